@@ -1,0 +1,1 @@
+"""Table in, matrices out; replayable on new rows."""

@@ -1,0 +1,156 @@
+"""Turn any table into clean columns: float64, int64 or categorical, with nothing missing."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from pymc_softplus.design.text import absent_column, misreading
+from pymc_softplus.errors import DataError, listing, warn
+
+_NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Accept a pandas, polars or pyarrow table, or a mapping of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data))
+        except (ValueError, TypeError) as error:
+            shapes = {name: np.shape(column) for name, column in data.items()}
+            raise DataError(
+                f"the columns must be one-dimensional and of one length, but have shapes "
+                f"{shapes}. Write a single row as {{'x': [1.5]}}."
+            ) from error
+    try:
+        table = nw.from_native(data)
+    except TypeError:
+        raise DataError(
+            f"data must be a pandas, polars or pyarrow table or a dict of columns, but is a "
+            f"{type(data).__name__}. Read a file with pandas.read_csv first."
+        ) from None
+    table = table.collect() if isinstance(table, nw.LazyFrame) else table
+    # Polars orders a plain categorical by first appearance, which nobody chose.
+    unordered = [name for name, dtype in table.schema.items() if dtype == nw.Categorical]
+    return table.with_columns(nw.col(name).cast(nw.String) for name in unordered).to_pandas()
+
+
+def label(value: Any) -> Any:
+    """Return a level as a string or a plain number; 3.0 and 3 are one level."""
+    if isinstance(value, int | np.integer | np.bool_):
+        return int(value)
+    if isinstance(value, float | np.floating):
+        return int(value) if float(value).is_integer() else float(value)
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _clean(column: pd.Series, name: str) -> Any:
+    """Return one column's values. A categorical is marked ordered if the caller declared it."""
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if types.is_complex_dtype(column.dtype):
+        raise DataError(f"column {name!r} holds complex numbers. Take their real part or modulus.")
+    kind = "categorical" if declared else types.infer_dtype(column, skipna=True)
+    if kind == "mixed" and all(isinstance(x, int | float) for x in column.dropna()):
+        kind = "floating"
+    if kind in _NUMERIC or types.is_numeric_dtype(column.dtype):
+        if types.is_signed_integer_dtype(column.dtype) and not column.hasnans:
+            return column.to_numpy(dtype=np.int64)  # long identifiers keep every digit
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    try:
+        codes, values = pd.factorize(column, sort=declared)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"column {name!r} holds lists or other containers. Give each value its own column."
+        ) from None
+    names = [label(value) for value in values.tolist()]
+    if len({isinstance(each, str) for each in names}) > 1:
+        names = [str(each) for each in names]
+    levels = [each for each in dict.fromkeys(names) if str(each).strip()]
+    levels = levels if declared else sorted(levels)
+    recoded = np.append(pd.Index(levels).get_indexer(names), -1)[codes]
+    return pd.Categorical.from_codes(recoded, levels, ordered=declared)
+
+
+def _is_blank(column: pd.Series) -> np.ndarray:
+    return (column.isna() | column.map(lambda x: isinstance(x, str) and not x.strip())).to_numpy(bool)
+
+
+def select(data: Any, names: Iterable[str], missing: str = "raise") -> pd.DataFrame:
+    """Return clean copies of the named columns, under the table's own index.
+
+    ``missing`` is "raise", "drop", or "keep rows" where the caller pairs the rows with other
+    data, so that not even an empty one can be skipped.
+    """
+    frame = as_frame(data)
+    present = [str(column) for column in frame.columns]
+    columns = {}
+    for name in dict.fromkeys(names):
+        if name not in present:
+            raise absent_column(name, frame)
+        if present.count(name) > 1:
+            raise DataError(f"the table has more than one column {name!r}. Rename or drop one.")
+        columns[name] = _clean(frame.iloc[:, present.index(name)], name)
+    clean = pd.DataFrame(columns, index=frame.index, copy=True)
+    if not columns:
+        return clean
+    gaps = clean.isna().to_numpy()
+    empty = gaps.all(axis=1) & (missing != "keep rows")
+    if empty.any():
+        suspects = frame.iloc[empty]
+        blank = [_is_blank(suspects.iloc[:, k].astype(object)) for k in range(frame.shape[1])]
+        empty[empty] = np.all(blank, axis=0)
+    if empty.any():
+        warn(f"skipped {empty.sum()} wholly empty row(s).")
+    lacking = gaps.any(axis=1) & ~empty
+    if lacking.any():
+        counts = zip(clean.columns, gaps[lacking].sum(axis=0), strict=True)
+        where = ", ".join(f"{count} in column {name!r}" for name, count in counts if count)
+        if missing != "drop":
+            drop = ", or give the model missing='drop'" if missing == "raise" else ""
+            raise DataError(
+                f"the columns in use must be complete, but have missing values: {where} (first "
+                f"at index {listing(frame.index[lacking][:1].tolist())}). Fill them in or "
+                f"remove those rows{drop}."
+            )
+        warn(f"dropped {lacking.sum()} row(s) with missing values: {where}.")
+    clean = clean[~(empty | lacking)]
+    for name in clean.select_dtypes("float").columns:
+        if count := np.isinf(clean[name].to_numpy()).sum():
+            raise DataError(
+                f"values must be finite, but column {name!r} has {count} infinite value(s). "
+                "Correct them, or set them to NaN and give the model missing='drop'."
+            )
+    return clean
+
+
+def levels_of(column: pd.Series) -> list[Any]:
+    """Return the levels that occur in a clean column, in order."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.categories[np.unique(column.cat.codes)].tolist()
+    return [label(value) for value in np.unique(column).tolist()]
+
+
+def numbers(column: pd.Series) -> np.ndarray:
+    """Return a clean column as floats, or say why it is not numeric."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = levels_of(column)
+        if any(isinstance(level, str) for level in levels):
+            cause = misreading(str(column.name), levels) or (
+                f"column {column.name!r} must hold numbers here, but holds text such as "
+                f"{listing(levels, 3)}. Recode it as numbers"
+            )
+            raise DataError(cause + ".")
+    return column.to_numpy(dtype=np.float64)
+
+
+def codes_in(column: pd.Series, levels: list[Any]) -> np.ndarray:
+    """Return each row's position among known levels, or -1."""
+    codes, values = pd.factorize(column)
+    position = {level: k for k, level in enumerate(levels)}
+    found = [position.get(label(value), -1) for value in values.tolist()]
+    return np.array(found, dtype=np.int64)[codes]

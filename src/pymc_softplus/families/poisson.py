@@ -1,0 +1,15 @@
+"""The Poisson family."""
+
+from pymc_softplus.distributions.counts import POISSON as COUNTS
+from pymc_softplus.distributions.counts import draw_poisson, poisson_logp
+from pymc_softplus.families.base import Family
+from pymc_softplus.families.counts import MU, count_fields
+
+POISSON = Family(
+    name="poisson",
+    parameters=(MU,),
+    logp=poisson_logp,
+    start=lambda sample: {"mu": sample.rate()},
+    draw=draw_poisson,
+    **count_fields(COUNTS),
+)

@@ -1,0 +1,551 @@
+"""`Fit`, a thin front over the results and the plots, and the functions that take fits."""
+
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from pymc_softplus.errors import SpecificationError
+from pymc_softplus.inference.run import Options, infer
+from pymc_softplus.links import Link
+from pymc_softplus.model.problem import Problem
+from pymc_softplus.model.specification import Specification
+from pymc_softplus.plots import checks as check_plots
+from pymc_softplus.plots import effects as effect_plots
+from pymc_softplus.results import (
+    checks,
+    comparison,
+    containers,
+    criteria,
+    effects,
+    linear_part,
+    predictions,
+    report,
+    storage,
+    summary,
+)
+from pymc_softplus.results.criteria import Dic, Elpd
+from pymc_softplus.results.posterior import Posterior
+
+
+class Fit:
+    """A fitted regression, from `Regression.fit` or `load`. Printing it gives a report.
+
+    Several arguments mean the same in every method that has them:
+
+    - ``data`` is a table of new rows, by default the fitted ones. It needs no response, and
+      its index is kept.
+    - ``level`` is the mass of an equal-tailed interval.
+    - ``new_groups="sample"`` draws a group that was not fitted from the population, once for all
+      its rows, from ``random_seed``. By default such a group is an error.
+    - ``ax`` is the matplotlib axes to draw on, which several fits may share, and ``label`` is
+      this fit's entry in the legend.
+    """
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+
+    def __repr__(self) -> str:
+        return report.as_text(self._posterior)
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self._posterior)
+
+    def __reduce__(self) -> Any:
+        return Fit, (self._posterior,)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The installed ArviZ's container, built on first use.
+
+        It holds the draws, the sampler's statistics, the response and, up to 50 million values
+        (rows times draws, with weighted rows repeated), the pointwise log-likelihood.
+        """
+        return containers.inference_data(self._posterior)
+
+    @property
+    def links(self) -> dict[str, Link]:
+        """Each parameter's link, with ``"auto"`` replaced by the number that was used."""
+        return dict(self._posterior.binding.links)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Summarise the coefficients, on the link scale and in the data's units.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``mean, sd, lower, upper, mode, ess_bulk, r_hat`` by (parameter, term). A smooth or
+            group is listed by its scale. Under flat priors ``mode`` is the maximum likelihood
+            estimate. What has no meaning is NaN.
+        """
+        return summary.summary(self._posterior, level)
+
+    def predict(
+        self, data: Any = None, what: str = "mean", *, level: float = 0.95,
+        new_groups: str = "raise", random_seed: Any = None,
+    ) -> pd.DataFrame:
+        """Predict the mean, the variance or a parameter.
+
+        Parameters
+        ----------
+        data : table, optional
+        what : str, default "mean"
+            ``"mean"``, ``"variance"`` or a parameter's name. ``mu`` includes the exposure.
+        level, new_groups, random_seed
+            See `Fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate`` (the posterior median), ``lower`` and ``upper`` for each row.
+        """
+        at = self._posterior.on_table(data, new_groups, random_seed, what)
+        return predictions.predict(at, what, level)
+
+    def predict_quantile(
+        self, data: Any = None, *, q: Any, level: float = 0.95,
+        new_groups: str = "raise", random_seed: Any = None,
+    ) -> pd.DataFrame:
+        """Predict quantiles of the response; for a Pareto fit, given an exceedance.
+
+        Parameters
+        ----------
+        data : table, optional
+        q : float or list of float
+            A list adds the index level ``q``.
+        level, new_groups, random_seed
+            See `Fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `predict`.
+        """
+        return predictions.quantile(self._posterior.on_table(data, new_groups, random_seed), q, level)
+
+    def predict_cdf(
+        self, data: Any = None, *, y: Any, level: float = 0.95,
+        new_groups: str = "raise", random_seed: Any = None,
+    ) -> pd.DataFrame:
+        """Predict P(Y <= y); for a Pareto fit, given an exceedance.
+
+        Parameters
+        ----------
+        data : table, optional
+        y : float, list of float or str
+            A list adds the index level ``y``. A column's name goes row by row.
+        level, new_groups, random_seed
+            See `Fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `predict`.
+        """
+        at = self._posterior.on_table(data, new_groups, random_seed, also=_column(y))
+        return predictions.cdf(at, y, level)
+
+    def value_at_risk(
+        self, data: Any = None, *, q: Any, exceedance_rate: Any = None, level: float = 0.95,
+        new_groups: str = "raise", random_seed: Any = None,
+    ) -> pd.DataFrame:
+        """Predict a Pareto fit's unconditional quantile.
+
+        Parameters
+        ----------
+        data : table, optional
+        q : float or list of float
+            At least ``1 - exceedance_rate``.
+        exceedance_rate : float or str, optional
+            P(Y > threshold), or a column of it. By default, the share of rows that exceeded.
+        level, new_groups, random_seed
+            See `Fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `predict`.
+        """
+        at = self._posterior.on_table(data, new_groups, random_seed, also=_column(exceedance_rate))
+        return predictions.tail_risk(at, q, exceedance_rate, level, shortfall=False)
+
+    def expected_shortfall(
+        self, data: Any = None, *, q: Any, exceedance_rate: Any = None, level: float = 0.95,
+        new_groups: str = "raise", random_seed: Any = None,
+    ) -> pd.DataFrame:
+        """Predict a Pareto fit's mean beyond its value at risk; infinite in draws with xi >= 1.
+
+        Parameters
+        ----------
+        data, q, exceedance_rate, level, new_groups, random_seed
+            As for `value_at_risk`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `predict`.
+        """
+        at = self._posterior.on_table(data, new_groups, random_seed, also=_column(exceedance_rate))
+        return predictions.tail_risk(at, q, exceedance_rate, level, shortfall=True)
+
+    def sample_predictive(
+        self, data: Any = None, *, random_seed: Any = None, new_groups: str = "raise"
+    ) -> xr.DataArray:
+        """Draw one response for each posterior draw and row.
+
+        Parameters
+        ----------
+        data, random_seed, new_groups
+            See `Fit`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over (chain, draw, obs).
+        """
+        at = self._posterior.on_table(data, new_groups, random_seed)
+        return predictions.predictive(at, self._posterior.shape)
+
+    def log_likelihood(
+        self, data: Any = None, *, new_groups: str = "raise", random_seed: Any = None
+    ) -> xr.DataArray:
+        """Give the log-likelihood of each row, counted once whatever its weight.
+
+        Parameters
+        ----------
+        data : table, optional
+            Rows with their response. A Pareto fit takes those above its threshold.
+        new_groups, random_seed
+            See `Fit`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over (chain, draw, obs).
+        """
+        at = self._posterior.on_table(data, new_groups, random_seed, observed=True)
+        return predictions.log_likelihood(at, self._posterior.shape)
+
+    def loo(self) -> Elpd:
+        """Estimate leave-one-out predictive fit by ArviZ's Pareto-smoothed importance sampling.
+
+        Returns
+        -------
+        Elpd
+            With ``elpd, se, p, pointwise, pareto_k, warning``.
+        """
+        return criteria.elpd_of_fit(self._posterior, "loo")
+
+    def waic(self) -> Elpd:
+        """Give the widely applicable information criterion, on the elpd scale.
+
+        Returns
+        -------
+        Elpd
+            With ``elpd, se, p, pointwise, warning``.
+        """
+        return criteria.elpd_of_fit(self._posterior, "waic")
+
+    def dic(self) -> Dic:
+        """Give the deviance information criterion, plugging in the posterior mean.
+
+        Returns
+        -------
+        Dic
+            With ``dic`` and ``p_d``.
+        """
+        return criteria.dic(self._posterior)
+
+    def residuals(self, *, random_seed: Any = None) -> pd.Series:
+        """Give randomised quantile residuals, which are N(0, 1) if the model is right.
+
+        Parameters
+        ----------
+        random_seed : int, optional
+            Matters for counts only.
+
+        Returns
+        -------
+        pandas.Series
+            From the cdf averaged over the draws, with weighted rows repeated.
+        """
+        return checks.residuals(self._posterior, random_seed)
+
+    def anderson_darling(self, *, random_seed: Any = None) -> float:
+        """Give the residuals' distance from N(0, 1), with nothing re-estimated.
+
+        Parameters
+        ----------
+        random_seed : int, optional
+
+        Returns
+        -------
+        float
+        """
+        return checks.anderson_darling(self.residuals(random_seed=random_seed))
+
+    def linear_part(
+        self, tolerance: float = 0.05, change: Mapping[str, float] | None = None
+    ) -> pd.DataFrame:
+        """Say in which rows each softplus coefficient reads as an additive effect.
+
+        Parameters
+        ----------
+        tolerance : float, default 0.05
+            The largest acceptable `relative_error`.
+        change : dict, optional
+            The step in any term, in place of 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``coefficient``, its ``threshold``, and the ``share`` of rows whose predictor lies
+            above that, at the posterior mean, by (parameter, term). Empty without a softplus link.
+        """
+        return linear_part.linear_part(self._posterior, tolerance, change)
+
+    def effects(
+        self, what: str = "mean", change: Mapping[str, float] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Give each variable's effect, through all its terms, on the average over the rows.
+
+        Parameters
+        ----------
+        what : str, default "mean"
+            As for `predict`.
+        change : dict, optional
+            The step in any numeric variable, in place of 1. A column of 0 and 1 goes from 0 to 1,
+            and each level of a factor is set against the reference.
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            The difference as ``estimate`` (median), ``lower, upper``, and the ratio as ``factor``
+            (mean), ``factor_lower, factor_upper``. The ratio is NaN if the quantity changes sign.
+        """
+        return effects.effects(self._posterior, what, change, level)
+
+    def plot_qq(
+        self, *, level: float = 0.95, random_seed: Any = None, ax: Any = None, label: str | None = None
+    ) -> Any:
+        """Plot the residuals against normal quantiles, with a pointwise band.
+
+        Parameters
+        ----------
+        level, random_seed, ax, label
+            See `Fit`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        scores = checks.normal_scores(self.residuals(random_seed=random_seed), level)
+        return check_plots.residual_plot(scores, False, ax, self._label(label))
+
+    def plot_worm(
+        self, *, level: float = 0.95, random_seed: Any = None, ax: Any = None, label: str | None = None
+    ) -> Any:
+        """Plot the QQ plot's departures from its diagonal, with a pointwise band.
+
+        Parameters
+        ----------
+        level, random_seed, ax, label
+            See `Fit`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        scores = checks.normal_scores(self.residuals(random_seed=random_seed), level)
+        return check_plots.residual_plot(scores, True, ax, self._label(label))
+
+    def plot_rootogram(self, *, ax: Any = None, label: str | None = None) -> Any:
+        """Hang the observed frequency of each count from the expected one.
+
+        Parameters
+        ----------
+        ax, label
+            See `Fit`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            A bar that ends below zero marks a count that the model expects too rarely.
+        """
+        table, name = checks.frequencies(self._posterior), self._posterior.binding.specification
+        return check_plots.rootogram(table, name.response.label, ax, self._label(label))
+
+    def plot_effect(
+        self, x: str, what: str = "mean", *, at: Mapping[str, Any] | None = None,
+        level: float = 0.95, ax: Any = None, label: str | None = None,
+    ) -> Any:
+        """Plot a quantity against a covariate, with its band and the data.
+
+        Parameters
+        ----------
+        x : str
+            A column in a formula.
+        what : str, default "mean"
+            As for `predict`.
+        at : dict, optional
+            Values of other columns. By default numbers are at their mean, factors at their
+            commonest level, and group effects at zero.
+        level, ax, label
+            See `Fit`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return effect_plots.effect(self._posterior, x, what, at, level, ax, label)
+
+    def plot_quantiles(
+        self, x: str, q: Any = (0.05, 0.25, 0.5, 0.75, 0.95), *,
+        at: Mapping[str, Any] | None = None, ax: Any = None, label: str | None = None,
+    ) -> Any:
+        """Plot quantile curves of the response over the data.
+
+        Parameters
+        ----------
+        x, at
+            As for `plot_effect`.
+        q : float or list of float
+        ax, label
+            See `Fit`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return effect_plots.quantiles(self._posterior, x, q, at, ax, label)
+
+    def plot_smooth(
+        self, x: str | None = None, what: str | None = None, *, level: float = 0.95,
+        ax: Any = None, label: str | None = None,
+    ) -> Any:
+        """Plot a centred smooth on the link scale, with its band.
+
+        Parameters
+        ----------
+        x, what : str, optional
+            The smoothed variable, and the parameter. By default, the first that fits.
+        level, ax, label
+            See `Fit`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return effect_plots.smooth(self._posterior, x, what, level, ax, label)
+
+    def plot_linear_part(
+        self, what: str | None = None, *, tolerance: float = 0.05,
+        change: Mapping[str, float] | None = None, ax: Any = None, label: str | None = None,
+    ) -> Any:
+        """Plot where the rows' predictors lie against each term's threshold.
+
+        Parameters
+        ----------
+        what : str, optional
+            A parameter with a softplus link. By default, the first.
+        tolerance, change
+            As for `linear_part`.
+        ax, label
+            See `Fit`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return effect_plots.linear(self._posterior, what, tolerance, change, ax, label)
+
+    def _label(self, label: str | None) -> str:
+        return label or effect_plots.default_label(self._posterior)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one NetCDF file. A failed save leaves any old file whole.
+
+        Parameters
+        ----------
+        path : str or path
+            The file also holds the fitted rows of the columns that the model uses.
+        """
+        storage.save(self._posterior, path)
+
+
+def _column(value: Any) -> list[str]:
+    return [value] if isinstance(value, str) else []
+
+
+def fit_table(specification: Specification, data: Any, options: Options) -> Fit:
+    """Fit one table, and warn if the result cannot be trusted."""
+    problem = Problem(specification, data, always_centred=True)
+    posterior = Posterior(problem.binding, problem.rows, infer(problem, options))
+    summary.warn_if_unconverged(posterior)
+    return Fit(posterior)
+
+
+def load(path: str | os.PathLike[str], *, families: Any = None) -> Fit:
+    """Open a fit that `Fit.save` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+    families : list of Family, optional
+        Needed for a fit of a family of your own.
+
+    Returns
+    -------
+    Fit
+    """
+    return Fit(storage.load(path, families))
+
+
+def compare(fits: Mapping[str, Any], ic: str = "loo") -> pd.DataFrame:
+    """Rank models of the same rows, best first.
+
+    Parameters
+    ----------
+    fits : dict
+        A `Fit`, or an ArviZ container with a log-likelihood, for each name.
+    ic : {"loo", "waic", "dic"}, default "loo"
+        ``"dic"`` needs `Fit` objects.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``rank`` (from 0), ``elpd, se, p, elpd_diff, dse, warning``, with differences taken
+        against the best. For DIC, ``rank, dic, p_d, dic_diff``.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise SpecificationError(
+            f"compare needs a dict of fits by name, such as {{'softplus': fit}}, but got "
+            f"{'an empty one' if fits == {} else 'a ' + type(fits).__name__}."
+        )
+    models = {name: x._posterior if isinstance(x, Fit) else x for name, x in fits.items()}
+    return comparison.compare(models, ic)
+
+
+def waic(idata: Any, *, var_name: str | None = None) -> Elpd:
+    """Give the WAIC of any PyMC model, on the elpd scale.
+
+    Parameters
+    ----------
+    idata : ArviZ container or Fit
+        With a ``log_likelihood`` group, as from ``pm.compute_log_likelihood``.
+    var_name : str, optional
+        The observed variable, if there are several.
+
+    Returns
+    -------
+    Elpd
+    """
+    return idata.waic() if isinstance(idata, Fit) else criteria.elpd_of_idata(idata, "waic", var_name)

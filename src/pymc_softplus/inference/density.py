@@ -1,0 +1,119 @@
+"""A model's log-density and gradient as one C function, compiled once for each structure."""
+
+import threading
+from collections.abc import Hashable
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import get_mode
+from pytensor.compile.mode import Mode
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
+
+from pymc_softplus.inference.pointers import pointer
+from pymc_softplus.model.predictor import Free
+from pymc_softplus.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class _Compiled:
+    function: Any  # float64(x, gradient, table), each an address
+    inputs: dict[str, str]  # the dtype of each, by name
+
+
+_compiled: dict[Hashable, _Compiled] = {}
+_lock = threading.Lock()
+
+
+def _callback_source(values: list[Any], inputs: list[Any]) -> str:
+    """Write a function that reads every argument's place and shape from a table at run time."""
+
+    def view(k: int, variable: Any, base: str = "") -> str:
+        shape = "".join(f"t[{3 * k + 1 + axis}], " for axis in range(variable.ndim))
+        return f"carray(pointer({base}t[{3 * k}]), ({shape}), np.{variable.dtype})"
+
+    arguments = [view(k, each, "x + ") for k, each in enumerate(values)]
+    arguments += [view(k, each) for k, each in enumerate(inputs, len(values))]
+    stores = "".join(
+        f"\n    store(gradient + t[{3 * k}], np.ravel(np.asarray(out[{k + 1}])))"
+        for k in range(len(values))
+    )
+    return f"""def density(x, gradient, table):
+    t = carray(pointer(table), ({3 * len(arguments)},), np.int64)
+    try:
+        out = graph({", ".join(arguments)})
+    except Exception:
+        return np.nan{stores}
+    return np.asarray(out[0]).item()"""
+
+
+@numba.njit(cache=True)
+def _store(address: int, values: np.ndarray) -> None:
+    target = numba.carray(pointer(address), (len(values),), np.float64)
+    for i in range(len(values)):
+        target[i] = values[i]
+
+
+def _compile(problem: Problem) -> _Compiled:
+    model = problem.build()
+    values = [model.rvs_to_values[model[free.name]] for _, free in problem.free_variables()]
+    logp = model.logp()
+    used = set(ancestors([logp]))
+    shared = [model[name] for name in problem.inputs if model[name] in used]
+    inputs = [variable.type(name=variable.name) for variable in shared]
+    logp = graph_replace(logp, dict(zip(shared, inputs, strict=True)))
+    # Parameters are valid by construction, so the checks would only cost compile time.
+    rewrites = get_mode("NUMBA").including("local_remove_check_parameter").provided_optimizer
+    graph = pytensor.function(
+        [*values, *inputs], [logp, *pt.grad(logp, values)], mode=Mode("numba", rewrites)
+    ).maker.fgraph
+    function, key = numba_funcify_and_cache_key(graph)
+    source = _callback_source(values, inputs)
+    names = {"np": np, "carray": numba.carray, "pointer": pointer, "store": _store}
+    if key is not None:
+        key = sha256(f"{key}{source}{pytensor.config.numba__fastmath}".encode()).hexdigest()
+    callback = compile_numba_function_src(source, "density", names | {"graph": function}, cache_key=key)
+    cached = key is not None and pytensor.config.numba__cache
+    compiled = numba.cfunc("float64(int64, int64, int64)", cache=cached)(callback)
+    return _Compiled(compiled, {variable.name: variable.dtype for variable in shared})
+
+
+class Density:
+    """A problem's log-density as a function of one unconstrained vector."""
+
+    def __init__(self, problem: Problem) -> None:
+        with _lock:
+            if problem.structure not in _compiled:
+                _compiled[problem.structure] = _compile(problem)
+        compiled, inputs = _compiled[problem.structure], problem.inputs
+        self.variables: list[Free] = [free for _, free in problem.free_variables()]
+        ends = np.cumsum([len(free.start) for free in self.variables])
+        self.places = {
+            free.name: np.arange(end - len(free.start), end)
+            for free, end in zip(self.variables, ends, strict=True)
+        }
+        self.start = np.concatenate([free.start for free in self.variables])
+        self.step = np.concatenate([free.step for free in self.variables])
+        self._arrays = [np.asarray(inputs[k], dtype, "C") for k, dtype in compiled.inputs.items()]
+        rows = [(8 * place[0], len(place), 0) for place in self.places.values()]
+        rows += [(x.ctypes.data, *x.shape, 0, 0)[:3] for x in self._arrays]
+        self._table = np.array(rows, dtype=np.int64)
+        self._call = compiled.function.ctypes
+        self.address, self.table_address = compiled.function.address, self._table.ctypes.data
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log-density and its gradient; -inf if either is not finite."""
+        x, gradient = np.ascontiguousarray(x, dtype=np.float64), np.zeros(len(self.start))
+        value = self._call(x.ctypes.data, gradient.ctypes.data, self.table_address)
+        return (value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+
+    def split(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Cut the last axis into the free variables."""
+        return {name: x[..., place[0] : place[-1] + 1] for name, place in self.places.items()}

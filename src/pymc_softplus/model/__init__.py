@@ -1,0 +1,1 @@
+"""Priors, predictors, and a specification turned into a PyMC model."""
