@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
-from pymc_softplus.ops.banded import BAND, band_matrix
+from pymc_softplus.ops.products import BAND, band_matrix
 
 _CUBIC = BSpline.basis_element(np.arange(BAND + 1))
 

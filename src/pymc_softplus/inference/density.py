@@ -1,5 +1,6 @@
 """A model's log-density and gradient as one C function, compiled once for each structure."""
 
+import inspect
 import threading
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -37,16 +38,16 @@ def _callback_source(values: list[Any], inputs: list[Any]) -> str:
 
     def view(k: int, variable: Any, base: str = "") -> str:
         shape = "".join(f"t[{3 * k + 1 + axis}], " for axis in range(variable.ndim))
-        return f"carray(pointer({base}t[{3 * k}]), ({shape}), np.{variable.dtype})"
+        return f"numba.carray(pointer({base}t[{3 * k}]), ({shape}), np.{variable.dtype})"
 
     arguments = [view(k, each, "x + ") for k, each in enumerate(values)]
     arguments += [view(k, each) for k, each in enumerate(inputs, len(values))]
     stores = "".join(
-        f"\n    store(gradient + t[{3 * k}], np.ravel(np.asarray(out[{k + 1}])))"
+        f"\n    _store(gradient + t[{3 * k}], np.ravel(np.asarray(out[{k + 1}])))"
         for k in range(len(values))
     )
     return f"""def density(x, gradient, table):
-    t = carray(pointer(table), ({3 * len(arguments)},), np.int64)
+    t = numba.carray(pointer(table), ({3 * len(arguments)},), np.int64)
     try:
         out = graph({", ".join(arguments)})
     except Exception:
@@ -76,10 +77,10 @@ def _compile(problem: Problem) -> _Compiled:
     ).maker.fgraph
     function, key = numba_funcify_and_cache_key(graph)
     source = _callback_source(values, inputs)
-    names = {"np": np, "carray": numba.carray, "pointer": pointer, "store": _store}
     if key is not None:
-        key = sha256(f"{key}{source}{pytensor.config.numba__fastmath}".encode()).hexdigest()
-    callback = compile_numba_function_src(source, "density", names | {"graph": function}, cache_key=key)
+        key += f"{source}{pytensor.config.numba__fastmath}{inspect.getsource(_store)}"
+        key = sha256(key.encode()).hexdigest()
+    callback = compile_numba_function_src(source, "density", globals() | {"graph": function}, cache_key=key)
     cached = key is not None and pytensor.config.numba__cache
     compiled = numba.cfunc("float64(int64, int64, int64)", cache=cached)(callback)
     return _Compiled(compiled, {variable.name: variable.dtype for variable in shared})

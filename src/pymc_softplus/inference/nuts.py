@@ -47,11 +47,14 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def is_nearly_normal(target: Whitened) -> bool:
-    """Tell whether the gradient well away from the centre is a standard normal's."""
-    points = 1.5 * np.random.default_rng(0).standard_normal((16, target.size))
-    errors = [np.inf if v == -np.inf else np.abs(g + z).max() for z in points for v, g in [target(z)]]
-    return max(errors) < 1.0
+def departure_from_normal(target: Whitened) -> float:
+    """Return the largest relative error of a standard normal's gradient, away from the centre."""
+    errors = []
+    for z in 1.5 * np.random.default_rng(0).standard_normal((24, target.size)):
+        value, gradient = target(z)
+        error = np.linalg.norm(gradient + z) / np.sqrt(1 + z @ z)
+        errors.append(error if np.isfinite(value) else np.inf)
+    return float(max(errors))
 
 
 def _start(target: Whitened, seed: int) -> np.ndarray:

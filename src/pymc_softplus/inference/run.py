@@ -122,7 +122,7 @@ def _laplace(fit: Quadratic, options: Options, rng: np.random.Generator) -> nuts
 
 
 def _nuts(target: Whitened, options: Options, rng: np.random.Generator, improper: bool) -> nuts.Draws:
-    easy = nuts.is_nearly_normal(target)
+    easy = nuts.departure_from_normal(target) < 0.25
     run = nuts.Run(
         int(options.draws),
         int(options.chains),

@@ -22,7 +22,7 @@ from pymc_softplus.links import Exp, Link, Softplus
 from pymc_softplus.model import names
 from pymc_softplus.model.priors import POSITIVE, Prior, TermPriors, bijection
 from pymc_softplus.model.scaling import check_identified, standardise
-from pymc_softplus.ops.banded import BandProduct
+from pymc_softplus.ops.products import BandProduct, DenseProduct
 from pymc_softplus.ops.tensor import on_tensors
 
 # Default priors, in the link's natural units
@@ -242,7 +242,7 @@ class Predictor:
         values = self._add_variables(data)
         linear = self._linear_values(values, data[f"{self.name}_origin"], pt)
         design = data[f"{self.name}_design"]
-        eta = (linear * design).sum() if self.is_scalar else pt.dot(linear, design)
+        eta = (linear * design).sum() if self.is_scalar else DenseProduct()(linear, design)
         for term in self.penalised:
             weights = values[term.raw]
             if term.is_group:
@@ -250,7 +250,7 @@ class Predictor:
             else:
                 form = data[f"{term.raw}_form"]
                 band = data[f"{term.raw}_values"], data[f"{term.raw}_first"], form.shape[0]
-                eta += BandProduct()(pt.dot(form, weights), *band)
+                eta += BandProduct()(DenseProduct(transposed=True)(weights, form), *band)
         self._record(values)
         if self.link.is_estimated:
             # Both forms are one model, so both are sampled as a softplus.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pymc_softplus.ops.banded import BAND, BandProduct
+from pymc_softplus.ops.products import BAND, BandProduct, DenseProduct
 from pymc_softplus.ops.expression import Expr, derivative, to_primitives, walk
 from pymc_softplus.ops.host import HostFunction
 from pymc_softplus.ops.scalar import Kernel
@@ -55,6 +55,11 @@ def _differentiable(formula: Expr) -> Callable[..., Any]:
 def _kernel(op: Kernel, **kwargs: Any) -> Callable[..., Any]:
     function = _differentiable(op.formula)
     return lambda *inputs: function(*(jnp.asarray(x, dtype=float) for x in inputs)).astype(op.dtype)
+
+
+@jax_funcify.register(DenseProduct)
+def _dense(op: DenseProduct, **kwargs: Any) -> Callable[..., Any]:
+    return lambda vector, matrix: jnp.dot(vector, matrix.T if op.transposed else matrix)
 
 
 @jax_funcify.register(BandProduct)

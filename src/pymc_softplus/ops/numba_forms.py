@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from pymc_softplus.ops.banded import BAND, BandProduct
+from pymc_softplus.ops.products import BAND, BandProduct, DenseProduct
 from pymc_softplus.ops.host import HostFunction
 from pymc_softplus.ops.llvm import FLOATS, SINGLE
 from pymc_softplus.ops.loop import LENGTH_MISMATCH, Loop
@@ -60,7 +60,7 @@ def _caller(symbol: str) -> Any:
 def _function(name: str, count: int, body: list[str], **names: Any) -> Callable[..., Any]:
     arguments = ", ".join(f"x{k}" for k in range(count))
     source = "\n    ".join([f"def {name}({arguments}):", *body])
-    return numba_njit(compile_numba_function_src(source, name, {"np": np, **names}))
+    return numba_njit(compile_numba_function_src(source, name, globals() | names))
 
 
 @register_funcify_and_cache_key(Kernel)
@@ -87,6 +87,13 @@ def _loop(op: Loop, node: Any, **kwargs: Any) -> tuple[Callable[..., Any], str]:
     ]
     symbol = op.native.symbol
     return _function("loop", len(op.inputs), body, call=_caller(symbol)), _key(symbol)
+
+
+@register_funcify_and_cache_key(DenseProduct)
+def _dense(op: DenseProduct, node: Any, **kwargs: Any) -> tuple[Callable[..., Any], str]:
+    operands = ["np.ascontiguousarray(x0)", "np.ascontiguousarray(x1)"]
+    body = [f"return np.dot({', '.join(operands[::-1] if op.transposed else operands)})"]
+    return _function("dense", 2, body), _key(body)
 
 
 def _band_product(vector: Any, values: Any, first: Any, columns: Any) -> np.ndarray:

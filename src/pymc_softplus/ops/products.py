@@ -1,4 +1,4 @@
-"""Products with a matrix whose rows hold a few adjacent non-zero values, as spline bases do."""
+"""Products with design matrices: dense, or with a few adjacent values a row, as splines have."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +13,30 @@ from scipy import sparse
 from pymc_softplus.ops.base import LazyForms
 
 BAND = 4
+
+
+class DenseProduct(LazyForms, Op):
+    """vector @ matrix, or matrix @ vector. PyTensor's own dot would run as a matrix product."""
+
+    __props__ = ("transposed",)
+
+    def __init__(self, transposed: bool = False) -> None:
+        self.transposed = transposed
+        self.register_forms()
+
+    def make_node(self, vector: Any, matrix: Any) -> Apply:
+        return Apply(self, [pt.cast(vector, "float64"), matrix], [pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], storage: Any) -> None:
+        vector, matrix = inputs
+        storage[0][0] = matrix @ vector if self.transposed else vector @ matrix
+
+    def infer_shape(self, *context: Any) -> list[tuple[Any, ...]]:
+        return [(context[-1][1][0 if self.transposed else 1],)]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        back = DenseProduct(not self.transposed)(cotangents[0], inputs[1])
+        return [back, grad_not_implemented(self, 1, inputs[1])]
 
 
 def band_matrix(values: np.ndarray, first: np.ndarray, columns: int) -> sparse.csr_array:
