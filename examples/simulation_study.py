@@ -95,7 +95,9 @@ def selection(results: pd.DataFrame) -> pd.DataFrame:
                 for margin in MARGINS:
                     right = 100 * (lead > margin)
                     keys = {"true": true, "rival": rival, "n": n, "criterion": criterion}
-                    rows.append(keys | {"margin": margin, "right": right.mean(), "mcse": right.sem()})
+                    rows.append(
+                        keys | {"margin": margin, "right": right.mean(), "mcse": right.sem()}
+                    )
     return pd.DataFrame(rows)
 
 
@@ -103,7 +105,9 @@ def plot(coverage: pd.DataFrame, choices: pd.DataFrame, folder: Path) -> None:
     """Draw both studies."""
     plt.style.use("tableau-colorblind10")
     figure, axes = plt.subplots(2, 3, figsize=(10, 5.5), sharey="row", layout="constrained")
-    for (top, bottom), (true, rows) in zip(axes.T, coverage.groupby("true", sort=False), strict=True):
+    for (top, bottom), (true, rows) in zip(
+        axes.T, coverage.groupby("true", sort=False), strict=True
+    ):
         for k, (term, line) in enumerate(rows.groupby("term", sort=False)):
             top.errorbar(line["n"], line["bias"], 2 * line["bias mcse"], color=f"C{k}", label=term)
             bottom.plot(line["n"], line[["80%", "95%"]], "o-", color=f"C{k}", ms=3)
@@ -136,7 +140,9 @@ def run(folder: Path, sizes: list[int], replications: int, executor: Executor) -
                 block = range(start, min(start + BLOCK, count))
                 path = folder / "blocks" / f"{true} {n} {block.start} {block.stop}.csv"
                 if not path.exists():
-                    run_block(true, n, block, executor).to_csv(path.with_suffix(".part"), index=False)
+                    run_block(true, n, block, executor).to_csv(
+                        path.with_suffix(".part"), index=False
+                    )
                     path.with_suffix(".part").replace(path)
                     print("finished", path.stem, flush=True)
                 blocks.append(pd.read_csv(path))

@@ -88,8 +88,13 @@ class Fit:
         return summary.summary(self._posterior, level)
 
     def predict(
-        self, data: Any = None, what: str = "mean", *, level: float = 0.95,
-        new_groups: str = "raise", random_seed: Any = None,
+        self,
+        data: Any = None,
+        what: str = "mean",
+        *,
+        level: float = 0.95,
+        new_groups: str = "raise",
+        random_seed: Any = None,
     ) -> pd.DataFrame:
         """Predict the mean, the variance or a parameter.
 
@@ -110,8 +115,13 @@ class Fit:
         return predictions.predict(at, what, level)
 
     def predict_quantile(
-        self, data: Any = None, *, q: Any, level: float = 0.95,
-        new_groups: str = "raise", random_seed: Any = None,
+        self,
+        data: Any = None,
+        *,
+        q: Any,
+        level: float = 0.95,
+        new_groups: str = "raise",
+        random_seed: Any = None,
     ) -> pd.DataFrame:
         """Predict quantiles of the response; for a Pareto fit, given an exceedance.
 
@@ -128,11 +138,18 @@ class Fit:
         pandas.DataFrame
             As from `predict`.
         """
-        return predictions.quantile(self._posterior.on_table(data, new_groups, random_seed), q, level)
+        return predictions.quantile(
+            self._posterior.on_table(data, new_groups, random_seed), q, level
+        )
 
     def predict_cdf(
-        self, data: Any = None, *, y: Any, level: float = 0.95,
-        new_groups: str = "raise", random_seed: Any = None,
+        self,
+        data: Any = None,
+        *,
+        y: Any,
+        level: float = 0.95,
+        new_groups: str = "raise",
+        random_seed: Any = None,
     ) -> pd.DataFrame:
         """Predict P(Y <= y); for a Pareto fit, given an exceedance.
 
@@ -153,8 +170,14 @@ class Fit:
         return predictions.cdf(at, y, level)
 
     def value_at_risk(
-        self, data: Any = None, *, q: Any, exceedance_rate: Any = None, level: float = 0.95,
-        new_groups: str = "raise", random_seed: Any = None,
+        self,
+        data: Any = None,
+        *,
+        q: Any,
+        exceedance_rate: Any = None,
+        level: float = 0.95,
+        new_groups: str = "raise",
+        random_seed: Any = None,
     ) -> pd.DataFrame:
         """Predict a Pareto fit's unconditional quantile.
 
@@ -177,8 +200,14 @@ class Fit:
         return predictions.tail_risk(at, q, exceedance_rate, level, shortfall=False)
 
     def expected_shortfall(
-        self, data: Any = None, *, q: Any, exceedance_rate: Any = None, level: float = 0.95,
-        new_groups: str = "raise", random_seed: Any = None,
+        self,
+        data: Any = None,
+        *,
+        q: Any,
+        exceedance_rate: Any = None,
+        level: float = 0.95,
+        new_groups: str = "raise",
+        random_seed: Any = None,
     ) -> pd.DataFrame:
         """Predict a Pareto fit's mean beyond its value at risk; infinite in draws with xi >= 1.
 
@@ -334,7 +363,12 @@ class Fit:
         return effects.effects(self._posterior, what, change, level)
 
     def plot_qq(
-        self, *, level: float = 0.95, random_seed: Any = None, ax: Any = None, label: str | None = None
+        self,
+        *,
+        level: float = 0.95,
+        random_seed: Any = None,
+        ax: Any = None,
+        label: str | None = None,
     ) -> Any:
         """Plot the residuals against normal quantiles, with a pointwise band.
 
@@ -351,7 +385,12 @@ class Fit:
         return check_plots.residual_plot(scores, False, ax, self._label(label))
 
     def plot_worm(
-        self, *, level: float = 0.95, random_seed: Any = None, ax: Any = None, label: str | None = None
+        self,
+        *,
+        level: float = 0.95,
+        random_seed: Any = None,
+        ax: Any = None,
+        label: str | None = None,
     ) -> Any:
         """Plot the QQ plot's departures from its diagonal, with a pointwise band.
 
@@ -384,8 +423,14 @@ class Fit:
         return check_plots.rootogram(table, name.response.label, ax, self._label(label))
 
     def plot_effect(
-        self, x: str, what: str = "mean", *, at: Mapping[str, Any] | None = None,
-        level: float = 0.95, ax: Any = None, label: str | None = None,
+        self,
+        x: str,
+        what: str = "mean",
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+        label: str | None = None,
     ) -> Any:
         """Plot a quantity against a covariate, with its band and the data.
 
@@ -408,8 +453,13 @@ class Fit:
         return effect_plots.effect(self._posterior, x, what, at, level, ax, label)
 
     def plot_quantiles(
-        self, x: str, q: Any = (0.05, 0.25, 0.5, 0.75, 0.95), *,
-        at: Mapping[str, Any] | None = None, ax: Any = None, label: str | None = None,
+        self,
+        x: str,
+        q: Any = (0.05, 0.25, 0.5, 0.75, 0.95),
+        *,
+        at: Mapping[str, Any] | None = None,
+        ax: Any = None,
+        label: str | None = None,
     ) -> Any:
         """Plot quantile curves of the response over the data.
 
@@ -428,8 +478,13 @@ class Fit:
         return effect_plots.quantiles(self._posterior, x, q, at, ax, label)
 
     def plot_smooth(
-        self, x: str | None = None, what: str | None = None, *, level: float = 0.95,
-        ax: Any = None, label: str | None = None,
+        self,
+        x: str | None = None,
+        what: str | None = None,
+        *,
+        level: float = 0.95,
+        ax: Any = None,
+        label: str | None = None,
     ) -> Any:
         """Plot a centred smooth on the link scale, with its band.
 
@@ -447,8 +502,13 @@ class Fit:
         return effect_plots.smooth(self._posterior, x, what, level, ax, label)
 
     def plot_linear_part(
-        self, what: str | None = None, *, tolerance: float = 0.05,
-        change: Mapping[str, float] | None = None, ax: Any = None, label: str | None = None,
+        self,
+        what: str | None = None,
+        *,
+        tolerance: float = 0.05,
+        change: Mapping[str, float] | None = None,
+        ax: Any = None,
+        label: str | None = None,
     ) -> Any:
         """Plot where the rows' predictors lie against each term's threshold.
 
@@ -548,4 +608,6 @@ def waic(idata: Any, *, var_name: str | None = None) -> Elpd:
     -------
     Elpd
     """
-    return idata.waic() if isinstance(idata, Fit) else criteria.elpd_of_idata(idata, "waic", var_name)
+    return (
+        idata.waic() if isinstance(idata, Fit) else criteria.elpd_of_idata(idata, "waic", var_name)
+    )

@@ -69,8 +69,14 @@ class Regression:
         return Problem(self._specification, data, always_centred=False).build()
 
     def fit(
-        self, data: Any, method: str = "nuts", draws: int = 1000, chains: int = 4,
-        random_seed: Any = None, progressbar: bool = True, **options: Any,
+        self,
+        data: Any,
+        method: str = "nuts",
+        draws: int = 1000,
+        chains: int = 4,
+        random_seed: Any = None,
+        progressbar: bool = True,
+        **options: Any,
     ) -> Fit:
         """Find the mode, and draw from the posterior.
 
@@ -86,9 +92,9 @@ class Regression:
         progressbar : bool, default True
         **options
             - ``sampler``: ``"nutpie"`` (the default), or ``"pymc"`` for PyMC's own NUTS.
-            - ``tune``, ``target_accept``: by default 200 and 0.8 for a posterior that is close
-              to normal, and otherwise 400 and 0.95.
-            - ``cores``: how many chains nutpie runs at once; by default, as many as there are cores.
+            - ``tune``, ``target_accept``: by default from 200 and 0.8 to 500 and 0.99, as the
+              posterior departs further from a normal one.
+            - ``cores``: how many chains nutpie runs at once; by default, one for each core.
 
         Returns
         -------
@@ -217,7 +223,11 @@ class GeneralizedParetoRegression(Regression):
     """
 
     def __init__(
-        self, formula: str, *, threshold: float = 0, threshold_quantile: float | None = None,
+        self,
+        formula: str,
+        *,
+        threshold: float = 0,
+        threshold_quantile: float | None = None,
         **options: Any,
     ) -> None:
         options |= {"threshold": threshold, "threshold_quantile": threshold_quantile}

@@ -99,9 +99,13 @@ class Expression:
             children = node.elts
         elif isinstance(node, ast.Call):
             children = self._call_arguments(node)
-        elif not (isinstance(node, ast.Constant) and isinstance(node.value, int | float | str | None)):
+        elif not (
+            isinstance(node, ast.Constant) and isinstance(node.value, int | float | str | None)
+        ):
             hint = "Write ** for a power." if "^" in self.label else "Compute it as a column."
-            raise self._refuse(f"only columns, literals, operators and listed functions are. {hint}")
+            raise self._refuse(
+                f"only columns, literals, operators and listed functions are. {hint}"
+            )
         for child in children:
             self._check(child, depth + 1)
 

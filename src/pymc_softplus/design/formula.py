@@ -5,7 +5,6 @@ import itertools
 import keyword
 import math
 import re
-
 from dataclasses import dataclass, field
 from typing import Any
 

@@ -77,7 +77,9 @@ def _clean(column: pd.Series, name: str) -> Any:
 
 
 def _is_blank(column: pd.Series) -> np.ndarray:
-    return (column.isna() | column.map(lambda x: isinstance(x, str) and not x.strip())).to_numpy(bool)
+    return (column.isna() | column.map(lambda x: isinstance(x, str) and not x.strip())).to_numpy(
+        bool
+    )
 
 
 def select(data: Any, names: Iterable[str], missing: str = "raise") -> pd.DataFrame:

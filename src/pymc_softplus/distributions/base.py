@@ -80,7 +80,9 @@ class FollowsParameters:
         observed = kwargs.get("observed")
         if not isinstance(observed, Variable) and np.asarray(observed).dtype.kind in "iu":
             # PyMC narrows integers to int32, but takes floats to int64.
-            kwargs["observed"] = np.asarray(observed, float) if np.max(observed) >= 2**31 else observed
+            kwargs["observed"] = (
+                np.asarray(observed, float) if np.max(observed) >= 2**31 else observed
+            )
         sized = any(kwargs.get(key) is not None for key in ("shape", "size", "dims"))
         if not sized and np.ndim(observed) == 1:
             given = [*args, *(value for key, value in kwargs.items() if key != "observed")]

@@ -14,8 +14,10 @@ from pymc_softplus.ops.expression import (
     Expr,
     Rule,
     by_count,
+    expm1,
     floor,
     log,
+    log1p,
     plain_log,
     rarely,
     where,
@@ -82,9 +84,15 @@ def hurdle_logp(y: Expr, psi: Expr, truncated: Expr) -> Expr:
     return only_counts(y, where(y == 0, log1m(psi), log(psi) + truncated))
 
 
+def log_mixture(psi: Expr, log_p: Expr) -> Expr:
+    """Return log(1 - psi + psi p), exact near 0 and where both terms are tiny."""
+    short = psi * expm1(log_p)
+    return where(short > -0.5, log1p(short), logaddexp(log1m(psi), log(psi) + log_p))
+
+
 def inflated_logp(y: Expr, psi: Expr, count: Expr) -> Expr:
     """Return the log-probability when a count is seen with probability ``psi``, else zero."""
-    return where(y == 0, logaddexp(log1m(psi), log(psi) + count), log(psi) + count)
+    return where(y == 0, log_mixture(psi, count), log(psi) + count)
 
 
 @dataclass(frozen=True)
@@ -153,12 +161,18 @@ class Counts:
             left = below[active] < 0.5
             lower, upper = active[left], active[~left]
             # The slack keeps quantile(cdf(y)) at y despite rounding.
-            reached[left] = self.cdf(y[left], *(x[lower] for x in flat)) >= below[lower] * (1 - 1e-14)
-            reached[~left] = self.sf(y[~left], *(x[upper] for x in flat)) <= above[upper] * (1 + 1e-14)
+            reached[left] = self.cdf(y[left], *(x[lower] for x in flat)) >= below[lower] * (
+                1 - 1e-14
+            )
+            reached[~left] = self.sf(y[~left], *(x[upper] for x in flat)) <= above[upper] * (
+                1 + 1e-14
+            )
             high[active[reached]], low[active[~reached]] = y[reached], y[~reached]
             lo, hi, stride = low[active], high[active], step * np.maximum(1, y * 2.0**-50)
             middle = np.floor(lo / 2 + hi / 2)
-            walked = np.where(reached, np.maximum(hi - stride, middle), np.minimum(lo + stride, middle))
+            walked = np.where(
+                reached, np.maximum(hi - stride, middle), np.minimum(lo + stride, middle)
+            )
             guess[active] = np.floor(walked)
             active, step = active[(lo < guess[active]) & (guess[active] < hi)], step * 2
         return high.reshape(arrays[0].shape)

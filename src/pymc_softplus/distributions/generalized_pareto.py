@@ -22,9 +22,9 @@ from pymc_softplus.ops.expression import (
     derivative_in,
     exp,
     expm1,
-    polynomial,
     log,
     log1p,
+    polynomial,
     rarely,
     where,
 )
@@ -87,6 +87,8 @@ def _draw(rng: Any, mu: Any, sigma: Any, xi: Any) -> Any:
 
 
 class GeneralizedParetoRV(RecipeRV):
+    """The random variable behind `GeneralizedPareto`."""
+
     name = "generalized_pareto"
     extended_signature = "[rng],[size],(),(),()->[rng],()"
     _print_name = ("GeneralizedPareto", "\\operatorname{GeneralizedPareto}")

@@ -14,7 +14,7 @@ from pymc_softplus.distributions.base import (
     parameter,
     positive,
 )
-from pymc_softplus.distributions.counts import Hurdle, draw_poisson, hurdle_logp
+from pymc_softplus.distributions.counts import Hurdle, draw_poisson, hurdle_logp, log_mixture
 from pymc_softplus.distributions.negative_binomial import (
     NEGATIVE_BINOMIAL,
     capped,
@@ -22,7 +22,7 @@ from pymc_softplus.distributions.negative_binomial import (
 )
 from pymc_softplus.ops.expression import Expr, exp, expm1, log, log1p, plain_log, rarely, where
 from pymc_softplus.ops.host import HostFunction
-from pymc_softplus.ops.special import log1m, log1p_over_x, logaddexp, truncated_excess
+from pymc_softplus.ops.special import log1p_over_x, truncated_excess
 from pymc_softplus.ops.tensor import apply, is_above_zero, through_links
 
 
@@ -79,12 +79,9 @@ def _quantile(*values: np.ndarray) -> np.ndarray:
     return HURDLE_NEGATIVE_BINOMIAL.quantile(*values)
 
 
-def _mixed_logcdf(psi: Expr, count_logcdf: Expr) -> Expr:
-    beyond = psi * -expm1(count_logcdf)
-    return where(beyond < 0.5, log1p(-beyond), logaddexp(log1m(psi), log(psi) + count_logcdf))
-
-
 class HurdleNegativeBinomialRV(RecipeRV):
+    """The random variable behind `HurdleNegativeBinomial`."""
+
     name = "hurdle_negative_binomial"
     extended_signature = "[rng],[size],(),(),()->[rng],()"
     _print_name = ("HurdleNegativeBinomial", "\\operatorname{HurdleNegativeBinomial}")
@@ -136,7 +133,7 @@ class HurdleNegativeBinomial(FollowsParameters, Discrete):
         return check_parameters(logp, *_conditions(mu, alpha, psi), msg=_RULE)
 
     def logcdf(value: Any, mu: Any, alpha: Any, psi: Any) -> Any:
-        logcdf = through_links(_mixed_logcdf, psi, HostFunction(_count_logcdf)(value, mu, alpha))
+        logcdf = through_links(log_mixture, psi, HostFunction(_count_logcdf)(value, mu, alpha))
         logcdf = pt.switch(value < 0, -np.inf, logcdf)
         return check_parameters(logcdf, *_conditions(mu, alpha, psi), msg=_RULE)
 

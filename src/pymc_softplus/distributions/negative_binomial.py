@@ -18,7 +18,18 @@ from pymc_softplus.distributions.counts import (
     only_counts,
     saddle_point,
 )
-from pymc_softplus.ops.expression import Expr, Rule, by_count, derivative_in, log, normal_log, plain_log, rarely, where
+from pymc_softplus.ops.expression import (
+    Expr,
+    Rule,
+    by_count,
+    derivative_in,
+    log,
+    log1p,
+    normal_log,
+    plain_log,
+    rarely,
+    where,
+)
 from pymc_softplus.ops.host import HostFunction
 from pymc_softplus.ops.special import Derived, log1pmx, log_ratio, sigmoid, softplus, stirling_error
 from pymc_softplus.ops.tensor import apply, is_above_zero, through_links
@@ -35,7 +46,9 @@ def _gamma_terms(y: Expr, alpha: Expr, log_alpha: Expr) -> tuple[Expr, Expr]:
     total = y + floored
     value = stirling_error(total) - stirling_error(floored) - 0.5 * normal_log(total / floored)
     value = value + rarely(alpha < TINY, log_alpha - plain_log(floored), 0)
-    slope = floored * (derivative_in(stirling_error, total) - derivative_in(stirling_error, floored))
+    slope = floored * (
+        derivative_in(stirling_error, total) - derivative_in(stirling_error, floored)
+    )
     return (
         by_count(where(y > 1, value + saddle_point(y), 0), y),
         by_count(where(y > 1, slope + 0.5 * y / total, 0), y),
@@ -55,10 +68,10 @@ def _negative_binomial(y: Expr, mu: Expr, alpha: Expr, log_mu: Expr, log_alpha: 
     mu_share = rarely(extreme, sigmoid(odds), mu * per_total)
     alpha_share = rarely(extreme, sigmoid(-odds), alpha * per_total)
     rate = rarely(extreme, where(odds < 0, mu * alpha_share, alpha * mu_share), mu * alpha_share)
-    excess = rarely(extreme, k * per_total - mu_share, (k - mu) * per_total)
+    excess = rarely(extreme, where(several, y * per_total, 0) - mu_share, (k - mu) * per_total)
 
-    log_total = log_alpha + softplus(odds, 1)
-    far_ratio = where(several, plain_log(y + alpha) - log_total, -softplus(odds, 1))
+    growth = where(alpha < 1, plain_log(y + alpha) - log_alpha, log1p(y / alpha))
+    far_ratio = where(several, growth, 0) - softplus(odds, 1)
     ratio = rarely(extreme, far_ratio, log_ratio((k + alpha) * per_total, excess))
 
     per_count = 1 / where(several, y, 1)
@@ -86,7 +99,10 @@ def _tail(y: np.ndarray, mu: np.ndarray, alpha: np.ndarray, upper: bool) -> np.n
     tail = np.empty(y.shape)
     limit = alpha > 1e18 * (1 + y + mu) ** 2
     tail[limit] = (POISSON.sf if upper else POISSON.cdf)(y[limit], mu[limit])
-    for part, flipped in ((~limit & (mu < 1e-3 * alpha), True), (~limit & (mu > 1e3 * alpha), False)):
+    for part, flipped in (
+        (~limit & (mu < 1e-3 * alpha), True),
+        (~limit & (mu > 1e3 * alpha), False),
+    ):
         a, b, small = (y + 1, alpha, mu) if flipped else (alpha, y + 1, alpha)
         function = sc.betainc if upper == flipped else sc.betaincc
         tail[part] = function(a[part], b[part], small[part] / (mu + alpha)[part])
@@ -124,6 +140,8 @@ def _quantile(*values: np.ndarray) -> np.ndarray:
 
 
 class NegativeBinomialRV(RecipeRV):
+    """The random variable behind `NegativeBinomial`."""
+
     name = "negative_binomial"
     extended_signature = "[rng],[size],(),()->[rng],()"
     _print_name = ("NegativeBinomial", "\\operatorname{NegativeBinomial}")

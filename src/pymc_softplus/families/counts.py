@@ -15,6 +15,9 @@ MU = Parameter("mu", "softplus")
 ALPHA = Parameter("alpha", "exp", plateaus=(np.inf,))
 HURDLE_PSI = Parameter("psi", "logistic", "unit")
 INFLATION_PSI = Parameter("psi", "logistic", "unit", plateaus=(1,))
+# Without covariates, long-tailed positive counts drive alpha and mu to zero together. That says
+# nothing of the size of mu, which "auto" and the default priors need.
+_LEAST_ALPHA = 0.25
 
 
 def count_fields(distribution: Counts | ZeroInflated) -> dict[str, Any]:
@@ -45,10 +48,11 @@ def start_with_zeros(sample: Sample, logp: Formula, *shape: float) -> dict[str, 
         )
 
     def unbounded(y: Expr, exposure: Expr, log_mu: Expr, *rest: Expr) -> Expr:
-        return logp(y, exp(log_mu) * exposure, *map(exp, rest[:-1]), sigmoid(rest[-1]))
+        alpha = [_LEAST_ALPHA + exp(value) for value in rest[:-1]]
+        return logp(y, exp(log_mu) * exposure, *alpha, sigmoid(rest[-1]))
 
     rate = sample.rate()
     guess = np.log([rate.value / positive, *shape, positive / (1 - positive)])
     mu, *alpha, odds = np.exp(sample.maximise(unbounded, list(guess), sample.y, sample.exposure))
     start = {"mu": Estimate(mu, rate.spread), "psi": Estimate(odds / (1 + odds))}
-    return start | {"alpha": Estimate(value) for value in alpha}
+    return start | ({"alpha": Estimate(_LEAST_ALPHA + alpha[0])} if alpha else {})

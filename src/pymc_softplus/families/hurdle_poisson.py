@@ -21,6 +21,8 @@ HURDLE_POISSON = Family(
     parameters=(MU, HURDLE_PSI),
     logp=_logp,
     start=lambda sample: start_with_zeros(sample, _logp),
-    draw=lambda rng, mu, psi: draw_hurdle_negative_binomial(rng, mu, np.full(mu.shape, np.inf), psi),
+    draw=lambda rng, mu, psi: draw_hurdle_negative_binomial(
+        rng, mu, np.full(mu.shape, np.inf), psi
+    ),
     **count_fields(Hurdle(POISSON, truncated_excess)),
 )

@@ -5,7 +5,7 @@ from scipy import special as sc
 
 from pymc_softplus.families.base import Estimate, Family, Parameter, Sample
 from pymc_softplus.families.normal import NORMAL, location_and_scale
-from pymc_softplus.ops.expression import Expr, exp, log, log1p
+from pymc_softplus.ops.expression import Expr, exp, log, log1p, where
 from pymc_softplus.ops.special import HALF_LOG_2PI, log1p_over_x, stirling_error
 from pymc_softplus.ops.tensor import on_arrays
 
@@ -14,7 +14,9 @@ def _logp(y: Expr, mu: Expr, sigma: Expr, nu: Expr) -> Expr:
     # The ratio of gamma functions through Stirling's formula, exact up to the normal limit
     constant = 0.5 * (log1p_over_x(1 / nu) - 1) + stirling_error(nu / 2 + 0.5)
     constant = constant - stirling_error(nu / 2) - HALF_LOG_2PI
-    return constant - log(sigma) - 0.5 * (nu + 1) * log1p(((y - mu) / sigma) ** 2 / nu)
+    square = ((y - mu) / sigma) ** 2
+    near = (1 + 1 / nu) * square * log1p_over_x(square / nu)
+    return constant - log(sigma) - 0.5 * where(square < nu, near, (nu + 1) * log1p(square / nu))
 
 
 def _logcdf(z: np.ndarray, nu: np.ndarray) -> np.ndarray:

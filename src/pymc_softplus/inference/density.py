@@ -80,7 +80,9 @@ def _compile(problem: Problem) -> _Compiled:
     if key is not None:
         key += f"{source}{pytensor.config.numba__fastmath}{inspect.getsource(_store)}"
         key = sha256(key.encode()).hexdigest()
-    callback = compile_numba_function_src(source, "density", globals() | {"graph": function}, cache_key=key)
+    callback = compile_numba_function_src(
+        source, "density", globals() | {"graph": function}, cache_key=key
+    )
     cached = key is not None and pytensor.config.numba__cache
     compiled = numba.cfunc("float64(int64, int64, int64)", cache=cached)(callback)
     return _Compiled(compiled, {variable.name: variable.dtype for variable in shared})

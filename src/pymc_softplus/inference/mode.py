@@ -46,7 +46,9 @@ def find_centre(problem: Problem, density: Density) -> tuple[Quadratic, list[str
 
 def effective_size(density: Density, fit: Quadratic, name: str, scale: str) -> float:
     """Return how many of a block's weights the data, and not the prior, determine."""
-    variance = fit.direction((fit.axes**2).sum(axis=1), 1 / fit.diagonal + (fit.coupling**2).sum(axis=1))
+    variance = fit.direction(
+        (fit.axes**2).sum(axis=1), 1 / fit.diagonal + (fit.coupling**2).sum(axis=1)
+    )
     shrunk = variance[density.places[name]] * np.exp(-2 * fit.x[density.places[scale]])
     return max(float(np.sum(1 - shrunk)), 0.0)
 

@@ -72,7 +72,9 @@ def _solve_large(density: Density, fit: Quadratic, columns: np.ndarray) -> np.nd
 
     def product(v: np.ndarray) -> np.ndarray:
         size = np.abs(v).max() or 1.0
-        return size * _curvature(density, fit.x, fit.direction(0, v / size / root))[fit.large] / root
+        return (
+            size * _curvature(density, fit.x, fit.direction(0, v / size / root))[fit.large] / root
+        )
 
     scaled = LinearOperator((len(root),) * 2, product, dtype=float)
     solved = [cg(scaled, column / root, rtol=1e-6, maxiter=100)[0] / root for column in columns.T]

@@ -124,7 +124,9 @@ def sample_with_pymc(target: Whitened, run: Run) -> Draws:
     with pm.Model(model=None):
         z = pm.Flat("z", shape=target.size)
         pm.Potential("density", _WhitenedDensity(target)(z)[0])
-        step = pm.NUTS(target_accept=run.target_accept, max_treedepth=run.max_depth, compile_kwargs=interpreted)
+        step = pm.NUTS(
+            target_accept=run.target_accept, max_treedepth=run.max_depth, compile_kwargs=interpreted
+        )
         try:
             trace = pm.sample(
                 run.draws,

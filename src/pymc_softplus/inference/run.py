@@ -25,6 +25,9 @@ from pymc_softplus.inference.whitening import Whitened
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.specification import Specification
 
+# Up to each departure from a normal posterior: the tuning steps, and the acceptance rate to aim for
+_SETTINGS = [(0.35, 200, 0.8), (2, 400, 0.95), (np.inf, 500, 0.99)]
+
 
 def generator(random_seed: Any) -> np.random.Generator:
     """Accept None, a whole number, or one of NumPy's seed or generator objects."""
@@ -121,13 +124,16 @@ def _laplace(fit: Quadratic, options: Options, rng: np.random.Generator) -> nuts
     return x, {}
 
 
-def _nuts(target: Whitened, options: Options, rng: np.random.Generator, improper: bool) -> nuts.Draws:
-    easy = nuts.departure_from_normal(target) < 0.25
+def _nuts(
+    target: Whitened, options: Options, rng: np.random.Generator, improper: bool
+) -> nuts.Draws:
+    departure = nuts.departure_from_normal(target)
+    tune, target_accept = next(rest for limit, *rest in _SETTINGS if departure <= limit)
     run = nuts.Run(
         int(options.draws),
         int(options.chains),
-        int(options.tune or (200 if easy else 400)),
-        options.target_accept or (0.8 if easy else 0.95),
+        int(options.tune or tune),
+        options.target_accept or target_accept,
         int(min(options.cores or nuts.available_cores(), options.chains)),
         int(rng.integers(2**62)),
         bool(options.progressbar),

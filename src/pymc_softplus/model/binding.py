@@ -57,7 +57,9 @@ def weighted_quantile(values: np.ndarray, weights: np.ndarray, q: float) -> floa
     """Return NumPy's default quantile of the values repeated by their weights."""
     order = np.argsort(values)
     position = q * (weights.sum() - 1)
-    ranks = np.searchsorted(np.cumsum(weights[order]), [np.floor(position), np.ceil(position)], "right")
+    ranks = np.searchsorted(
+        np.cumsum(weights[order]), [np.floor(position), np.ceil(position)], "right"
+    )
     low, high = values[order[ranks]]
     return float(low + (high - low) * (position % 1))
 
@@ -128,7 +130,7 @@ class Binding:
         """Fix the threshold, the designs and the links from a table, and return its fitted rows."""
         spec = self.specification
         columns = [*spec.response.columns, *self.columns(spec.formulas)]
-        frame = select(data, columns + [spec.weights] if spec.weights else columns, spec.missing)
+        frame = select(data, [*columns, spec.weights] if spec.weights else columns, spec.missing)
         frame = frame[_weights(frame, spec.weights) > 0]
         if len(frame) == 0:
             raise DataError(

@@ -38,7 +38,9 @@ _ROWS_TO_CENTRE = 30
 def add_inputs(inputs: Mapping[str, Any]) -> dict[str, Any]:
     """Add data variables to the current model. ``pm.Data`` would narrow counts to int32."""
     model = pm.modelcontext(None)
-    data = {k: pytensor.shared(np.asarray(v), model.name_for(k), borrow=True) for k, v in inputs.items()}
+    data = {
+        k: pytensor.shared(np.asarray(v), model.name_for(k), borrow=True) for k, v in inputs.items()
+    }
     for variable in data.values():
         model.register_data_var(variable)
     return data
@@ -166,7 +168,9 @@ class Predictor:
         for block, size, count in zip([*self.smooths, *self.groups], sizes, rows, strict=True):
             prior = self.own.get(block.label)
             centred = always_centred or bool(count >= _ROWS_TO_CENTRE)
-            yield _Penalised(block, size, 1.0 if prior else self.unit, prior, block in self.groups, centred)
+            yield _Penalised(
+                block, size, 1.0 if prior else self.unit, prior, block in self.groups, centred
+            )
 
     def _own_terms(self) -> list[tuple[str, Prior]]:
         """Return the variable name and prior of each term that has its own."""
@@ -182,7 +186,9 @@ class Predictor:
             inputs[f"{self.name}_typical"] = self.typical.value
         elif is_number(self.link.sharpness):
             inputs[f"{self.name}_sharpness"] = self.link.sharpness
-        for term, band, (wiggles, _) in zip(self.penalised, matrices.bands, self.forms, strict=False):
+        for term, band, (wiggles, _) in zip(
+            self.penalised, matrices.bands, self.forms, strict=False
+        ):
             inputs[f"{term.raw}_form"] = term.unit * wiggles[band.wrap]
         for term in self.penalised[len(self.smooths) :]:
             inputs[f"{term.raw}_unit"] = np.full(term.size, term.unit)
@@ -234,7 +240,9 @@ class Predictor:
             step, labels = self.unit / term.unit, [term.block.label]
             yield Free(term.raw_scale, np.log([0.3 * step]), np.ones(1), labels)
             starts, steps = np.zeros(term.size), np.full(term.size, step)
-            yield Free(term.raw, starts, steps, labels * term.size, False, term.raw_scale, term.is_group)
+            yield Free(
+                term.raw, starts, steps, labels * term.size, False, term.raw_scale, term.is_group
+            )
 
     def build(self) -> Any:
         """Add the predictor to the current model, and return the parameter."""
@@ -270,14 +278,20 @@ class Predictor:
         values = {variable: own(variable, prior) for variable, prior in self._own_terms()}
         if self.defaults:
             shape = data[f"{self.name}_origin"].shape
-            values[raw] = pm.Flat(raw, shape=shape) if self.is_flat else pm.Normal(raw, 0, sd, shape=shape)
+            values[raw] = (
+                pm.Flat(raw, shape=shape) if self.is_flat else pm.Normal(raw, 0, sd, shape=shape)
+            )
         if self.link.is_estimated:
             name = f"{self.name}_log_sharpness"
             values[name] = pm.Normal(name, 0, LOG_SHARPNESS_SD)
         absorbs = self.absorbs_intercept
         for term in self.penalised:
             name = term.raw_scale
-            scale = own(name, term.prior) if term.prior else pm.HalfStudentT(name, nu=SCALE_DF, sigma=sd)
+            scale = (
+                own(name, term.prior)
+                if term.prior
+                else pm.HalfStudentT(name, nu=SCALE_DF, sigma=sd)
+            )
             shape = data[f"{term.raw}_{'unit' if term.is_group else 'form'}"].shape[-1:]
             if not term.centred:
                 weights = scale * pm.Normal(term.raw, shape=shape)

@@ -85,7 +85,9 @@ def bijection(prior: Prior) -> Bijection:
     variable = getattr(pm, prior.distribution).dist(**given)
     point = support_point(variable)
     with np.errstate(all="ignore"):
-        typical, logp = pytensor.function([], [point, pm.logp(variable, point)], mode=_INTERPRETED)()
+        typical, logp = pytensor.function(
+            [], [point, pm.logp(variable, point)], mode=_INTERPRETED
+        )()
     if not np.isfinite(logp):
         raise ValueError("its density is not finite")
     transform = _default_transform(variable.owner.op, variable)
@@ -97,7 +99,9 @@ def bijection(prior: Prior) -> Bijection:
         compiled = pytensor.function([x], method(x, *variable.owner.inputs), mode=_INTERPRETED)
         return lambda values: compiled(np.ravel(values)).reshape(np.shape(values))
 
-    return Bijection(on_arrays(transform.forward), on_arrays(transform.backward), float(typical), False)
+    return Bijection(
+        on_arrays(transform.forward), on_arrays(transform.backward), float(typical), False
+    )
 
 
 TermPriors = str | dict[str, Prior] | None

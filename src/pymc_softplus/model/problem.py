@@ -8,6 +8,7 @@ import pymc as pm
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_softplus._compat import draw_with_rng
 from pymc_softplus.families.base import Family
 from pymc_softplus.model.binding import Binding, Rows
 from pymc_softplus.model.blocks import on_new_rows
@@ -46,7 +47,9 @@ class ResponseRV(RandomVariable):
 def _response_logp(op: ResponseRV, values: Any, rng: Any, size: Any, *inputs: Any, **_: Any) -> Any:
     def log_likelihood(y: Expr, *given: Expr) -> Expr:
         parameters, extras = op.split(given)
-        return op.family.logp(y - extras.get("threshold", 0), *parameters) * extras.get("weights", 1)
+        return op.family.logp(y - extras.get("threshold", 0), *parameters) * extras.get(
+            "weights", 1
+        )
 
     return through_links(log_likelihood, values[0], *inputs)
 
@@ -109,8 +112,9 @@ class Problem:
             if "exposure" in data:
                 parameters[0] = parameters[0] * data["exposure"]
             extras = tuple(name for name in ("weights", "threshold") if name in data)
-            response = ResponseRV(self.family, extras)(
-                *parameters, *(data[name] for name in extras), size=data["response"].shape
+            parameters += [data[name] for name in extras]
+            _, response = draw_with_rng(
+                ResponseRV(self.family, extras), *parameters, size=data["response"].shape, rng=None
             )
             model.register_rv(response, self.binding.response_name, observed=data["response"])
         # PyMC observes a copy narrowed to int32, which would wrap counts from 2**31 on.

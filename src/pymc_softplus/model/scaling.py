@@ -32,7 +32,12 @@ def standardise(
     matrix = np.subtract(columns.T, mean[:, None], order="C")
     size = np.abs(columns).max(axis=0)
     size[size == 0] = 1
-    spread = np.array([np.average((row / top) ** 2, weights=weights) for row, top in zip(matrix, size, strict=True)])
+    spread = np.array(
+        [
+            np.average((row / top) ** 2, weights=weights)
+            for row, top in zip(matrix, size, strict=True)
+        ]
+    )
     constant = spread < 1e-30
     matrix[constant] = 0
     spread = size * np.where(constant, 1, np.sqrt(spread))

@@ -39,9 +39,15 @@ class Specification:
         for name, formula in formulas.items():
             priors = self.priors[name]
             own = [f"{k} ~ {v!r}" for k, v in priors.items()] if isinstance(priors, dict) else []
-            rest = "flat priors" if priors == "flat" else "otherwise " * bool(own) + "default priors"
+            rest = (
+                "flat priors" if priors == "flat" else "otherwise " * bool(own) + "default priors"
+            )
             details = f"{name}: {links[name].label} link; {', '.join([*own, rest])}"
-            lines += [f"  {formula:{width}}    {details}"] if width < 40 else [f"  {formula}", f"      {details}"]
+            lines += (
+                [f"  {formula:{width}}    {details}"]
+                if width < 40
+                else [f"  {formula}", f"      {details}"]
+            )
         keys = ("exposure", "weights", "threshold", "threshold_quantile")
         return lines + [f"  {key}: {getattr(self, key)}" for key in keys if getattr(self, key)]
 
@@ -92,7 +98,9 @@ def _by_parameter(what: str, given: Any, family: Family, example: str) -> Mappin
 def _links(family: Family, given: Any) -> dict[str, Link]:
     example = f"a dict such as {{{family.parameter_names[0]!r}: 'exp'}}"
     given = _by_parameter("links", given, family, example)
-    links = {each.name: each.checked_link(given.get(each.name, each.link)) for each in family.parameters}
+    links = {
+        each.name: each.checked_link(given.get(each.name, each.link)) for each in family.parameters
+    }
     for name, link in links.items():
         if not (isinstance(link.sharpness, str | float | None)):
             raise SpecificationError(

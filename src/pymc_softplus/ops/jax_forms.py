@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pymc_softplus.ops.products import BAND, BandProduct, DenseProduct
 from pymc_softplus.ops.expression import Expr, derivative, to_primitives, walk
 from pymc_softplus.ops.host import HostFunction
+from pymc_softplus.ops.products import BAND, BandProduct, DenseProduct
 from pymc_softplus.ops.scalar import Kernel
 
 _NAMES = {

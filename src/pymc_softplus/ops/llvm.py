@@ -226,8 +226,9 @@ class _LoopWriter(_Assembler):
             return _expand(node)
 
         def find_table(node: Expr, _: list[None]) -> None:
-            if node.op == "by_count" and self._rows_in(node) == {node.args[1].key}:
-                if all(node.args[1].key == other.args[1].key for other in self.tables.values()):
+            if node.op == "by_count":
+                counts = {each.args[1].key for each in (node, *self.tables.values())}
+                if self._rows_in(node) == counts and len(counts) == 1:
                     self.tables[node.key] = node
 
         walk(self.roots, find_table, lambda n: to_primitives(n) if n.op == "call" else None)
@@ -270,7 +271,9 @@ class _LoopWriter(_Assembler):
             for key in self.tables:
                 place = self.emit(f"getelementptr double, ptr %table{key}, i32 {at}")
                 entry = self.emit(f"load double, ptr {place}")
-                known[key] = self.emit(f"insertelement {D} {known[key]}, double {entry}, i32 {lane}")
+                known[key] = self.emit(
+                    f"insertelement {D} {known[key]}, double {entry}, i32 {lane}"
+                )
 
     def _keep(self, results: list[str]) -> None:
         for k, value in enumerate(results, self.first_output):

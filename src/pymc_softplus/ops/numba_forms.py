@@ -13,11 +13,11 @@ from numba.extending import intrinsic
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from pymc_softplus.ops.products import BAND, BandProduct, DenseProduct
 from pymc_softplus.ops.host import HostFunction
 from pymc_softplus.ops.llvm import FLOATS, SINGLE
 from pymc_softplus.ops.loop import LENGTH_MISMATCH, Loop
 from pymc_softplus.ops.native import compile_loop
+from pymc_softplus.ops.products import BAND, BandProduct, DenseProduct
 from pymc_softplus.ops.scalar import Kernel
 
 _SOURCE = Path(__file__).read_bytes()

@@ -112,7 +112,9 @@ class FuseKernels(GraphRewriter):
             outputs += SINGLE if summed else FLOATS
         results = Loop(formulas, "".join(map(_layout, inputs)), outputs)(*inputs, return_list=True)
         for olds, new in zip(replaced, results, strict=True):
-            fgraph.replace_all([(old, _shaped_like(new, old)) for old in olds], reason="FuseKernels")
+            fgraph.replace_all(
+                [(old, _shaped_like(new, old)) for old in olds], reason="FuseKernels"
+            )
 
 
 # After the algebraic rewrites and before PyTensor's own fusion. JAX fuses for itself.

@@ -11,13 +11,13 @@ from pymc_softplus.ops.expression import (
     as_expr,
     exp,
     expm1,
-    polynomial,
     log,
     log1p,
     normal_log,
     plain_log,
-    unit_log1p,
+    polynomial,
     rarely,
+    unit_log1p,
     where,
 )
 from pymc_softplus.ops.polynomial import lost_in_rounding
@@ -39,7 +39,8 @@ def log1pmx(x: Expr, log1p_x: Expr | None = None) -> Expr:
 @Rule
 def log_ratio(ratio: Expr, excess: Expr) -> Derived:
     """Return log(ratio), for a ratio in the normal range, exact given ``excess`` = ratio - 1."""
-    return normal_log(ratio) + lost_in_rounding(ratio, excess), (0, 1 / ratio)
+    value = normal_log(ratio) + lost_in_rounding(ratio, excess)
+    return where(abs(excess) < 1e-16, excess, value), (0, 1 / ratio)
 
 
 @Rule

@@ -1,6 +1,8 @@
 """Apply a formula to tensors, or to arrays."""
 
+import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -71,10 +73,10 @@ def _lift(variable: Any, leaves: list[Any]) -> Expr:
         return substitute(kernel.formula, [_leaf(each, leaves) for each in variable.owner.inputs])
     if op in _RESPONSES:
         return _RESPONSES[op](_leaf(variable.owner.inputs[0], leaves))
-    if op in (pt.mul, pt.true_div) and len(variable.owner.inputs) == 2:
-        if any(is_positive(_lift(each, [])) for each in variable.owner.inputs):
-            left, right = (_lift(each, leaves) for each in variable.owner.inputs)
-            return left * right if op == pt.mul else left / right
+    factors = variable.owner.inputs if op in (pt.mul, pt.true_div) else []
+    if len(factors) > 1 and any(is_positive(_lift(each, [])) for each in factors):
+        combine = operator.mul if op == pt.mul else operator.truediv
+        return reduce(combine, (_lift(each, leaves) for each in factors))
     return _leaf(variable, leaves)
 
 

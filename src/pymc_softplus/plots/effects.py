@@ -31,7 +31,9 @@ def _positions(layer: Layer, posterior: Posterior, at: Evaluation, x: str, level
     return np.arange(len(levels)), codes_in(posterior.rows.frame[x], levels) + jitter
 
 
-def effect(posterior: Posterior, x: str, what: str, at: Any, level: float, ax: Any, label: Any) -> Any:
+def effect(
+    posterior: Posterior, x: str, what: str, at: Any, level: float, ax: Any, label: Any
+) -> Any:
     """Draw a quantity against a covariate, over the data or, on another scale, over a rug."""
     posterior.parameters_for(what)
     grid, levels = effects.along(posterior, x, at)
@@ -76,7 +78,9 @@ def smooth(posterior: Posterior, x: Any, what: Any, level: float, ax: Any, label
     return layer.curve(curve.index, curve)
 
 
-def linear(posterior: Posterior, what: Any, tolerance: float, change: Any, ax: Any, label: Any) -> Any:
+def linear(
+    posterior: Posterior, what: Any, tolerance: float, change: Any, ax: Any, label: Any
+) -> Any:
     """Draw the share of rows above each value of the predictor, and each term's threshold."""
     predictors = linear_part.softplus_predictors(posterior)
     if not predictors:
@@ -90,8 +94,12 @@ def linear(posterior: Posterior, what: Any, tolerance: float, change: Any, ax: A
     xlabel = f"linear predictor of {name}"
     layer = Layer(ax, label or default_label(posterior, name), xlabel, "share of rows above")
     terms, eta = table[owners == name].sort_values("threshold"), predictors[name][1]
-    line = layer.ax.ecdf(eta, posterior.rows.weights, complementary=True, color=layer.colour, ls=layer.line)
-    layer.ax.scatter(terms["threshold"], terms["share"], color=layer.colour, zorder=3, clip_on=False)
+    line = layer.ax.ecdf(
+        eta, posterior.rows.weights, complementary=True, color=layer.colour, ls=layer.line
+    )
+    layer.ax.scatter(
+        terms["threshold"], terms["share"], color=layer.colour, zorder=3, clip_on=False
+    )
     for k, ((_, term), row) in enumerate(terms.iterrows()):
         layer.ax.annotate(
             plain(f"{term}: {row['share']:.1%}"),

@@ -33,10 +33,16 @@ def _tails(posterior: Posterior) -> np.ndarray:
 
 def residuals(posterior: Posterior, random_seed: Any) -> pd.Series:
     """Return randomised quantile residuals (Dunn and Smyth 1996), with weighted rows repeated."""
-    rng, rows = generator(random_seed), repeated(np.arange(len(posterior.rows)), posterior.rows.weights)
+    rng, rows = (
+        generator(random_seed),
+        repeated(np.arange(len(posterior.rows)), posterior.rows.weights),
+    )
     below, at, above = _tails(posterior)[:, rows]
     share = (rng.integers(2**52, size=len(rows)) + 0.5) / 2**52  # never 0 or 1
-    lower, upper = np.logaddexp(below, at + np.log(share)), np.logaddexp(above, at + np.log1p(-share))
+    lower, upper = (
+        np.logaddexp(below, at + np.log(share)),
+        np.logaddexp(above, at + np.log1p(-share)),
+    )
     # Invert the smaller tail, in logs: the larger one has been rounded towards 1.
     values = np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
     return pd.Series(values, posterior.rows.frame.index[rows], name="residual")
@@ -54,7 +60,9 @@ def normal_scores(values: pd.Series, level: float) -> pd.DataFrame:
     check_fraction("level", level)
     rank = np.arange(1, len(values) + 1)
     probabilities = {"expected": 0.5, "lower": (1 - level) / 2, "upper": (1 + level) / 2}
-    table = {k: special.ndtri(stats.beta.ppf(p, rank, rank[::-1])) for k, p in probabilities.items()}
+    table = {
+        k: special.ndtri(stats.beta.ppf(p, rank, rank[::-1])) for k, p in probabilities.items()
+    }
     return pd.DataFrame(table | {"observed": np.sort(values)})
 
 
@@ -74,4 +82,6 @@ def frequencies(posterior: Posterior) -> pd.DataFrame:
         return sum(np.sum(cdf.mean(axis=0) * rows.weights[part]) for part, cdf in cdfs)
 
     expected = np.diff([0, *map(up_to, high.astype(float))]).clip(0)
-    return pd.DataFrame({"low": high - width + 1, "high": high, "observed": observed, "expected": expected})
+    return pd.DataFrame(
+        {"low": high - width + 1, "high": high, "observed": observed, "expected": expected}
+    )

@@ -17,7 +17,10 @@ def _observations(model: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the response and its weights; NaN for a response that was not stored."""
     if isinstance(model, Posterior):
         return model.rows.y, model.rows.weights
-    log_likelihood, observed = criteria.log_likelihood_in(model), _compat.group(model, "observed_data")
+    log_likelihood, observed = (
+        criteria.log_likelihood_in(model),
+        _compat.group(model, "observed_data"),
+    )
     y = np.full(log_likelihood[0, 0].size, np.nan)
     if observed is not None and log_likelihood.name in observed:
         y = observed[log_likelihood.name].to_numpy().ravel()
@@ -31,7 +34,9 @@ def _check_same_rows(models: Mapping[Any, Any]) -> None:
             problem = f"have {weights.sum():.0f} and {other_weights.sum():.0f} rows"
         else:
             alike = np.array_equal(weights, other_weights)
-            pair = (y, other_y) if alike else (repeated(y, weights), repeated(other_y, other_weights))
+            pair = (
+                (y, other_y) if alike else (repeated(y, weights), repeated(other_y, other_weights))
+            )
             differ = ~np.isclose(*pair, rtol=1e-12, atol=0) & ~np.isnan(pair[0] + pair[1])
             if not differ.any():
                 continue

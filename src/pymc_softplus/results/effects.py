@@ -10,7 +10,14 @@ import pandas as pd
 
 from pymc_softplus.design.splines import basis
 from pymc_softplus.design.table import codes_in, levels_of, numbers
-from pymc_softplus.errors import DataError, SpecificationError, check_choice, check_fraction, hold_warnings, warn
+from pymc_softplus.errors import (
+    DataError,
+    SpecificationError,
+    check_choice,
+    check_fraction,
+    hold_warnings,
+    warn,
+)
 from pymc_softplus.model import names
 from pymc_softplus.results.intervals import COLUMNS, median_and_interval
 from pymc_softplus.results.linear_part import checked_steps
@@ -52,7 +59,9 @@ def _average(posterior: Posterior, what: str, changed: dict[str, Any]) -> np.nda
 
 def _contrasts(posterior: Posterior, what: str, change: Any) -> Iterator[tuple[str, Any, Any]]:
     """Yield each effect's label, and the average before and after it."""
-    levels = {x: _levels(posterior, x) for x in _covariates(posterior, posterior.parameters_for(what))}
+    levels = {
+        x: _levels(posterior, x) for x in _covariates(posterior, posterior.parameters_for(what))
+    }
     steps = checked_steps(change, "numeric variable", [x for x in levels if levels[x] is None])
     as_fitted = _average(posterior, what, {})
     for name, found in levels.items():
@@ -125,7 +134,9 @@ def smooth_curve(posterior: Posterior, x: str | None, what: str | None, level: f
     found = [
         (name, smooth, block)
         for name, design in posterior.binding.designs.items()
-        for smooth, block in zip(design.formula.smooths, names.smooth_blocks(name, design), strict=True)
+        for smooth, block in zip(
+            design.formula.smooths, names.smooth_blocks(name, design), strict=True
+        )
     ]
     if not found:
         raise SpecificationError("this model has no smooth. Add one, as in 'y ~ s(x)'.")
@@ -134,7 +145,9 @@ def smooth_curve(posterior: Posterior, x: str | None, what: str | None, level: f
         found = [each for each in found if each[0] == what]
     if x is not None:
         x = next((smooth.x.label for _, smooth, _ in found if x == smooth.label), x)
-        check_choice("smoothed variable", x, dict.fromkeys(smooth.x.label for _, smooth, _ in found))
+        check_choice(
+            "smoothed variable", x, dict.fromkeys(smooth.x.label for _, smooth, _ in found)
+        )
     name, smooth, block = next(each for each in found if x in (None, each[1].x.label))
     low, high = posterior.binding.designs[name].knot_ranges[smooth.label]
     grid = np.linspace(low, high, _GRID)

@@ -77,7 +77,9 @@ class Posterior:
         else:
             table = self.rows.frame if data is None else data
             rows = self.binding.new_rows(table, parameters, sample, also)
-        return Evaluation(self.binding, rows, self.pooled, int(generator(random_seed).integers(2**62)))
+        return Evaluation(
+            self.binding, rows, self.pooled, int(generator(random_seed).integers(2**62))
+        )
 
 
 @dataclass
@@ -164,7 +166,11 @@ class Evaluation:
         """Return the mean, the variance or a parameter."""
         if what == "mean":
             return self.call(self.family.mean, part) + self.binding.threshold
-        return self.call(self.family.variance, part) if what == "variance" else self.parameter(what, part)
+        return (
+            self.call(self.family.variance, part)
+            if what == "variance"
+            else self.parameter(what, part)
+        )
 
     def log_likelihood(self, part: slice) -> np.ndarray:
         """Return each row's log-likelihood, by the formula that the sampler used."""

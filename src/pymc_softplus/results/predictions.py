@@ -70,7 +70,9 @@ def quantile(at: Evaluation, q: Any, level: float) -> pd.DataFrame:
     def one(q: float) -> pd.DataFrame:
         check_fraction("q", q)
         shift = at.binding.threshold
-        return _frame(at, "quantile", lambda part: at.call(at.family.quantile, part, q) + shift, level)
+        return _frame(
+            at, "quantile", lambda part: at.call(at.family.quantile, part, q) + shift, level
+        )
 
     return _for_each("q", q, one)
 

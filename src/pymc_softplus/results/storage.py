@@ -147,7 +147,7 @@ def _family(stored: dict[str, Any], given: Any) -> Family:
     if family is None or family.parameter_names != list(stored["parameters"]):
         fix = "Upgrade pymc-softplus" if stored["built_in"] else "Pass it as families=[family]"
         raise SpecificationError(
-            f"the fit needs the family {name!r}, with parameters {list(stored['parameters'])}. {fix}."
+            f"the fit needs the family {name!r} of {list(stored['parameters'])}. {fix}."
         )
     return family
 
@@ -161,7 +161,10 @@ def _restore(tree: xr.DataTree, stored: dict[str, Any], families: Any) -> Poster
     spec = specify(_family(stored, families), main, options)
     binding = Binding(
         spec,
-        {k: Design(spec.formulas[k], *(v[key] for key in _DESIGN_STATE)) for k, v in parameters.items()},
+        {
+            k: Design(spec.formulas[k], *(v[key] for key in _DESIGN_STATE))
+            for k, v in parameters.items()
+        },
         {name: _decode_link(each["fitted_link"]) for name, each in parameters.items()},
         {name: Estimate(*each["typical"]) for name, each in parameters.items()},
         stored["response_transforms"],

@@ -31,11 +31,15 @@ def encode(frame: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Any]]:
         coded = isinstance(column.dtype, pd.CategoricalDtype)
         variables[f"column_{k}"] = ("row", (column.cat.codes if coded else column).to_numpy())
         columns.append({"name": name, "levels": column.cat.categories.tolist() if coded else None})
-    described: dict[str, Any] = {"names": [x if isinstance(x, int | None) else str(x) for x in index.names]}
+    described: dict[str, Any] = {
+        "names": [x if isinstance(x, int | None) else str(x) for x in index.names]
+    }
     if isinstance(index, pd.RangeIndex):
         described["range"] = [index.start, index.stop, index.step]
     else:
-        described["levels"] = [_encode_level(index.get_level_values(k)) for k in range(index.nlevels)]
+        described["levels"] = [
+            _encode_level(index.get_level_values(k)) for k in range(index.nlevels)
+        ]
     return variables, {"columns": columns, "index": described}
 
 

@@ -1,0 +1,139 @@
+"""One measurement in a fresh process; `run.py` starts it and reads its JSON."""
+
+import json
+import pickle
+import sys
+import time
+import timeit
+import warnings
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import arviz as az
+import numpy as np
+import nutpie
+import peers
+from jobs import Job
+from nutpie.sample import _BackgroundSampler
+from scipy import optimize
+from threadpoolctl import threadpool_limits
+
+
+def peak_megabytes() -> float:
+    """Give this process's peak resident memory. Unlike getrusage, it starts anew at exec."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1000
+
+
+def sampler_clock() -> list[float]:
+    """Record when nutpie's chains start and end, whoever calls it."""
+    marks: list[float] = []
+
+    def marking(original: Any) -> Any:
+        def marked(*args: Any, **options: Any) -> Any:
+            marks.append(time.perf_counter())
+            return original(*args, **options)
+
+        return marked
+
+    for name in ("__init__", "_extract"):
+        setattr(_BackgroundSampler, name, marking(getattr(_BackgroundSampler, name)))
+    return marks
+
+
+def fit_ours(job: Job, **run: Any) -> tuple[Any, dict[str, np.ndarray]]:
+    """Give the draws and the slopes. The result includes its convergence checks."""
+    values = (
+        job.model().fit(job.data, random_seed=1, progressbar=False, **run)._posterior.draws.values
+    )
+    slopes = {
+        f"{name} {column}": values[f"{name}_coef"][..., k]
+        for name, spec in job.resolved.items()
+        for k, column in enumerate(spec["columns"], 1)
+    }
+    return values, slopes
+
+
+def sample(job: Job, who: str, length: str) -> dict[str, Any]:
+    """Time a fit from the call to the result. Imports are done beforehand, for everyone."""
+    import_module({"ours": "pymc_softplus.regression", "hand": "pymc"}.get(who, who))
+    fit = {"ours": fit_ours, "hand": peers.fit_by_hand, "bambi": peers.fit_with_bambi}[who]
+    run = {"chains": 2, "draws": 500} if job.heavy else {"chains": 4, "draws": 1000}
+    run |= {"draws": 4, "tune": 4} if length == "token" else {}
+    marks, start = sampler_clock(), time.perf_counter()
+    draws, slopes = fit(job, cores=2, **run)
+    result = {"total": time.perf_counter() - start, "sampling": marks[1] - marks[0]}
+    result["megabytes"] = peak_megabytes()
+    reported = [np.asarray(draws[k]) for k in draws if not any(s in k for s in ("weights", "__"))]
+    stacked = [x.reshape(*x.shape[:2], -1) for x in reported if x[0, 0].size < 20]
+    columns = np.moveaxis(np.concatenate(stacked, axis=2), 2, 0)
+    result["ess"] = min(float(az.ess(column)) for column in columns)
+    result["slopes"] = {name: [x.mean(), x.std()] for name, x in slopes.items()}
+    if length == "twice":
+        import pymc_softplus as pms
+
+        resolved = job.resolved | {"mu": job.resolved["mu"] | {"a": 20.0}}
+        other = replace(
+            job, data=job.data[100:], options={"links": {"mu": pms.Softplus(20)}}, resolved=resolved
+        )
+        start = time.perf_counter()
+        fit(other, cores=2, **run)
+        result["second"] = time.perf_counter() - start
+    return result
+
+
+def gradient(job: Job, who: str) -> dict[str, Any]:
+    """Time the log-density with its gradient, then a Laplace fit, on one thread."""
+    if who == "ours":
+        from pymc_softplus.inference.density import Density
+        from pymc_softplus.model.problem import Problem
+
+        function = Density(Problem(job.model()._specification, job.data, always_centred=True))
+        x = function.start + 0.02
+    else:
+        model = peers.hand_written(job) if who == "hand" else with_blocks(job)
+        compiled = nutpie.compile_pymc_model(model)
+        function, x = compiled.logp_func, compiled.initial_point_func(0) / 20
+        x[0] += job.resolved["mu"]["centre"] * (who == "hand")
+    with threadpool_limits(1):
+        seconds = min(timeit.repeat(lambda: function(x), number=1, repeat=30))
+        result = {"ns": 1e9 * seconds / len(job.data)}
+        start = time.perf_counter()
+        if who == "ours":
+            job.model().fit(job.data, method="laplace")
+        elif who == "hand":
+            best = optimize.minimize(
+                lambda x: [-part for part in function(x)], x, jac=True, method="L-BFGS-B"
+            )
+            optimize.approx_fprime(best.x, lambda x: function(x)[1])
+    return result | {"laplace": time.perf_counter() - start, "megabytes": peak_megabytes()}
+
+
+def with_blocks(job: Job) -> Any:
+    """Write the model as a user of this package's blocks would."""
+    import pymc as pm
+
+    import pymc_softplus as pms
+
+    with pm.Model() as model:
+        formula = "~ " + " + ".join(job.terms["mu"])
+        mu = pms.predictor("mu", formula, job.data, link="softplus", typical=job.data["y"].mean())
+        pms.NegativeBinomial("y", mu=mu, alpha=pm.LogNormal("alpha"), observed=job.data["y"])
+    return model
+
+
+def memory(job: Job, method: str) -> dict[str, Any]:
+    """Give the peak memory of one of a fit's methods, with 4,000 draws."""
+    fit = job.model().fit(job.data, method="laplace", random_seed=1)
+    start = time.perf_counter()
+    getattr(fit, method)()
+    return {"seconds": time.perf_counter() - start, "megabytes": peak_megabytes()}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    task, path, *arguments = sys.argv[1:]
+    measure = {"sample": sample, "gradient": gradient, "memory": memory}[task]
+    print(json.dumps(measure(pickle.loads(Path(path).read_bytes()), *arguments)))

@@ -1,0 +1,35 @@
+site_name: pymc-softplus
+theme:
+  name: material
+  font: false
+nav:
+  - Home: index.md
+  - tutorial.md
+  - links.md
+  - coefficients.md
+  - models.md
+  - blocks.md
+  - priors.md
+  - checking.md
+  - saving.md
+  - migrating.md
+  - limits.md
+  - performance.md
+  - reproduction.md
+  - api.md
+  - contributing.md
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3

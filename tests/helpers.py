@@ -1,0 +1,97 @@
+"""Shared data, and references that owe nothing to the package."""
+
+import mpmath as mp
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import get_mode
+from pytensor.compile.mode import Mode
+
+QUIET = {"random_seed": 1, "progressbar": False}
+LAPLACE = {"method": "laplace", "draws": 100, **QUIET}
+VISITS = "visits ~ gender + age + income + illness + reduced + health"
+BACKENDS = ["numba", "c loop", "c scalar", "jax"]
+mp.mp.dps = 420
+
+
+def mode(backend):
+    if backend.startswith("c"):
+        c = Mode("cvm", "fast_run")
+        return c.excluding("pymc_softplus_c_loops") if backend == "c scalar" else c
+    return get_mode(backend.upper())
+
+
+def with_gradients(function, columns, backend, fixed=0):
+    """Evaluate an elementwise function, and its slope in all but the first ``fixed`` columns."""
+    inputs = [pt.dvector() for _ in columns]
+    value = function(*inputs)
+    outputs = [value, *pt.grad(value.sum(), inputs[fixed:])]
+    compiled = pytensor.function(inputs, outputs, mode=mode(backend))
+    return np.array(compiled(*(np.array(column, dtype=float) for column in columns)))
+
+
+def exact(function, points, fixed=0):
+    """Give the same from mpmath."""
+    step, rows = mp.mpf(10) ** -40, []
+    for point in points:
+        point = [mp.mpf(float(x)) for x in point]
+        rows.append([function(*point)])
+        for k in range(fixed, len(point)):
+            h = step * (abs(point[k]) or 1)
+            up, down = ([*point[:k], point[k] + move, *point[k + 1 :]] for move in (h, -h))
+            rows[-1].append((function(*up) - function(*down)) / (2 * h))
+    return np.array(rows, dtype=float).T
+
+
+def assert_close(found, expected, points, rtol, floor=1e-290):
+    with np.errstate(invalid="ignore"):
+        good = (found == expected) | (abs(found - expected) <= rtol * abs(expected) + floor)
+    wrong = [(points[k], found[k], expected[k]) for k in np.flatnonzero(~good)]
+    assert not wrong, f"{len(wrong)} wrong: {wrong[:6]}"
+
+
+def mp_softplus(x, a):
+    return mp.log1p(mp.exp(a * x)) / a
+
+
+def softplus(x, a):
+    return np.logaddexp(0, a * x) / a
+
+
+def pooled(fit, name):
+    values = fit.idata.posterior[name].to_numpy()
+    return values.reshape(-1, *values.shape[2:])
+
+
+def interval(draws):
+    return np.quantile(draws, [0.5, 0.025, 0.975], axis=0).T
+
+
+def visit_columns(rows):
+    numbers = rows[["age", "income", "illness", "reduced", "health"]]
+    return np.column_stack([np.ones(len(rows)), rows["gender"] == "male", numbers])
+
+
+def simulate_mixed(n=400):
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame(
+        {
+            "x": rng.normal(size=n),
+            "z": rng.uniform(0, 6, n),
+            "kind": rng.choice(["a", "b", "c"], n),
+            "site": rng.integers(15, size=n),
+            "time": rng.uniform(1, 3, n),
+            "count": rng.integers(1, 3, n),
+        },
+        index=[f"row {k}" for k in range(n)],
+    )
+    eta = 4 + data["x"] + 2 * np.sin(data["z"]) + (data["kind"] == "b")
+    mu = softplus(eta + rng.normal(0, 0.7, 15)[data["site"]], 1) * data["time"]
+    return data.assign(y=rng.negative_binomial(8, 8 / (8 + mu)))
+
+
+def simulate_counts(n=200, seed=0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=n).round(2), "g": rng.choice(["a", "b", "c"], n)})
+    return data.assign(y=rng.poisson(softplus(3 + data["x"] + (data["g"] == "b"), 2)))

@@ -1,0 +1,82 @@
+"""The examples, and all code in the README and the manual, run."""
+
+import importlib
+import re
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+short_runs = pytest.mark.filterwarnings("ignore::pymc_softplus.ConvergenceWarning")
+
+
+@pytest.fixture(autouse=True)
+def example(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    return importlib.import_module
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_in_the_docs_runs(page, capsys):
+    text, names = page.read_text(), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, str(page), "exec"), names)
+    assert "pms" in names
+    for shown in re.findall(r"```text\n(.*?)```", text, re.DOTALL):
+        printed, number = capsys.readouterr().out, r"-?\d+\.?\d*"
+        assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
+        found, expected = (
+            [float(x) for x in re.findall(number, each)] for each in (printed, shown)
+        )
+        assert found == pytest.approx(expected, rel=0.08, abs=0.011)
+
+
+@short_runs
+@pytest.mark.parametrize(
+    "name, table, expected",
+    [
+        ("demo", None, r"exp +1 +-32\d\d\.\d .* -9[789]\.\d"),
+        ("crabs", "crabs.csv", r"NB, exp +3 +7(39|40)"),
+        ("rents", "rent99.csv", r"softplus +0 +3928"),
+        ("bike_rentals", None, r"exp +\d +396\d\d"),
+        ("breach_sizes", None, r"no covariates +66\d\d"),
+    ],
+)
+def test_examples_print_and_plot(paper_data_if_needed, example, name, table, expected, capsys):
+    example(name).main(*paper_data_if_needed, draws=150)
+    assert re.search(expected, capsys.readouterr().out)
+    assert Path("output", f"{name}.png").stat().st_size > 10_000
+
+
+@pytest.fixture
+def paper_data_if_needed(request, table):
+    return [request.getfixturevalue("paper_data") / table] if table else []
+
+
+@short_runs
+@pytest.mark.parametrize(
+    "name, expected",
+    [("doctor_visits", "rule out multiplicative"), ("hierarchical", r"effect: -1\.\d+ to -0\.")],
+)
+def test_examples_print(example, name, expected, capsys):
+    example(name).main(draws=200)
+    assert re.search(expected, capsys.readouterr().out)
+
+
+def test_the_simulation_study_runs_and_resumes(example, tmp_path, monkeypatch):
+    study = example("simulation_study")
+    with ThreadPoolExecutor(1) as executor:
+        study.run(tmp_path, [200], 3, executor)
+        first = pd.read_csv(tmp_path / "calibration.csv")
+        monkeypatch.setattr(study, "run_block", lambda *args: pytest.fail("ran a block again"))
+        study.run(tmp_path, [200], 3, executor)
+    assert first.equals(pd.read_csv(tmp_path / "calibration.csv"))
+    assert len(first) == 12 and first["95%"].mean() > 75

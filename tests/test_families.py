@@ -1,0 +1,243 @@
+"""Every family end to end, against SciPy on the same draws."""
+
+import warnings
+from functools import cache
+
+import mpmath as mp
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import LAPLACE, QUIET, interval, pooled, softplus
+from scipy import special, stats
+
+import pymc_softplus as pms
+from pymc_softplus.families import FAMILIES
+
+
+class Mixture:
+    """A SciPy count distribution with its probabilities of 1, 2, ... scaled by a factor."""
+
+    def __init__(self, count, psi, hurdle=False):
+        self.count, self.factor = count, psi / count.sf(0) if hurdle else psi
+
+    def cdf(self, y):
+        return 1 - self.factor * self.count.sf(y)
+
+    def logpmf(self, y):
+        return np.log(np.where(y == 0, self.cdf(0), self.factor * self.count.pmf(y)))
+
+    def ppf(self, q):
+        return np.maximum(self.count.ppf(np.maximum(1 - (1 - q) / self.factor, 0)), 0)
+
+    def mean(self):
+        return self.factor * self.count.mean()
+
+    def var(self):
+        return self.factor * (self.count.var() + self.count.mean() ** 2) - self.mean() ** 2
+
+
+def nbinom(mu, alpha):
+    return stats.nbinom(alpha, alpha / (mu + alpha))
+
+
+# SciPy's form of each family, and the true values of all but its first parameter
+SCIPY = {
+    "normal": (stats.norm, [1.5]),
+    "poisson": (stats.poisson, []),
+    "negative_binomial": (nbinom, [2]),
+    "negative_binomial_linear": (lambda mu, phi: nbinom(mu, mu / phi), [1.5]),
+    "hurdle_negative_binomial": (
+        lambda mu, alpha, psi: Mixture(nbinom(mu, alpha), psi, True),
+        [3, 0.6],
+    ),
+    "generalized_pareto": (lambda sigma, xi: stats.genpareto(xi, scale=sigma), [0.25]),
+    "gamma": (lambda mu, alpha: stats.gamma(alpha, scale=mu / alpha), [3]),
+    "lognormal": (lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)), [0.5]),
+    "student_t": (lambda mu, sigma, nu: stats.t(nu, mu, sigma), [1.5, 5]),
+    "hurdle_poisson": (lambda mu, psi: Mixture(stats.poisson(mu), psi, True), [0.6]),
+    "zero_inflated_poisson": (lambda mu, psi: Mixture(stats.poisson(mu), psi), [0.6]),
+    "zero_inflated_negative_binomial": (
+        lambda mu, alpha, psi: Mixture(nbinom(mu, alpha), psi),
+        [3, 0.6],
+    ),
+}
+NEW = pd.DataFrame({"x": [0.9, -0.5, 0.1]}, index=["p", "q", "r"])
+each_family = pytest.mark.parametrize("name", FAMILIES)
+
+
+def respond(link, eta):
+    plain = {"exp": np.exp, "identity": lambda x: x, "logistic": special.expit}
+    return softplus(eta, link.a) if link.name == "softplus" else plain[link.name](eta)
+
+
+@cache
+def simulated(name):
+    rng = np.random.default_rng(5)
+    x = rng.uniform(-1, 1, 2000)
+    first = np.exp(1 + x) if name == "generalized_pareto" else 5 + 2 * x
+    return pd.DataFrame(
+        {"x": x, "y": SCIPY[name][0](first, *SCIPY[name][1]).ppf(rng.random(len(x)))}
+    )
+
+
+@cache
+def fitted(name):
+    with warnings.catch_warnings(action="ignore", category=pms.ConvergenceWarning):  # a short run
+        return pms.Regression("y ~ x", family=name).fit(
+            simulated(name), draws=200, chains=2, **QUIET
+        )
+
+
+def parameters(fit, rows):
+    columns = np.column_stack([np.ones(len(rows)), rows["x"]])
+    coefficients = {name: pooled(fit, f"{name}_coef") for name in fit.links}
+    return [respond(fit.links[k], b @ columns[:, : b.shape[1]].T) for k, b in coefficients.items()]
+
+
+@each_family
+def test_the_true_parameters_are_recovered(name):
+    first, *others = parameters(fitted(name), NEW)
+    truth = np.exp(1 + NEW["x"]) if name == "generalized_pareto" else 5 + 2 * NEW["x"]
+    for draws, value in zip([first, *others], [truth, *SCIPY[name][1]], strict=True):
+        assert np.all(abs(draws.mean(axis=0) - value) < 4 * draws.std(axis=0))
+
+
+@each_family
+def test_predictions_agree_with_scipy(name):
+    fit = fitted(name)
+    values = parameters(fit, NEW)
+    scipy, y = SCIPY[name][0](*values), np.array([0 if "hurdle" in name else 1, 2, 6])
+    pairs = [
+        (fit.predict(NEW), scipy.mean()),
+        (fit.predict(NEW, "variance"), scipy.var()),
+        (fit.predict(NEW, next(iter(fit.links))), values[0]),
+        (fit.predict_cdf(NEW.assign(t=y), y="t"), scipy.cdf(y)),
+        *((fit.predict_quantile(NEW, q=q), scipy.ppf(q)) for q in (0.05, 0.5, 0.999)),
+    ]
+    for found, draws in pairs:
+        assert list(found.index) == ["p", "q", "r"]
+        np.testing.assert_allclose(
+            found[["estimate", "lower", "upper"]], interval(draws), rtol=1e-9
+        )
+    expected = scipy.logpmf(y) if hasattr(scipy, "logpmf") else scipy.logpdf(y)
+    np.testing.assert_allclose(
+        fit.log_likelihood(NEW.assign(y=y)).values.reshape(-1, 3), expected, rtol=1e-9
+    )
+
+
+@each_family
+def test_predictive_draws_follow_the_cdf(name):
+    fit, rows = fitted(name), simulated(name).head(30)
+    y = fit.sample_predictive(rows, random_seed=1).values.reshape(-1, 30)
+    scipy, share = SCIPY[name][0](*parameters(fit, rows)), np.random.default_rng(0).random(y.shape)
+    below = np.where(y > 0, scipy.cdf(y - 1), 0) if y.dtype.kind == "i" else scipy.cdf(y)
+    assert stats.kstest((below + share * (scipy.cdf(y) - below)).ravel(), "uniform").pvalue > 0.001
+
+
+@each_family
+def test_residuals_of_the_right_family_are_standard_normal(name):
+    residuals = fitted(name).residuals(random_seed=1)
+    assert stats.kstest(residuals, "norm").pvalue > 0.01
+    assert fitted(name).anderson_darling(random_seed=1) < 3.88  # the 1% point
+
+
+@pytest.mark.parametrize("true, used", [("negative_binomial", "poisson"), ("gamma", "normal")])
+def test_a_wrong_family_shows_in_the_residuals(true, used):
+    fit = pms.Regression("y ~ x", family=used).fit(simulated(true), **LAPLACE)
+    assert fit.anderson_darling(random_seed=1) > 10
+
+
+@each_family
+def test_every_family_saves_and_loads(name, tmp_path):
+    fitted(name).save(tmp_path / "fit.nc")
+    loaded = pms.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.predict(NEW), fitted(name).predict(NEW), check_exact=True)
+
+
+def summed(logpmf, counts):
+    return mp.log(mp.fsum(mp.exp(logpmf(k)) for k in counts))
+
+
+def poisson(mu):
+    return lambda k: k * mp.log(mu) - mu - mp.loggamma(k + 1)
+
+
+@pytest.mark.parametrize(
+    "name, tail, arguments, expected",
+    [
+        ("poisson", "logsf", (500, 1), lambda: summed(poisson(1), range(501, 600))),
+        ("poisson", "logcdf", (3, 2000), lambda: summed(poisson(2000), range(4))),
+        ("hurdle_poisson", "logcdf", (3, 2000, 1), lambda: summed(poisson(2000), range(1, 4))),
+        ("hurdle_poisson", "logsf", (1, 1e-200, 0.5), lambda: mp.log(1e-200 / 4)),
+        (
+            "negative_binomial",
+            "logsf",
+            (10**6, 999, 1),
+            lambda: (10**6 + 1) * mp.log(mp.mpf(999) / 1000),
+        ),
+        ("gamma", "logsf", (900, 3, 3), lambda: mp.log(mp.gammainc(3, 900, regularized=True))),
+        (
+            "gamma",
+            "logcdf",
+            (1, 400, 400),
+            lambda: mp.log(mp.gammainc(400, 0, 1, regularized=True)),
+        ),
+        (
+            "student_t",
+            "logcdf",
+            (-60, 0, 1, 2000),
+            lambda: mp.log(mp.betainc(1000, 0.5, 0, mp.mpf(2000) / 5600, regularized=True) / 2),
+        ),
+        ("generalized_pareto", "logsf", (5000, 1, 0), lambda: -5000),
+    ],
+)
+def test_far_tails_do_not_underflow(name, tail, arguments, expected):
+    with np.errstate(all="ignore"):
+        found = getattr(FAMILIES[name], tail)(*(np.array([x], dtype=float) for x in arguments))
+    assert found[0] == pytest.approx(float(expected()), rel=1e-9)
+
+
+def test_residuals_of_wild_counts_are_finite_and_exact():
+    y = np.r_[np.full(3000, 2000), 0, 6000]
+    fit = pms.PoissonRegression("y ~ 1", links={"mu": "exp"}, priors="flat").fit(
+        {"y": y}, **LAPLACE
+    )
+    mu = np.exp(pooled(fit, "mu_coef")[:, 0])
+    low, high = fit.residuals(random_seed=1).iloc[-2:]
+    at_zero, at_top = (
+        special.logsumexp(stats.poisson.logpmf(k, mu), b=1 / len(mu)) for k in (0, 6000)
+    )
+    assert at_zero - 10 < special.log_ndtr(low) <= at_zero
+    assert at_top - 0.8 < special.log_ndtr(-high) < at_top + 0.5
+
+
+EXPONENTIAL = pms.Family(
+    name="exponential",
+    parameters=[pms.Parameter("mu", "exp")],
+    support="positive",
+    logp=lambda y, mu: -pms.math.log(mu) - y / mu,
+    start=lambda sample: {"mu": pms.Estimate(sample.mean(sample.y))},
+    mean=lambda mu: mu,
+    variance=lambda mu: mu**2,
+    logcdf=lambda y, mu: stats.expon.logcdf(y, scale=mu),
+    logsf=lambda y, mu: stats.expon.logsf(y, scale=mu),
+    quantile=lambda q, mu: stats.expon.ppf(q, scale=mu),
+)
+
+
+def test_a_users_own_family_works_unaided(tmp_path):
+    import statsmodels.api as sm
+
+    data = simulated("gamma")
+    fit = pms.Regression("y ~ x", family=EXPONENTIAL, priors="flat").fit(data, **LAPLACE)
+    glm = sm.GLM(
+        data["y"], sm.add_constant(data["x"]), sm.families.Gamma(sm.families.links.Log())
+    ).fit()
+    np.testing.assert_allclose(fit.summary()["mode"], glm.params, atol=1e-5)
+    assert float(fit.sample_predictive(random_seed=1).mean()) == pytest.approx(
+        data["y"].mean(), rel=0.02
+    )
+    fit.save(tmp_path / "own.nc")
+    with pytest.raises(pms.SpecificationError, match="families="):
+        pms.load(tmp_path / "own.nc")
+    assert pms.load(tmp_path / "own.nc", families=[EXPONENTIAL]).residuals().equals(fit.residuals())

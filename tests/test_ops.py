@@ -1,0 +1,174 @@
+import itertools
+import pickle
+
+import mpmath as mp
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from helpers import BACKENDS, assert_close, exact, mode, mp_softplus, with_gradients
+
+import pymc_softplus as pms
+from pymc_softplus.ops.tensor import on_arrays
+
+SIZES = [1e-9, 1e-3, 0.3, 0.9, 3, 17, 36.5, 38, 120, 600, 720, 1000]
+PRODUCTS = [0, *SIZES, *(-size for size in SIZES)]
+SHARPNESS = [1e-3, 0.7, 5, 2000]
+SCALED = [(t / a, a) for t in PRODUCTS for a in SHARPNESS]
+PLAIN = list(itertools.product(PRODUCTS, SHARPNESS))
+POSITIVE = [(t / a, a) for t in [1e-200, 1e-20, *SIZES] for a in SHARPNESS]
+
+
+def mp_softplus_exp(x, slope):
+    return slope * mp.log1p(mp.exp(x) / slope)
+
+
+OPS = {
+    "softplus": (mp_softplus, SCALED),
+    "log_softplus": (lambda x, a: mp.log(mp_softplus(x, a)), SCALED),
+    "softplus_inverse": (lambda y, a: mp.log(mp.expm1(a * y)) / a, POSITIVE),
+    "softplus_exp": (mp_softplus_exp, PLAIN),
+    "log_softplus_exp": (lambda x, slope: mp.log(mp_softplus_exp(x, slope)), PLAIN),
+    "softplus_exp_inverse": (
+        lambda y, slope: mp.log(slope * mp.expm1(y / slope)),
+        [(y, 1 / a) for y, a in POSITIVE],
+    ),
+}
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("name", OPS)
+def test_values_and_gradients_agree_with_mpmath(name, backend):
+    reference, points = OPS[name]
+    found = with_gradients(getattr(pms, name), list(zip(*points, strict=True)), backend)
+    for row, expected, rtol in zip(
+        found, exact(reference, points), [1e-12, 1e-9, 1e-9], strict=True
+    ):
+        assert_close(row, expected, points, rtol)
+
+
+@pytest.mark.parametrize("name", OPS)
+def test_second_derivatives_agree_with_mpmath(name):
+    reference = OPS[name][0]
+    firsts = [0.01, 0.4, 6] if "inverse" in name else [-8, -0.5, 0, 0.4, 6]
+    points = list(itertools.product(firsts, [0.7, 3]))
+    x, a = pt.dvector(), pt.dvector()
+    in_x, in_a = pt.grad(getattr(pms, name)(x, a).sum(), [x, a])
+    second = pytensor.function([x, a], [*pt.grad(in_x.sum(), [x, a]), pt.grad(in_a.sum(), a)])
+    for found, order in zip(second(*np.array(points).T), [(2, 0), (1, 1), (0, 2)], strict=True):
+        with mp.workdps(50):
+            expected = np.array([mp.diff(reference, point, order) for point in points], dtype=float)
+        assert_close(found, expected, points, 1e-9, floor=1e-16)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_float32_stays_float32_and_does_not_overflow(backend):
+    x = pt.fvector()
+    value = pms.softplus(x, a=10)
+    compiled = pytensor.function([x], [value, pt.grad(value.sum(), x)], mode=mode(backend))
+    found, slope = compiled(np.array([9, 9], dtype="float32"))
+    assert (found.dtype, slope.dtype, found[0], slope[0]) == ("float32", "float32", 9, 1)
+
+
+def test_plain_numbers_compute_in_float64():
+    assert pms.softplus(2.5, 0.5).eval() == pytest.approx(float(mp_softplus(2.5, 0.5)), rel=1e-15)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_scalars_and_matrices_broadcast(backend):
+    x, a = pt.dmatrix(), pt.dscalar()
+    value = pms.softplus(x, a * np.array([1.0, 2.0]))
+    outputs = [value, pms.softplus(a, 2), pt.grad(value.sum(), x)]
+    given = np.array([[0.5, -1], [2, 3], [-4, 0]])
+    grid, single, slope = pytensor.function([x, a], outputs, mode=mode(backend))(given, 3)
+    np.testing.assert_allclose(grid, np.logaddexp(0, given * [3, 6]) / [3, 6], rtol=1e-13)
+    np.testing.assert_allclose(slope, 1 / (1 + np.exp(-given * [3, 6])), rtol=1e-13)
+    assert single == pytest.approx(np.logaddexp(0, 6) / 2)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_the_log_of_a_softplus_is_rewritten(backend):
+    found = with_gradients(lambda x: pt.log(pms.softplus(x, 5)), [[-200, -200]], backend)
+    np.testing.assert_allclose(found[:, 0], [-1000 - np.log(5), 5], rtol=1e-14)
+
+
+@pytest.mark.parametrize("backend", ["numba", "c loop"])
+def test_vectors_of_different_lengths_are_refused(backend):
+    x, a = pt.dvector(), pt.dvector()
+    with pytest.raises(ValueError, match="differ in length"):
+        pytensor.function([x, a], pms.softplus(x, a), mode=mode(backend))(np.ones(3), np.ones(4))
+
+
+def test_jax_differentiates_the_ops_itself():
+    import jax
+    from pymc.sampling.jax import get_jaxified_graph
+
+    x = pt.dscalar()
+    function = get_jaxified_graph([x], [pms.log_softplus(x, 5)])
+    assert jax.grad(lambda x: function(x)[0])(-200.0) == 5
+
+
+def test_a_compiled_function_survives_pickling():
+    x = pt.dvector()
+    compiled = pickle.loads(pickle.dumps(pytensor.function([x], pms.softplus(x))))
+    np.testing.assert_allclose(compiled(np.zeros(2)), np.log(2))
+
+
+def test_reference_values():
+    np.testing.assert_allclose(
+        pms.linear_threshold([0.53, -0.54], a=5), [0.37402, 0.91084], atol=5e-6
+    )
+    assert pms.relative_error(0.42, 0.4201, a=10) == pytest.approx(0.014767, abs=5e-7)
+    np.testing.assert_allclose(pms.softplus_inverse([1000, 1e-20], 5).eval(), [1000, -8.888452789])
+
+
+@pytest.mark.parametrize("change", [1e-9, 0.3, -2, 400])
+def test_the_threshold_is_where_the_error_meets_the_tolerance(change):
+    start = mp.mpf(pms.linear_threshold(change, 5, 0.02))
+    error = 1 - (mp_softplus(start + change, 5) - mp_softplus(start, 5)) / change
+    assert float(error) == pytest.approx(0.02, rel=1e-9)
+    assert pms.relative_error(float(start), float(start + change), 5) == pytest.approx(
+        0.02, rel=1e-8
+    )
+
+
+@pytest.mark.parametrize("a", [0, -1, np.nan, np.inf, [1, -2], "auto"])
+def test_a_sharpness_must_be_positive(a):
+    with pytest.raises(pms.SpecificationError, match="a must be positive"):
+        pms.softplus(1.0, a)
+
+
+@pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p"])
+def test_polynomials_stay_within_four_ulp(name):
+    rng = np.random.default_rng(0)
+    wide = rng.integers(2**64, size=3000, dtype=np.uint64).view(float)
+    edges = [
+        0,
+        5e-324,
+        1e-310,
+        709.78,
+        709.79,
+        -745.1,
+        -745.2,
+        -1,
+        1.7e308,
+        np.inf,
+        -np.inf,
+        np.nan,
+    ]
+    ranges = [rng.uniform(*ends, 3000) for ends in [(-746, 710), (-1, 2), (-45, 45), (0, 1e-308)]]
+    x = np.concatenate([wide, edges, *ranges])
+    with np.errstate(all="ignore"), mp.workdps(40):
+        expected = getattr(np, name)(x)
+        finite = np.isfinite(expected) & (expected != 0) & (expected != -1) & np.isfinite(x)
+        expected[finite] = [float(getattr(mp, name)(value)) for value in x[finite]]
+    found = on_arrays(getattr(pms.math, name), x)
+    np.testing.assert_array_equal(found[~finite], expected[~finite])
+    assert np.max(abs(found[finite] - expected[finite]) / np.spacing(abs(expected[finite]))) <= 4
+
+
+@pytest.mark.parametrize("rows", [0, 1, 2, 15, 16, 17, 100])
+def test_loops_take_any_number_of_rows(rows):
+    x = np.linspace(0.5, 30, rows)
+    expected = [float(mp.loggamma(value)) for value in x]
+    np.testing.assert_allclose(on_arrays(pms.math.lgamma, x), expected, rtol=1e-12)

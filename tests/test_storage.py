@@ -1,0 +1,119 @@
+import json
+import os
+import shutil
+from pathlib import Path
+
+import arviz as az
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import LAPLACE, simulate_counts, simulate_mixed
+
+import pymc_softplus as pms
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    return Path(shutil.copy(FIXTURES / "format_1.nc", tmp_path / "fit.nc"))
+
+
+def test_a_loaded_fit_does_all_that_the_original_did(mixed_fit, tmp_path):
+    mixed_fit.save(tmp_path / "first.nc")
+    pms.load(tmp_path / "first.nc").save(tmp_path / "second.nc")
+    loaded, new = pms.load(tmp_path / "second.nc"), simulate_mixed().head(5).assign(site=77)
+    for answer in (
+        lambda fit: fit.summary(),
+        lambda fit: fit.predict(),
+        lambda fit: fit.predict(new, new_groups="sample", random_seed=1),
+        lambda fit: fit.effects(),
+        lambda fit: fit.linear_part(),
+        lambda fit: fit.residuals(random_seed=1).to_frame(),
+    ):
+        pd.testing.assert_frame_equal(answer(loaded), answer(mixed_fit), check_exact=True)
+    assert (repr(loaded), loaded.links, loaded.dic()) == (
+        repr(mixed_fit),
+        mixed_fit.links,
+        mixed_fit.dic(),
+    )
+    xr.testing.assert_equal(
+        az.from_netcdf(tmp_path / "first.nc").posterior["mu_coef"],
+        loaded.idata.posterior["mu_coef"],
+    )
+
+
+def test_format_1_gives_the_answers_it_gave_when_it_was_written():
+    fit = pms.load(FIXTURES / "format_1.nc")
+    expected = json.loads((FIXTURES / "format_1.json").read_text())
+    np.testing.assert_allclose(fit.predict().head(5), expected["predict"], rtol=1e-12)
+    np.testing.assert_allclose(fit.summary()["mean"], expected["mean"], rtol=1e-12)
+    assert fit.dic().dic == pytest.approx(expected["dic"], rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-03-28", periods=200, freq="h", tz="Europe/Berlin", name="chain"),
+        pd.date_range("2020-01-01", periods=200),
+        pd.period_range("2020-01", periods=200, freq="M"),
+        pd.MultiIndex.from_product([["é/1", "b"], np.arange(100) / 2], names=["a b", None]),
+        pd.Index([2**62 + k // 2 for k in range(200)]),
+    ],
+)
+def test_the_index_survives(index, tmp_path):
+    pms.PoissonRegression("y ~ x").fit(simulate_counts().set_axis(index), **LAPLACE).save(
+        tmp_path / "a.nc"
+    )
+    pd.testing.assert_index_equal(
+        pms.load(tmp_path / "a.nc").predict().index, index, check_freq=False
+    )
+
+
+def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
+    fit, before = pms.load(saved), saved.read_bytes()
+
+    def fail(*args):
+        raise OSError("disk full")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(OSError, match="disk full"):
+        fit.save(saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.99])
+def test_a_truncated_file_is_refused(saved, share):
+    saved.write_bytes(saved.read_bytes()[: int(share * saved.stat().st_size)])
+    with pytest.raises(pms.DataError, match="truncated"):
+        pms.load(saved)
+
+
+def test_a_changed_draw_is_noticed(saved):
+    draw = pms.load(saved).idata.posterior["mu_a"].values[0, 3].tobytes()
+    saved.write_bytes(saved.read_bytes().replace(draw, bytes(8)))
+    with pytest.raises(pms.DataError, match="damaged"):
+        pms.load(saved)
+
+
+def test_foreign_and_newer_files_are_refused(saved, tmp_path):
+    xr.Dataset({"x": ("x", [1])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with pytest.raises(pms.DataError, match="not a fit"):
+        pms.load(tmp_path / "other.nc")
+    with h5netcdf.File(saved, "r+") as file:
+        file.attrs["pymc_softplus_format"] = 2
+    with pytest.raises(pms.DataError, match=r"version 2.*Upgrade"):
+        pms.load(saved)
+
+
+def test_code_in_a_stored_formula_is_not_run(saved, tmp_path):
+    marker = tmp_path / "ran"
+    with h5netcdf.File(saved, "r+") as file:
+        model = json.loads(file.attrs["pymc_softplus_model"])
+        model["parameters"]["mu"]["formula"] = f"y ~ I(open('{marker}', 'w'))"
+        file.attrs["pymc_softplus_model"] = json.dumps(model)
+    with pytest.raises(pms.SpecificationError, match="not allowed"):
+        pms.load(saved)
+    assert not marker.exists()
