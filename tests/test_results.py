@@ -152,7 +152,8 @@ def test_compare_ranks_as_arviz_does(visit_fits):
     ours, theirs = pms.compare(visit_fits), az.compare(containers_by_name)
     assert list(ours) == ["rank", "elpd", "se", "p", "elpd_diff", "dse", "warning"]
     assert list(ours.index) == list(theirs.index) == ["softplus", "exp"]
-    assert ours["elpd_diff"].iloc[1] == pytest.approx(-abs(theirs["elpd_diff"].iloc[1]), abs=1)
+    best, other = (arviz_loo(idata)[0] for idata in containers_by_name.values())
+    assert ours["elpd_diff"].tolist() == pytest.approx([0, other - best])
     gaps = visit_fits["exp"].loo().pointwise - visit_fits["softplus"].loo().pointwise
     assert ours["dse"].tolist() == pytest.approx([0, gaps.std(ddof=0) * np.sqrt(len(gaps))])
     pd.testing.assert_frame_equal(pms.compare(visit_fits | {"exp": visit_fits["exp"].idata}), ours)

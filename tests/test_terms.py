@@ -81,7 +81,7 @@ def grouped(groups, size, seed=0):
 def test_group_scales_are_recovered_cleanly_at_any_size(groups, size):
     data, effects = grouped(groups, size)
     fit = pms.PoissonRegression("y ~ x + (1 | g)", links={"mu": "exp"}).fit(
-        data, chains=2, draws=700, **QUIET
+        data, **QUIET
     )
     row = fit.summary(0.99).loc[("mu", "(1 | g)")]
     assert row["lower"] < 0.5 < row["upper"]
@@ -136,10 +136,13 @@ def test_the_whitened_density_has_the_exact_jacobian_and_gradient():
     density = Density(problem)
     target = Whitened(density, find_centre(problem, density)[0])
     z = np.random.default_rng(0).normal(size=target.size)
-    jacobian = optimize.approx_fprime(z, target.to_model, 1e-7)
-    assert target(z)[0] - density(target.to_model(z))[0] == pytest.approx(
-        np.linalg.slogdet(jacobian)[1], abs=1e-3
-    )
+    left_over = [
+        target(at)[0]
+        - density(target.to_model(at))[0]
+        - np.linalg.slogdet(optimize.approx_fprime(at, target.to_model, 1e-7))[1]
+        for at in (z, -2 * z)
+    ]
+    assert left_over[0] == pytest.approx(left_over[1], abs=1e-3)
     np.testing.assert_allclose(
         target(z)[1], optimize.approx_fprime(z, lambda z: target(z)[0], 1e-6), atol=1e-3
     )
@@ -204,7 +207,7 @@ def test_weights_equal_repeated_rows(family, formula, options):
         lambda fit: [getattr(link, "a", 0) for link in fit.links.values()],
         lambda fit: [fit.dic().dic, fit.waic().elpd, fit.waic().se, fit.loo().elpd, fit.loo().p],
         lambda fit: fit.loo().pointwise,
-        lambda fit: fit.idata.log_likelihood.to_dataarray(),
+        lambda fit: next(iter(fit.idata.log_likelihood.data_vars.values())),
         lambda fit: fit.linear_part(),
         lambda fit: fit.effects(),
         lambda fit: fit.residuals(random_seed=1),

@@ -12,6 +12,8 @@ import xarray as xr
 
 PYTENSOR_3 = int(version("pytensor").split(".")[0]) >= 3
 ARVIZ_1 = int(version("arviz").split(".")[0]) >= 1
+# ArviZ 1.x takes the standard error of LOO from the unbiased variance, and 0.x from the plain one.
+LOO_DDOF = int(ARVIZ_1)
 
 
 class Pullback:

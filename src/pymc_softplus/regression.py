@@ -92,7 +92,7 @@ class Regression:
         progressbar : bool, default True
         **options
             - ``sampler``: ``"nutpie"`` (the default), or ``"pymc"`` for PyMC's own NUTS.
-            - ``tune``, ``target_accept``: by default from 200 and 0.8 to 500 and 0.99, as the
+            - ``tune``, ``target_accept``: by default from 200 and 0.8 to 500 and 0.997, as the
               posterior departs further from a normal one.
             - ``cores``: how many chains nutpie runs at once; by default, one for each core.
 

@@ -9,7 +9,7 @@ __all__ = ["bike_rentals", "data_breaches", "doctor_visits", "food_expenditure"]
 
 def _read(name: str) -> pd.DataFrame:
     with files(__name__).joinpath(f"{name}.csv").open() as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)
 
 
 def doctor_visits() -> pd.DataFrame:

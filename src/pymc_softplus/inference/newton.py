@@ -48,6 +48,11 @@ class Quadratic:
         guess.coupling = np.zeros((len(guess.large), len(dense)))
         return guess
 
+    def triangle(self) -> np.ndarray:
+        """Return the Cholesky factor of the dense covariance, which unlike the axes is unique."""
+        factor = np.linalg.qr(self.axes.T, mode="r").T
+        return factor * np.sign(np.diag(factor))
+
     def direction(self, dense: np.ndarray | float, large: np.ndarray | float) -> np.ndarray:
         """Assemble a move of the whole vector."""
         move = np.zeros_like(self.x)

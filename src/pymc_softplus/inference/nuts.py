@@ -118,39 +118,39 @@ class _WhitenedDensity(_compat.Pullback, Op):
         return [cotangents[0] * outputs[1]]
 
 
-def sample_with_pymc(target: Whitened, run: Run) -> Draws:
-    """Return the same from PyMC's sampler, one chain after another in this process."""
+def _pymc_chain(target: Whitened, run: Run, seed: int) -> Any:
     interpreted = {"mode": Mode("py", "fast_compile")}
     with pm.Model(model=None):
-        z = pm.Flat("z", shape=target.size)
-        pm.Potential("density", _WhitenedDensity(target)(z)[0])
+        pm.Potential("density", _WhitenedDensity(target)(pm.Flat("z", shape=target.size))[0])
         step = pm.NUTS(
             target_accept=run.target_accept, max_treedepth=run.max_depth, compile_kwargs=interpreted
         )
-        try:
-            trace = pm.sample(
-                run.draws,
-                tune=run.tune,
-                chains=run.chains,
-                cores=1,
-                step=step,
-                initvals=[{"z": _start(target, run.seed + chain)} for chain in range(run.chains)],
-                random_seed=run.seed,
-                progressbar=run.progressbar,
-                quiet=not run.progressbar,
-                compute_convergence_checks=False,
-                compile_kwargs=interpreted,
-            )
-        except ValueError as error:
-            if "Not enough samples" in str(error):
-                raise KeyboardInterrupt from None
-            raise
-    # PyMC swallows Ctrl-C: during tuning it fails as above, and later it returns what it has.
-    z_draws = trace.posterior["z"].to_numpy()
-    if z_draws.shape[:2] != (run.chains, run.draws):
+        trace = pm.sample(
+            run.draws,
+            tune=run.tune,
+            chains=1,
+            step=step,
+            initvals={"z": _start(target, seed)},
+            random_seed=seed,
+            progressbar=run.progressbar,
+            quiet=not run.progressbar,
+            compute_convergence_checks=False,
+            compile_kwargs=interpreted,
+            discard_tuned_samples=False,
+        )
+    # PyMC swallows Ctrl-C, and returns the draws that it has.
+    posterior = _compat.group(trace, "posterior")
+    if posterior is None or posterior.sizes["draw"] < run.draws:
         raise KeyboardInterrupt
-    statistics = {name: trace.sample_stats[name].to_numpy() for name in _STATISTICS}
-    return np.apply_along_axis(target.to_model, -1, z_draws), statistics
+    return trace
+
+
+def sample_with_pymc(target: Whitened, run: Run) -> Draws:
+    """Return the same from PyMC's sampler, one chain after another in this process."""
+    traces = [_pymc_chain(target, run, run.seed + chain) for chain in range(run.chains)]
+    x = [[target.to_model(z) for z in trace.posterior["z"].values[0]] for trace in traces]
+    statistics = {k: np.concatenate([t.sample_stats[k].values for t in traces]) for k in _STATISTICS}
+    return np.array(x), statistics
 
 
 SAMPLERS = {"nutpie": sample_with_nutpie, "pymc": sample_with_pymc}

@@ -120,15 +120,17 @@ def _laplace(fit: Quadratic, options: Options, rng: np.random.Generator) -> nuts
             "peak at a kink of a prior or at the edge of the support. Use method='nuts'."
         )
     x = np.empty((options.chains, options.draws, len(fit.x)))
-    x[..., fit.dense] = fit.x[fit.dense] + rng.standard_normal(x.shape) @ fit.axes.T
+    x[..., fit.dense] = fit.x[fit.dense] + rng.standard_normal(x.shape) @ fit.triangle().T
     return x, {}
 
 
 def _nuts(
-    target: Whitened, options: Options, rng: np.random.Generator, improper: bool
+    problem: Problem, target: Whitened, options: Options, rng: np.random.Generator, improper: bool
 ) -> nuts.Draws:
     departure = nuts.departure_from_normal(target)
-    tune, target_accept = next(rest for limit, *rest in _SETTINGS if departure <= limit)
+    _, tune, target_accept = next(row for row in _SETTINGS if departure <= row[0])
+    if departure > 1 and any(link.is_estimated for link in problem.binding.links.values()):
+        target_accept = 0.997  # a sharpness that the data do not bound makes walls of any steepness
     run = nuts.Run(
         int(options.draws),
         int(options.chains),
@@ -151,7 +153,7 @@ def infer(problem: Problem, options: Options) -> Draws:
         if options.method == "laplace":
             x, statistics = _laplace(fit, options, rng)
         else:
-            x, statistics = _nuts(Whitened(density, fit), options, rng, bool(cautions))
+            x, statistics = _nuts(problem, Whitened(density, fit), options, rng, bool(cautions))
     has_mode = fit.converged and not any(free.scale for free in density.variables)
     draws = Draws(options.method, {}, statistics, {}, {}, cautions)
     for predictor in problem.predictors.values():

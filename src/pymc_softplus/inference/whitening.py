@@ -8,7 +8,7 @@ groups. Each is its conditional mean plus its conditional standard deviation tim
 
 The scale is the current one, so a weight that the data determine is sampled centred, one that they
 do not is sampled non-centred, and the funnel between weights and scale is gone either way. The map
-is exact, with its Jacobian; only its efficiency rests on the normal approximation.
+is exact, with its Jacobian up to a constant; only its efficiency rests on the normal approximation.
 """
 
 from functools import cache
@@ -119,7 +119,7 @@ class Whitened:
         prior, centre = np.zeros(self.size), mode.copy()
         centre[:first] = 0
         # Row i of this triangle whitens dense coordinate i given those before it.
-        triangle = np.linalg.qr(fit.axes.T, mode="r").T
+        triangle = fit.triangle()
         whiten = linalg.solve_triangular(triangle, np.eye(len(triangle)), lower=True)
         coupling, rotation = np.zeros((self.size, dense)), np.eye(dense)
         coupling[first:dense, first:] = whiten

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_softplus._compat import draw_with_rng
@@ -113,9 +114,8 @@ class Problem:
                 parameters[0] = parameters[0] * data["exposure"]
             extras = tuple(name for name in ("weights", "threshold") if name in data)
             parameters += [data[name] for name in extras]
-            _, response = draw_with_rng(
-                ResponseRV(self.family, extras), *parameters, size=data["response"].shape, rng=None
-            )
+            variable, rng = ResponseRV(self.family, extras), normalize_rng_param(None)
+            _, response = draw_with_rng(variable, *parameters, size=data["response"].shape, rng=rng)
             model.register_rv(response, self.binding.response_name, observed=data["response"])
         # PyMC observes a copy narrowed to int32, which would wrap counts from 2**31 on.
         del model.values_to_rvs[model.rvs_to_values[response]]

@@ -28,6 +28,7 @@ def standardise(
     """
     mean = weights @ columns / weights.sum() if centre else np.zeros(columns.shape[1])
     if centre:
+        mean = np.where(np.ptp(columns, axis=0) == 0, columns[0], mean)
         mean[0] = 0
     matrix = np.subtract(columns.T, mean[:, None], order="C")
     size = np.abs(columns).max(axis=0)
@@ -38,7 +39,7 @@ def standardise(
             for row, top in zip(matrix, size, strict=True)
         ]
     )
-    constant = spread < 1e-30
+    constant = spread < 1e-28  # what rounding leaves of a centred constant
     matrix[constant] = 0
     spread = size * np.where(constant, 1, np.sqrt(spread))
     factor = np.where(own, 1, unit / spread)

@@ -136,6 +136,8 @@ def _elpd(
     if doubtful.any():
         warn(f"{ic} may be unreliable: {w[doubtful].sum():.0f} row(s) have {cause}. {fix}.")
     total, error = total_and_error(rows["elpd"].to_numpy(), w)
+    if ic == "loo" and w.sum() > 1:
+        error *= float(np.sqrt(w.sum() / (w.sum() - _compat.LOO_DDOF)))
     return Elpd(total, error, float(w @ rows["p"].to_numpy()), bool(doubtful.any()), rows)
 
 
