@@ -120,7 +120,9 @@ def test_a_short_run_raises_one_warning_with_advice():
 
 @pytest.mark.parametrize("variance, name", [("quadratic", "alpha"), ("linear", "phi")])
 def test_flat_priors_near_a_plateau_warn_and_name_the_prior(variance, name):
-    y = np.random.default_rng(1).permutation(stats.nbinom.ppf(np.linspace(0.002, 0.998, 300), 12, 0.8))
+    y = np.random.default_rng(1).permutation(
+        stats.nbinom.ppf(np.linspace(0.002, 0.998, 300), 12, 0.8)
+    )
     model = pms.NegativeBinomialRegression("y ~ x", variance=variance, priors="flat")
     with pytest.warns(pms.ConvergenceWarning, match=rf"improper.*priors=\{{'{name}'"):
         model.fit({"y": y, "x": np.arange(300)}, **LAPLACE)

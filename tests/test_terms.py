@@ -80,9 +80,7 @@ def grouped(groups, size, seed=0):
 @pytest.mark.parametrize("groups, size", [(5000, 3), (40, 3), (8, 3000)])
 def test_group_scales_are_recovered_cleanly_at_any_size(groups, size):
     data, effects = grouped(groups, size)
-    fit = pms.PoissonRegression("y ~ x + (1 | g)", links={"mu": "exp"}).fit(
-        data, **QUIET
-    )
+    fit = pms.PoissonRegression("y ~ x + (1 | g)", links={"mu": "exp"}).fit(data, **QUIET)
     row = fit.summary(0.99).loc[("mu", "(1 | g)")]
     assert row["lower"] < 0.5 < row["upper"]
     assert np.corrcoef(pooled(fit, "mu_group_g").mean(axis=0), effects)[0, 1] > 0.6

@@ -65,7 +65,7 @@ def fit_many(
     tables = _named(datasets)
     names, seeds = list(tables), generator(options.random_seed).spawn(len(tables))
     # An executor's workers already share out the cores.
-    shared = replace(options, progressbar=False, cores=options.cores or (executor and 1))
+    shared = replace(options, progressbar=False, cores=options.cores or (1 if executor else None))
     pairs = zip(tables.values(), seeds, strict=True)
     jobs = [(specification, table, replace(shared, random_seed=seed)) for table, seed in pairs]
     outcomes = _outcomes(jobs, executor)

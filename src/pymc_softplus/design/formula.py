@@ -62,6 +62,11 @@ class Formula:
         return not self.columns
 
     @property
+    def penalised(self) -> list[str]:
+        """Return the labels of the smooths and groups."""
+        return [each.label for each in self.smooths] + [each.label for each in self.groups]
+
+    @property
     def covariates(self) -> list[str]:
         """Return the columns in linear terms and smooths."""
         expressions = [*self.factors.values(), *(smooth.x for smooth in self.smooths)]
@@ -215,7 +220,7 @@ class _Parser:
             self._read_term([factor.expr for factor in term.factors])
         if not self.formula.terms:
             raise self._refuse("has neither an intercept nor a linear term. Keep the intercept.")
-        labels = [each.label for each in (*self.formula.smooths, *self.formula.groups)]
+        labels = self.formula.penalised
         if len(set(labels)) < len(labels):
             raise self._refuse("has two smooths of the same variable. Keep one.")
 

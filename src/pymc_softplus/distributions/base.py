@@ -77,7 +77,7 @@ class FollowsParameters:
     """Gives an observed variable the length of its parameters, so that `set_data` resizes it."""
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
-        observed = kwargs.get("observed")
+        observed: Any = kwargs.get("observed")
         if not isinstance(observed, Variable) and np.asarray(observed).dtype.kind in "iu":
             # PyMC narrows integers to int32, but takes floats to int64.
             kwargs["observed"] = (

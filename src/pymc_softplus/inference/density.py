@@ -105,7 +105,7 @@ class Density:
         self.start = np.concatenate([free.start for free in self.variables])
         self.step = np.concatenate([free.step for free in self.variables])
         self._arrays = [np.asarray(inputs[k], dtype, "C") for k, dtype in compiled.inputs.items()]
-        rows = [(8 * place[0], len(place), 0) for place in self.places.values()]
+        rows: list[Any] = [(8 * place[0], len(place), 0) for place in self.places.values()]
         rows += [(x.ctypes.data, *x.shape, 0, 0)[:3] for x in self._arrays]
         self._table = np.array(rows, dtype=np.int64)
         self._call = compiled.function.ctypes

@@ -149,7 +149,9 @@ def sample_with_pymc(target: Whitened, run: Run) -> Draws:
     """Return the same from PyMC's sampler, one chain after another in this process."""
     traces = [_pymc_chain(target, run, run.seed + chain) for chain in range(run.chains)]
     x = [[target.to_model(z) for z in trace.posterior["z"].values[0]] for trace in traces]
-    statistics = {k: np.concatenate([t.sample_stats[k].values for t in traces]) for k in _STATISTICS}
+    statistics = {
+        k: np.concatenate([t.sample_stats[k].values for t in traces]) for k in _STATISTICS
+    }
     return np.array(x), statistics
 
 

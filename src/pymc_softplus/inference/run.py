@@ -68,7 +68,7 @@ class Options:
         if options.target_accept is not None:
             check_fraction("target_accept", options.target_accept)
         generator(options.random_seed)
-        scaled = [t.label for f in specification.formulas.values() for t in (*f.smooths, *f.groups)]
+        scaled = [label for each in specification.formulas.values() for label in each.penalised]
         if options.method == "laplace" and scaled:
             raise SpecificationError(
                 f"method='laplace' cannot fit {scaled[0]}: with a smooth or group the joint mode "

@@ -115,7 +115,7 @@ class Predictor:
         self.inputs = self._fixed_inputs(matrices) | self._row_inputs(matrices, self.matrix)
 
     def _checked(self, priors: dict[str, Prior]) -> dict[str, Prior]:
-        scales = [block.label for block in (*self.smooths, *self.groups)]
+        scales = self.design.formula.penalised
         for term, prior in priors.items():
             check_choice(f"term in the priors of {self.name}", term, [*self.design.terms, *scales])
             if term in scales and prior.distribution not in POSITIVE:
