@@ -172,3 +172,8 @@ def test_loops_take_any_number_of_rows(rows):
     x = np.linspace(0.5, 30, rows)
     expected = [float(mp.loggamma(value)) for value in x]
     np.testing.assert_allclose(on_arrays(pms.math.lgamma, x), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("base, power", [(-2, 3), (-2, -2), (3, 0), (3, 0.5)])
+def test_formulas_take_powers(base, power):
+    assert on_arrays(lambda x: x**power, base) == pytest.approx(base**power)

@@ -169,7 +169,7 @@ REFUSED = [
     (with_x(str).astype({"x": "category"}), "'x'.*to_numeric"),
     (first("x", "n/a"), "'x'.*n/a.*na_values"),
     (first("y", "?"), "'y'.*na_values"),
-    (first("g", "A "), "'g'.*case or spaces"),
+    *((first("g", odd), "'g'.*case or spaces") for odd in ("A ", "a.", "\uff41", "a\u200b")),
     (CLEAN.assign(x=DAYS), "'x'.*dates"),
     (CLEAN.assign(x=DAYS.date), "'x'.*dates"),
     (CLEAN.assign(x=DAYS - DAYS[0]), "'x'.*dates or times"),

@@ -184,7 +184,7 @@ def _check_varies(name: str, levels: list[Any]) -> None:
 
 def _learn_levels(name: str, value: Categories | pd.Series) -> list[Any]:
     column = value.values if isinstance(value, Categories) else value
-    levels = levels_of(column)
+    levels = levels_of(column, most=limits.COLUMNS)
     if not isinstance(value, Categories):
         # A short list of codes that the caller made categorical is meant that way.
         coded = column.cat.ordered and len(levels) <= 20 and all(str(x).isdigit() for x in levels)
@@ -193,7 +193,7 @@ def _learn_levels(name: str, value: Categories | pd.Series) -> list[Any]:
             raise DataError(f"{cause}, or write C({quoted}) to treat it as categories.")
     if len(levels) > limits.COLUMNS // 2 or len(levels) == len(column) > 50:
         raise DataError(
-            f"{name!r} has {len(levels):,} levels in {len(column):,} rows, like an identifier. A "
+            f"{name!r} has {column.nunique():,} levels in {len(column):,} rows, like an identifier. A "
             f"factor may have at most {limits.COLUMNS // 2:,}, and fewer than there are rows. "
             "Use it as a group, (1 | column), or remove it."
         )

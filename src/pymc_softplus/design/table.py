@@ -67,13 +67,19 @@ def _clean(column: pd.Series, name: str) -> Any:
         raise DataError(
             f"column {name!r} holds lists or other containers. Give each value its own column."
         ) from None
-    names = [label(value) for value in values.tolist()]
-    if len({isinstance(each, str) for each in names}) > 1:
-        names = [str(each) for each in names]
-    levels = [each for each in dict.fromkeys(names) if str(each).strip()]
-    levels = levels if declared else sorted(levels)
-    recoded = np.append(pd.Index(levels).get_indexer(names), -1)[codes]
-    return pd.Categorical.from_codes(recoded, levels, ordered=declared)
+    if kind == "string":  # without a loop, so that a million identifiers are refused at once
+        order = values.argsort()
+        order = order[np.asarray(values.str.strip() != "")[order]]
+        levels, recoded = values[order].astype(str), np.full(len(values), -1)
+        recoded[order] = np.arange(len(order))
+    else:
+        names = [label(value) for value in values.tolist()]
+        if len({isinstance(each, str) for each in names}) > 1:
+            names = [str(each) for each in names]
+        levels = pd.Index([each for each in dict.fromkeys(names) if str(each).strip()])
+        levels = levels if declared else levels.sort_values()
+        recoded = levels.get_indexer(names)
+    return pd.Categorical.from_codes(np.append(recoded, -1)[codes], levels, ordered=declared)
 
 
 def _is_blank(column: pd.Series) -> np.ndarray:
@@ -101,7 +107,8 @@ def select(data: Any, names: Iterable[str], missing: str = "raise") -> pd.DataFr
     if not columns:
         return clean
     gaps = clean.isna().to_numpy()
-    empty = gaps.all(axis=1) & (missing != "keep rows")
+    # In a table of one column, an empty row is just a missing value.
+    empty = gaps.all(axis=1) & (missing != "keep rows" and frame.shape[1] > 1)
     if empty.any():
         suspects = frame.iloc[empty]
         blank = [_is_blank(suspects.iloc[:, k].astype(object)) for k in range(frame.shape[1])]
@@ -130,11 +137,11 @@ def select(data: Any, names: Iterable[str], missing: str = "raise") -> pd.DataFr
     return clean
 
 
-def levels_of(column: pd.Series) -> list[Any]:
+def levels_of(column: pd.Series, most: int | None = None) -> list[Any]:
     """Return the levels that occur in a clean column, in order."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.categories[np.unique(column.cat.codes)].tolist()
-    return [label(value) for value in np.unique(column).tolist()]
+        return column.cat.categories[np.flatnonzero(np.bincount(column.cat.codes))[:most]].tolist()
+    return [label(value) for value in np.sort(column.unique())[:most].tolist()]
 
 
 def numbers(column: pd.Series) -> np.ndarray:

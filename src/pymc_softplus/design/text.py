@@ -1,6 +1,7 @@
 """Recognise tables and text columns that were not read as they were meant."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -75,16 +76,23 @@ def misreading(name: str, levels: Sequence[Any]) -> str | None:
     return f"{start} (such as {texts[0]!r}). Convert it with pandas.to_numeric"
 
 
+def _skeleton(level: str) -> str:
+    """Drop what a reader overlooks: case, spaces, invisible characters and a final full stop."""
+    folded = unicodedata.normalize("NFKC", level).casefold()
+    return "".join(char for char in folded if char.isprintable() and char != " ").rstrip(".")
+
+
 def check_spellings(name: str, levels: Sequence[Any]) -> None:
     """Refuse levels that differ only in case or spaces."""
     seen: dict[str, str] = {}
     for level in levels:
         if isinstance(level, str):
-            first = seen.setdefault("".join(level.casefold().split()), level)
+            first = seen.setdefault(_skeleton(level), level)
             if first != level:
                 raise DataError(
-                    f"column {name!r} has levels that differ only in case or spaces: {first!r} "
-                    f"and {level!r}. Unify them, as with .str.strip().str.lower(). If they do "
+                    f"column {name!r} has levels that differ only in case or spaces, or as "
+                    f"slightly: {first!a} "
+                    f"and {level!a}. Unify them, as with .str.strip().str.lower(). If they do "
                     "differ, rename one, or list them in C(..., levels=[...])."
                 )
 

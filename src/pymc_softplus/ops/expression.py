@@ -5,6 +5,7 @@ the native, C and JAX forms and all derivatives are made. PyTensor's algebraic r
 numba's fast-math never see inside it, so the order of operations is the one written.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import update_wrapper
 from hashlib import blake2b
@@ -64,8 +65,11 @@ class Expr:
     def __rtruediv__(self, other: float) -> "Expr":
         return as_expr(other) / self
 
-    def __pow__(self, power: float) -> "Expr":
-        return self * self if power == 2 else exp(power * log(self))
+    def __pow__(self, power: "Operand") -> "Expr":
+        if isinstance(power, Expr) or power % 1 or abs(power) > 64:
+            return exp(power * log(self))
+        product = math.prod([self] * int(abs(power)), start=ONE)  # the base may be negative
+        return product if power >= 0 else 1 / product
 
     def __abs__(self) -> "Expr":
         return Expr("abs", self)

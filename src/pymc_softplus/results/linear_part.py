@@ -74,8 +74,5 @@ def sharpness_verdict(posterior: Posterior, name: str) -> str:
 
     low, high = stance(-1, _EXP_END), stance(1, _ADDITIVE_END)
     verdict = f"the data {low} multiplicative effects (exp), and {high} purely additive ones"
-    if high in ("cannot rule out", "favour"):
-        verdict += "; they do not bound a from above"
-    if low in ("cannot rule out", "favour"):
-        verdict += "; they do not bound a from below"
-    return verdict
+    open_ends = [end for end, said in (("above", high), ("below", low)) if said != "rule out"]
+    return verdict + (f"; they do not bound a from {' or '.join(open_ends)}" if open_ends else "")
