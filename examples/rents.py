@@ -32,7 +32,12 @@ def main(csv: Path, folder: Path = Path("output"), draws: int = 1000) -> None:
 
     ends = pd.DataFrame({"area": [rents["area"].min(), rents["area"].max()]})
     for q in LEVELS:
-        (line,) = ax.plot(ends, smf.quantreg("rent ~ area", rents).fit(q, max_iter=20_000).predict(ends), "k:", lw=1)
+        (line,) = ax.plot(
+            ends,
+            smf.quantreg("rent ~ area", rents).fit(q, max_iter=20_000).predict(ends),
+            "k:",
+            lw=1,
+        )
     line.set_label("quantile regression")
     ax.legend(frameon=False)
     folder.mkdir(parents=True, exist_ok=True)

@@ -48,8 +48,9 @@ def _callback_source(values: list[Any], inputs: list[Any]) -> str:
     )
     return f"""def density(x, gradient, table):
     t = numba.carray(pointer(table), ({3 * len(arguments)},), np.int64)
+    arguments = ({", ".join(arguments)},)
     try:
-        out = graph({", ".join(arguments)})
+        out = graph(*arguments)
     except Exception:
         return np.nan{stores}
     return np.asarray(out[0]).item()"""
