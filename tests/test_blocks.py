@@ -3,6 +3,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 from helpers import QUIET, simulate_counts, simulate_mixed, softplus
+from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_softplus as pms
 
@@ -73,7 +74,7 @@ def test_a_block_gives_the_same_gradient_on_every_backend():
     with pm.Model() as model:
         mu = pms.predictor("mu", "~ x + s(z, k=5) + (1 | kind)", data, link="softplus", typical=8)
         pms.NegativeBinomial("y", mu=mu, alpha=3, observed=data["y"])
-    frozen = pm.model.transform.optimization.freeze_dims_and_data(model)
+    frozen = freeze_dims_and_data(model)
     point = {name: value + 0.1 for name, value in model.initial_point().items()}
     first, *others = (
         frozen.compile_dlogp(mode=name)(point) for name in ("FAST_COMPILE", "NUMBA", "JAX")

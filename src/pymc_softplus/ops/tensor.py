@@ -103,4 +103,14 @@ def through_links(formula: Formula, *values: Any) -> Any:
 
 def is_above_zero(value: Any) -> Any:
     """Test for positivity, counting a response function that underflowed as positive."""
-    return pt.as_tensor(np.array(True)) if is_positive(_lift(value, [])) else value > 0
+    leaves: list[Any] = []
+    lifted = _lift(value, leaves)
+
+    def holds(x: Expr) -> Any:
+        if is_positive(x):
+            return np.array(True)
+        if x.op in ("mul", "div"):
+            return pt.and_(*map(holds, x.args))
+        return leaves[x.payload] > 0 if x.op == "argument" else value > 0
+
+    return pt.as_tensor(holds(lifted))
