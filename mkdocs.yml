@@ -29,6 +29,7 @@ plugins:
           paths: [src]
           options:
             docstring_style: numpy
+            docstring_options: {warn_unknown_params: false}  # distributions take them through dist
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -1,8 +1,10 @@
 """The examples, and all code in the README and the manual, run."""
 
 import importlib
+import io
 import re
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pandas as pd
@@ -17,6 +19,13 @@ PAGES = [
 short_runs = pytest.mark.filterwarnings("ignore::pymc_softplus.ConvergenceWarning")
 
 
+def output_of(function, *args, **options):
+    # Not capsys: PyMC 6 keeps the first stdout that it sees, and capsys closes its stream.
+    with redirect_stdout(io.StringIO()) as stream:
+        function(*args, **options)
+    return stream.getvalue()
+
+
 @pytest.fixture(autouse=True)
 def example(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(ROOT / "examples")
@@ -25,13 +34,12 @@ def example(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_in_the_docs_runs(page, capsys):
+def test_code_in_the_docs_runs(page):
     text, names = page.read_text(), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(compile(block, str(page), "exec"), names)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+    printed, number = output_of(exec, code, names), r"-?\d+\.?\d*"
     assert "pms" in names
     for shown in re.findall(r"```text\n(.*?)```", text, re.DOTALL):
-        printed, number = capsys.readouterr().out, r"-?\d+\.?\d*"
         assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
         found, expected = (
             [float(x) for x in re.findall(number, each)] for each in (printed, shown)
@@ -50,9 +58,9 @@ def test_code_in_the_docs_runs(page, capsys):
         ("breach_sizes", None, r"no covariates +66\d\d"),
     ],
 )
-def test_examples_print_and_plot(paper_data_if_needed, example, name, table, expected, capsys):
+def test_examples_print_and_plot(paper_data_if_needed, example, name, table, expected):
     example(name).main(*paper_data_if_needed, draws=150)
-    assert re.search(expected, capsys.readouterr().out)
+    assert re.search(expected.readouterr().out)
     assert Path("output", f"{name}.png").stat().st_size > 10_000
 
 
@@ -66,9 +74,9 @@ def paper_data_if_needed(request, table):
     "name, expected",
     [("doctor_visits", "rule out multiplicative"), ("hierarchical", r"effect: -1\.\d+ to -0\.")],
 )
-def test_examples_print(example, name, expected, capsys):
+def test_examples_print(example, name, expected):
     example(name).main(draws=200)
-    assert re.search(expected, capsys.readouterr().out)
+    assert re.search(expected.readouterr().out)
 
 
 def test_the_simulation_study_runs_and_resumes(example, tmp_path, monkeypatch):

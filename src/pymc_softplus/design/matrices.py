@@ -193,8 +193,9 @@ def _learn_levels(name: str, value: Categories | pd.Series) -> list[Any]:
             raise DataError(f"{cause}, or write C({quoted}) to treat it as categories.")
     if len(levels) > limits.COLUMNS // 2 or len(levels) == len(column) > 50:
         raise DataError(
-            f"{name!r} has {column.nunique():,} levels in {len(column):,} rows, like an identifier. A "
-            f"factor may have at most {limits.COLUMNS // 2:,}, and fewer than there are rows. "
+            f"{name!r} has {column.nunique():,} levels in {len(column):,} rows, like an "
+            "identifier. "
+            f"A factor may have at most {limits.COLUMNS // 2:,}, and fewer than there are rows. "
             "Use it as a group, (1 | column), or remove it."
         )
     if isinstance(value, Categories) and value.levels is not None:

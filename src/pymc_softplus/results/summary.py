@@ -86,7 +86,7 @@ def convergence(posterior: Posterior) -> tuple[str, list[str]]:
         f"largest R-hat {r_hat.max():.3f}, smallest bulk ESS {ess.min():.0f}"
     )
     checks = {
-        f"{divergences} divergence(s): try a target_accept nearer 1, such as 0.999, tighter priors or a smaller a": (
+        f"{divergences} divergence(s): try target_accept=0.999, tighter priors or a smaller a": (
             divergences == 0
         ),
         f"R-hat reaches {r_hat.max():.3f}, above {_MAX_R_HAT}: try more draws and tune, or "
