@@ -59,8 +59,7 @@ def test_code_in_the_docs_runs(page):
     ],
 )
 def test_examples_print_and_plot(paper_data_if_needed, example, name, table, expected):
-    example(name).main(*paper_data_if_needed, draws=150)
-    assert re.search(expected.readouterr().out)
+    assert re.search(expected, output_of(example(name).main, *paper_data_if_needed, draws=150))
     assert Path("output", f"{name}.png").stat().st_size > 10_000
 
 
@@ -75,8 +74,7 @@ def paper_data_if_needed(request, table):
     [("doctor_visits", "rule out multiplicative"), ("hierarchical", r"effect: -1\.\d+ to -0\.")],
 )
 def test_examples_print(example, name, expected):
-    example(name).main(draws=200)
-    assert re.search(expected.readouterr().out)
+    assert re.search(expected, output_of(example(name).main, draws=200))
 
 
 def test_the_simulation_study_runs_and_resumes(example, tmp_path, monkeypatch):
