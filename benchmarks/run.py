@@ -76,6 +76,9 @@ def fits(name: str, run: Runner) -> None:
             warm = run("sample", who, "twice" if name == "visits" else "full")
         ours = ours or warm["slopes"]
         gap = max(abs(mean - ours[k][0]) / ours[k][1] for k, (mean, _) in warm["slopes"].items())
+        if gap > 0.4 and who == "bambi":  # on raw columns its chains can stick far from the mode
+            row(name, who, "no agreement", *[""] * 6, f"{gap:,.0f}")
+            continue
         if gap > 0.4:
             raise RuntimeError(f"{name}: {who}'s posterior means differ from ours by {gap:.2f} sd")
         speeds = [
