@@ -1,5 +1,8 @@
 import itertools
+import os
 import pickle
+import subprocess
+import sys
 
 import mpmath as mp
 import numpy as np
@@ -112,6 +115,32 @@ def test_a_compiled_function_survives_pickling():
     x = pt.dvector()
     compiled = pickle.loads(pickle.dumps(pytensor.function([x], pms.softplus(x))))
     np.testing.assert_allclose(compiled(np.zeros(2)), np.log(2))
+
+
+RELEASE = """
+import sys
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+from pymc_softplus.ops.expression import Rule
+from pymc_softplus.ops.tensor import on_tensors
+
+@Rule
+def times(x):
+    return x * int(sys.argv[1]), (int(sys.argv[1]),)
+
+x, c = pt.dscalar(), Mode("cvm", "fast_run")
+pytensor.function([x], pt.cos(x), mode=c)  # reads the cache, with the ops stored in it
+print(pytensor.function([x], on_tensors(times, x) + 1, mode=c)(10))
+"""
+
+
+def test_a_changed_formula_is_not_served_from_the_disk_cache(tmp_path):
+    settings = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    (tmp_path / "release.py").write_text(RELEASE)
+    for factor, expected in [("2", 21), ("3", 31)]:
+        command = [sys.executable, "-c", "import release", factor]
+        assert float(subprocess.check_output(command, cwd=tmp_path, env=settings)) == expected
 
 
 def test_reference_values():

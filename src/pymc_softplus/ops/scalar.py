@@ -1,7 +1,6 @@
 """A formula as a PyTensor scalar op, with its gradient and its C form."""
 
 import math
-from functools import cached_property
 from hashlib import blake2b
 from typing import Any
 
@@ -31,6 +30,35 @@ def _c_number(value: float) -> str:
     if math.isfinite(value):
         return repr(value)
     return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
+
+
+_c_bodies: dict[str, str] = {}
+
+
+def _c_body(formula: Expr) -> str:
+    """Return the C statements, with a format field for each input and for ``out``.
+
+    They are kept here and not on the op: PyTensor unpickles ops from its disk cache and takes them
+    for equal ones, which would bring back the text of a `Rule` that has since changed.
+    """
+    lines: list[str] = []
+
+    def declare(node: Expr, args: list[str]) -> str:
+        if node.op == "argument":
+            text = f"{{{node.payload}}}"
+        elif node.op == "constant":
+            text = _c_number(node.payload)
+        elif node.op in _C_OPERATORS:
+            text = f" {_C_OPERATORS[node.op]} ".join(args)
+        else:
+            text = _C_FORMS.get(node.op, node.op + "({})").format(*args)
+        lines.append(f"const double pms{len(lines)} = {text};")
+        return f"pms{len(lines) - 1}"
+
+    if formula.key not in _c_bodies:
+        (result,) = walk([formula], declare, to_primitives)
+        _c_bodies[formula.key] = "\n".join([*lines, f"{{out}} = {result};"])
+    return _c_bodies[formula.key]
 
 
 class Kernel(LazyForms, ScalarOp):
@@ -72,27 +100,9 @@ class Kernel(LazyForms, ScalarOp):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         return [cotangents[0] * self.partial(k)(*inputs) for k in range(self.nin)]
 
-    @cached_property
-    def _c_body(self) -> str:
-        lines: list[str] = []
-
-        def declare(node: Expr, args: list[str]) -> str:
-            if node.op == "argument":
-                text = f"{{{node.payload}}}"
-            elif node.op == "constant":
-                text = _c_number(node.payload)
-            elif node.op in _C_OPERATORS:
-                text = f" {_C_OPERATORS[node.op]} ".join(args)
-            else:
-                text = _C_FORMS.get(node.op, node.op + "({})").format(*args)
-            lines.append(f"const double pms{len(lines)} = {text};")
-            return f"pms{len(lines) - 1}"
-
-        (result,) = walk([self.formula], declare, to_primitives)
-        return "\n".join([*lines, f"{{out}} = {result};"])
-
     def c_code(self, node: Any, name: str, inputs: Any, outputs: Any, sub: Any) -> str:
-        return "{\n" + self._c_body.format(*inputs, out=outputs[0]) + "\n}"
+        return "{\n" + _c_body(self.formula).format(*inputs, out=outputs[0]) + "\n}"
 
     def c_code_cache_version(self) -> tuple[int, ...]:
-        return (int.from_bytes(blake2b(self._c_body.encode(), digest_size=6).digest()),)
+        digest = blake2b(_c_body(self.formula).encode(), digest_size=6).digest()
+        return (int.from_bytes(digest),)
