@@ -117,18 +117,33 @@ def reference(case):
     return points, exact(linked, points, fixed=1)
 
 
-@pytest.mark.parametrize("case, backend", list(itertools.product(DENSITIES, BACKENDS)))
-def test_densities_and_gradients_agree_with_mpmath(case, backend):
-    points, expected = reference(case)
-
+def linked_logp(case):
     def linked(*inputs):
         values = (link(x) for x, (_, link, _) in zip(inputs, DENSITIES[case][1], strict=True))
         return through_links(FAMILIES[case.split()[0]].logp, *values)
 
-    found = with_gradients(linked, list(zip(*points, strict=True)), backend, fixed=1)
+    return linked
+
+
+def assert_exact(found, case):
+    points, expected = reference(case)
     assert_close(found[0], expected[0], points, 1e-10)
     for row, slopes in zip(found[1:], expected[1:], strict=True):
         assert_close(row, slopes, points, 1e-9)
+
+
+@pytest.mark.parametrize("case, backend", list(itertools.product(DENSITIES, BACKENDS)))
+def test_densities_and_gradients_agree_with_mpmath(case, backend):
+    columns = np.transpose(reference(case)[0])
+    assert_exact(with_gradients(linked_logp(case), columns, backend, fixed=1), case)
+
+
+@pytest.mark.parametrize("case", DENSITIES)
+def test_the_short_cuts_of_a_loop_are_as_exact(case):
+    # Equal rows fill whole blocks, so that no extreme neighbour sends a row down the full path.
+    points, _ = reference(case)
+    found = with_gradients(linked_logp(case), np.repeat(points, 16, axis=0).T, "numba", fixed=1)
+    assert_exact(found[:, ::16], case)
 
 
 def test_a_constant_alpha_is_tabulated_without_changing_the_result():

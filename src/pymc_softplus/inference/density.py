@@ -22,6 +22,10 @@ from pymc_softplus.inference.pointers import pointer
 from pymc_softplus.model.predictor import Free
 from pymc_softplus.model.problem import Problem
 
+# Temporaries of this length stay in the processor's cache, and in the allocator's hands.
+_CHUNK_ROWS = 16_384
+_PRIOR_SHARE = "prior_share"
+
 
 @dataclass(frozen=True)
 class _Compiled:
@@ -34,7 +38,10 @@ _lock = threading.Lock()
 
 
 def _callback_source(values: list[Any], inputs: list[Any]) -> str:
-    """Write a function that reads every argument's place and shape from a table at run time."""
+    """Write a function that adds up the chunks of rows.
+
+    It reads from a table their number, then for each chunk every argument's place and shape.
+    """
 
     def view(k: int, variable: Any, base: str = "") -> str:
         shape = "".join(f"t[{3 * k + 1 + axis}], " for axis in range(variable.ndim))
@@ -43,50 +50,57 @@ def _callback_source(values: list[Any], inputs: list[Any]) -> str:
     arguments = [view(k, each, "x + ") for k, each in enumerate(values)]
     arguments += [view(k, each) for k, each in enumerate(inputs, len(values))]
     stores = "".join(
-        f"\n    _store(gradient + t[{3 * k}], np.ravel(np.asarray(out[{k + 1}])))"
+        f"\n        _add(gradient + t[{3 * k}], np.ravel(np.asarray(out[{k + 1}])), chunk == 0)"
         for k in range(len(values))
     )
+    width = 3 * len(arguments)
     return f"""def density(x, gradient, table):
-    t = numba.carray(pointer(table), ({3 * len(arguments)},), np.int64)
-    arguments = ({", ".join(arguments)},)
-    try:
-        out = graph(*arguments)
-    except Exception:
-        return np.nan{stores}
-    return np.asarray(out[0]).item()"""
+    total = 0.0
+    for chunk in range(numba.carray(pointer(table), (1,), np.int64)[0]):
+        t = numba.carray(pointer(table + 8 + {8 * width} * chunk), ({width},), np.int64)
+        arguments = ({", ".join(arguments)},)
+        try:
+            out = graph(*arguments)
+        except Exception:
+            return np.nan{stores}
+        total += np.asarray(out[0]).item()
+    return total"""
 
 
 @numba.njit(cache=True)
-def _store(address: int, values: np.ndarray) -> None:
+def _add(address: int, values: np.ndarray, is_first: bool) -> None:
     target = numba.carray(pointer(address), (len(values),), np.float64)
     for i in range(len(values)):
-        target[i] = values[i]
+        target[i] = values[i] if is_first else target[i] + values[i]
 
 
 def _compile(problem: Problem) -> _Compiled:
     model = problem.build()
     values = [model.rvs_to_values[model[free.name]] for _, free in problem.free_variables()]
-    logp = model.logp()
+    # Each chunk of rows carries an equal share of the prior.
+    share = pt.dscalar(_PRIOR_SHARE)
+    logp = model.logp(model.observed_RVs) + share * model.logp(model.free_RVs)
     used = set(ancestors([logp]))
     shared = [model[name] for name in problem.inputs if model[name] in used]
     inputs = [variable.type(name=variable.name) for variable in shared]
     logp = graph_replace(logp, dict(zip(shared, inputs, strict=True)))
     # Parameters are valid by construction, so the checks would only cost compile time.
     rewrites = get_mode("NUMBA").including("local_remove_check_parameter").provided_optimizer
+    inputs.append(share)
     graph = pytensor.function(
         [*values, *inputs], [logp, *pt.grad(logp, values)], mode=Mode("numba", rewrites)
     ).maker.fgraph
     function, key = numba_funcify_and_cache_key(graph)
     source = _callback_source(values, inputs)
     if key is not None:
-        key += f"{source}{pytensor.config.numba__fastmath}{inspect.getsource(_store)}"
+        key += f"{source}{pytensor.config.numba__fastmath}{inspect.getsource(_add)}"
         key = sha256(key.encode()).hexdigest()
     callback = compile_numba_function_src(
         source, "density", globals() | {"graph": function}, cache_key=key
     )
     cached = key is not None and pytensor.config.numba__cache
     compiled = numba.cfunc("float64(int64, int64, int64)", cache=cached)(callback)
-    return _Compiled(compiled, {variable.name: variable.dtype for variable in shared})
+    return _Compiled(compiled, {variable.name: variable.dtype for variable in inputs})
 
 
 class Density:
@@ -96,7 +110,7 @@ class Density:
         with _lock:
             if problem.structure not in _compiled:
                 _compiled[problem.structure] = _compile(problem)
-        compiled, inputs = _compiled[problem.structure], problem.inputs
+        compiled = _compiled[problem.structure]
         self.variables: list[Free] = [free for _, free in problem.free_variables()]
         ends = np.cumsum([len(free.start) for free in self.variables])
         self.places = {
@@ -105,10 +119,16 @@ class Density:
         }
         self.start = np.concatenate([free.start for free in self.variables])
         self.step = np.concatenate([free.step for free in self.variables])
-        self._arrays = [np.asarray(inputs[k], dtype, "C") for k, dtype in compiled.inputs.items()]
-        rows: list[Any] = [(8 * place[0], len(place), 0) for place in self.places.values()]
-        rows += [(x.ctypes.data, *x.shape, 0, 0)[:3] for x in self._arrays]
-        self._table = np.array(rows, dtype=np.int64)
+        # Every chunk pays for all the coefficients, so it must have many more rows than that.
+        count = -(-len(problem.rows) // max(_CHUNK_ROWS, 16 * len(self.start)))
+        self._arrays, table = [], [count]
+        for chunk in problem.chunks(count):
+            inputs = chunk | {_PRIOR_SHARE: 1 / count}
+            arrays = [np.asarray(inputs[k], dtype, "C") for k, dtype in compiled.inputs.items()]
+            table += [n for place in self.places.values() for n in (8 * place[0], len(place), 0)]
+            table += [n for x in arrays for n in (x.ctypes.data, *x.shape, 0, 0)[:3]]
+            self._arrays += arrays
+        self._table = np.array(table, dtype=np.int64)
         self._call = compiled.function.ctypes
         self.address, self.table_address = compiled.function.address, self._table.ctypes.data
 

@@ -131,23 +131,23 @@ class Binding:
         spec = self.specification
         columns = [*spec.response.columns, *self.columns(spec.formulas)]
         frame = select(data, [*columns, spec.weights] if spec.weights else columns, spec.missing)
-        frame = frame[_weights(frame, spec.weights) > 0]
+        weights = _weights(frame, spec.weights)
+        frame, weights = frame[weights > 0], weights[weights > 0]
         if len(frame) == 0:
             raise DataError(
                 "the table has no rows to fit. Check the filter or file that produced it, and "
                 "that not every row is empty, incomplete or of weight zero."
             )
-        y = self._response(frame, _weights(frame, spec.weights))
+        y = self._response(frame, weights)
         if spec.family.support == "excess":
-            above = self._exceeds(y, _weights(frame, spec.weights))
-            frame, y = frame[above], y[above]
+            above = self._exceeds(y, weights)
+            frame, y, weights = frame[above], y[above], weights[above]
         if spec.family.support == "count" and not y.any():
             raise DataError(
                 f"all counts in {spec.response.label!r} are zero, so their mean cannot be "
                 "estimated. Check that it is the right column and the right rows."
             )
-        weights, matrices = _weights(frame, spec.weights), {}
-        exposure = _exposure(frame, spec.exposure)
+        exposure, matrices = _exposure(frame, spec.exposure), {}
         for name, formula in spec.formulas.items():
             self.designs[name], matrices[name] = Design.learn(formula, frame, weights)
         rows = Rows(frame, matrices, weights, exposure, y)

@@ -112,7 +112,10 @@ class Predictor:
         self._scale_columns(matrices, weights)
         self.absorbs_intercept = not always_centred and self.centres
         self.penalised = list(self._penalised(matrices, weights, always_centred))
-        self.inputs = self._fixed_inputs(matrices) | self._row_inputs(matrices, self.matrix)
+        by_row = self._row_inputs(matrices, self.matrix)
+        self.inputs = self._fixed_inputs(matrices) | by_row
+        # The axis along which an input runs over the rows
+        self.row_axes = {k: int(x is self.matrix) for k, x in by_row.items() if not self.is_scalar}
 
     def _checked(self, priors: dict[str, Prior]) -> dict[str, Prior]:
         scales = self.design.formula.penalised

@@ -94,6 +94,19 @@ class Problem:
         parts = [each.inputs for each in self.predictors.values()]
         return self._observations(self.rows) | {k: v for part in parts for k, v in part.items()}
 
+    def chunks(self, count: int) -> Iterator[dict[str, Any]]:
+        """Yield the inputs for ``count`` disjoint sets of rows that together hold them all."""
+        inputs = self.inputs
+        axes = {name: 0 for name, value in self._observations(self.rows).items() if np.ndim(value)}
+        for predictor in self.predictors.values():
+            axes |= predictor.row_axes
+        order = np.arange(len(self.rows))
+        if self.family.support == "count":
+            # Zeros and large counts take other paths through a loop, a block of rows at a time.
+            order = np.argsort(self.rows.y, kind="stable")
+        for rows in np.array_split(order, count):
+            yield inputs | {name: np.take(inputs[name], rows, axis) for name, axis in axes.items()}
+
     @property
     def structure(self) -> Hashable:
         """Return a key that is equal for problems whose log-densities have the same graph."""

@@ -266,17 +266,20 @@ def walk(
     return [done[root.key] for root in roots]
 
 
+def open_rule(node: Expr) -> Expr | None:
+    """Expand a rule into its value."""
+    return node.payload.function(*node.args)[0] if node.op == "call" else None
+
+
 def to_primitives(node: Expr) -> Expr | None:
     """Expand rules and drop hints, leaving operations that every back end has."""
-    if node.op == "call":
-        return node.payload.function(*node.args)[0]
     if node.op == "rarely":
         return Expr("where", *node.args)
     if node.op in ("normal_log", "unit_log1p"):
         return Expr(node.op.partition("_")[2], *node.args)
     if node.op == "muladd":
         return node.args[0] * node.args[1] + node.args[2]
-    return node.args[0] if node.op == "by_count" else None
+    return node.args[0] if node.op == "by_count" else open_rule(node)
 
 
 def substitute(root: Expr, values: Sequence[Expr]) -> Expr:

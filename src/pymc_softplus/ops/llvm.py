@@ -5,7 +5,8 @@ byte stride between outer steps for each input, then each output. Explicit vecto
 on the optimiser inlining and vectorising a long body, and compile in tens of milliseconds.
 
 Each block of rows takes a short body that skips `rarely` branches and looks `by_count` values
-up in a table, or, when one of its rows needs more, the full body.
+up in a table, a shorter one if all its counts are zero, or, when one of its rows needs more, the
+full body.
 """
 
 import math
@@ -13,8 +14,9 @@ import struct
 from collections.abc import Callable, Sequence
 from functools import reduce
 
-from pymc_softplus.ops.expression import Expr, floor, to_primitives, walk, where
+from pymc_softplus.ops.expression import Expr, floor, open_rule, to_primitives, walk, where
 from pymc_softplus.ops.polynomial import POLYNOMIAL_FORMS
+from pymc_softplus.ops.zeros import at_zero
 
 # How an argument is laid out: a float or an integer for each row, or one float for all rows
 # (for an output, their sum).
@@ -130,7 +132,13 @@ class _LoopWriter(_Assembler):
         singles = self._start_outer_step()
         self.hoisted, self.lines = self.lines, []
         known = singles | self._load_block()
-        self._short_body(dict(known), singles)
+        count = self._find_tables()
+        if count is not None:
+            self._zero_body(count, dict(known))
+        looked_up = dict(known)
+        if count is not None and self.tables:
+            self._look_up(count, looked_up, singles)
+        self._short_body("short", self.roots, looked_up)
         self.lines.append("full:")
         self._keep(self.values(self.roots, dict(known)))
         self._store_block()
@@ -216,7 +224,28 @@ class _LoopWriter(_Assembler):
         """Return the keys of the row-wise arguments on which a node depends."""
         return walk([node], lambda _, args: frozenset().union(*args), done=self.varying)[0]
 
-    def _short_body(self, known: dict[str, str], singles: dict[str, str]) -> None:
+    def _find_tables(self) -> Expr | None:
+        """Note the `by_count` values that can be tabulated, and return the count, if any."""
+        counts: list[Expr] = []
+
+        def find(node: Expr, _: list[None]) -> None:
+            if node.op == "by_count" and self._rows_in(node.args[1]) == {node.args[1].key}:
+                counts.append(node.args[1])
+                if self._rows_in(node) == {counts[0].key}:
+                    self.tables[node.key] = node
+
+        walk(self.roots, find, open_rule)
+        return counts[0] if counts else None
+
+    def _zero_body(self, count: Expr, known: dict[str, str]) -> None:
+        (is_zero,) = self.values([count == 0], known)
+        others = self.emit(f"xor {self.B} {is_zero}, splat (i1 true)")
+        mixed = self.any(self.emit(f"and {self.B} {others}, %live"))
+        self.lines.append(f"br i1 {mixed}, label %counts, label %zeros\nzeros:")
+        self._short_body("short_zeros", at_zero(self.roots, count), known)
+        self.lines.append("counts:")
+
+    def _short_body(self, label: str, roots: Sequence[Expr], known: dict[str, str]) -> None:
         conditions: list[Expr] = []
 
         def shorten(node: Expr) -> Expr | None:
@@ -225,27 +254,17 @@ class _LoopWriter(_Assembler):
                 return node.args[2]
             return _expand(node)
 
-        def find_table(node: Expr, _: list[None]) -> None:
-            if node.op == "by_count":
-                counts = {each.args[1].key for each in (node, *self.tables.values())}
-                if self._rows_in(node) == counts and len(counts) == 1:
-                    self.tables[node.key] = node
-
-        walk(self.roots, find_table, lambda n: to_primitives(n) if n.op == "call" else None)
-        if self.tables:
-            self._look_up(known, singles)
-        results = self.values(self.roots, known, shorten)
+        results = self.values(roots, known, shorten)
         # The list grows while it is read when a condition holds a rare branch itself.
         flags = [self.values([condition], known, shorten)[0] for condition in conditions]
         rare = reduce(lambda a, b: self.emit(f"or {self.B} {a}, {b}"), flags, "zeroinitializer")
         needed = self.any(self.emit(f"and {self.B} {rare}, %live"))
-        self.lines.append(f"br i1 {needed}, label %full, label %short\nshort:")
+        self.lines.append(f"br i1 {needed}, label %full, label %{label}\n{label}:")
         self._keep(results)
 
-    def _look_up(self, known: dict[str, str], singles: dict[str, str]) -> None:
+    def _look_up(self, count: Expr, known: dict[str, str], singles: dict[str, str]) -> None:
         """Read the `by_count` values, extending their tables as far as the counts reach."""
         D, W = self.D, self.width
-        count = next(iter(self.tables.values())).args[1]
         listed = (count >= 0) & (count < _TABLE_SIZE) & (floor(count) == count)
         is_listed, safe = self.values([listed, where(listed, count, 0)], known)
         unlisted = self.any(self.emit(f"xor {self.B} {is_listed}, splat (i1 true)"))
