@@ -31,6 +31,23 @@ def with_gradients(function, columns, backend, fixed=0):
     return np.array(compiled(*(np.array(column, dtype=float) for column in columns)))
 
 
+def kernels_in(compiled):
+    """List how a compiled function runs the package's formulas on arrays."""
+    found = []
+    for node in compiled.maker.fgraph.toposort():
+        if type(node.op).__name__ == "Loop":
+            found.append("Loop")
+        elif any(x.ndim and set(x.type.shape) != {1} for x in node.inputs) and has_kernel(node.op):
+            found.append("scalar")
+    return found
+
+
+def has_kernel(op):
+    op = getattr(op, "scalar_op", op)
+    inner = op.fgraph.toposort() if hasattr(op, "fgraph") else []
+    return type(op).__name__ == "Kernel" or any(has_kernel(node.op) for node in inner)
+
+
 def exact(function, points, fixed=0):
     """Give the same from mpmath."""
     step, rows = mp.mpf(10) ** -40, []

@@ -9,7 +9,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import BACKENDS, assert_close, exact, mode, mp_softplus, with_gradients
+from helpers import BACKENDS, assert_close, exact, kernels_in, mode, mp_softplus, with_gradients
 
 import pymc_softplus as pms
 from pymc_softplus.ops.tensor import on_arrays
@@ -100,6 +100,28 @@ def test_vectors_of_different_lengths_are_refused(backend):
     x, a = pt.dvector(), pt.dvector()
     with pytest.raises(ValueError, match="differ in length"):
         pytensor.function([x, a], pms.softplus(x, a), mode=mode(backend))(np.ones(3), np.ones(4))
+
+
+@pytest.mark.parametrize("backend", ["numba", "c loop"])
+def test_arrays_of_any_rank_run_in_one_loop(backend):
+    x, a = pt.tensor(shape=(None, 1, None, None)), pt.tensor(shape=(None, 1, 1, None))
+    value = pms.softplus(x, a)
+    compiled = pytensor.function([x, a], [value, pt.grad(value.sum(), x)], mode=mode(backend))
+    assert kernels_in(compiled) == ["Loop"]
+    given = np.linspace(-3, 3, 30).reshape(5, 3, 1, 2).T
+    sharpness = np.arange(1.0, 11).reshape(2, 1, 1, 5)
+    found, slope = compiled(given, sharpness)
+    np.testing.assert_allclose(found, np.logaddexp(0, given * sharpness) / sharpness, rtol=1e-13)
+    np.testing.assert_allclose(slope, 1 / (1 + np.exp(-given * sharpness)), rtol=1e-13)
+
+
+@pytest.mark.parametrize("backend", ["numba", "c loop"])
+@pytest.mark.parametrize("shape", [(3, 2), (1, 3), (2,)])
+def test_matrices_of_different_shapes_are_refused(backend, shape):
+    x, a = pt.dmatrix(), pt.tensor(shape=[None] * len(shape))
+    compiled = pytensor.function([x, a], pms.softplus(x, a), mode=mode(backend))
+    with pytest.raises((ValueError, AssertionError), match=r"(?i)shape|broadcast"):
+        compiled(np.ones((2, 3)), np.ones(shape))
 
 
 def test_jax_differentiates_the_ops_itself():

@@ -35,11 +35,12 @@ class Matrices:
         level = 0.0
         if np.all(dense[:, 0] == 1):  # centring keeps years and time stamps well conditioned
             level = np.average(values, weights=weights)
-            dense = dense - np.average(dense, axis=0, weights=weights)
+            dense -= weights @ dense / weights.sum()
         root = np.sqrt(weights)
-        dense = dense / np.maximum(np.abs(dense).max(axis=0), 1e-300)
-        solution = np.linalg.lstsq(dense * root[:, None], (values - level) * root, rcond=1e-11)[0]
-        fitted = level + dense @ solution
+        dense /= np.maximum(np.maximum(dense.max(axis=0), -dense.min(axis=0)), 1e-300)
+        dense *= root[:, None]
+        solution = np.linalg.lstsq(dense, (values - level) * root, rcond=1e-11)[0]
+        fitted = level + dense @ solution / root
         for codes in self.codes:
             sums = np.bincount(codes, weights * (values - fitted))
             fitted = fitted + (sums / (np.bincount(codes, weights) + 1))[codes]

@@ -1,6 +1,7 @@
 """Graph rewrites: stable logarithms of response functions, and one loop per likelihood."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import pytensor.tensor as pt
@@ -10,7 +11,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_stabilize
 
-from pymc_softplus.ops.expression import Expr, is_positive, log
+from pymc_softplus.ops.expression import is_positive, log
 from pymc_softplus.ops.llvm import FLOATS, INTEGERS, SINGLE
 from pymc_softplus.ops.loop import Loop
 from pymc_softplus.ops.scalar import Kernel
@@ -82,38 +83,58 @@ def _layout(variable: Any) -> str:
     return INTEGERS if variable.dtype.startswith("int") else FLOATS
 
 
-def _shaped_like(new: Any, old: Any) -> Any:
-    order = [0 if axis in _long_axes(old) else "x" for axis in range(old.ndim)]
-    return new.dimshuffle(order).astype(old.dtype)
+def _as_vectors(inputs: list[Any]) -> tuple[list[Any], Callable[[Any], Any]]:
+    """Return a kernel's inputs as vectors and scalars, and the way back for a vector of results."""
+    longest = {axis: x for x in inputs for axis in _long_axes(x)}
+    axes = range(inputs[0].ndim)
+    if len(longest) == 1:
+        order = [0 if axis in longest else "x" for axis in axes]
+        vectors = [x.dimshuffle(_long_axes(x)) for x in map(_source, inputs)]
+        return vectors, lambda result: result.dimshuffle(order)
+    shape = [longest[axis].shape[axis] if axis in longest else 1 for axis in axes]
+
+    def flat(x: Any) -> Any:
+        if not _long_axes(x):
+            return x.dimshuffle([])
+        # Either form checks the shape, which two flat vectors of one length would not reveal.
+        is_full = len(_long_axes(x)) == len(longest)
+        return (pt.specify_shape if is_full else pt.broadcast_to)(x, shape).ravel()
+
+    return [flat(x) for x in inputs], lambda result: result.reshape(shape)
+
+
+def _whole_sums(fgraph: Any, variable: Any) -> list[Any]:
+    """Return the sums of all of a variable's entries, if nothing else uses it."""
+    clients = [client for client, _ in fgraph.clients[variable]]
+    summed = all(isinstance(c.op, Sum) and not _long_axes(c.outputs[0]) for c in clients)
+    return [client.outputs[0] for client in clients] if summed else []
 
 
 class FuseKernels(GraphRewriter):
-    """Run all kernels of the same vectors, usually a value and its gradients, as one `Loop`."""
+    """Run all kernels of the same arrays, usually a value and its gradients, as one `Loop`."""
 
     def apply(self, fgraph: Any) -> None:
         siblings = defaultdict(list)
         for node in fgraph.toposort():
-            if kernel_of(node.outputs[0]) and len(_long_axes(node.outputs[0])) == 1:
-                siblings[tuple(map(_source, node.inputs))].append(node)
+            if kernel_of(node.outputs[0]) and (axes := tuple(_long_axes(node.outputs[0]))):
+                key = map(_source, node.inputs) if len(axes) == 1 else node.inputs
+                siblings[tuple(key), len(axes)].append(node)
         for nodes in siblings.values():
             self._fuse(fgraph, nodes)
 
     def _fuse(self, fgraph: Any, nodes: list[Any]) -> None:
-        inputs = [x.dimshuffle(_long_axes(x)) for x in map(_source, nodes[0].inputs)]
-        if all(x.ndim == 0 for x in inputs):
+        if not any(_long_axes(_source(x)) for x in nodes[0].inputs):
             return
-        formulas: list[Expr] = []
-        replaced, outputs = [], ""
-        for node in nodes:
-            clients = [client for client, _ in fgraph.clients[node.outputs[0]]]
-            summed = all(isinstance(c.op, Sum) and not _long_axes(c.outputs[0]) for c in clients)
-            replaced.append([c.outputs[0] for c in clients] if summed else node.outputs)
-            formulas.append(node.op.scalar_op.formula)
-            outputs += SINGLE if summed else FLOATS
+        inputs, _ = _as_vectors(nodes[0].inputs)
+        sums = [_whole_sums(fgraph, node.outputs[0]) for node in nodes]
+        formulas = [node.op.scalar_op.formula for node in nodes]
+        outputs = "".join(SINGLE if each else FLOATS for each in sums)
         results = Loop(formulas, "".join(map(_layout, inputs)), outputs)(*inputs, return_list=True)
-        for olds, new in zip(replaced, results, strict=True):
+        for node, totals, new in zip(nodes, sums, results, strict=True):
+            pairs = [(old, new.dimshuffle(["x"] * old.ndim)) for old in totals]
+            pairs = pairs or [(node.outputs[0], _as_vectors(node.inputs)[1](new))]
             fgraph.replace_all(
-                [(old, _shaped_like(new, old)) for old in olds], reason="FuseKernels"
+                [(old, x.astype(old.dtype)) for old, x in pairs], reason="FuseKernels"
             )
 
 
