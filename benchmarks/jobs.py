@@ -8,6 +8,19 @@ import pandas as pd
 
 
 @dataclass
+class Predictor:
+    """One parameter's link, prior and terms, as this package resolved them."""
+
+    columns: list[str]
+    link: str
+    a: Any
+    centre: float
+    sd: float
+    bases: list[np.ndarray]  # for each smooth, the columns that take independent normal weights
+    to_weights: list[np.ndarray]  # from its B-spline coefficients to those weights
+
+
+@dataclass
 class Job:
     """A model and its table. Heavy jobs take 2 chains of 500 draws, the others 4 of 1,000."""
 
@@ -16,15 +29,19 @@ class Job:
     terms: dict[str, list[str]]
     options: dict[str, Any] = field(default_factory=dict)
     heavy: bool = False
-    # For the peers: each parameter's link, prior and spline bases, as this package resolved them
-    resolved: dict[str, dict[str, Any]] = field(default_factory=dict)
+    predictors: dict[str, Predictor] = field(default_factory=dict)
 
-    def model(self, **changes: Any) -> Any:
+    def standardised(self, columns: list[str]) -> pd.DataFrame:
+        """Give columns with mean 0 and standard deviation 1."""
+        x = self.data[columns].astype(float)
+        return (x - x.mean()) / x.std(ddof=0)
+
+    def model(self) -> Any:
         """Give this package's model."""
         import pymc_softplus as pms
 
         (_, main), *others = ((k, "~ " + " + ".join(["1", *v])) for k, v in self.terms.items())
-        return pms.Regression("y " + main, self.family, **dict(others) | self.options | changes)
+        return pms.Regression("y " + main, self.family, **dict(others) | self.options)
 
     def resolve(self) -> None:
         """Record the links and default priors, so that the peers can use the same."""
@@ -33,39 +50,54 @@ class Job:
         problem = Problem(self.model()._specification, self.data, always_centred=True)
         for name, each in problem.predictors.items():
             bands = zip(problem.rows.matrices[name].bands, each.forms, strict=True)
-            self.resolved[name] = {
-                "columns": each.design.terms[1:],
-                "link": each.link.name,
-                "a": each.link.sharpness,
-                "centre": each.origin,
-                "sd": each.prior_sd * each.unit,
-                "bases": [band.matrix() @ wiggles for band, (wiggles, _) in bands],
-            }
+            self.predictors[name] = Predictor(
+                each.design.terms[1:],
+                each.link.name,
+                each.link.sharpness,
+                each.origin,
+                each.prior_sd * each.unit,
+                [band.matrix() @ wiggles for band, (wiggles, _) in bands],
+                [np.linalg.pinv(wiggles).T for wiggles, _ in each.forms],
+            )
+
+    def as_by_hand(self, fit: Any) -> dict[str, np.ndarray]:
+        """Give this package's draws in the hand-written model's names and units."""
+        from pymc_softplus.model.names import smooth_blocks
+
+        posterior, renamed = fit._posterior, {}
+        values = posterior.draws.values
+        for name, spec in self.predictors.items():
+            x, coefficients = self.data[spec.columns].to_numpy(float), values[f"{name}_coef"]
+            renamed[f"{name}_level"] = coefficients @ np.append(1, x.mean(axis=0))
+            if spec.columns:
+                renamed[f"{name}_slopes"] = coefficients[..., 1:] * x.std(axis=0)
+            for k, block in enumerate(smooth_blocks(name, posterior.binding.designs[name])):
+                renamed[f"{name}_smooth{k}"] = values[block.name] @ spec.to_weights[k]
+                renamed[f"{name}_smooth{k}_scale"] = values[block.scale]
+        return renamed
 
 
-def simulated(rows: int, hurdle: bool = False) -> Job:
+def simulated(rows: int) -> Job:
     """Give negative binomial counts with six covariates."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(rows, 6)), columns=[f"x{k}" for k in range(6)])
     columns = list(data)
     mu = np.logaddexp(0, 3 * (3 + data.to_numpy() @ [1, -0.5, 0.4, 0.3, -0.2, 0.1])) / 3
     data["y"] = rng.negative_binomial(2, 2 / (2 + mu))
-    if not hurdle:
-        return Job("negative_binomial", data, {"mu": columns, "alpha": []}, heavy=True)
-    data["y"] *= rng.random(rows) < 0.7
-    return Job("hurdle_negative_binomial", data, {"mu": columns, "alpha": [], "psi": columns[:2]})
+    return Job("negative_binomial", data, {"mu": columns, "alpha": []}, heavy=True)
 
 
 def make(name: str) -> Job:
     """Give a job by name."""
     import pymc_softplus as pms
 
-    if name == "visits":
+    if name in ("visits", "hurdle"):
         data = pms.datasets.doctor_visits().eval("y = visits\nmale = 1.0 * (gender == 'male')")
         columns = ["male", "age", "income", "illness", "reduced", "health"]
-        return Job("negative_binomial", data, {"mu": columns, "alpha": []})
-    if name == "hurdle":
-        return simulated(1000, hurdle=True)
+        terms = {"mu": columns, "alpha": []}
+        if name == "visits":
+            return Job("negative_binomial", data, terms)
+        return Job("hurdle_negative_binomial", data, terms | {"psi": columns})
     if name == "food":
         data = pms.datasets.food_expenditure().eval("y = foodexp")
         return Job("normal", data, {"mu": ["income"], "sigma": ["income"]})

@@ -43,45 +43,52 @@ def sampler_clock() -> list[float]:
     return marks
 
 
-def fit_ours(job: Job, **run: Any) -> tuple[Any, dict[str, np.ndarray]]:
-    """Give the draws and the slopes. The result includes its convergence checks."""
-    values = (
-        job.model().fit(job.data, random_seed=1, progressbar=False, **run)._posterior.draws.values
-    )
-    slopes = {
-        f"{name} {column}": values[f"{name}_coef"][..., k]
-        for name, spec in job.resolved.items()
-        for k, column in enumerate(spec["columns"], 1)
+def fit_ours(job: Job, seed: int, **run: Any) -> dict[str, np.ndarray]:
+    """Fit as a user would. That includes the convergence checks."""
+    return job.as_by_hand(job.model().fit(job.data, random_seed=seed, progressbar=False, **run))
+
+
+def describe(draws: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Give the smallest bulk ESS, and every mean and sd with their Monte Carlo errors."""
+    columns = {
+        f"{name} {k}": column
+        for name, x in draws.items()
+        if not name.endswith("__")
+        for k, column in enumerate(np.moveaxis(x.reshape(*x.shape[:2], -1), 2, 0))
     }
-    return values, slopes
+    moments = {
+        name: [
+            x.mean(),
+            x.std(),
+            *(np.asarray(az.mcse(x, method=m)).item() for m in ("mean", "sd")),
+        ]
+        for name, x in columns.items()
+    }
+    return {"ess": min(float(az.ess(x)) for x in columns.values()), "moments": moments}
 
 
-def sample(job: Job, who: str, length: str) -> dict[str, Any]:
+def sample(job: Job, who: str, length: str, seed: str) -> dict[str, Any]:
     """Time a fit from the call to the result. Imports are done beforehand, for everyone."""
     import_module({"ours": "pymc_softplus.regression", "hand": "pymc"}.get(who, who))
     fit = {"ours": fit_ours, "hand": peers.fit_by_hand, "bambi": peers.fit_with_bambi}[who]
     run = {"chains": 2, "draws": 500} if job.heavy else {"chains": 4, "draws": 1000}
-    run |= {"draws": 4, "tune": 4} if length == "token" else {}
+    run |= {"draws": 4, "tune": 20} if length == "token" else {}
+    if who != "ours":  # which must see to this itself
+        threadpool_limits(1)
     marks, start = sampler_clock(), time.perf_counter()
-    draws, slopes = fit(job, cores=2, **run)
+    draws = fit(job, int(seed), cores=2, **run)
     result = {"total": time.perf_counter() - start, "sampling": marks[1] - marks[0]}
     result["megabytes"] = peak_megabytes()
-    reported = [np.asarray(draws[k]) for k in draws if not any(s in k for s in ("weights", "__"))]
-    stacked = [x.reshape(*x.shape[:2], -1) for x in reported if x[0, 0].size < 20]
-    columns = np.moveaxis(np.concatenate(stacked, axis=2), 2, 0)
-    result["ess"] = min(float(az.ess(column)) for column in columns)
-    result["slopes"] = {name: [x.mean(), x.std()] for name, x in slopes.items()}
     if length == "twice":
         import pymc_softplus as pms
 
-        resolved = job.resolved | {"mu": job.resolved["mu"] | {"a": 20.0}}
-        other = replace(
-            job, data=job.data[100:], options={"links": {"mu": pms.Softplus(20)}}, resolved=resolved
-        )
+        predictors = job.predictors | {"mu": replace(job.predictors["mu"], a=20.0)}
+        options = {"links": {"mu": pms.Softplus(20)}}
+        other = replace(job, data=job.data[100:], options=options, predictors=predictors)
         start = time.perf_counter()
-        fit(other, cores=2, **run)
+        fit(other, int(seed), cores=2, **run)
         result["second"] = time.perf_counter() - start
-    return result
+    return result | describe(draws)
 
 
 def gradient(job: Job, who: str) -> dict[str, Any]:
@@ -96,9 +103,9 @@ def gradient(job: Job, who: str) -> dict[str, Any]:
         model = peers.hand_written(job) if who == "hand" else with_blocks(job)
         compiled = nutpie.compile_pymc_model(model)
         function, x = compiled.logp_func, compiled.initial_point_func(0) / 20
-        x[0] += job.resolved["mu"]["centre"] * (who == "hand")
+        x[0] += job.predictors["mu"].centre * (who == "hand")
     with threadpool_limits(1):
-        seconds = min(timeit.repeat(lambda: function(x), number=1, repeat=30))
+        seconds = min(timeit.repeat(lambda: function(x), number=1, repeat=50))
         result = {"ns": 1e9 * seconds / len(job.data)}
         start = time.perf_counter()
         if who == "ours":

@@ -1,36 +1,46 @@
-"""The same models written by hand in PyMC, and in Bambi."""
+"""The same models written by hand in PyMC, and in Bambi.
 
+Each fit returns its draws under the hand-written model's names.
+"""
+
+from functools import partial
 from typing import Any
 
 import numpy as np
 import nutpie
 import pymc as pm
 import pytensor.tensor as pt
-from jobs import Job
+from jobs import Job, Predictor
 
-BAMBI_FAMILIES = {
+_BAMBI_FAMILIES = {
     "negative_binomial": "negativebinomial",
     "hurdle_negative_binomial": "hurdle_negativebinomial",
     "normal": "gaussian",
 }
 
 
-def _response(eta: Any, spec: dict[str, Any]) -> Any:
-    if spec["link"] == "softplus":
-        return pt.softplus(spec["a"] * eta) / spec["a"]
-    return {"exp": pt.exp, "logistic": pt.sigmoid, "identity": lambda x: x}[spec["link"]](eta)
+def _response(eta: Any, spec: Predictor) -> Any:
+    if spec.link == "softplus":
+        return pt.softplus(spec.a * eta) / spec.a
+    return {"exp": pt.exp, "logistic": pt.sigmoid, "identity": lambda x: x}[spec.link](eta)
 
 
-def _parameter(name: str, spec: dict[str, Any], job: Job) -> Any:
-    """Use standardised columns, and non-centred smooths on a diagonalised penalty."""
-    eta = pm.Normal(f"{name}_intercept", spec["centre"], spec["sd"])
-    if spec["columns"]:
-        x = job.data[spec["columns"]].to_numpy(float)
-        slopes = pm.Normal(f"{name}_z", 0, spec["sd"], shape=x.shape[1])
-        eta = eta + ((x - x.mean(axis=0)) / x.std(axis=0)) @ slopes
-    for k, basis in enumerate(spec["bases"]):
-        scale = pm.HalfStudentT(f"{name}_scale_{k}", nu=3, sigma=spec["sd"])
-        eta = eta + basis @ (scale * pm.Normal(f"{name}_weights_{k}", shape=basis.shape[1]))
+def _smooth(name: str, sd: Any, **size: Any) -> Any:
+    """Use the centred form: with thousands of rows it samples far better than the other."""
+    return pm.Normal(name, 0, pm.HalfStudentT(f"{name}_scale", nu=3, sigma=sd), **size)
+
+
+def _pareto_logp(y: Any, sigma: Any, xi: Any) -> Any:
+    return -pt.log(sigma) - (1 + 1 / xi) * pt.log1p(xi * y / sigma)
+
+
+def _parameter(name: str, spec: Predictor, job: Job) -> Any:
+    eta = pm.Normal(f"{name}_level", spec.centre, spec.sd)
+    if spec.columns:
+        slopes = pm.Normal(f"{name}_slopes", 0, spec.sd, shape=len(spec.columns))
+        eta = eta + job.standardised(spec.columns).to_numpy() @ slopes
+    for k, basis in enumerate(spec.bases):
+        eta = eta + basis @ _smooth(f"{name}_smooth{k}", spec.sd, shape=basis.shape[1])
     return _response(eta, spec)
 
 
@@ -38,15 +48,13 @@ def hand_written(job: Job) -> pm.Model:
     """Write the model as an experienced user would."""
     y = job.data["y"].to_numpy()
     with pm.Model() as model:
-        p = {name: _parameter(name, spec, job) for name, spec in job.resolved.items()}
+        p = {name: _parameter(name, spec, job) for name, spec in job.predictors.items()}
         if job.family == "normal":
             pm.Normal("y", **p, observed=y)
         elif job.family == "negative_binomial":
             pm.NegativeBinomial("y", **p, observed=y)
         elif job.family == "generalized_pareto":
-            pm.Potential(
-                "y", -pt.log(p["sigma"]) - (1 + 1 / p["xi"]) * pt.log1p(p["xi"] * y / p["sigma"])
-            )
+            pm.Potential("y", _pareto_logp(y, **p))
         else:  # in closed form, which is much faster than pm.HurdleNegativeBinomial
             mu, alpha = p["mu"][np.flatnonzero(y)], p["alpha"]
             pm.Bernoulli("any", p["psi"], observed=y > 0)
@@ -55,45 +63,69 @@ def hand_written(job: Job) -> pm.Model:
     return model
 
 
-def fit_by_hand(job: Job, **run: Any) -> tuple[Any, dict[str, np.ndarray]]:
-    """Give the draws, and the slopes in the data's units."""
+def fit_by_hand(job: Job, seed: int, **run: Any) -> dict[str, np.ndarray]:
+    """Sample the hand-written model with nutpie."""
     compiled = nutpie.compile_pymc_model(hand_written(job))
-    draws = nutpie.sample(compiled, seed=1, progress_bar=False, **run).posterior
-    slopes = {
-        f"{name} {column}": draws[f"{name}_z"].values[..., k] / job.data[column].std(ddof=0)
-        for name, spec in job.resolved.items()
-        for k, column in enumerate(spec["columns"])
-    }
-    return draws, slopes
+    draws = nutpie.sample(compiled, seed=seed, progress_bar=False, **run).posterior
+    return {name: draws[name].values for name in draws}
 
 
-def fit_with_bambi(job: Job, tune: int = 400, **run: Any) -> tuple[Any, dict[str, np.ndarray]]:
-    """Give the same from Bambi, with nutpie and nutpie's own length of tuning."""
+def _bambi_link(spec: Predictor) -> Any:
     import bambi
 
-    formulas, priors, links, labels = [], {}, {}, {}
-    for k, (name, spec) in enumerate(job.resolved.items()):
-        if not spec["columns"]:
-            priors[name] = bambi.Prior("LogNormal", mu=spec["centre"], sigma=spec["sd"])
-            continue
-        formulas.append(f"{name if k else 'y'} ~ {' + '.join(spec['columns'])}")
-        own = {"Intercept": bambi.Prior("Normal", mu=spec["centre"], sigma=spec["sd"])}
-        for column in spec["columns"]:
-            own[column] = bambi.Prior(
-                "Normal", mu=0, sigma=spec["sd"] / job.data[column].std(ddof=0)
-            )
-            labels[f"{name} {column}"] = f"{name}_{column}" if k else column
-        priors |= {name: own} if k else own
-        links[name] = {"logistic": "logit", "identity": "identity"}.get(spec["link"]) or bambi.Link(
-            "softplus",
-            link=lambda y, a=spec["a"]: y + np.log(-np.expm1(-a * y)) / a,
-            linkinv=lambda x, a=spec["a"]: np.logaddexp(0, a * x) / a,
-            linkinv_backend=lambda x, spec=spec: _response(x, spec),
-        )
-    family = BAMBI_FAMILIES[job.family]
-    model = bambi.Model(
-        bambi.Formula(*formulas), job.data, family=family, link=links, priors=priors
+    if spec.link != "softplus":
+        return {"logistic": "logit", "identity": "identity", "exp": "log"}[spec.link]
+    return bambi.Link(
+        "softplus",
+        link=lambda y: y + np.log(-np.expm1(-spec.a * y)) / spec.a,
+        linkinv=lambda x: np.logaddexp(0, spec.a * x) / spec.a,
+        linkinv_backend=partial(_response, spec=spec),
     )
-    options = {"inference_method": "nutpie", "random_seed": 1, "progressbar": False}
-    draws = model.fit(tune=tune, **options, **run).posterior
-    return draws, {label: draws[name].values for label, name in labels.items()}
+
+
+def _bambi_model(job: Job) -> Any:
+    """Give standardised columns and spline bases as matrix terms, and the Pareto as a family."""
+    import bambi
+
+    formulas, priors, links, matrices = [], {}, {}, {}
+    for name, spec in job.predictors.items():
+        if not spec.columns:
+            priors[name] = bambi.Prior("LogNormal", mu=spec.centre, sigma=spec.sd)
+            continue
+        own = {column: bambi.Prior("Normal", mu=0, sigma=spec.sd) for column in spec.columns}
+        for k, basis in enumerate(spec.bases):
+            matrices[f"smooth{k}"] = basis  # the same for every parameter of a job
+            own[f"smooth{k}"] = bambi.Prior("Smooth", sd=spec.sd, dist=_smooth)
+        formulas.append(f"{name if formulas else 'y'} ~ {' + '.join(own)}")
+        own["Intercept"] = bambi.Prior("Normal", mu=spec.centre, sigma=spec.sd)
+        priors |= {name: own} if links else own
+        links[name] = _bambi_link(spec)
+
+    def pareto(name: str, sigma: Any, xi: Any, **observed: Any) -> Any:
+        return pm.CustomDist(name, sigma, xi, logp=_pareto_logp, **observed)
+
+    family = _BAMBI_FAMILIES.get(job.family) or bambi.Family(
+        "pareto", bambi.Likelihood("Pareto", ["sigma", "xi"], "sigma", pareto), links
+    )
+    columns = dict.fromkeys(column for spec in job.predictors.values() for column in spec.columns)
+    data = job.standardised(list(columns)).assign(y=job.data["y"])
+    return bambi.Model(
+        bambi.Formula(*formulas), data, family, priors, links, extra_namespace=matrices
+    )
+
+
+def fit_with_bambi(job: Job, seed: int, tune: int = 400, **run: Any) -> dict[str, np.ndarray]:
+    """Sample Bambi's model with nutpie, and nutpie's own length of tuning."""
+    options = {"inference_method": "nutpie", "random_seed": seed, "progressbar": False}
+    draws = _bambi_model(job).fit(tune=tune, **options, **run).posterior
+    renamed = {}
+    for k, (name, spec) in enumerate(job.predictors.items()):
+        if not spec.columns:
+            renamed[f"{name}_level"] = np.log(draws[name].values)
+            continue
+        prefix = f"{name}_" if k else ""
+        renamed[f"{name}_level"] = draws[f"{prefix}Intercept"].values
+        renamed[f"{name}_slopes"] = np.stack([draws[prefix + each] for each in spec.columns], -1)
+        for term in (f"smooth{j}{end}" for j in range(len(spec.bases)) for end in ("", "_scale")):
+            renamed[f"{name}_{term}"] = draws[prefix + term].values
+    return renamed

@@ -17,9 +17,13 @@ from pathlib import Path
 from typing import Any
 
 import jobs
-from peers import BAMBI_FAMILIES
+import numpy as np
 
 FITS = ["visits", "hurdle", "food", "breaches", "bikes", "10000", "100000"]
+# Warm fits shorter than the first, in seconds, are repeated; chains longer than the second are not.
+SHORT, LONG = 12, 60
+# Posteriors agree if every mean and sd is within this many Monte Carlo standard errors.
+AGREEMENT = 4.5
 
 
 def row(*cells: Any) -> None:
@@ -62,37 +66,50 @@ class Runner:
         return json.loads(done.stdout.splitlines()[-1])
 
 
-def fits(name: str, run: Runner) -> None:
-    """Print each contender's figures for one job, then our lead over the better peer."""
-    has_bambi = find_spec("bambi") and run.job.family in BAMBI_FAMILIES and name != "bikes"
-    figures, ours = {}, {}
-    for who in ["ours", "hand", *["bambi"] * bool(has_bambi)]:
-        cold = run("sample", who, "full")
-        if run.job.heavy and who != "ours":
-            # The same seed repeats the same sampling, so only the start-up is measured again.
-            token = run("sample", who, "token")
-            warm = cold | {"total": token["total"] - token["sampling"] + cold["sampling"]}
-        else:
-            warm = run("sample", who, "twice" if name == "visits" else "full")
-        ours = ours or warm["slopes"]
-        gap = max(abs(mean - ours[k][0]) / ours[k][1] for k, (mean, _) in warm["slopes"].items())
-        if gap > 0.4 and who == "bambi":  # on raw columns its chains can stick far from the mode
-            row(name, who, "no agreement", *[""] * 6, f"{gap:,.0f}")
-            continue
-        if gap > 0.4:
-            raise RuntimeError(f"{name}: {who}'s posterior means differ from ours by {gap:.2f} sd")
-        speeds = [
-            warm["ess"] / warm["sampling"],
-            warm["ess"] / warm["total"],
-            cold["ess"] / cold["total"],
-        ]
+def warm_fit(run: Runner, who: str, length: str, cold: dict[str, Any]) -> dict[str, float]:
+    """Give the figures of a fit with a filled cache: the median of three seeds, if it is short."""
+    if cold["sampling"] > LONG:
+        token = run("sample", who, "token", "1")
+        runs = [cold | {"total": token["total"] - token["sampling"] + cold["sampling"]}]
+    else:
+        runs = [run("sample", who, length, "1")]
+    if runs[0]["total"] < SHORT:
+        runs += [run("sample", who, length, seed) for seed in "23"]
+    for each in runs:
+        each |= {f"ess/{clock}": each["ess"] / each[clock] for clock in ("sampling", "total")}
+    return {
+        key: float(np.median([each[key] for each in runs])) for key in runs[0].keys() - {"moments"}
+    }
+
+
+def gap(ours: dict[str, list[float]], theirs: dict[str, list[float]]) -> tuple[float, float]:
+    """Give the largest difference of a mean or sd, in posterior sds and in Monte Carlo errors."""
+    if ours.keys() != theirs.keys():
+        raise RuntimeError(f"only one posterior has {sorted(ours.keys() ^ theirs.keys())}")
+    a, b = (np.array([each[name] for name in ours]) for each in (ours, theirs))
+    difference = abs(a - b)[:, :2]
+    return np.max(difference / a[:, 1:2]), np.max(difference / np.hypot(a, b)[:, 2:])
+
+
+def fits(name: str, run: Runner) -> list[str]:
+    """Print each contender's figures and our lead over the better peer; return disagreements."""
+    figures, ours, disagreements = [], {}, []
+    for who in ["ours", "hand", *["bambi"] * bool(find_spec("bambi"))]:
+        cold = run("sample", who, "full", "1")
+        warm = warm_fit(run, who, "twice" if name == "visits" else "full", cold)
+        ours = ours or cold["moments"]
+        in_sds, in_errors = gap(ours, cold["moments"])
+        if not in_errors <= AGREEMENT:
+            disagreements.append(f"{name}: {who} is {in_errors:.1f} standard errors from us")
+        speeds = [warm["ess/sampling"], warm["ess/total"], cold["ess"] / cold["total"]]
         costs = [warm["total"], cold["total"], warm.get("second", ""), cold["megabytes"]]
-        figures[who] = speeds, costs
-        row(name, who, *speeds, *costs, f"{gap:.2f}")
-    (speeds, costs), *others = figures.values()
+        figures.append((speeds, costs))
+        row(name, who, *speeds, *costs, "" if who == "ours" else f"{in_sds:.2f} ({in_errors:.1f})")
+    (speeds, costs), *others = figures
     leads = [x / max(peer[0][k] for peer in others) for k, x in enumerate(speeds)]
     leads += [x and min(peer[1][k] for peer in others) / x for k, x in enumerate(costs)]
     row(name, "**lead**", *(x and f"**{x:.1f}×**" for x in leads), "")
+    return disagreements
 
 
 def gradients() -> None:
@@ -142,11 +159,13 @@ if __name__ == "__main__":
             "cold, s",
             "second fit, s",
             "peak MB",
-            "gap, sd",
+            "gap",
         )
+    disagreements = []
     for name in chosen:
         if name in FITS:
             with tempfile.TemporaryDirectory() as folder:
-                fits(name, Runner(name, folder))
+                disagreements += fits(name, Runner(name, folder))
         else:
             {"gradient": gradients, "memory": memory}[name]()
+    sys.exit("\n".join(disagreements) or None)
