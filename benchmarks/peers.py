@@ -4,6 +4,7 @@ Each fit returns its draws under the hand-written model's names.
 """
 
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from jobs import Job, Predictor
 
-_BAMBI_FAMILIES = {
-    "negative_binomial": "negativebinomial",
-    "hurdle_negative_binomial": "hurdle_negativebinomial",
-    "normal": "gaussian",
-}
+# Bambi has no Pareto family, and its hurdle finds no starting point with a finite gradient.
+_BAMBI_FAMILIES = {"negative_binomial": "negativebinomial", "normal": "gaussian"}
 
 
 def _response(eta: Any, spec: Predictor) -> Any:
@@ -30,10 +28,6 @@ def _smooth(name: str, sd: Any, **size: Any) -> Any:
     return pm.Normal(name, 0, pm.HalfStudentT(f"{name}_scale", nu=3, sigma=sd), **size)
 
 
-def _pareto_logp(y: Any, sigma: Any, xi: Any) -> Any:
-    return -pt.log(sigma) - (1 + 1 / xi) * pt.log1p(xi * y / sigma)
-
-
 def _parameter(name: str, spec: Predictor, job: Job) -> Any:
     eta = pm.Normal(f"{name}_level", spec.centre, spec.sd)
     if spec.columns:
@@ -44,22 +38,26 @@ def _parameter(name: str, spec: Predictor, job: Job) -> Any:
     return _response(eta, spec)
 
 
+def _observe(family: str, y: np.ndarray, **p: Any) -> None:
+    if family == "normal":
+        pm.Normal("y", **p, observed=y)
+    elif family == "negative_binomial":
+        pm.NegativeBinomial("y", **p, observed=y)
+    elif family == "generalized_pareto":
+        sigma, xi = p["sigma"], p["xi"]
+        pm.Potential("y", -pt.log(sigma) - (1 + 1 / xi) * pt.log1p(xi * y / sigma))
+    else:  # in closed form, which is much faster than pm.HurdleNegativeBinomial
+        mu, alpha = p["mu"][np.flatnonzero(y)], p["alpha"]
+        pm.Bernoulli("any", p["psi"], observed=y > 0)
+        pm.NegativeBinomial("y", mu=mu, alpha=alpha, observed=y[y > 0])
+        pm.Potential("truncation", -pt.log1mexp(-alpha * pt.log1p(mu / alpha)))
+
+
 def hand_written(job: Job) -> pm.Model:
     """Write the model as an experienced user would."""
-    y = job.data["y"].to_numpy()
     with pm.Model() as model:
         p = {name: _parameter(name, spec, job) for name, spec in job.predictors.items()}
-        if job.family == "normal":
-            pm.Normal("y", **p, observed=y)
-        elif job.family == "negative_binomial":
-            pm.NegativeBinomial("y", **p, observed=y)
-        elif job.family == "generalized_pareto":
-            pm.Potential("y", _pareto_logp(y, **p))
-        else:  # in closed form, which is much faster than pm.HurdleNegativeBinomial
-            mu, alpha = p["mu"][np.flatnonzero(y)], p["alpha"]
-            pm.Bernoulli("any", p["psi"], observed=y > 0)
-            pm.NegativeBinomial("y", mu=mu, alpha=alpha, observed=y[y > 0])
-            pm.Potential("truncation", -pt.log1mexp(-alpha * pt.log1p(mu / alpha)))
+        _observe(job.family, job.data["y"].to_numpy(), **p)
     return model
 
 
@@ -84,7 +82,7 @@ def _bambi_link(spec: Predictor) -> Any:
 
 
 def _bambi_model(job: Job) -> Any:
-    """Give standardised columns and spline bases as matrix terms, and the Pareto as a family."""
+    """Give it standardised columns, spline bases as matrix terms, and the families it lacks."""
     import bambi
 
     formulas, priors, links, matrices = [], {}, {}, {}
@@ -94,18 +92,19 @@ def _bambi_model(job: Job) -> Any:
             continue
         own = {column: bambi.Prior("Normal", mu=0, sigma=spec.sd) for column in spec.columns}
         for k, basis in enumerate(spec.bases):
-            matrices[f"smooth{k}"] = basis  # the same for every parameter of a job
-            own[f"smooth{k}"] = bambi.Prior("Smooth", sd=spec.sd, dist=_smooth)
+            matrices[f"smooth{k}"] = basis.copy  # the same for every parameter of a job
+            own[f"smooth{k}()"] = bambi.Prior("Smooth", sd=spec.sd, dist=_smooth)
         formulas.append(f"{name if formulas else 'y'} ~ {' + '.join(own)}")
         own["Intercept"] = bambi.Prior("Normal", mu=spec.centre, sigma=spec.sd)
         priors |= {name: own} if links else own
         links[name] = _bambi_link(spec)
 
-    def pareto(name: str, sigma: Any, xi: Any, **observed: Any) -> Any:
-        return pm.CustomDist(name, sigma, xi, logp=_pareto_logp, **observed)
+    def likelihood(name: str, observed: np.ndarray, dims: Any, **p: Any) -> None:
+        _observe(job.family, observed, **p)
 
+    parameters = list(job.predictors)
     family = _BAMBI_FAMILIES.get(job.family) or bambi.Family(
-        "pareto", bambi.Likelihood("Pareto", ["sigma", "xi"], "sigma", pareto), links
+        job.family, bambi.Likelihood(job.family, parameters, parameters[0], likelihood), links
     )
     columns = dict.fromkeys(column for spec in job.predictors.values() for column in spec.columns)
     data = job.standardised(list(columns)).assign(y=job.data["y"])
@@ -126,6 +125,6 @@ def fit_with_bambi(job: Job, seed: int, tune: int = 400, **run: Any) -> dict[str
         prefix = f"{name}_" if k else ""
         renamed[f"{name}_level"] = draws[f"{prefix}Intercept"].values
         renamed[f"{name}_slopes"] = np.stack([draws[prefix + each] for each in spec.columns], -1)
-        for term in (f"smooth{j}{end}" for j in range(len(spec.bases)) for end in ("", "_scale")):
-            renamed[f"{name}_{term}"] = draws[prefix + term].values
+        for j, end in product(range(len(spec.bases)), ("", "_scale")):
+            renamed[f"{name}_smooth{j}{end}"] = draws[f"{prefix}smooth{j}(){end}"].values
     return renamed
