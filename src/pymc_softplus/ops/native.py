@@ -30,14 +30,15 @@ _lock = threading.Lock()
 
 @cache
 def _host() -> tuple[Any, Any, int]:
-    """Return an engine, its target, and how many rows fill two of its vector registers."""
+    """Return an engine, its target, and how many rows a loop takes at a time."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     features = llvm.get_host_cpu_features()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=llvm.get_host_cpu_name(), features=features.flatten(), opt=2, jit=True
     )
-    width = 16 if features.get("avx512f") else 8 if features.get("avx") else 4
+    # Several registers' worth, so that one row's long chain of operations overlaps with others'.
+    width = 16 if features.get("avx") else 4
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine), machine, width
 
 

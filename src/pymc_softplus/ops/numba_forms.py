@@ -109,10 +109,18 @@ def _band_product(vector: Any, values: Any, first: Any, columns: Any) -> np.ndar
 def _transposed_band_product(vector: Any, values: Any, first: Any, columns: Any) -> np.ndarray:
     # Rows that start at different columns get separate sums, so that stores never overlap.
     sums = np.zeros((columns.item(), BAND))
-    for i in range(len(first)):
-        start, weight = np.uint64(first[i]), vector[i]
-        for j in range(BAND):
-            sums[start, j] += values[i, j] * weight
+    i = 0
+    while i < len(first):
+        # A run of rows that start at the same column, as in a sorted table, is added in registers.
+        start = first[i]
+        a, b, c, d = 0.0, 0.0, 0.0, 0.0
+        while i < len(first) and first[i] == start:
+            row, weight = values[np.uint64(i)], vector[np.uint64(i)]
+            a, b = a + row[0] * weight, b + row[1] * weight
+            c, d = c + row[2] * weight, d + row[3] * weight
+            i += 1
+        for j, total in enumerate((a, b, c, d)):
+            sums[np.uint64(start), j] += total
     result = np.zeros(columns.item())
     for column in range(len(result) - BAND + 1):
         for j in range(BAND):
