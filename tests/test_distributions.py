@@ -27,6 +27,10 @@ def hurdle(count, y, psi):
     return mp.log(1 - psi) if y == 0 else mp.log(psi) + count(y) - mp.log(-mp.expm1(count(0)))
 
 
+def hurdle_nb(y, mu, alpha, psi):
+    return hurdle(lambda k: nb(k, mu, alpha), y, psi)
+
+
 def inflated(count, y, psi):
     return mp.log1p(psi * mp.expm1(count(0))) if y == 0 else mp.log(psi) + count(y)
 
@@ -74,9 +78,10 @@ DENSITIES = {
         [same(0, 1, 9, 1e9), logs(-1000, 20.7, 46, 1000), logs(-1000, 0.7)],
     ),
     "negative_binomial_linear": (lambda y, mu, phi: nb(y, mu, mu / phi), [Y, MU, logs(-8, 0.3)]),
-    "hurdle_negative_binomial": (
-        lambda y, mu, alpha, psi: hurdle(lambda k: nb(k, mu, alpha), y, psi),
-        [same(0, 1, 2, 210), MU, logs(-3, 0.4, 18.4), PSI],
+    "hurdle_negative_binomial": (hurdle_nb, [same(0, 1, 2, 210), MU, logs(-3, 0.4, 18.4), PSI]),
+    "hurdle_negative_binomial exp": (
+        hurdle_nb,
+        [same(1, 9), logs(-1000, -6.3, -6.1, 20.7, 299, 400), logs(-400, -3, 0.7), PSI],
     ),
     "hurdle_poisson": (lambda y, mu, psi: hurdle(lambda k: poisson(k, mu), y, psi), [*FEW, PSI]),
     "zero_inflated_poisson": (

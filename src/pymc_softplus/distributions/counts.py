@@ -40,7 +40,8 @@ _TOO_LARGE = (
     "a count draw would exceed the int64 range (its rate is above 9.2e18, or NaN). "
     "Use narrower priors, or a softplus link in place of exp."
 )
-_UNDERFLOW = 1e-280
+# A tail probability below this has lost digits, and is summed in logarithms instead.
+UNDERFLOW = 1e-280
 _TAIL_TERMS = 400
 Arrays = Callable[..., np.ndarray]
 
@@ -125,7 +126,7 @@ class Counts:
         inside = (y >= 0) & (y < np.inf)
         tail = np.where(np.isnan(y), np.nan, (y < 0) == upper)
         tail[inside] = (self.sf if upper else self.cdf)(*(x[inside] for x in (y, *parameters)))
-        lost = inside & (tail < _UNDERFLOW)
+        lost = inside & (tail < UNDERFLOW)
         tail = np.log(tail, out=tail)
         if lost.any():
             tail[lost] = self._summed_tail(y[lost], [x[lost] for x in parameters], upper)

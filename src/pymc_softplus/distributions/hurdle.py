@@ -20,7 +20,17 @@ from pymc_softplus.distributions.negative_binomial import (
     capped,
     negative_binomial_logp,
 )
-from pymc_softplus.ops.expression import Expr, exp, expm1, log, log1p, plain_log, rarely, where
+from pymc_softplus.ops.expression import (
+    Expr,
+    exp,
+    expm1,
+    log,
+    log1p,
+    plain_log,
+    polynomial,
+    rarely,
+    where,
+)
 from pymc_softplus.ops.host import HostFunction
 from pymc_softplus.ops.special import log1p_over_x, truncated_excess
 from pymc_softplus.ops.tensor import apply, is_above_zero, through_links
@@ -30,13 +40,17 @@ def _truncation(mu: Expr, alpha: Expr) -> tuple[Expr, Expr, Expr]:
     """Return log(1 + mu / alpha), -log P(0) and the log of the positive counts' mean."""
     odds = log(mu) - log(alpha)
     odds = where(odds < -800, -800, odds)
-    z, huge = exp(odds), odds > 300
+    extreme = (abs(log(mu)) > 300) | (abs(log(alpha)) > 300)
+    z, huge = rarely(extreme, exp(odds), mu / alpha), odds > 300
     shrink = log1p_over_x(z)
     t = rarely(huge, alpha * odds, mu * shrink)
-    small = log1p(-z * (0.5 - z / 3 + z * z / 4))
-    log_shrink = rarely(huge, plain_log(odds) - odds, where(z < 1e-5, small, plain_log(shrink)))
-    # mu / (1 - P(0)) = (mu / t) (t / (1 - exp(-t))), and both factors tend to 1 with mu.
-    return rarely(huge, odds, z * shrink), t, log1p(truncated_excess(t)) - log_shrink
+    # mu / (1 - P(0)) = (t / (1 - exp(-t))) / shrink. Both parts tend to 1 with mu, so the mean is
+    # put together from their distances to 1.
+    excess = truncated_excess(t)
+    series = z * polynomial(z, [(-1) ** k / (k + 2) for k in range(6)])
+    near = log1p((excess + where(z < 1e-3, series, 1 - shrink)) / shrink)
+    far = log1p(excess) + odds - plain_log(odds)
+    return rarely(huge, odds, z * shrink), t, rarely(huge, far, near)
 
 
 def hurdle_negative_binomial_logp(y: Expr, mu: Expr, alpha: Expr, psi: Expr) -> Expr:

@@ -3,12 +3,11 @@
 import numpy as np
 from scipy import special as sc
 
+from pymc_softplus.distributions.counts import UNDERFLOW
 from pymc_softplus.families.base import Estimate, Family, Parameter, Sample
 from pymc_softplus.ops.expression import Expr, log, where
 from pymc_softplus.ops.special import HALF_LOG_2PI, log1pmx, stirling_error
 from pymc_softplus.ops.tensor import on_arrays
-
-_UNDERFLOW = 1e-280
 
 
 def _logp(y: Expr, mu: Expr, alpha: Expr) -> Expr:
@@ -22,7 +21,7 @@ def _log_tail(y: np.ndarray, mu: np.ndarray, alpha: np.ndarray, upper: bool) -> 
     y, mu, alpha = np.broadcast_arrays(np.maximum(y, 0.0), mu, alpha)
     x = alpha * y / mu
     tail = np.array((sc.gammaincc if upper else sc.gammainc)(alpha, x))
-    lost = (tail < _UNDERFLOW) & (x > 0) & (x < np.inf)
+    lost = (tail < UNDERFLOW) & (x > 0) & (x < np.inf)
     tail = np.log(tail, out=tail)
     if lost.any():
         # Integrate outwards from y in log y, where the integrand is almost exponential.
