@@ -4,6 +4,7 @@ from functools import cache
 import mpmath as mp
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from helpers import BACKENDS, assert_close, exact, mp_softplus, with_gradients
@@ -155,6 +156,23 @@ def test_a_constant_alpha_is_tabulated_without_changing_the_result():
     y = np.random.default_rng(0).integers(0, [30] * 500 + [2000] * 500)
     found = pm.logp(pms.NegativeBinomial.dist(mu=y + 0.5, alpha=2.5), pt.as_tensor(y)).eval()
     np.testing.assert_allclose(found, stats.nbinom.logpmf(y, 2.5, 2.5 / (y + 3)), rtol=1e-11)
+
+
+@pytest.mark.parametrize("log_alpha", [-3, 0.4, 18.4])
+def test_runs_of_equal_counts_under_a_constant_alpha_are_as_exact(log_alpha):
+    # Runs of 40 give blocks of one count and blocks of two. The table ends at 1,023.
+    points = list(itertools.product([0, 1, 2, 7, 1023, 1024], [-9, 0.1, 2.3, 200], [log_alpha]))
+    y, eta, _ = np.repeat(points, 10, axis=0).T
+    inputs = pt.dvector(), pt.dscalar()
+    response = pms.NegativeBinomial.dist(mu=pms.softplus(inputs[0], 5), alpha=pt.exp(inputs[1]))
+    logp = pm.logp(response, pt.as_tensor(y.astype(int)))
+    compiled = pytensor.function(inputs, [logp, *pt.grad(logp.sum(), inputs)], mode="NUMBA")
+    value, in_eta, in_log_alpha = compiled(eta, log_alpha)
+    expected = exact(lambda y, x, t: nb(y, mp_softplus(x, 5), mp.exp(t)), points, fixed=1)
+    expected = np.repeat(expected, 10, axis=1)
+    np.testing.assert_allclose(value, expected[0], rtol=1e-10)
+    np.testing.assert_allclose(in_eta, expected[1], rtol=1e-9)
+    assert in_log_alpha == pytest.approx(expected[2].sum(), rel=1e-9)
 
 
 def logp_of(distribution, *names):

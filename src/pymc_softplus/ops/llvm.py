@@ -5,8 +5,8 @@ byte stride between outer steps for each input, then each output. Explicit vecto
 on the optimiser inlining and vectorising a long body, and compile in tens of milliseconds.
 
 Each block of rows takes a short body that skips `rarely` branches and looks `by_count` values
-up in a table, a shorter one if all its counts are zero, or, when one of its rows needs more, the
-full body.
+up in a table, a shorter one if all its counts are equal or zero, or, when one of its rows needs
+more, the full body.
 """
 
 import math
@@ -137,7 +137,9 @@ class _LoopWriter(_Assembler):
             self._zero_body(count, dict(known))
         looked_up = dict(known)
         if count is not None and self.tables:
-            self._look_up(count, looked_up, singles)
+            index = self._fill_tables(count, looked_up, singles)
+            self._equal_body(count, index, dict(known))
+            looked_up |= self._look_up(index)
         self._short_body("short", self.roots, looked_up)
         self.lines.append("full:")
         self._keep(self.values(self.roots, dict(known)))
@@ -262,8 +264,8 @@ class _LoopWriter(_Assembler):
         self.lines.append(f"br i1 {needed}, label %full, label %{label}\n{label}:")
         self._keep(results)
 
-    def _look_up(self, count: Expr, known: dict[str, str], singles: dict[str, str]) -> None:
-        """Read the `by_count` values, extending their tables as far as the counts reach."""
+    def _fill_tables(self, count: Expr, known: dict[str, str], singles: dict[str, str]) -> str:
+        """Extend the `by_count` tables as far as the counts reach, and return the index."""
         D, W = self.D, self.width
         listed = (count >= 0) & (count < _TABLE_SIZE) & (floor(count) == count)
         is_listed, safe = self.values([listed, where(listed, count, 0)], known)
@@ -284,15 +286,31 @@ class _LoopWriter(_Assembler):
             self.lines.append(f"store {D} {value}, ptr {place}, align 8")
         self.lines.append(f"store i64 {self.emit(f'add i64 %size, {W}')}, ptr %filled")
         self.lines.append("br label %table_test\nlook_up:")
-        known.update(dict.fromkeys(self.tables, "poison"))
-        for lane in range(W):
-            at = self.emit(f"extractelement <{W} x i32> {index}, i32 {lane}")
+        return index
+
+    def _entry(self, key: str, at: str) -> str:
+        place = self.emit(f"getelementptr double, ptr %table{key}, i32 {at}")
+        return self.emit(f"load double, ptr {place}")
+
+    def _equal_body(self, count: Expr, index: str, known: dict[str, str]) -> None:
+        """Work out what depends on the count alone once, for a block whose counts are equal."""
+        integers = f"<{self.width} x i32>"
+        first = self.emit(f"extractelement {integers} {index}, i32 0")
+        mixed = self.any(self.emit(f"icmp ne {integers} {index}, {self.splat('i32', first)}"))
+        self.lines.append(f"br i1 {mixed}, label %unequal, label %equal\nequal:")
+        known[count.key] = self.splat("double", self.emit(f"sitofp i32 {first} to double"))
+        known |= {key: self.splat("double", self._entry(key, first)) for key in self.tables}
+        self._short_body("short_equal", self.roots, known)
+        self.lines.append("unequal:")
+
+    def _look_up(self, index: str) -> dict[str, str]:
+        found = dict.fromkeys(self.tables, "poison")
+        for lane in range(self.width):
+            at = self.emit(f"extractelement <{self.width} x i32> {index}, i32 {lane}")
             for key in self.tables:
-                place = self.emit(f"getelementptr double, ptr %table{key}, i32 {at}")
-                entry = self.emit(f"load double, ptr {place}")
-                known[key] = self.emit(
-                    f"insertelement {D} {known[key]}, double {entry}, i32 {lane}"
-                )
+                entry = f"double {self._entry(key, at)}, i32 {lane}"
+                found[key] = self.emit(f"insertelement {self.D} {found[key]}, {entry}")
+        return found
 
     def _keep(self, results: list[str]) -> None:
         for k, value in enumerate(results, self.first_output):
