@@ -66,6 +66,13 @@ class Runner:
         return json.loads(done.stdout.splitlines()[-1])
 
 
+def medians(runs: list[dict[str, Any]]) -> dict[str, float]:
+    """Give the median of each figure."""
+    return {
+        key: float(np.median([each[key] for each in runs])) for key in runs[0].keys() - {"moments"}
+    }
+
+
 def warm_fit(run: Runner, who: str, length: str, cold: dict[str, Any]) -> dict[str, float]:
     """Give the figures of a fit with a filled cache: the median of three seeds, if it is short."""
     if cold["sampling"] > LONG:
@@ -77,9 +84,7 @@ def warm_fit(run: Runner, who: str, length: str, cold: dict[str, Any]) -> dict[s
         runs += [run("sample", who, length, seed) for seed in "23"]
     for each in runs:
         each |= {f"ess/{clock}": each["ess"] / each[clock] for clock in ("sampling", "total")}
-    return {
-        key: float(np.median([each[key] for each in runs])) for key in runs[0].keys() - {"moments"}
-    }
+    return medians(runs)
 
 
 def gap(ours: dict[str, list[float]], theirs: dict[str, list[float]]) -> tuple[float, float]:
@@ -118,7 +123,9 @@ def gradients() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for rows in (10_000, 100_000, 1_000_000):
             run = Runner(str(rows), folder)
-            ours, blocks, hand = (run("gradient", who) for who in ("ours", "blocks", "hand"))
+            # Timings differ by a tenth between processes, so the contenders take turns.
+            turns = [[run("gradient", who) for who in ("ours", "blocks", "hand")] for _ in range(5)]
+            ours, blocks, hand = (medians(list(runs)) for runs in zip(*turns, strict=True))
             costs = [each[key] for key in ("laplace", "megabytes") for each in (ours, hand)]
             row(
                 f"{rows:,}",
