@@ -50,6 +50,8 @@ def fit_ours(job: Job, seed: int, **run: Any) -> dict[str, np.ndarray]:
 
 def describe(draws: dict[str, np.ndarray]) -> dict[str, Any]:
     """Give the smallest bulk ESS, and every mean and sd with their Monte Carlo errors."""
+    if hasattr(az, "Numba"):  # ArviZ 0.23's numba path for the error of an sd fails on NumPy 2.4
+        az.Numba.disable_numba()
     columns = {
         f"{name} {k}": column
         for name, x in draws.items()
