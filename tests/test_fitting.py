@@ -150,7 +150,8 @@ def test_separation_is_refused_under_flat_priors_only(link):
     data = DATA.assign(y=DATA["y"].where(DATA["g"] != "c", 0))
     with pytest.raises(pms.DataError, match=r"no finite mode.*g\[T\.c\]"):
         pms.PoissonRegression("y ~ x + g", links={"mu": link}, priors="flat").fit(data, **QUIET)
-    fit = pms.PoissonRegression("y ~ x + g", links={"mu": link}).fit(data, **QUIET)
+    # Only the prior bounds the level from below, and so skewed a posterior needs long chains.
+    fit = pms.PoissonRegression("y ~ x + g", links={"mu": link}).fit(data, draws=4000, **QUIET)
     assert fit.summary().loc[("mu", "g[T.c]"), "upper"] < 0
 
 
