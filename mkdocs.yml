@@ -26,7 +26,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [src]
+          paths: [.]
           options:
             docstring_style: numpy
             docstring_options: {warn_unknown_params: false}  # distributions take them through dist

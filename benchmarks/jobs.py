@@ -49,21 +49,19 @@ class Job:
 
         problem = Problem(self.model()._specification, self.data, always_centred=True)
         for name, each in problem.predictors.items():
-            bands = zip(problem.rows.matrices[name].bands, each.forms, strict=True)
+            setting, rows = each.setting, problem.rows.terms[name]
             self.predictors[name] = Predictor(
-                each.design.terms[1:],
-                each.link.name,
-                each.link.sharpness,
-                each.origin,
-                each.prior_sd * each.unit,
-                [band.matrix() @ wiggles for band, (wiggles, _) in bands],
-                [np.linalg.pinv(wiggles).T for wiggles, _ in each.forms],
+                list(each.design.linear.labels[1:]),
+                setting.link.name,
+                setting.link.sharpness,
+                setting.origin,
+                setting.prior_sd.value * setting.unit,
+                [x.term.eta(x.penalty.form, rows[x.term.name]).T for x in each.shrunk],
+                [np.linalg.pinv(x.penalty.form) for x in each.shrunk],
             )
 
     def as_by_hand(self, fit: Any) -> dict[str, np.ndarray]:
         """Give this package's draws in the hand-written model's names and units."""
-        from pymc_softplus.model.names import smooth_blocks
-
         posterior, renamed = fit._posterior, {}
         values = posterior.draws.values
         for name, spec in self.predictors.items():
@@ -71,9 +69,9 @@ class Job:
             renamed[f"{name}_level"] = coefficients @ np.append(1, x.mean(axis=0))
             if spec.columns:
                 renamed[f"{name}_slopes"] = coefficients[..., 1:] * x.std(axis=0)
-            for k, block in enumerate(smooth_blocks(name, posterior.binding.designs[name])):
-                renamed[f"{name}_smooth{k}"] = values[block.name] @ spec.to_weights[k]
-                renamed[f"{name}_smooth{k}_scale"] = values[block.scale]
+            for k, term in enumerate(posterior.binding.designs[name].penalised):
+                renamed[f"{name}_smooth{k}"] = values[term.name] @ spec.to_weights[k]
+                renamed[f"{name}_smooth{k}_scale"] = values[term.scale]
         return renamed
 
 

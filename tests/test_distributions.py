@@ -12,7 +12,7 @@ from scipy import stats
 
 import pymc_softplus as pms
 from pymc_softplus.families import FAMILIES
-from pymc_softplus.ops.tensor import through_links
+from pymc_softplus.ops.lifting import through_links
 
 
 def nb(y, mu, alpha):

@@ -10,6 +10,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import pymc_softplus as pms
+
 ROOT = Path(__file__).parents[1]
 PAGES = [
     page
@@ -86,3 +88,9 @@ def test_the_simulation_study_runs_and_resumes(example, tmp_path, monkeypatch):
         study.run(tmp_path, [200], 3, executor)
     assert first.equals(pd.read_csv(tmp_path / "calibration.csv"))
     assert len(first) == 12 and first["95%"].mean() > 75
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    listed = re.findall(r"^::: pymc_softplus\.(\S+)", (ROOT / "docs/api.md").read_text(), re.M)
+    assert sorted(listed) == sorted(pms.__all__)
+    assert all(getattr(pms, name).__doc__ for name in listed)

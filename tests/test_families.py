@@ -1,5 +1,6 @@
 """Every family end to end, against SciPy on the same draws."""
 
+import dataclasses
 import warnings
 from functools import cache
 
@@ -241,3 +242,9 @@ def test_a_users_own_family_works_unaided(tmp_path):
     with pytest.raises(pms.SpecificationError, match="families="):
         pms.load(tmp_path / "own.nc")
     assert pms.load(tmp_path / "own.nc", families=[EXPONENTIAL]).residuals().equals(fit.residuals())
+
+
+@pytest.mark.parametrize("name", ["weights", "exposure", "priors", "mean", "threshold"])
+def test_a_parameter_may_not_be_named_after_an_option(name):
+    with pytest.raises(pms.SpecificationError, match=f"named after an option.*'{name}_'"):
+        dataclasses.replace(EXPONENTIAL, parameters=[pms.Parameter(name, "exp")])

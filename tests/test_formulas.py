@@ -5,9 +5,8 @@ import pytest
 from helpers import simulate_counts
 
 import pymc_softplus as pms
-from pymc_softplus.design.formula import parse
-from pymc_softplus.design.matrices import Design
-from pymc_softplus.design.table import select
+from pymc_softplus.formula.table import select
+from pymc_softplus.terms.design import Design, parse
 
 DATA = simulate_counts().assign(k=np.arange(200) % 4)
 
@@ -30,8 +29,8 @@ def test_terms_are_formulaics(formula):
     parsed = parse(formula, two_sided=False)
     design, matrices = Design.learn(parsed, select(DATA, parsed.columns), np.ones(len(DATA)))
     expected = formulaic.model_matrix(formula, DATA)
-    assert design.terms == list(expected.columns)
-    np.testing.assert_allclose(matrices.linear, expected, atol=1e-12)
+    assert list(design.linear.labels) == list(expected.columns)
+    np.testing.assert_allclose(matrices["mu_coef"].design.T, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(

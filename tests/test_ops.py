@@ -1,8 +1,10 @@
 import itertools
 import os
 import pickle
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import mpmath as mp
 import numpy as np
@@ -12,7 +14,8 @@ import pytest
 from helpers import BACKENDS, assert_close, exact, kernels_in, mode, mp_softplus, with_gradients
 
 import pymc_softplus as pms
-from pymc_softplus.ops.tensor import on_arrays
+from pymc_softplus._kernel import on_arrays, on_tensors
+from pymc_softplus._kernel.base import cache_key
 
 SIZES = [1e-9, 1e-3, 0.3, 0.9, 3, 17, 36.5, 38, 120, 600, 720, 1000]
 PRODUCTS = [0, *SIZES, *(-size for size in SIZES)]
@@ -144,8 +147,8 @@ import sys
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
-from pymc_softplus.ops.expression import Rule
-from pymc_softplus.ops.tensor import on_tensors
+from pymc_softplus._kernel import Rule
+from pymc_softplus._kernel import on_tensors
 
 @Rule
 def times(x):
@@ -228,3 +231,36 @@ def test_loops_take_any_number_of_rows(rows):
 @pytest.mark.parametrize("base, power", [(-2, 3), (-2, -2), (3, 0), (3, 0.5)])
 def test_formulas_take_powers(base, power):
     assert on_arrays(lambda x: x**power, base) == pytest.approx(base**power)
+
+
+def own_function(x):
+    logic = pms.math.where((x != 0.3) & ~(x > 2), 1, 0) + (x < 0) * x
+    return pms.math.sqrt(x * x + 1) + 2**x + pms.math.erf(x) + logic
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_users_function_may_use_roots_powers_and_logic(backend):
+    def reference(x):
+        return mp.sqrt(x * x + 1) + 2**x + mp.erf(x) + (x if x < 0 else 0)
+
+    points = [(x,) for x in (-4, -0.2, 0.3, 0.7, 2.5)]
+    found = with_gradients(lambda x: on_tensors(own_function, x), [np.ravel(points)], backend)
+    expected = exact(reference, points)
+    expected[0] += [1, 1, 0, 1, 0]
+    np.testing.assert_allclose(found, expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("name", ["erf", "erfc"])
+def test_error_functions_agree_with_mpmath(name):
+    x = np.r_[np.linspace(-7, 26, 331), 1e-200, -1e-9, 0.4999, np.inf, -np.inf]
+    expected = [float(getattr(mp, name)(value)) for value in x]
+    np.testing.assert_allclose(on_arrays(getattr(pms.math, name), x), expected, rtol=2e-13)
+
+
+def test_the_cache_key_follows_the_compilers_source(tmp_path):
+    copy = shutil.copytree(Path(pms.__file__).parent, tmp_path / "pymc_softplus")
+    code = "from pymc_softplus._kernel.base import cache_key; print(cache_key())"
+    with (copy / "_kernel" / "loop.py").open("a") as file:
+        file.write("# changed\n")
+    changed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert len(changed.strip()) == len(cache_key()) and changed.strip() != cache_key()

@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_softplus as pms
+from pymc_softplus._kernel import on_arrays
 from pymc_softplus.families import FAMILIES
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.ops import special
-from pymc_softplus.ops.tensor import on_arrays
 
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=100)
 DATA = simulate_counts(60)

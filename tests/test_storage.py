@@ -53,6 +53,18 @@ def test_format_1_gives_the_answers_it_gave_when_it_was_written():
     assert fit.dic().dic == pytest.approx(expected["dic"], rel=1e-12)
 
 
+def test_format_1_transforms_replay_on_new_rows_also_after_saving_again(tmp_path):
+    expected = json.loads((FIXTURES / "format_1_transforms.json").read_text())
+    fit = pms.load(FIXTURES / "format_1_transforms.nc")
+    fit.save(tmp_path / "again.nc")
+    for each in (fit, pms.load(tmp_path / "again.nc")):
+        assert each.summary().index.get_level_values("term").tolist() == expected["terms"]
+        for what in ("sigma", "xi"):
+            np.testing.assert_allclose(each.predict(expected["rows"], what), expected[what], 1e-10)
+        found = each.value_at_risk(expected["rows"], q=0.99)
+        np.testing.assert_allclose(found, expected["value_at_risk"], rtol=1e-10)
+
+
 @pytest.mark.parametrize(
     "index",
     [
@@ -103,8 +115,8 @@ def test_foreign_and_newer_files_are_refused(saved, tmp_path):
     with pytest.raises(pms.DataError, match="not a fit"):
         pms.load(tmp_path / "other.nc")
     with h5netcdf.File(saved, "r+") as file:
-        file.attrs["pymc_softplus_format"] = 2
-    with pytest.raises(pms.DataError, match=r"version 2.*Upgrade"):
+        file.attrs["pymc_softplus_format"] = 99
+    with pytest.raises(pms.DataError, match=r"version 99.*Upgrade"):
         pms.load(saved)
 
 

@@ -9,13 +9,12 @@ from helpers import LAPLACE, QUIET, interval, pooled, simulate_counts, simulate_
 from scipy import interpolate, optimize, stats
 
 import pymc_softplus as pms
-from pymc_softplus.design.formula import parse
-from pymc_softplus.design.matrices import Design
-from pymc_softplus.design.splines import penalty_free_form
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.mode import find_centre
+from pymc_softplus.inference.mode import find_mode
 from pymc_softplus.inference.whitening import Whitened
 from pymc_softplus.model.problem import Problem
+from pymc_softplus.terms.design import Design, parse
+from pymc_softplus.terms.splines import penalty_free_form
 
 
 @pytest.fixture(scope="module")
@@ -47,9 +46,8 @@ def test_a_smooth_is_a_centred_cubic_b_spline(smooth_fit):
 @pytest.mark.parametrize("term", ["s(x, k=9)", "s(x, k=9, cyclic=(-3, 3))"])
 def test_the_weights_of_a_smooth_carry_the_second_difference_penalty(term):
     data, weights = simulate_counts(), np.ones(200)
-    wiggles, _ = penalty_free_form(
-        Design.learn(parse(term, False), data, weights)[1].bands[0], weights
-    )
+    design, rows = Design.learn(parse(term, False), data, weights)
+    wiggles, _ = penalty_free_form(design.penalised[0].knots, rows["mu_smooth_x"], weights)
     differences = np.diff(
         np.vstack([wiggles, wiggles[:2]]) if "cyclic" in term else wiggles, 2, axis=0
     )
@@ -132,7 +130,7 @@ def test_the_whitened_density_has_the_exact_jacobian_and_gradient():
     model, data = crossed()
     problem = Problem(model._specification, data, always_centred=True)
     density = Density(problem)
-    target = Whitened(density, find_centre(problem, density)[0])
+    target = Whitened(density, find_mode(problem, density)[0])
     z = np.random.default_rng(0).normal(size=target.size)
     left_over = [
         target(at)[0]

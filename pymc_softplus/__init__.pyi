@@ -1,0 +1,77 @@
+from . import datasets, math
+from .distributions.generalized_pareto import GeneralizedPareto
+from .distributions.hurdle import HurdleNegativeBinomial
+from .distributions.negative_binomial import NegativeBinomial
+from .distributions.transforms import SoftplusTransform
+from .errors import ConvergenceWarning, DataError, SpecificationError
+from .families.base import Family, Parameter
+from .families.sample import Estimate, Sample
+from .fit.front import Fit
+from .fit.functions import compare, load, waic
+from .links import Exp, Identity, Link, Logistic, Softplus, SoftplusExp
+from .model.blocks import predictor, set_data
+from .model.priors import Prior
+from .ops.linearity import linear_threshold, relative_error
+from .ops.softplus import (
+    log_softplus,
+    log_softplus_exp,
+    softplus,
+    softplus_exp,
+    softplus_exp_inverse,
+    softplus_inverse,
+)
+from .regression import (
+    GeneralizedParetoRegression,
+    HurdleNegativeBinomialRegression,
+    LocationScaleRegression,
+    NegativeBinomialRegression,
+    PoissonRegression,
+    Regression,
+)
+from .results.criteria import Dic, Elpd
+
+__version__: str
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "Dic",
+    "Elpd",
+    "Estimate",
+    "Exp",
+    "Family",
+    "Fit",
+    "GeneralizedPareto",
+    "GeneralizedParetoRegression",
+    "HurdleNegativeBinomial",
+    "HurdleNegativeBinomialRegression",
+    "Identity",
+    "Link",
+    "LocationScaleRegression",
+    "Logistic",
+    "NegativeBinomial",
+    "NegativeBinomialRegression",
+    "Parameter",
+    "PoissonRegression",
+    "Prior",
+    "Regression",
+    "Sample",
+    "Softplus",
+    "SoftplusExp",
+    "SoftplusTransform",
+    "SpecificationError",
+    "compare",
+    "datasets",
+    "linear_threshold",
+    "load",
+    "log_softplus",
+    "log_softplus_exp",
+    "math",
+    "predictor",
+    "relative_error",
+    "set_data",
+    "softplus",
+    "softplus_exp",
+    "softplus_exp_inverse",
+    "softplus_inverse",
+    "waic",
+]

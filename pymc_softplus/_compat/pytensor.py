@@ -1,0 +1,77 @@
+"""PyTensor 2 and 3, and the parts of its numba back end that it does not document.
+
+Its dispatchers are imported on first use: importing them changes warning filters and JAX's
+precision, which importing this package must not do.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from importlib.metadata import version
+
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_softplus._types import Tensor, TensorLike
+
+PYTENSOR_3 = int(version("pytensor").split(".")[0]) >= 3
+# A numba function, and the key under which PyTensor may keep it on disk
+NumbaForm = tuple[Callable, str | None]
+
+
+class Pullback:
+    """Lets an op define ``pullback`` alone; PyTensor 2 calls it ``L_op``."""
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        raise NotImplementedError
+
+    if not PYTENSOR_3:
+
+        def L_op(self, *arguments: Sequence[Tensor]) -> list[Tensor]:
+            return self.pullback(*arguments)
+
+
+def draw_with_rng(
+    variable: RandomVariable, *parameters: TensorLike, size: TensorLike | None, rng: Variable
+) -> tuple[Variable, Tensor]:
+    """Call a PyTensor random variable; return the next generator and the draws."""
+    if PYTENSOR_3:
+        return variable(*parameters, size=size, rng=rng, return_next_rng=True)
+    return variable(*parameters, size=size, rng=rng).owner.outputs
+
+
+def gamma_variable() -> RandomVariable:
+    """Return the op behind ``pt.random.gamma``, which takes a shape and a scale."""
+    return pt.random.basic._gamma
+
+
+def register_numba_form(kind: type, form: Callable[..., NumbaForm]) -> None:
+    """Tell the numba back end how to run ops of a kind."""
+    from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+
+    register_funcify_and_cache_key(kind)(form)
+
+
+def numba_form_of(graph: FunctionGraph) -> NumbaForm:
+    """Return a rewritten graph as one numba function."""
+    from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
+
+    return numba_funcify_and_cache_key(graph)
+
+
+def function_from_source(
+    source: str, name: str, names: Mapping[str, object], key: str | None = None
+) -> Callable:
+    """Define a Python function that numba can cache under ``key``, though it has no file."""
+    from pytensor.link.numba.cache import compile_numba_function_src
+
+    return compile_numba_function_src(source, name, dict(names), cache_key=key)
+
+
+def njit(function: Callable) -> Callable:
+    """Compile a function with the settings of the numba back end."""
+    from pytensor.link.numba.dispatch.basic import numba_njit
+
+    return numba_njit(function)

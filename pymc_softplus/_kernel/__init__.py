@@ -1,0 +1,44 @@
+"""A private compiler for scalar functions: their derivatives, and native, C and JAX forms.
+
+It knows no statistics. Other layers use only the names here.
+"""
+
+from pymc_softplus._kernel.elementary import lost_in_rounding
+from pymc_softplus._kernel.expression import (
+    Derived,
+    Expr,
+    Operand,
+    Rule,
+    ScalarFunction,
+    as_expr,
+    by_count,
+    derivative_in,
+    exp,
+    expm1,
+    floor,
+    log,
+    log1p,
+    normal_log,
+    plain_log,
+    polynomial,
+    rarely,
+    sqrt,
+    unit_log1p,
+    where,
+)
+from pymc_softplus._kernel.host import HostFunction
+from pymc_softplus._kernel.lifting import Lifter
+from pymc_softplus._kernel.products import BAND, band_matrix, band_product, dense_product
+from pymc_softplus._kernel.tensor import apply, as_tensor, compiled, on_arrays, on_tensors
+
+__all__ = [  # noqa: RUF022
+    # Writing a function
+    "Derived", "Expr", "Operand", "Rule", "ScalarFunction", "as_expr", "derivative_in",
+    "exp", "expm1", "floor", "log", "log1p", "polynomial", "sqrt", "where",
+    # Hints that make it faster or more exact
+    "by_count", "lost_in_rounding", "normal_log", "plain_log", "rarely", "unit_log1p",
+    # Running it
+    "HostFunction", "Lifter", "apply", "as_tensor", "compiled", "on_arrays", "on_tensors",
+    # Products with design matrices
+    "BAND", "band_matrix", "band_product", "dense_product",
+]  # fmt: skip

@@ -1,0 +1,67 @@
+"""What this compiler's PyTensor ops share: each supplies its own numba and JAX form."""
+
+import sys
+from collections.abc import Callable
+from functools import cache
+from hashlib import sha256
+from importlib.resources import files
+
+from pytensor.compile import optdb
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import GraphRewriter
+
+from pymc_softplus._compat.pytensor import NumbaForm, Pullback, register_numba_form
+
+
+@cache
+def _source() -> bytes:
+    modules = [each for each in files(__package__).iterdir() if each.name.endswith(".py")]
+    modules.append(files("pymc_softplus._compat") / "numba.py")
+    return b"".join(each.read_bytes() for each in sorted(modules, key=lambda each: each.name))
+
+
+def cache_key(*parts: object) -> str:
+    """Return a key for PyTensor's disk caches that changes whenever the compiler's source does."""
+    return sha256(_source() + repr(parts).encode()).hexdigest()
+
+
+class OwnForms(Pullback):
+    """An op with a form for each back end. Making one tells the back ends so."""
+
+    def __init__(self) -> None:
+        _register_with_numba()
+        if "pytensor.link.jax.dispatch" in sys.modules:
+            _register_with_jax()
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)
+        OwnForms.__init__(self)
+
+    def numba_form(self, node: Apply) -> NumbaForm:
+        raise NotImplementedError
+
+    def jax_form(self) -> Callable:
+        raise NotImplementedError
+
+
+@cache
+def _register_with_numba() -> None:
+    register_numba_form(OwnForms, lambda op, node, **_: op.numba_form(node))
+
+
+@cache
+def _register_with_jax() -> None:
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    jax_funcify.register(OwnForms, lambda op, **_: op.jax_form())
+
+
+class _RegisterWithJax(GraphRewriter):
+    """Covers graphs that were built before JAX was first used."""
+
+    def apply(self, fgraph: FunctionGraph) -> None:
+        _register_with_jax()
+
+
+optdb.register("pymc_softplus_jax_forms", _RegisterWithJax(), "jax", position=0.01)

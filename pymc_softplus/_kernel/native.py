@@ -1,0 +1,88 @@
+"""Compile expressions to machine code and run them on NumPy arrays."""
+
+import ctypes
+import threading
+from collections.abc import Callable, Sequence
+from functools import cache
+from hashlib import blake2b
+from typing import NamedTuple
+
+import llvmlite.binding as llvm
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_softplus._kernel.expression import Expr
+from pymc_softplus._kernel.llvm import FLOATS, SINGLE, loop_source
+
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
+
+
+class NativeLoop(NamedTuple):
+    """A compiled loop: its linker symbol, its address and a callable that releases the GIL."""
+
+    symbol: str
+    address: int
+    function: Callable[[int, int, int], None]
+
+
+_loops: dict[str, NativeLoop] = {}
+_lock = threading.Lock()
+
+
+@cache
+def _host() -> tuple[llvm.ExecutionEngine, llvm.TargetMachine, int]:
+    """Return an engine, its target, and how many rows a loop takes at a time."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    features = llvm.get_host_cpu_features()
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        cpu=llvm.get_host_cpu_name(), features=features.flatten(), opt=2, jit=True
+    )
+    # Several registers' worth, so that one row's long chain of operations overlaps with others'.
+    width = 16 if features.get("avx") else 4
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine), machine, width
+
+
+def compile_loop(roots: Sequence[Expr], inputs: str, outputs: str) -> NativeLoop:
+    """Compile expressions for one layout of their arguments, once per process."""
+    key = f"{[root.key for root in roots]} {inputs} {outputs}"
+    symbol = "pymc_softplus_" + blake2b(key.encode(), digest_size=12).hexdigest()
+    with _lock:
+        if symbol not in _loops:
+            engine, machine, width = _host()
+            width = 1 if set(inputs) <= {SINGLE} else width
+            module = llvm.parse_assembly(loop_source(symbol, roots, inputs, outputs, width))
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            module.verify()
+            engine.add_module(module)
+            engine.finalize_object()
+            address = engine.get_function_address(symbol)
+            llvm.add_symbol(symbol, address)  # numba's cached code finds the loop by this name
+            _loops[symbol] = NativeLoop(symbol, address, _SIGNATURE(address))
+        return _loops[symbol]
+
+
+def run_loop(loop: NativeLoop, outer: int, rows: int, arrays: Sequence[np.ndarray]) -> None:
+    """Run a loop on arrays that are contiguous along their last axis."""
+    table = np.array(
+        [(x.ctypes.data, x.strides[0] if x.ndim == 2 and len(x) > 1 else 0) for x in arrays],
+        dtype=np.int64,
+    )
+    loop.function(outer, rows, table.ctypes.data)
+
+
+def evaluate(root: Expr, *values: ArrayLike) -> np.ndarray:
+    """Evaluate an expression on arrays that broadcast together."""
+    arrays = [np.asarray(value, dtype=np.float64) for value in values]
+    result = np.empty(np.broadcast_shapes(*(array.shape for array in arrays)))
+    if result.size == 0:
+        return result
+    if result.ndim > 2 or result.shape[-1:] == (1,):
+        arrays = [x if x.size == 1 else np.broadcast_to(x, result.shape) for x in arrays]
+        arrays, grid = [x.reshape(1, -1) for x in arrays], result.reshape(1, -1)
+    else:
+        grid = np.atleast_2d(result)
+    arrays = [np.ascontiguousarray(np.atleast_2d(array)) for array in arrays]
+    layout = "".join(SINGLE if array.shape[1] == 1 else FLOATS for array in arrays)
+    run_loop(compile_loop([root], layout, FLOATS), grid.shape[0], grid.shape[1], [*arrays, grid])
+    return result

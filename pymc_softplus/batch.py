@@ -1,0 +1,104 @@
+"""Fit one model to many tables, here or through an executor."""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor, as_completed
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+from rich.console import Console
+from rich.progress import track
+
+from pymc_softplus._types import Table
+from pymc_softplus.errors import (
+    DataError,
+    Notice,
+    SpecificationError,
+    generator,
+    hold_warnings,
+    listing,
+    warn,
+)
+from pymc_softplus.fit.fitting import fit_table
+from pymc_softplus.fit.front import Fit
+from pymc_softplus.inference.options import Options
+from pymc_softplus.model.specification import Specification
+
+Tables = Iterable[Table] | Mapping[Hashable, Table]
+Job = tuple[Specification, Table, Options]
+Attempt = tuple[Fit, list[Notice]] | Exception
+
+
+def _attempt(specification: Specification, data: Table, options: Options) -> Attempt:
+    """Fit in a worker, and bring back the warnings or the error that it would have raised."""
+    try:
+        with hold_warnings() as notices:
+            return fit_table(specification, data, options), notices
+    except Exception as error:
+        return error
+
+
+def _outcomes(jobs: list[Job], executor: Executor | None) -> Iterator[tuple[int, Attempt]]:
+    if executor is None:
+        yield from enumerate(_attempt(*job) for job in jobs)
+        return
+    futures = {executor.submit(_attempt, *job): k for k, job in enumerate(jobs)}
+    try:
+        for future in as_completed(futures):
+            try:
+                yield futures[future], future.result()
+            except Exception as error:  # a worker died, or a table could not be sent
+                yield futures[future], error
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _named(datasets: Tables) -> dict[Hashable, Table]:
+    is_table = isinstance(datasets, pd.DataFrame | str) or hasattr(datasets, "schema")
+    if is_table or not isinstance(datasets, Iterable):
+        raise SpecificationError(
+            f"fit_many needs a list or dict of tables, but got a {type(datasets).__name__}. "
+            "Use fit for a single table."
+        )
+    return dict(datasets if isinstance(datasets, Mapping) else enumerate(datasets))
+
+
+def fit_many(
+    specification: Specification, datasets: Tables, executor: Executor | None, options: Options
+) -> list[Fit]:
+    """Fit every table; afterwards raise one error for all that failed."""
+    if executor is not None and not isinstance(executor, Executor):
+        raise SpecificationError(
+            f"executor must be a concurrent.futures.Executor, but is a {type(executor).__name__}. "
+            "For Dask, pass client.get_executor()."
+        )
+    tables = _named(datasets)
+    names, seeds = list(tables), generator(options.random_seed).spawn(len(tables))
+    # An executor's workers already share out the cores.
+    shared = replace(options, progressbar=False, cores=options.cores or (1 if executor else None))
+    pairs = zip(tables.values(), seeds, strict=True)
+    jobs = [(specification, table, replace(shared, random_seed=seed)) for table, seed in pairs]
+    outcomes = _outcomes(jobs, executor)
+    if options.progressbar:
+        outcomes = iter(track(outcomes, "Fitting", len(jobs), console=Console(stderr=True)))
+    fits: list[Any] = [None] * len(jobs)
+    failures = {}
+    for k, outcome in sorted(outcomes, key=lambda pair: pair[0]):
+        if isinstance(outcome, Exception):
+            failures[names[k]] = outcome
+            continue
+        fits[k], notices = outcome
+        for message, category in notices:
+            warn(f"data set {names[k]!r}: {message}", category)
+    if failures:
+        name, first = next(iter(failures.items()))
+        kind = type(first) if isinstance(first, DataError | SpecificationError) else RuntimeError
+        error: Any = kind(
+            f"data set {name!r} failed: {first}\nOf {len(jobs)} data sets, {len(failures)} failed "
+            f"({listing(failures)}). This error's .fits holds the finished fits, with None for "
+            "each failure, and .failures the errors."
+        )
+        error.fits, error.failures = fits, failures
+        raise error from first
+    return fits

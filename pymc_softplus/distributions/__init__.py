@@ -1,0 +1,1 @@
+"""Log-densities as scalar functions, their tails in NumPy, and thin PyMC classes over them."""

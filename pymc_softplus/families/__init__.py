@@ -1,0 +1,45 @@
+"""The built-in families. Importing one here is all that it takes to register it."""
+
+import copyreg
+
+from pymc_softplus.errors import check_choice
+from pymc_softplus.families.base import Family
+from pymc_softplus.families.gamma import GAMMA as GAMMA
+from pymc_softplus.families.generalized_pareto import GENERALIZED_PARETO as GENERALIZED_PARETO
+from pymc_softplus.families.hurdle_negative_binomial import (
+    HURDLE_NEGATIVE_BINOMIAL as HURDLE_NEGATIVE_BINOMIAL,
+)
+from pymc_softplus.families.hurdle_poisson import HURDLE_POISSON as HURDLE_POISSON
+from pymc_softplus.families.lognormal import LOGNORMAL as LOGNORMAL
+from pymc_softplus.families.negative_binomial import NEGATIVE_BINOMIAL as NEGATIVE_BINOMIAL
+from pymc_softplus.families.negative_binomial import (
+    NEGATIVE_BINOMIAL_LINEAR as NEGATIVE_BINOMIAL_LINEAR,
+)
+from pymc_softplus.families.normal import NORMAL as NORMAL
+from pymc_softplus.families.poisson import POISSON as POISSON
+from pymc_softplus.families.student_t import STUDENT_T as STUDENT_T
+from pymc_softplus.families.zero_inflated_negative_binomial import (
+    ZERO_INFLATED_NEGATIVE_BINOMIAL as ZERO_INFLATED_NEGATIVE_BINOMIAL,
+)
+from pymc_softplus.families.zero_inflated_poisson import (
+    ZERO_INFLATED_POISSON as ZERO_INFLATED_POISSON,
+)
+
+FAMILIES = {each.name: each for each in list(globals().values()) if isinstance(each, Family)}
+
+
+def as_family(family: str | Family) -> Family:
+    """Accept a family or a built-in family's name."""
+    if isinstance(family, Family):
+        return family
+    check_choice("family", family, FAMILIES)
+    return FAMILIES[family]
+
+
+def _reduce(family: Family) -> str | tuple:
+    """Send a built-in family to other processes by name, since it may hold lambdas."""
+    is_built_in = FAMILIES.get(family.name) is family
+    return (as_family, (family.name,)) if is_built_in else family.__reduce_ex__(2)
+
+
+copyreg.pickle(Family, _reduce)

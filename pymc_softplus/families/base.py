@@ -1,0 +1,137 @@
+"""What a family is: one record of parameters, log-density, start values and summaries."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_softplus._kernel import ScalarFunction
+from pymc_softplus.errors import SpecificationError, check_choice, listing
+from pymc_softplus.families.sample import Estimate, Sample
+from pymc_softplus.families.support import SUPPORTS, Support
+from pymc_softplus.links import Link, LinkLike, as_link
+
+# Each domain lies within those before it.
+DOMAINS = ("real", "positive", "unit")
+# A parameter's name is a keyword of `Regression` and a value of ``what``, as these are.
+RESERVED = frozenset(
+    "mean variance formula family self links priors weights missing exposure threshold "
+    "threshold_quantile".split()
+)
+Arrays = Callable[..., np.ndarray]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a `Family`.
+
+    Parameters
+    ----------
+    name : str
+        Also the keyword that gives the parameter its formula.
+    link : str or link
+        The default link.
+    domain : {"positive", "real", "unit"}, default "positive"
+        The values that the parameter may take.
+    plateaus : tuple of float, optional
+        Ends of the domain, such as ``math.inf``, towards which the likelihood levels off.
+        A fit with flat priors warns if it comes near one.
+    """
+
+    name: str
+    link: str | Link
+    domain: str = "positive"
+    plateaus: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("domain", self.domain, DOMAINS)
+        self.checked_link(self.link)
+
+    def checked_link(self, link: LinkLike) -> Link:
+        link = as_link(link)
+        if DOMAINS.index(link.image) < DOMAINS.index(self.domain):
+            rule, fix = ("positive", "softplus")
+            if self.domain == "unit":
+                rule, fix = "between 0 and 1", "logistic"
+            raise SpecificationError(
+                f"{self.name} must stay {rule}, which the {link.name} link does not ensure. "
+                f"Use links={{{self.name!r}: {fix!r}}}."
+            )
+        return link
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family:
+    """A response distribution, for ``Regression(formula, family=...)``.
+
+    Every function takes the parameters positionally, in order, after its own first argument.
+    All but ``logp`` and ``start`` work on NumPy arrays that broadcast together.
+
+    Parameters
+    ----------
+    name : str
+        Stored with a saved fit.
+    parameters : sequence of Parameter
+        The main formula belongs to the first.
+    support : {"real", "positive", "count", "excess"}
+        The values of the response. An excess is measured from a threshold.
+    logp : callable
+        ``logp(y, *parameters)``, written with `pymc_softplus.math`.
+    start : callable
+        Takes a `Sample` and gives each parameter's `Estimate`, by name.
+    mean, variance : callable
+        ``mean(*parameters)``; infinite or NaN where the moment is.
+    logcdf, logsf : callable
+        ``logcdf(y, *parameters)`` is log P(Y <= y), and ``logsf`` is log P(Y > y).
+    quantile : callable
+        ``quantile(q, *parameters)``.
+    draw : callable, optional
+        ``draw(generator, *parameters)``, for arrays of one shape. By default, through `quantile`.
+    shortfall : callable, optional
+        ``shortfall(y, *parameters)`` is E[Y | Y > y], for excesses.
+    takes_exposure : bool, default False
+        Whether an exposure may multiply the first parameter.
+    """
+
+    name: str
+    parameters: Sequence[Parameter]
+    support: str
+    logp: ScalarFunction
+    start: Callable[[Sample], Mapping[str, Estimate]]
+    mean: Arrays
+    variance: Arrays
+    logcdf: Arrays
+    logsf: Arrays
+    quantile: Arrays
+    draw: Arrays | None = None
+    shortfall: Arrays | None = None
+    takes_exposure: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "parameters", tuple(self.parameters))
+        check_choice("support", self.support, SUPPORTS)
+        names = self.parameter_names
+        if not names or len({name for name in names if name.isidentifier()}) < len(names):
+            raise SpecificationError(
+                f"a family needs parameters whose names are distinct identifiers, but has {names}."
+            )
+        for name in RESERVED.intersection(names):
+            raise SpecificationError(
+                f"a parameter may not be named after an option ({listing(sorted(RESERVED), 30)}), "
+                f"but one is named {name!r}. Rename it, as in pms.Parameter('{name}_', ...)."
+            )
+
+    @property
+    def values(self) -> Support:
+        return SUPPORTS[self.support]
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    def sample(self, generator: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
+        arrays = np.broadcast_arrays(*parameters)
+        if self.draw is not None:
+            return self.draw(generator, *arrays)
+        draws = self.quantile(generator.random(arrays[0].shape), *arrays)
+        return np.asarray(draws, dtype=self.values.dtype)

@@ -1,0 +1,56 @@
+"""The Gamma family, with mean mu and shape alpha."""
+
+import numpy as np
+from scipy import special as sc
+
+from pymc_softplus._kernel import Expr, log, on_arrays, where
+from pymc_softplus.distributions.counts import UNDERFLOW
+from pymc_softplus.families.base import Family, Parameter
+from pymc_softplus.families.sample import Estimate, Sample
+from pymc_softplus.ops.special import HALF_LOG_2PI, log1pmx, stirling_error
+
+
+def _logp(y: Expr, mu: Expr, alpha: Expr) -> Expr:
+    # With Stirling's formula taken out, no large terms cancel when alpha is large.
+    excess = (y - mu) / mu
+    deviance = where(abs(excess) < 0.5, log1pmx(excess), log(y) - log(mu) + 1 - y / mu)
+    return alpha * deviance + 0.5 * log(alpha) - stirling_error(alpha) - log(y) - HALF_LOG_2PI
+
+
+def _log_tail(y: np.ndarray, mu: np.ndarray, alpha: np.ndarray, upper: bool) -> np.ndarray:
+    y, mu, alpha = np.broadcast_arrays(np.maximum(y, 0.0), mu, alpha)
+    x = alpha * y / mu
+    tail = np.array((sc.gammaincc if upper else sc.gammainc)(alpha, x))
+    lost = (tail < UNDERFLOW) & (x > 0) & (x < np.inf)
+    tail = np.log(tail, out=tail)
+    if lost.any():
+        # Integrate outwards from y in log y, where the integrand is almost exponential.
+        y, mu, alpha, x = (each[lost][:, None] for each in (y, mu, alpha, x))
+        nodes, weights = sc.roots_laguerre(24)
+        step = nodes / (x - alpha)
+        area = np.exp(-x * (np.expm1(step) - step)) @ weights[:, None] / abs(x - alpha)
+        tail[lost] = (on_arrays(_logp, y, mu, alpha) + np.log(y * area))[:, 0]
+    return tail
+
+
+def _start(sample: Sample) -> dict[str, Estimate]:
+    variance = sample.residual_sd(np.log(sample.y)) ** 2
+    # log y has variance trigamma(alpha), about 1 / alpha + 1 / (2 alpha**2).
+    alpha = (1 + np.sqrt(1 + 2 * variance)) / (2 * variance)
+    return {"mu": sample.rate(), "alpha": Estimate(alpha)}
+
+
+GAMMA = Family(
+    name="gamma",
+    parameters=(Parameter("mu", "softplus"), Parameter("alpha", "exp")),
+    support="positive",
+    takes_exposure=True,
+    logp=_logp,
+    start=_start,
+    mean=lambda mu, alpha: mu,
+    variance=lambda mu, alpha: mu**2 / alpha,
+    logcdf=lambda y, mu, alpha: _log_tail(y, mu, alpha, upper=False),
+    logsf=lambda y, mu, alpha: _log_tail(y, mu, alpha, upper=True),
+    quantile=lambda q, mu, alpha: mu / alpha * sc.gammaincinv(alpha, q),
+    draw=lambda rng, mu, alpha: rng.gamma(alpha, mu / alpha),
+)

@@ -1,0 +1,23 @@
+"""The log-normal family; mu and sigma are the mean and standard deviation of log y."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_softplus._kernel import log
+from pymc_softplus.families.base import Family
+from pymc_softplus.families.normal import NORMAL, location_and_scale, normal_logp
+
+LOGNORMAL = Family(
+    name="lognormal",
+    parameters=NORMAL.parameters,
+    support="positive",
+    logp=lambda y, mu, sigma: normal_logp(log(y), mu, sigma) - log(y),
+    start=lambda sample: location_and_scale(replace(sample, y=np.log(sample.y))),
+    mean=lambda mu, sigma: np.exp(mu + sigma**2 / 2),
+    variance=lambda mu, sigma: np.expm1(sigma**2) * np.exp(2 * mu + sigma**2),
+    logcdf=lambda y, mu, sigma: NORMAL.logcdf(np.log(np.maximum(y, 0)), mu, sigma),
+    logsf=lambda y, mu, sigma: NORMAL.logsf(np.log(np.maximum(y, 0)), mu, sigma),
+    quantile=lambda q, mu, sigma: np.exp(NORMAL.quantile(q, mu, sigma)),
+    draw=lambda rng, mu, sigma: rng.lognormal(mu, sigma),
+)

@@ -1,0 +1,34 @@
+"""The normal family, for location-scale regression."""
+
+from scipy import special as sc
+
+from pymc_softplus._kernel import Expr, log
+from pymc_softplus.families.base import Family, Parameter
+from pymc_softplus.families.sample import Estimate, Sample
+from pymc_softplus.ops.special import HALF_LOG_2PI
+
+
+def normal_logp(y: Expr, mu: Expr, sigma: Expr) -> Expr:
+    """Return the normal log-density."""
+    return -0.5 * ((y - mu) / sigma) ** 2 - log(sigma) - HALF_LOG_2PI
+
+
+def location_and_scale(sample: Sample) -> dict[str, Estimate]:
+    """Return the mean, and the standard deviation around the fitted mean."""
+    y = sample.y
+    return {"sigma": Estimate(sample.residual_sd(y)), "mu": Estimate(sample.mean(y), sample.sd(y))}
+
+
+NORMAL = Family(
+    name="normal",
+    parameters=(Parameter("mu", "identity", "real"), Parameter("sigma", "softplus")),
+    support="real",
+    logp=normal_logp,
+    start=location_and_scale,
+    mean=lambda mu, sigma: mu,
+    variance=lambda mu, sigma: sigma**2,
+    logcdf=lambda y, mu, sigma: sc.log_ndtr((y - mu) / sigma),
+    logsf=lambda y, mu, sigma: sc.log_ndtr((mu - y) / sigma),
+    quantile=lambda q, mu, sigma: mu + sigma * sc.ndtri(q),
+    draw=lambda rng, mu, sigma: rng.normal(mu, sigma),
+)

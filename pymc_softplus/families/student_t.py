@@ -1,0 +1,61 @@
+"""The Student-t family, with location mu, scale sigma and nu degrees of freedom."""
+
+import numpy as np
+from scipy import special as sc
+
+from pymc_softplus._kernel import Expr, exp, log, log1p, on_arrays, where
+from pymc_softplus.families.base import Family, Parameter
+from pymc_softplus.families.normal import NORMAL, location_and_scale
+from pymc_softplus.families.sample import Estimate, Sample
+from pymc_softplus.ops.special import HALF_LOG_2PI, log1p_over_x, stirling_error
+
+
+def _logp(y: Expr, mu: Expr, sigma: Expr, nu: Expr) -> Expr:
+    # The ratio of gamma functions through Stirling's formula, exact up to the normal limit
+    constant = 0.5 * (log1p_over_x(1 / nu) - 1) + stirling_error(nu / 2 + 0.5)
+    constant = constant - stirling_error(nu / 2) - HALF_LOG_2PI
+    square = ((y - mu) / sigma) ** 2
+    near = (1 + 1 / nu) * square * log1p_over_x(square / nu)
+    return constant - log(sigma) - 0.5 * where(square < nu, near, (nu + 1) * log1p(square / nu))
+
+
+def _logcdf(z: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    z, nu = np.broadcast_arrays(z, nu)
+    tail = np.array(np.log(sc.stdtr(nu, z)))
+    lost = (tail < -640) & np.isfinite(z)
+    if lost.any():
+        # Integrate outwards in log(1 + z**2 / nu), where the integrand is almost exponential.
+        z, nu = z[lost][:, None], nu[lost][:, None]
+        nodes, weights = sc.roots_laguerre(24)
+        area = (1 - np.expm1(-2 * nodes / nu) * nu / z**2) ** -0.5 @ weights[:, None]
+        tail[lost] = (on_arrays(_logp, z, 0, 1, nu) + np.log(area * -(z / nu + 1 / z)))[:, 0]
+    return tail
+
+
+def _residual_logp(residual: Expr, mu: Expr, log_sigma: Expr, log_nu: Expr) -> Expr:
+    return _logp(residual, mu, exp(log_sigma), exp(log_nu))
+
+
+def _start(sample: Sample) -> dict[str, Estimate]:
+    start = location_and_scale(sample)
+    size = start["sigma"].value
+    residuals = (sample.y - sample.fitted(sample.y)) / size
+    _, sigma, nu = np.exp(sample.maximise(_residual_logp, [0, 0, np.log(10)], residuals))
+    return start | {"sigma": Estimate(size * sigma), "nu": Estimate(min(nu, 30))}
+
+
+STUDENT_T = Family(
+    name="student_t",
+    parameters=(*NORMAL.parameters, Parameter("nu", "exp", plateaus=(np.inf,))),
+    support="real",
+    logp=_logp,
+    start=_start,
+    mean=lambda mu, sigma, nu: np.where(nu > 1, mu, np.nan),
+    variance=lambda mu, sigma, nu: np.where(
+        nu > 2, sigma**2 / (1 - 2 / nu), np.where(nu > 1, np.inf, np.nan)
+    ),
+    logcdf=lambda y, mu, sigma, nu: _logcdf((y - mu) / sigma, nu),
+    logsf=lambda y, mu, sigma, nu: _logcdf((mu - y) / sigma, nu),
+    quantile=lambda q, mu, sigma, nu: mu + sigma * sc.stdtrit(nu, q),
+    draw=lambda rng, mu, sigma, nu: mu + sigma * rng.standard_t(nu),
+)

@@ -1,0 +1,27 @@
+"""The zero-inflated negative binomial family; psi is the probability of the count component."""
+
+from pymc_softplus._kernel import Expr
+from pymc_softplus.distributions.counts import ZeroInflated, inflated_logp
+from pymc_softplus.distributions.negative_binomial import (
+    NEGATIVE_BINOMIAL,
+    draw_negative_binomial,
+    negative_binomial_logp,
+)
+from pymc_softplus.families.base import Family
+from pymc_softplus.families.counts import ALPHA, INFLATION_PSI, MU, count_fields, start_with_zeros
+
+
+def _logp(y: Expr, mu: Expr, alpha: Expr, psi: Expr) -> Expr:
+    return inflated_logp(y, psi, negative_binomial_logp(y, mu, alpha))
+
+
+ZERO_INFLATED_NEGATIVE_BINOMIAL = Family(
+    name="zero_inflated_negative_binomial",
+    parameters=(MU, ALPHA, INFLATION_PSI),
+    logp=_logp,
+    start=lambda sample: start_with_zeros(sample, _logp, 1.0),
+    draw=lambda rng, mu, alpha, psi: (
+        draw_negative_binomial(rng, mu, alpha) * (rng.random(psi.shape) < psi)
+    ),
+    **count_fields(ZeroInflated(NEGATIVE_BINOMIAL)),
+)

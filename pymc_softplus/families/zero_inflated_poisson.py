@@ -1,0 +1,26 @@
+"""The zero-inflated Poisson family; psi is the probability of the Poisson component."""
+
+from pymc_softplus._kernel import Expr
+from pymc_softplus.distributions.counts import (
+    POISSON,
+    ZeroInflated,
+    draw_poisson,
+    inflated_logp,
+    poisson_logp,
+)
+from pymc_softplus.families.base import Family
+from pymc_softplus.families.counts import INFLATION_PSI, MU, count_fields, start_with_zeros
+
+
+def _logp(y: Expr, mu: Expr, psi: Expr) -> Expr:
+    return inflated_logp(y, psi, poisson_logp(y, mu))
+
+
+ZERO_INFLATED_POISSON = Family(
+    name="zero_inflated_poisson",
+    parameters=(MU, INFLATION_PSI),
+    logp=_logp,
+    start=lambda sample: start_with_zeros(sample, _logp),
+    draw=lambda rng, mu, psi: draw_poisson(rng, mu) * (rng.random(psi.shape) < psi),
+    **count_fields(ZeroInflated(POISSON)),
+)

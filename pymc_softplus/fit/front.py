@@ -1,0 +1,371 @@
+"""`Fit`, a thin front over the results."""
+
+import os
+from collections.abc import Mapping
+from functools import cached_property
+
+import pandas as pd
+import xarray as xr
+
+from pymc_softplus._types import Container, Numbers, Seed, Table
+from pymc_softplus.fit.plotting import Plots
+from pymc_softplus.links import Link
+from pymc_softplus.results import (
+    checks,
+    containers,
+    criteria,
+    effects,
+    linear_part,
+    predictions,
+    report,
+    storage,
+    summary,
+)
+from pymc_softplus.results.criteria import Dic, Elpd
+from pymc_softplus.results.posterior import Posterior
+
+
+class Fit(Plots):
+    """A fitted regression, from `Regression.fit` or `load`. Printing it gives a report.
+
+    Several arguments mean the same in every method that has them:
+
+    - ``data`` is a table of new rows, by default the fitted ones. It needs no response, and
+      its index is kept.
+    - ``level`` is the mass of an equal-tailed interval.
+    - ``new_groups="sample"`` draws a group that was not fitted from the population, once for all
+      its rows, from ``random_seed``. By default such a group is an error.
+    - ``ax`` is the matplotlib axes to draw on, which several fits may share, and ``label`` is
+      this fit's entry in the legend.
+    """
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+
+    def __repr__(self) -> str:
+        return report.as_text(self._posterior)
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self._posterior)
+
+    def __reduce__(self) -> tuple[type, tuple[Posterior]]:
+        return Fit, (self._posterior,)
+
+    @cached_property
+    def idata(self) -> Container:
+        """The installed ArviZ's container, built on first use.
+
+        It holds the draws, the sampler's statistics, the response and, up to 50 million values
+        (rows times draws, with weighted rows repeated), the pointwise log-likelihood.
+        """
+        return containers.inference_data(self._posterior)
+
+    @property
+    def links(self) -> dict[str, Link]:
+        """Each parameter's link, with ``"auto"`` replaced by the number that was used."""
+        return dict(self._posterior.binding.links)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Summarise the coefficients, on the link scale and in the data's units.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``mean, sd, lower, upper, mode, ess_bulk, r_hat`` by (parameter, term). A smooth or
+            group is listed by its scale. Under flat priors ``mode`` is the maximum likelihood
+            estimate. What has no meaning is NaN.
+        """
+        return summary.summary(self._posterior, level)
+
+    def predict(
+        self,
+        data: Table | None = None,
+        what: str = "mean",
+        *,
+        level: float = 0.95,
+        new_groups: str = "raise",
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Predict the mean, the variance or a parameter.
+
+        Parameters
+        ----------
+        data : table, optional
+        what : str, default "mean"
+            ``"mean"``, ``"variance"`` or a parameter's name. ``mu`` includes the exposure.
+        level, new_groups, random_seed
+            See `Fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate`` (the posterior median), ``lower`` and ``upper`` for each row.
+        """
+        at = self._posterior.on_table(data, new_groups, random_seed, what)
+        return predictions.predict(at, what, level)
+
+    def predict_quantile(
+        self,
+        data: Table | None = None,
+        *,
+        q: Numbers,
+        level: float = 0.95,
+        new_groups: str = "raise",
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Predict quantiles of the response; for a Pareto fit, given an exceedance.
+
+        Parameters
+        ----------
+        data : table, optional
+        q : float or list of float
+            A list adds the index level ``q``.
+        level, new_groups, random_seed
+            See `Fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `predict`.
+        """
+        return predictions.quantile(
+            self._posterior.on_table(data, new_groups, random_seed), q, level
+        )
+
+    def predict_cdf(
+        self,
+        data: Table | None = None,
+        *,
+        y: Numbers | str,
+        level: float = 0.95,
+        new_groups: str = "raise",
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Predict P(Y <= y); for a Pareto fit, given an exceedance.
+
+        Parameters
+        ----------
+        data : table, optional
+        y : float, list of float or str
+            A list adds the index level ``y``. A column's name goes row by row.
+        level, new_groups, random_seed
+            See `Fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `predict`.
+        """
+        at = self._posterior.on_table(data, new_groups, random_seed, also=_column(y))
+        return predictions.cdf(at, y, level)
+
+    def value_at_risk(
+        self,
+        data: Table | None = None,
+        *,
+        q: Numbers,
+        exceedance_rate: float | str | None = None,
+        level: float = 0.95,
+        new_groups: str = "raise",
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Predict a Pareto fit's unconditional quantile.
+
+        Parameters
+        ----------
+        data : table, optional
+        q : float or list of float
+            At least ``1 - exceedance_rate``.
+        exceedance_rate : float or str, optional
+            P(Y > threshold), or a column of it. By default, the share of rows that exceeded.
+        level, new_groups, random_seed
+            See `Fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `predict`.
+        """
+        at = self._posterior.on_table(data, new_groups, random_seed, also=_column(exceedance_rate))
+        return predictions.tail_risk(at, q, exceedance_rate, level, shortfall=False)
+
+    def expected_shortfall(
+        self,
+        data: Table | None = None,
+        *,
+        q: Numbers,
+        exceedance_rate: float | str | None = None,
+        level: float = 0.95,
+        new_groups: str = "raise",
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Predict a Pareto fit's mean beyond its value at risk; infinite in draws with xi >= 1.
+
+        Parameters
+        ----------
+        data, q, exceedance_rate, level, new_groups, random_seed
+            As for `value_at_risk`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `predict`.
+        """
+        at = self._posterior.on_table(data, new_groups, random_seed, also=_column(exceedance_rate))
+        return predictions.tail_risk(at, q, exceedance_rate, level, shortfall=True)
+
+    def sample_predictive(
+        self, data: Table | None = None, *, random_seed: Seed = None, new_groups: str = "raise"
+    ) -> xr.DataArray:
+        """Draw one response for each posterior draw and row.
+
+        Parameters
+        ----------
+        data, random_seed, new_groups
+            See `Fit`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over (chain, draw, obs).
+        """
+        at = self._posterior.on_table(data, new_groups, random_seed)
+        return predictions.predictive(at, self._posterior.shape)
+
+    def log_likelihood(
+        self, data: Table | None = None, *, new_groups: str = "raise", random_seed: Seed = None
+    ) -> xr.DataArray:
+        """Give the log-likelihood of each row, counted once whatever its weight.
+
+        Parameters
+        ----------
+        data : table, optional
+            Rows with their response. A Pareto fit takes those above its threshold.
+        new_groups, random_seed
+            See `Fit`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over (chain, draw, obs).
+        """
+        at = self._posterior.on_table(data, new_groups, random_seed, observed=True)
+        return predictions.log_likelihood(at, self._posterior.shape)
+
+    def loo(self) -> Elpd:
+        """Estimate leave-one-out predictive fit by ArviZ's Pareto-smoothed importance sampling.
+
+        Returns
+        -------
+        Elpd
+            With ``elpd, se, p, pointwise, pareto_k, warning``.
+        """
+        return criteria.elpd_of_fit(self._posterior, "loo")
+
+    def waic(self) -> Elpd:
+        """Give the widely applicable information criterion, on the elpd scale.
+
+        Returns
+        -------
+        Elpd
+            With ``elpd, se, p, pointwise, warning``.
+        """
+        return criteria.elpd_of_fit(self._posterior, "waic")
+
+    def dic(self) -> Dic:
+        """Give the deviance information criterion, plugging in the posterior mean.
+
+        Returns
+        -------
+        Dic
+            With ``dic`` and ``p_d``.
+        """
+        return criteria.dic(self._posterior)
+
+    def residuals(self, *, random_seed: Seed = None) -> pd.Series:
+        """Give randomised quantile residuals, which are N(0, 1) if the model is right.
+
+        Parameters
+        ----------
+        random_seed : int, optional
+            Matters for counts only.
+
+        Returns
+        -------
+        pandas.Series
+            From the cdf averaged over the draws, with weighted rows repeated.
+        """
+        return checks.residuals(self._posterior, random_seed)
+
+    def anderson_darling(self, *, random_seed: Seed = None) -> float:
+        """Give the residuals' distance from N(0, 1), with nothing re-estimated.
+
+        Parameters
+        ----------
+        random_seed : int, optional
+
+        Returns
+        -------
+        float
+        """
+        return checks.anderson_darling(self.residuals(random_seed=random_seed))
+
+    def linear_part(
+        self, tolerance: float = 0.05, change: Mapping[str, float] | None = None
+    ) -> pd.DataFrame:
+        """Say in which rows each softplus coefficient reads as an additive effect.
+
+        Parameters
+        ----------
+        tolerance : float, default 0.05
+            The largest acceptable `relative_error`.
+        change : dict, optional
+            The step in any term, in place of 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``coefficient``, its ``threshold``, and the ``share`` of rows whose predictor lies
+            above that, at the posterior mean, by (parameter, term). Empty without a softplus link.
+        """
+        return linear_part.linear_part(self._posterior, tolerance, change)
+
+    def effects(
+        self, what: str = "mean", change: Mapping[str, float] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Give each variable's effect, through all its terms, on the average over the rows.
+
+        Parameters
+        ----------
+        what : str, default "mean"
+            As for `predict`.
+        change : dict, optional
+            The step in any numeric variable, in place of 1. A column of 0 and 1 goes from 0 to 1,
+            and each level of a factor is set against the reference.
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            The difference as ``estimate`` (median), ``lower, upper``, and the ratio as ``factor``
+            (mean), ``factor_lower, factor_upper``. The ratio is NaN if the quantity changes sign.
+        """
+        return effects.effects(self._posterior, what, change, level)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one NetCDF file. A failed save leaves any old file whole.
+
+        Parameters
+        ----------
+        path : str or path
+            The file also holds the fitted rows of the columns that the model uses.
+        """
+        storage.save(self._posterior, path)
+
+
+def _column(value: object) -> list[str]:
+    return [value] if isinstance(value, str) else []

@@ -1,0 +1,239 @@
+"""A feature is a value computed from columns. Its code is checked, and never given to eval."""
+
+import ast
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_softplus._types import Json
+from pymc_softplus.errors import DataError, SpecificationError, listing, suggest
+from pymc_softplus.formula import limits
+from pymc_softplus.formula.levels import label
+from pymc_softplus.formula.table import numbers
+from pymc_softplus.formula.transforms import (
+    CONTRASTS,
+    ELEMENTWISE,
+    FUNCTIONS,
+    STATEFUL,
+    Basis,
+    Categories,
+)
+
+_OPERATORS: dict[type, Callable[..., np.ndarray]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Invert: np.logical_not,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
+_CONSTANTS = {"np.pi": np.pi, "np.e": np.e}
+
+
+def _dotted(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Attribute):
+        return (owner := _dotted(node.value)) and f"{owner}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else None
+
+
+def _operation(node: ast.AST) -> tuple[type, list[ast.expr]] | None:
+    if isinstance(node, ast.BinOp):
+        return type(node.op), [node.left, node.right]
+    if isinstance(node, ast.UnaryOp):
+        return type(node.op), [node.operand]
+    if isinstance(node, ast.Compare) and len(node.ops) == 1:
+        return type(node.ops[0]), [node.left, *node.comparators]
+    return None
+
+
+class _Checker:
+    """Walks a syntax tree in reading order, and notes its columns and stateful calls."""
+
+    def __init__(self, label: str, tree: ast.expr, quoted: Mapping[str, str]) -> None:
+        self.label, self.quoted = label, quoted
+        self.lookups: dict[ast.AST, str] = {}
+        self.calls: list[ast.Call] = []
+        self._check(tree, 0)
+        if not self.lookups:
+            raise SpecificationError(f"the term {label!r} uses no column. Remove it.")
+
+    def _refuse(self, reason: str) -> SpecificationError:
+        return SpecificationError(f"the term {self.label[:200]!r} is not allowed: {reason}")
+
+    def _check(self, node: ast.AST, depth: int) -> None:
+        if depth > 5 * limits.NESTING:
+            raise self._refuse("it is nested too deeply. Compute it as a column of the table.")
+        operation = _operation(node)
+        children: list[ast.expr] = []
+        if (name := _dotted(node)) is not None:
+            if ".__" in name:
+                raise self._refuse("attributes cannot be used. Compute it as a column instead.")
+            if name not in _CONSTANTS:
+                self.lookups[node] = self.quoted.get(name, name)
+        elif operation is not None and operation[0] in _OPERATORS:
+            children = operation[1]
+        elif isinstance(node, ast.List | ast.Tuple):
+            children = node.elts
+        elif isinstance(node, ast.Call):
+            children = self._call_arguments(node)
+        elif not (
+            isinstance(node, ast.Constant) and isinstance(node.value, int | float | str | None)
+        ):
+            hint = "Write ** for a power." if "^" in self.label else "Compute it as a column."
+            raise self._refuse(
+                f"only columns, literals, operators and listed functions are. {hint}"
+            )
+        for child in children:
+            self._check(child, depth + 1)
+
+    def _call_arguments(self, node: ast.Call) -> list[ast.expr]:
+        name = _dotted(node.func)
+        if name == "offset":
+            raise self._refuse("give exposure='column', which multiplies mu after the link.")
+        if name not in FUNCTIONS:
+            raise self._refuse(
+                f"a formula may call only listed functions, which give the same result on new "
+                f"rows, and {name or 'this'!r} is not one. Use center(x) or scale(x), or compute "
+                f"a column of the table. {suggest(name, FUNCTIONS)}"
+            )
+        count = ELEMENTWISE[name][1] if name in ELEMENTWISE else 1 if name == "I" else None
+        if count is not None and (len(node.args) != count or node.keywords):
+            raise self._refuse(f"{name} takes {count} argument(s), without keywords.")
+        if any(keyword.arg is None or keyword.arg.startswith("_") for keyword in node.keywords):
+            raise self._refuse("private and starred keywords cannot be used.")
+        if name in STATEFUL:
+            self.calls.append(node)
+        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+        # In C(x, contr.sum) the coding is a name, but not a column's.
+        return [each for each in arguments if name != "C" or _dotted(each) not in CONTRASTS]
+
+
+@dataclass(frozen=True)
+class Feature:
+    """Checked code. ``states`` holds what each of its stateful ``calls`` learnt, by position."""
+
+    label: str
+    tree: ast.expr
+    lookups: Mapping[ast.AST, str]
+    calls: list[ast.Call]
+    states: list[Json]
+
+    @classmethod
+    def checked(cls, label: str, tree: ast.expr, quoted: Mapping[str, str]) -> Self:
+        """Check code, in which ``quoted`` maps stand-ins to the names written in backticks."""
+        checker = _Checker(label, tree, quoted)
+        return cls(label, tree, checker.lookups, checker.calls, [])
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.lookups.values()))
+
+    def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
+        """Return the feature with its transforms fixed by some rows."""
+        learnt = self.restore([{} for _ in self.calls])
+        if self.calls:
+            learnt._evaluate(frame, weights)
+        return learnt
+
+    def restore(self, states: list[Json]) -> Self:
+        if len(states) != len(self.calls):
+            raise ValueError(f"the saved transforms do not match {self.label}")
+        return replace(self, states=states)
+
+    def evaluate(self, frame: pd.DataFrame) -> pd.Series | np.ndarray | Basis | Categories:
+        """Return a clean column, floats, several columns of floats, or `Categories`."""
+        return self._evaluate(frame, None)
+
+    def numbers(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return one float for each row."""
+        value = self.evaluate(frame)
+        if isinstance(value, dict | Categories):
+            raise SpecificationError(f"{self.label!r} must give one number for each row here.")
+        return _numeric(value)
+
+    def _evaluate(self, frame: pd.DataFrame, weights: np.ndarray | None) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                value = self._value(self.tree, frame, weights)
+            if not isinstance(value, pd.Series | Categories):
+                for part in value.values() if isinstance(value, dict) else [value]:
+                    self._check_finite(part, frame)
+        except (DataError, SpecificationError):
+            raise
+        except (TypeError, ValueError, ArithmeticError, LookupError, AttributeError) as error:
+            raise SpecificationError(
+                f"the term {self.label!r} cannot be computed: {error}. Check its arguments."
+            ) from error
+        return value
+
+    def _check_finite(self, values: np.ndarray, frame: pd.DataFrame) -> None:
+        if np.shape(values) != (len(frame),):
+            raise ValueError("it does not give one value for each row")
+        wrong = ~np.isfinite(values)
+        if wrong.any():
+            first = frame.loc[wrong, list(self.columns)].iloc[0].tolist()
+            raise DataError(
+                f"terms must be finite, but {self.label!r} is infinite or undefined in "
+                f"{wrong.sum()} row(s), first where {listing(self.columns)} is {listing(first)}. "
+                "Remove those rows or change the term."
+            )
+
+    def _value(self, node: Any, frame: pd.DataFrame, weights: np.ndarray | None) -> Any:
+        def value(child: ast.AST) -> Any:
+            return self._value(child, frame, weights)
+
+        if isinstance(node, ast.Constant):
+            return node.value
+        if isinstance(node, ast.List | ast.Tuple):
+            return [value(each) for each in node.elts]
+        if (name := _dotted(node)) is not None:
+            if node in self.lookups:
+                return frame[self.lookups[node]]
+            return _CONSTANTS[name] if name in _CONSTANTS else CONTRASTS[name]()
+        if (operation := _operation(node)) is not None:
+            operands = [value(each) for each in operation[1]]
+            if operation[0] in (ast.Eq, ast.NotEq) and any(isinstance(x, str) for x in operands):
+                return np.asarray(_OPERATORS[operation[0]](*map(_text, operands)), dtype=float)
+            return np.asarray(_OPERATORS[operation[0]](*map(_numeric, operands)), dtype=float)[()]
+        name, args = str(_dotted(node.func)), [value(each) for each in node.args]
+        options = {keyword.arg: value(keyword.value) for keyword in node.keywords}
+        if name in ELEMENTWISE:
+            return ELEMENTWISE[name][0](*map(_numeric, args))
+        if name in STATEFUL:
+            own = self.states[self.calls.index(node)]
+            return STATEFUL[name](own, weights, _numeric(args[0]), *args[1:], **options)
+        if name == "C":
+            if not isinstance(args[0], pd.Series):
+                self._check_finite(args[0], frame)
+            return Categories(pd.Series(args[0]), *args[1:], **options)
+        return args[0] if name == "I" else CONTRASTS[name](*args, **options)
+
+
+def _numeric(value: object) -> np.ndarray:
+    if isinstance(value, pd.Series):
+        return numbers(value)
+    if not isinstance(value, int | float | np.ndarray | np.number):
+        raise TypeError(f"a number is needed in place of {value!r:.40}")
+    return np.asarray(value, dtype=np.float64)
+
+
+def _text(value: object) -> object:
+    if isinstance(value, pd.Series) and not isinstance(value.dtype, pd.CategoricalDtype):
+        raise TypeError(f"column {value.name!r} holds numbers, so it never equals text")
+    return value.to_numpy(dtype=object) if isinstance(value, pd.Series) else label(value)

@@ -1,0 +1,21 @@
+"""Sizes beyond which a formula is refused before anything is allocated."""
+
+from pymc_softplus.errors import DataError
+
+FORMULA_LENGTH = 20_000
+NESTING = 30
+EXPANSION = 20_000  # products of terms that expanding a formula may form
+COLUMNS = 2_000
+CELLS = 250_000_000
+SPLINE_SIZE = 500
+DEGREE = 30
+REPEATED_ROWS = 50_000_000  # rows that frequency weights may stand for, where each is needed
+
+
+def too_large(columns: int, rows: int, widest: str) -> DataError:
+    """Explain that a design has too many columns or cells."""
+    return DataError(
+        f"a design may have at most {COLUMNS:,} columns and {CELLS:,} cells, but this one would "
+        f"have about {columns:,} columns in {rows:,} rows (its widest term is {widest!r}). Use "
+        "fewer terms, (1 | column) for many levels, or weights= for repeated rows."
+    )

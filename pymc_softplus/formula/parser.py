@@ -1,0 +1,214 @@
+"""Parse a formula into its response, its linear terms and its special ones."""
+
+import ast
+import itertools
+import keyword
+import math
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import ASTNode
+
+from pymc_softplus._compat.formulaic import PARSER, expanded
+from pymc_softplus.errors import SpecificationError
+from pymc_softplus.formula import limits
+from pymc_softplus.formula.features import Feature
+
+_QUOTED = re.compile(r"""`([^`]+)`|Q\((["'])(.+?)\2\)|"[^"]*"|'[^']*'""")
+_STRING = re.compile(r""""[^"]*"|'[^']*'""")
+_BAR = re.compile(r"(?<![\w.])\(([^()|]*)\|([^()]*)\)")
+GROUP = "_group_"
+
+
+def _refusal(text: str, reason: str) -> SpecificationError:
+    return SpecificationError(f"the formula {text[:200]!r} {reason}")
+
+
+@dataclass(frozen=True)
+class Special:
+    """A term that is not linear, as it is written: a function, its features and its options."""
+
+    function: str
+    arguments: list[Feature]
+    options: dict[str, Any]
+    formula: str
+
+    def refuse(self, reason: str) -> SpecificationError:
+        return _refusal(self.formula, reason)
+
+
+@dataclass
+class Formula:
+    """A checked formula. Each product lists positions among the features; the intercept, none."""
+
+    text: str
+    response: Feature | None = None
+    features: list[Feature] = field(default_factory=list)
+    products: list[tuple[int, ...]] = field(default_factory=list)
+    specials: list[Special] = field(default_factory=list)
+
+
+def read_formula(text: str, two_sided: bool, functions: Collection[str]) -> Formula:
+    """Parse and check a formula, without running any of it. ``functions`` make special terms."""
+    example = "'y ~ x + z'" if two_sided else "'~ x + z'"
+    if not isinstance(text, str):
+        raise SpecificationError(f"a formula must be text such as {example}, but is {text!r:.60}.")
+    if len(text) > limits.FORMULA_LENGTH:
+        raise SpecificationError(
+            f"a formula may have at most {limits.FORMULA_LENGTH:,} characters, but has "
+            f"{len(text):,}. Use fewer terms or shorter names."
+        )
+    try:
+        return _Parser(text, functions).parse(two_sided, example)
+    except SpecificationError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError, LookupError, AttributeError, TypeError,
+            RecursionError, StopIteration, ArithmeticError) as error:  # fmt: skip
+        reason = str(getattr(error, "msg", error)).partition("\n")[0]
+        raise SpecificationError(
+            f"the formula {text[:200]!r} cannot be read: {reason[:200]} Write it like {example}, "
+            "with backticks around names that hold spaces or symbols."
+        ) from error
+
+
+def _expansion(root: ASTNode) -> float:
+    """Bound the products of terms that formulaic would form, without forming them."""
+    nodes = [root]
+    for node in nodes:
+        nodes.extend(node.args if isinstance(node, ASTNode) else [])
+    sizes: dict[int, float] = {}
+    for node in reversed(nodes):
+        parts = [sizes[id(arg)] for arg in node.args] if isinstance(node, ASTNode) else [1.0]
+        symbol = node.operator.symbol if isinstance(node, ASTNode) else "+"
+        size = sum(parts)
+        if symbol in ("**", "^"):
+            power = float(node.args[1].token)
+            size = math.inf if power > limits.NESTING else parts[0] ** power
+        elif symbol not in ("+", "-"):
+            size = math.prod(parts) + (size if symbol != ":" else 0)
+        if size > limits.EXPANSION:
+            return size
+        sizes[id(node)] = size
+    return sizes[id(root)]
+
+
+class _Parser:
+    def __init__(self, text: str, functions: Collection[str]) -> None:
+        self.formula, self.functions = Formula(text), functions
+        # Names in backticks become identifiers, so that Python's parser can read every factor.
+        self.quoted: dict[str, str] = {}
+        self.prefix = "_q" + "_" * max(map(len, re.findall("_+", text)), default=0)
+        self.code = " ".join(_QUOTED.sub(self._stand_in, text).splitlines())
+
+    def _stand_in(self, match: re.Match[str]) -> str:
+        name = match[1] or match[3]
+        if name is None:
+            return match[0]
+        if re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) and not keyword.iskeyword(name):
+            return name
+        known = {column: alias for alias, column in self.quoted.items()}
+        alias = known.get(name, f"{self.prefix}{len(known)}_")
+        self.quoted[alias] = name
+        return alias
+
+    def _label(self, code: str) -> str:
+        if code in self.quoted:
+            return self.quoted[code]
+        return re.sub(self.prefix + r"\d+_", lambda alias: f"`{self.quoted[alias[0]]}`", code)
+
+    def _feature(self, tree: ast.expr) -> Feature:
+        code = ast.unparse(tree)
+        return Feature.checked(self._label(code), ast.parse(code, mode="eval").body, self.quoted)
+
+    def _refuse(self, reason: str) -> SpecificationError:
+        return _refusal(self.formula.text, reason)
+
+    def parse(self, two_sided: bool, example: str) -> Formula:
+        masked = _STRING.sub(lambda match: "_" * len(match[0]), self.code)
+        depths = list(itertools.accumulate((c in "([{") - (c in ")]}") for c in masked))
+        if max(depths, default=0) > limits.NESTING:
+            raise self._refuse(f"nests brackets more than {limits.NESTING} deep. Simplify it.")
+        tildes = [k for k, char in enumerate(masked) if char == "~" and depths[k] == 0]
+        cut = tildes[0] if tildes else -1
+        left = self.code[: max(cut, 0)].strip()
+        if len(tildes) > 1 or bool(left) != two_sided:
+            need = "one response before '~'" if two_sided else "nothing before '~'"
+            raise self._refuse(f"must have {need}, as in {example}.")
+        if two_sided:
+            self._read_response(left)
+
+        def group_call(match: re.Match[str]) -> str:
+            original = self.code[match.start() : match.end()]
+            return original if depths[match.start()] > 1 else self._group_call(match)
+
+        right, position = "", cut + 1
+        for match in _BAR.finditer(masked, position):
+            right += self.code[position : match.start()] + group_call(match)
+            position = match.end()
+        self._read_terms((right + self.code[position:]).strip())
+        return self.formula
+
+    def _read_response(self, code: str) -> None:
+        tree = self._tree(code.removeprefix("{").removesuffix("}"))
+        if isinstance(tree, ast.BinOp) and not code.startswith("{"):
+            raise self._refuse("must have one response. Wrap arithmetic in I(...).")
+        self.formula.response = self._feature(tree)
+
+    def _tree(self, code: str) -> ast.expr:
+        # formulaic takes names that Python does not, such as `class` and `x.1`.
+        if re.fullmatch(r"[\w.]+", code) and not re.fullmatch(r"[\d.]+", code):
+            code = _QUOTED.sub(self._stand_in, f"`{self.quoted.get(code, code)}`")
+        return ast.parse(code.strip(), mode="eval").body
+
+    def _group_call(self, match: re.Match[str]) -> str:
+        names = [name.strip() for name in match[2].split(":")]
+        if match[1].strip() != "1":
+            raise self._refuse(
+                f"has the varying slope {self._label(match[0])!r}, and only varying intercepts "
+                "are supported. Write (1 | group), or x:C(group) for separate slopes."
+            )
+        if not all(re.fullmatch(r"[\w.]+", name) for name in names):
+            raise self._refuse(
+                f"has the group term {self._label(match[0])!r}, which must name a column. "
+                "Write (1 | a), or (1 | a) + (1 | a:b) for b nested in a."
+            )
+        return f"{GROUP}({', '.join(ast.unparse(self._tree(name)) for name in names)})"
+
+    def _read_terms(self, code: str) -> None:
+        if not code or re.search(r"(?<![\w.])\.(?![\w.])", _STRING.sub("", code)):
+            raise self._refuse("must name its terms after '~'. Write '~ 1' for a constant.")
+        if _expansion(PARSER.get_ast(code)) > limits.EXPANSION:
+            raise self._refuse(
+                f"expands to more than {limits.EXPANSION:,} products of terms. Lower the power, "
+                "or write out the interactions that are needed."
+            )
+        terms = expanded(code)
+        if len(terms) > limits.COLUMNS:
+            raise self._refuse(f"has {len(terms):,} terms; the limit is {limits.COLUMNS:,}.")
+        for term in terms:
+            self._read_term(term)
+        if not self.formula.products:
+            raise self._refuse("has neither an intercept nor a linear term. Keep the intercept.")
+
+    def _read_term(self, codes: list[str]) -> None:
+        features, positions = self.formula.features, []
+        for code in [] if codes == ["1"] else codes:
+            tree = self._tree(code)
+            if isinstance(tree, ast.Call) and ast.unparse(tree.func) in self.functions:
+                if len(codes) > 1:
+                    raise self._refuse("puts a smooth or group in an interaction. Add it with '+'.")
+                return self._read_special(tree)
+            feature, labels = self._feature(tree), [each.label for each in features]
+            if feature.label not in labels:
+                features.append(feature)
+            positions.append([*labels, feature.label].index(feature.label))
+        self.formula.products.append(tuple(positions))
+
+    def _read_special(self, call: ast.Call) -> None:
+        options = {str(option.arg): ast.literal_eval(option.value) for option in call.keywords}
+        arguments = [self._feature(argument) for argument in call.args]
+        special = Special(ast.unparse(call.func), arguments, options, self.formula.text)
+        self.formula.specials.append(special)

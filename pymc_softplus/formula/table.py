@@ -1,0 +1,142 @@
+"""Turn any table into clean columns: float64, int64 or categorical, with nothing missing."""
+
+from collections.abc import Iterable, Mapping
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from pymc_softplus._types import Table
+from pymc_softplus.errors import DataError, listing, warn
+from pymc_softplus.formula.levels import label, levels_of
+from pymc_softplus.formula.text import absent_column, misreading
+
+_NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def as_frame(data: Table) -> pd.DataFrame:
+    """Accept a pandas, polars or pyarrow table, or a mapping of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data))
+        except (ValueError, TypeError) as error:
+            shapes = {name: np.shape(column) for name, column in data.items()}
+            raise DataError(
+                f"the columns must be one-dimensional and of one length, but have shapes "
+                f"{shapes}. Write a single row as {{'x': [1.5]}}."
+            ) from error
+    try:
+        table = nw.from_native(data)
+    except TypeError:
+        raise DataError(
+            f"data must be a pandas, polars or pyarrow table or a dict of columns, but is a "
+            f"{type(data).__name__}. Read a file with pandas.read_csv first."
+        ) from None
+    table = table.collect() if isinstance(table, nw.LazyFrame) else table
+    # Polars orders a plain categorical by first appearance, which nobody chose.
+    unordered = [name for name, dtype in table.schema.items() if dtype == nw.Categorical]
+    return table.with_columns(nw.col(name).cast(nw.String) for name in unordered).to_pandas()
+
+
+def _clean(column: pd.Series, name: str) -> np.ndarray | pd.Categorical:
+    """Return one column's values. A categorical is marked ordered if the caller declared it."""
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if types.is_complex_dtype(column.dtype):
+        raise DataError(f"column {name!r} holds complex numbers. Take their real part or modulus.")
+    kind = "categorical" if declared else types.infer_dtype(column, skipna=True)
+    if kind == "mixed" and all(isinstance(x, int | float) for x in column.dropna()):
+        kind = "floating"
+    if kind in _NUMERIC or types.is_numeric_dtype(column.dtype):
+        if types.is_signed_integer_dtype(column.dtype) and not column.hasnans:
+            return column.to_numpy(dtype=np.int64)  # long identifiers keep every digit
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    try:
+        codes, values = pd.factorize(column, sort=declared)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"column {name!r} holds lists or other containers. Give each value its own column."
+        ) from None
+    if kind == "string":  # without a loop, so that a million identifiers are refused at once
+        order = values.argsort()
+        order = order[np.asarray(values.str.strip() != "")[order]]
+        levels, recoded = values[order].astype(str), np.full(len(values), -1)
+        recoded[order] = np.arange(len(order))
+    else:
+        names = [label(value) for value in values.tolist()]
+        if len({isinstance(each, str) for each in names}) > 1:
+            names = [str(each) for each in names]
+        levels = pd.Index([each for each in dict.fromkeys(names) if str(each).strip()])
+        levels = levels if declared else levels.sort_values()
+        recoded = levels.get_indexer(names)
+    return pd.Categorical.from_codes(np.append(recoded, -1)[codes], levels, ordered=declared)
+
+
+def _is_blank(column: pd.Series) -> np.ndarray:
+    return (column.isna() | column.map(lambda x: isinstance(x, str) and not x.strip())).to_numpy(
+        bool
+    )
+
+
+def select(data: Table, names: Iterable[str], missing: str = "raise") -> pd.DataFrame:
+    """Return clean copies of the named columns, under the table's own index.
+
+    ``missing`` is "raise", "drop", or "keep rows" where the caller pairs the rows with other
+    data, so that not even an empty one can be skipped.
+    """
+    frame = as_frame(data)
+    present = [str(column) for column in frame.columns]
+    columns = {}
+    for name in dict.fromkeys(names):
+        if name not in present:
+            raise absent_column(name, frame)
+        if present.count(name) > 1:
+            raise DataError(f"the table has more than one column {name!r}. Rename or drop one.")
+        columns[name] = _clean(frame.iloc[:, present.index(name)], name)
+    clean = pd.DataFrame(columns, index=frame.index, copy=True)
+    if not columns:
+        return clean
+    gaps = clean.isna().to_numpy()
+    # In a table of one column, an empty row is just a missing value.
+    empty = gaps.all(axis=1) & (missing != "keep rows" and frame.shape[1] > 1)
+    if empty.any():
+        suspects = frame.iloc[empty]
+        blank = [_is_blank(suspects.iloc[:, k].astype(object)) for k in range(frame.shape[1])]
+        empty[empty] = np.all(blank, axis=0)
+    if empty.any():
+        warn(f"skipped {empty.sum()} wholly empty row(s).")
+    lacking = gaps.any(axis=1) & ~empty
+    if lacking.any():
+        counts = zip(clean.columns, gaps[lacking].sum(axis=0), strict=True)
+        where = ", ".join(f"{count} in column {name!r}" for name, count in counts if count)
+        if missing != "drop":
+            drop = ", or give the model missing='drop'" if missing == "raise" else ""
+            raise DataError(
+                f"the columns in use must be complete, but have missing values: {where} (first "
+                f"at index {listing(frame.index[lacking][:1].tolist())}). Fill them in or "
+                f"remove those rows{drop}."
+            )
+        warn(f"dropped {lacking.sum()} row(s) with missing values: {where}.")
+    clean = clean[~(empty | lacking)]
+    for name in clean.select_dtypes("float").columns:
+        if count := np.isinf(clean[name].to_numpy()).sum():
+            raise DataError(
+                f"values must be finite, but column {name!r} has {count} infinite value(s). "
+                "Correct them, or set them to NaN and give the model missing='drop'."
+            )
+    return clean
+
+
+def numbers(column: pd.Series) -> np.ndarray:
+    """Return a clean column as floats, or say why it is not numeric."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = levels_of(column)
+        if any(isinstance(level, str) for level in levels):
+            cause = misreading(str(column.name), levels) or (
+                f"column {column.name!r} must hold numbers here, but holds text such as "
+                f"{listing(levels, 3)}. Recode it as numbers"
+            )
+            raise DataError(cause + ".")
+    return column.to_numpy(dtype=np.float64)

@@ -1,0 +1,129 @@
+"""The compiled map from whitened coordinates to the model's, and the density through it.
+
+`whitening` describes the map, and works out its numbers.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from numba import carray
+
+from pymc_softplus._compat.numba import CFunc, call_density, pointer
+from pymc_softplus.inference.density import Density
+
+_jit = numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+Pointer = int  # as numba sees one
+
+
+class Layout(NamedTuple):
+    """For each coordinate y[i], in the order in which they are taken."""
+
+    information: np.ndarray  # its precision, less its prior's if that has a scale
+    pull: np.ndarray
+    offset: np.ndarray  # what the model's value adds to the rotated y
+    place: np.ndarray  # in the model's vector
+    scale: np.ndarray  # the coordinate that is the log of its prior's sd, or -1
+    coupling: np.ndarray  # to the dense coordinates before it
+    rotation: np.ndarray  # of the dense coordinates
+
+
+class _Pass(NamedTuple):
+    """What the way there leaves for the way back."""
+
+    y: np.ndarray
+    sd: np.ndarray  # conditional
+    prior: np.ndarray  # the prior's precision
+
+
+_CONTEXT = np.dtype([(name, np.int64) for name in ("dense", "density", "table", *Layout._fields)])
+
+
+def context_for(layout: Layout, density: Density) -> np.ndarray:
+    """Return the addresses that the callbacks read. The caller keeps both arguments alive."""
+    addresses = [array.ctypes.data for array in layout]
+    fields = (len(layout.rotation), density.address, density.table_address, *addresses)
+    return np.array([fields], _CONTEXT)
+
+
+@_jit
+def _layout(context: Pointer, size: int) -> Layout:
+    at = carray(context, (1,), _CONTEXT)[0]
+    return Layout(
+        carray(pointer(at.information), (size,), np.float64),
+        carray(pointer(at.pull), (size,), np.float64),
+        carray(pointer(at.offset), (size,), np.float64),
+        carray(pointer(at.place), (size,), np.int64),
+        carray(pointer(at.scale), (size,), np.int64),
+        carray(pointer(at.coupling), (size, at.dense), np.float64),
+        carray(pointer(at.rotation), (at.dense, at.dense), np.float64),
+    )
+
+
+@_jit
+def _forward(z: np.ndarray, x: np.ndarray, layout: Layout) -> tuple[float, _Pass]:
+    """Fill x; return log |J| and the values on the way."""
+    information, pulls, offset, place, scales, coupling, rotation = layout
+    y, sd, priors = np.empty(len(z)), np.empty(len(z)), np.empty(len(z))
+    dense, log_jacobian = len(rotation), 0.0
+    for i in range(len(z)):
+        scale, prior = scales[i], 0.0
+        if scale >= 0:
+            prior = priors[i - 1] if scale == scales[i - 1] else np.exp(-2 * y[scale])
+        variance, pull = 1 / (information[i] + prior), pulls[i]
+        for j in range(min(i, dense)):
+            pull -= coupling[i, j] * y[j]
+        sd[i], priors[i] = np.sqrt(variance), prior
+        y[i] = pull * variance + z[i] * sd[i]
+        if scale >= 0:
+            log_jacobian += np.log(sd[i])
+    for i in range(len(z)):
+        value = y[i] if i >= dense else 0.0
+        for j in range(dense if i < dense else 0):
+            value += rotation[i, j] * y[j]
+        x[place[i]] = offset[i] + value
+    return log_jacobian, _Pass(y, sd, priors)
+
+
+def _logp(size: int, z_at: Pointer, gradient_at: Pointer, out: np.ndarray, context: Pointer) -> int:
+    n = np.int64(size)
+    z, gradient, layout = carray(z_at, (n,)), carray(gradient_at, (n,)), _layout(context, n)
+    place, scales, coupling, rotation = layout.place, layout.scale, layout.coupling, layout.rotation
+    x, in_x, in_y = np.empty(n), np.empty(n), np.empty(n)
+    at = carray(context, (1,), _CONTEXT)[0]
+    log_jacobian, (y, sd, prior) = _forward(z, x, layout)
+    out[0] = log_jacobian + call_density(at.density, x, in_x, at.table)
+    dense, total = len(rotation), out[0]
+    for i in range(n):
+        in_y[i] = in_x[place[i]] if i >= dense else 0.0
+    for i in range(dense):
+        outer = in_x[place[i]]
+        for j in range(dense):
+            in_y[j] += rotation[i, j] * outer
+    for i in range(n - 1, -1, -1):
+        slope, variance = in_y[i], sd[i] * sd[i]
+        gradient[i] = slope * sd[i]
+        total += gradient[i]
+        for j in range(min(i, dense)):
+            in_y[j] -= coupling[i, j] * (slope * variance)
+        if scales[i] >= 0:
+            in_y[scales[i]] += (slope * (2 * y[i] - z[i] * sd[i]) + 1) * variance * prior[i]
+    return 0 if np.isfinite(total) else 4  # nutpie takes a positive code for a divergence
+
+
+def _expand(size: int, expanded: int, z_at: Pointer, x_at: Pointer, context: Pointer) -> int:
+    n = np.int64(size)
+    _forward(carray(z_at, (n,)), carray(x_at, (n,)), _layout(context, n))
+    return 0
+
+
+@cache
+def callbacks() -> tuple[CFunc, CFunc]:
+    """Return the log-density in z, and the map from z to x, with nutpie's C signatures."""
+    options = {"cache": True, "error_model": "numpy"}
+    vector = "CPointer(float64)"
+    return (
+        numba.cfunc(f"int64(uint64, {vector}, {vector}, {vector}, voidptr)", **options)(_logp),
+        numba.cfunc(f"int64(uint64, uint64, {vector}, {vector}, voidptr)", **options)(_expand),
+    )

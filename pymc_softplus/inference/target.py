@@ -1,0 +1,31 @@
+"""All that inference knows of a model: a density and its latent values."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Protocol
+
+import numpy as np
+import pymc as pm
+from numpy.typing import ArrayLike
+
+from pymc_softplus.model.latent import Latent, Probe
+
+
+class Target(Protocol):
+    """A PyMC model whose data are named inputs, and whose length is its number of rows."""
+
+    @property
+    def structure(self) -> Hashable: ...
+
+    @property
+    def latents(self) -> list[Latent]: ...
+
+    @property
+    def inputs(self) -> dict[str, ArrayLike]: ...
+
+    def __len__(self) -> int: ...
+
+    def build(self) -> pm.Model: ...
+
+    def chunks(self, count: int) -> Iterator[dict[str, ArrayLike]]: ...
+
+    def plateaus(self, mode: Mapping[str, np.ndarray]) -> Iterator[list[Probe]]: ...

@@ -1,0 +1,36 @@
+"""Response functions as small immutable objects."""
+
+from pymc_softplus.errors import check_choice
+from pymc_softplus.links.base import Link
+from pymc_softplus.links.classic import Exp, Identity, Logistic
+from pymc_softplus.links.softplus import Softplus, SoftplusExp
+
+__all__ = [
+    "LINKS",
+    "Exp",
+    "Identity",
+    "Link",
+    "LinkLike",
+    "Logistic",
+    "Softplus",
+    "SoftplusExp",
+    "as_link",
+]
+LinkLike = str | Link | type[Link]
+
+
+LINKS: dict[str, type[Link]] = {
+    **{link.name: link for link in (Softplus, SoftplusExp, Exp, Identity, Logistic)},
+    "log": Exp,
+    "logit": Logistic,
+}
+
+
+def as_link(link: LinkLike) -> Link:
+    """Accept a link, its class or its name."""
+    if isinstance(link, Link):
+        return link
+    if isinstance(link, type) and link in LINKS.values():
+        return link()
+    check_choice("link", link, LINKS)
+    return LINKS[str(link)]()

@@ -1,0 +1,109 @@
+"""A specification bound to its fitted rows, which turns any table into rows of the model."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_softplus._types import Table
+from pymc_softplus.errors import DataError, warn
+from pymc_softplus.families.base import Family
+from pymc_softplus.families.sample import Estimate, Sample
+from pymc_softplus.formula.table import select
+from pymc_softplus.links import Link
+from pymc_softplus.model.rows import Rows
+from pymc_softplus.model.specification import Specification
+from pymc_softplus.model.typical import typical_values
+from pymc_softplus.response.columns import exposure_in, weights_in
+from pymc_softplus.response.exact import RESPONSE, Response
+from pymc_softplus.terms.design import Design
+
+_RESERVED = ("chain", "draw", "obs", RESPONSE, "weights", "exposure", "threshold")
+
+
+@dataclass(frozen=True)
+class Binding:
+    """All that a specification learnt from its fitted rows."""
+
+    specification: Specification
+    response: Response
+    designs: dict[str, Design]
+    links: dict[str, Link]
+    typical: dict[str, Estimate]
+
+    @classmethod
+    def learn(cls, spec: Specification, data: Table) -> tuple[Self, Rows]:
+        """Fix the response, the designs and the links from a table; return its fitted rows too."""
+        columns = [*spec.response.columns, *spec.columns(spec.designs)]
+        frame = select(data, [*columns, spec.weights] if spec.weights else columns, spec.missing)
+        weights = weights_in(frame, spec.weights)
+        frame, weights = frame[weights > 0], weights[weights > 0]
+        if len(frame) == 0:
+            raise DataError(
+                "the table has no rows to fit. Check the filter or file that produced it, and "
+                "that not every row is empty, incomplete or of weight zero."
+            )
+        response = spec.response.learn(frame, weights)
+        marks = response.observe(frame)
+        if not (kept := response.covers(marks)).all():
+            frame, weights, marks = frame[kept], weights[kept], response.observe(frame[kept])
+        spec.family.values.check_informative(marks[RESPONSE], response.label)
+        exposure, designs, terms = exposure_in(frame, spec.exposure), {}, {}
+        for name, design in spec.designs.items():
+            designs[name], terms[name] = design.learn(frame, weights)
+        main = spec.family.parameter_names[0]
+        sample = Sample(
+            marks[RESPONSE] - response.origin(marks),
+            weights,
+            exposure,
+            lambda values: designs[main].least_squares(values, terms[main], weights),
+            sum(term.width for term in designs[main].terms),
+            response.label,
+        )
+        typical = typical_values(spec.family, spec.links, sample)
+        links = {name: link.resolved(typical[name].value) for name, link in spec.links.items()}
+        rows = Rows(frame, terms, weights, exposure, marks)
+        return cls(spec, response, designs, links, typical), rows
+
+    @property
+    def family(self) -> Family:
+        return self.response.family
+
+    @property
+    def response_name(self) -> str:
+        """Return a name for the response that PyMC, xarray and NetCDF all accept."""
+        name = self.response.label
+        taken = name in _RESERVED or name.startswith(tuple(f"{each}_" for each in self.designs))
+        return name if name.isidentifier() and not taken else "y_observed"
+
+    def new_rows(
+        self, data: Table, parameters: list[str], allow_unseen: bool, also: Iterable[str] = ()
+    ) -> Rows:
+        """Prepare rows for prediction; they need no response and carry no weights."""
+        spec = self.specification
+        needed = spec.columns(parameters)
+        frame = select(data, [*needed, *also], spec.missing)
+        return Rows(
+            frame,
+            {name: self.designs[name].rows(frame, allow_unseen) for name in parameters},
+            np.ones(len(frame)),
+            exposure_in(frame, spec.exposure if spec.exposure in needed else None),
+            self.response.conditions(frame),
+        )
+
+    def observed_rows(self, data: Table, allow_unseen: bool = False) -> Rows:
+        """Prepare the rows that the likelihood is for, with their response."""
+        spec, response, parameters = self.specification, self.response, list(self.designs)
+        frame = select(data, [*response.columns, *spec.columns(parameters)], spec.missing)
+        if not (kept := response.covers(response.observe(frame))).all():
+            warn(response.left_out(np.sum(~kept)))
+            frame = frame[kept]
+        rows = self.new_rows(frame, parameters, allow_unseen)
+        return replace(rows, frame=frame, marks=response.observe(frame))
+
+    def restored_rows(self, frame: pd.DataFrame) -> Rows:
+        """Prepare the fitted rows again, from their stored table."""
+        weights = weights_in(frame, self.specification.weights)
+        return replace(self.observed_rows(frame), frame=frame, weights=weights)

@@ -1,0 +1,60 @@
+"""Any family's response, observed in any way, as a PyMC random variable."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_softplus._compat.pymc import register_logp
+from pymc_softplus._kernel import Expr
+from pymc_softplus._types import Tensor
+from pymc_softplus.ops.lifting import through_links
+from pymc_softplus.response.exact import RESPONSE, Response
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Signature:
+    """A response, and the names of the inputs that follow its parameters."""
+
+    response: Response = field(repr=False)
+    marks: tuple[str, ...]
+
+    def split(self, inputs: Sequence[T]) -> tuple[Sequence[T], dict[str, T]]:
+        count = len(self.response.family.parameters)
+        return inputs[:count], dict(zip(self.marks, inputs[count:], strict=True))
+
+
+class ResponseRV(RandomVariable):
+    """Draws the response; its log-density is weighted if ``weights`` is among its inputs."""
+
+    __props__ = ("name", "signature", "dtype", "inplace", "takes")
+
+    def __init__(self, takes: Signature, **options: object) -> None:
+        self.takes, family = takes, takes.response.family
+        count = len(family.parameters) + len(takes.marks)
+        defaults = {
+            "name": family.name,
+            "signature": ",".join(["()"] * count) + "->()",
+            "dtype": family.values.dtype,
+        }
+        super().__init__(**defaults | options)
+
+    def rng_fn(self, rng: np.random.Generator, *inputs: np.ndarray) -> np.ndarray:
+        parameters, marks = self.takes.split(inputs[:-1])
+        sized = [np.broadcast_to(each, inputs[-1]) for each in parameters]
+        return self.takes.response.simulate(rng, marks, sized)
+
+
+@register_logp(ResponseRV)
+def _logp(
+    op: ResponseRV, values: list[Tensor], rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
+) -> Tensor:
+    def log_likelihood(y: Expr, *given: Expr) -> Expr:
+        parameters, marks = op.takes.split(given)
+        return op.takes.response.logp(marks | {RESPONSE: y}, parameters) * marks.get("weights", 1)
+
+    return through_links(log_likelihood, values[0], *inputs)

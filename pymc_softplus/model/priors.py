@@ -1,0 +1,120 @@
+"""Priors that users set on single terms."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pytensor.compile.mode import Mode
+
+from pymc_softplus._compat.pymc import default_transform
+from pymc_softplus._types import Tensor
+from pymc_softplus.errors import SpecificationError, check_choice, is_number
+
+POSITIVE = (
+    "HalfNormal HalfStudentT HalfCauchy Exponential Gamma InverseGamma LogNormal Weibull".split()
+)
+_OTHERS = (
+    "Normal StudentT Cauchy Laplace Logistic SkewNormal TruncatedNormal Uniform Beta Flat".split()
+)
+_INTERPRETED = Mode(linker="py", optimizer=None)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Prior:
+    """A prior for one coefficient or scale, in the data's own units.
+
+    Parameters
+    ----------
+    distribution : str
+        The name of a continuous PyMC distribution, such as ``"Normal"`` or ``"HalfNormal"``.
+    **parameters : float
+        Its parameters, under PyMC's names.
+
+    Examples
+    --------
+    >>> Prior("Normal", mu=0.5, sigma=0.1)
+    Normal(mu=0.5, sigma=0.1)
+    """
+
+    distribution: str
+    parameters: tuple[tuple[str, float], ...]
+
+    def __init__(self, distribution: str, **parameters: float) -> None:
+        check_choice("prior distribution", distribution, [*_OTHERS, *POSITIVE])
+        signature = inspect.signature(getattr(pm, distribution).dist).parameters.values()
+        known = [each.name for each in signature if each.name not in ("args", "kwargs")]
+        for name, value in parameters.items():
+            check_choice(f"parameter of {distribution}", name, known)
+            if not is_number(value):
+                raise SpecificationError(
+                    f"{name} of a {distribution} prior must be a finite number, but is {value!r}."
+                )
+        object.__setattr__(self, "distribution", distribution)
+        object.__setattr__(self, "parameters", tuple((k, float(v)) for k, v in parameters.items()))
+        try:
+            bijection(self)
+        except (TypeError, ValueError, AssertionError) as error:
+            raise SpecificationError(
+                f"the prior {self!r} is not valid ({str(error).splitlines()[0]}). "
+                f"{distribution} takes {', '.join(known)}."
+            ) from error
+
+    def __repr__(self) -> str:
+        return f"{self.distribution}({', '.join(f'{k}={v:g}' for k, v in self.parameters)})"
+
+
+class Bijection(NamedTuple):
+    """PyMC's map between a prior's support and the real line, on arrays."""
+
+    forward: Callable[[np.ndarray], np.ndarray]
+    backward: Callable[[np.ndarray], np.ndarray]
+    typical: float
+    is_identity: bool
+
+
+@lru_cache(maxsize=256)
+def bijection(prior: Prior) -> Bijection:
+    """Return a prior's map, and fail if its parameters are not valid."""
+    given = {name: np.float64(value) for name, value in prior.parameters}
+    variable = getattr(pm, prior.distribution).dist(**given)
+    point = support_point(variable)
+    with np.errstate(all="ignore"):
+        typical, logp = pytensor.function(
+            [], [point, pm.logp(variable, point)], mode=_INTERPRETED
+        )()
+    if not np.isfinite(logp):
+        raise ValueError("its density is not finite")
+    transform = default_transform(variable.owner.op, variable)
+    if transform is None:
+        return Bijection(np.asarray, np.asarray, float(typical), True)
+
+    def on_arrays(method: Callable[..., Tensor]) -> Callable[[np.ndarray], np.ndarray]:
+        x = pt.dvector()
+        compiled = pytensor.function([x], method(x, *variable.owner.inputs), mode=_INTERPRETED)
+        return lambda values: compiled(np.ravel(values)).reshape(np.shape(values))
+
+    return Bijection(
+        on_arrays(transform.forward), on_arrays(transform.backward), float(typical), False
+    )
+
+
+TermPriors = str | dict[str, Prior] | None
+
+
+def checked_term_priors(name: str, priors: object) -> TermPriors:
+    """Accept None, "flat", or priors by term, for one parameter."""
+    if priors is None or (isinstance(priors, str) and priors == "flat"):
+        return priors
+    if isinstance(priors, Mapping) and all(isinstance(each, Prior) for each in priors.values()):
+        return dict(priors)
+    raise SpecificationError(
+        f"the priors of {name} must be None, 'flat' or a dict from terms to priors, such as "
+        f"{{'Intercept': pms.Prior('Normal', mu=0, sigma=1)}}, but are {priors!r}."
+    )

@@ -1,0 +1,31 @@
+"""Clean rows, ready for the model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_softplus.response.exact import RESPONSE, Marks
+from pymc_softplus.terms.design import TermRows
+
+
+@dataclass(frozen=True)
+class Rows:
+    """``terms`` is by parameter. ``marks`` holds the response only if that was asked for."""
+
+    frame: pd.DataFrame
+    terms: dict[str, TermRows]
+    weights: np.ndarray
+    exposure: np.ndarray
+    marks: Marks
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.marks[RESPONSE]
+
+    def marks_in(self, part: slice) -> Marks:
+        """Return what is known of some of the rows."""
+        return {name: x[part] if x.ndim else x for name, x in self.marks.items()}

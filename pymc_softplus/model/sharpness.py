@@ -1,0 +1,103 @@
+"""A predictor's link in the graph, with a sharpness that is given or estimated."""
+
+from collections.abc import Iterator, Mapping
+from types import ModuleType
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_softplus._kernel import on_tensors
+from pymc_softplus._types import Numeric, Tensor
+from pymc_softplus.errors import is_number
+from pymc_softplus.links import Link, Softplus
+from pymc_softplus.model.inputs import Input
+from pymc_softplus.model.latent import Latent
+from pymc_softplus.model.setting import Setting
+from pymc_softplus.terms.base import Entry
+
+LOG_SHARPNESS_SD = 2.0
+
+
+def sharpness_entries(parameter: str, link: Link) -> list[Entry]:
+    """Return the summary's row for a sharpness, if it is estimated."""
+    name = link.sharpness_name
+    return [Entry(name, f"{parameter}_{name}")] if link.is_estimated else []
+
+
+class GivenLink:
+    """A link whose sharpness, if it has one, is a number or the user's tensor."""
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting, sharpness = setting, setting.link.sharpness
+        self.inputs = (
+            [Input(f"{setting.name}_sharpness", sharpness)] if is_number(sharpness) else []
+        )
+
+    def latents(self) -> Iterator[Latent]:
+        yield from ()
+
+    def add_variables(self) -> dict[str, Tensor]:
+        return {}
+
+    def constrain(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {}
+
+    def respond(self, eta: Tensor, level: Tensor, variables: Mapping[str, Tensor]) -> Tensor:
+        """Return the parameter, given the sampled predictor and its value at the mean row."""
+        link = self.setting.link
+        sharpness = [each.tensor for each in self.inputs] or link.arguments
+        return on_tensors(type(link).response_function, eta, *sharpness)
+
+    def report(
+        self,
+        reported: dict[str, Numeric],
+        level: Numeric,
+        variables: Mapping[str, Numeric],
+        xp: ModuleType,
+    ) -> dict[str, Numeric]:
+        """Move the terms' variables from the sampled scale to the link's."""
+        return reported
+
+
+class EstimatedLink(GivenLink):
+    """Samples log(a m), and the predictor as log-factors around its level."""
+
+    def __init__(self, setting: Setting) -> None:
+        assert setting.typical is not None
+        self.setting, self.name = setting, f"{setting.name}_log_sharpness"
+        self.typical = Input(f"{setting.name}_typical", setting.typical.value)
+        self.inputs = [self.typical]
+
+    def latents(self) -> Iterator[Latent]:
+        parameter = self.setting.name
+        yield Latent(self.name, parameter, np.zeros(1), np.ones(1), ["sharpness"], is_steep=True)
+
+    def add_variables(self) -> dict[str, Tensor]:
+        return {self.name: pm.Normal(self.name, 0, LOG_SHARPNESS_SD)}
+
+    def constrain(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {self.name: draws[self.name][..., 0]}
+
+    def respond(self, eta: Tensor, level: Tensor, variables: Mapping[str, Tensor]) -> Tensor:
+        # Both forms are one model, so both are sampled as a softplus.
+        a = pt.exp(variables[self.name]) / self.typical.tensor
+        at_level, gain = Softplus.tangent(pt.exp(level), a)
+        return Softplus(a).response(at_level + gain * (eta - level))
+
+    def report(
+        self,
+        reported: dict[str, Numeric],
+        level: Numeric,
+        variables: Mapping[str, Numeric],
+        xp: ModuleType,
+    ) -> dict[str, Numeric]:
+        link, linear = self.setting.link, self.setting.design.linear
+        sharpness = link.sharpness_at(xp.exp(variables[self.name]) / self.typical.value)
+        at_level, gain = link.tangent(xp.exp(level), sharpness)
+        moved = {
+            name: x * gain[(..., *[None] * (x.ndim - gain.ndim))] for name, x in reported.items()
+        }
+        moved[linear.name] += (at_level - gain * level)[..., None] * np.eye(linear.width)[0]
+        (entry,) = sharpness_entries(self.setting.name, link)
+        return moved | {entry.variable: sharpness}

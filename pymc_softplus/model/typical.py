@@ -1,0 +1,39 @@
+"""Each parameter's typical value, from which its link and default priors take their size."""
+
+import numpy as np
+
+from pymc_softplus.errors import SpecificationError, warn
+from pymc_softplus.families.base import Family, Parameter
+from pymc_softplus.families.sample import Estimate, Sample
+from pymc_softplus.links import Link
+
+
+def typical_values(family: Family, links: dict[str, Link], sample: Sample) -> dict[str, Estimate]:
+    """Return the family's estimates, each within the reach of its link."""
+    estimates, found = family.start(sample), {}
+    for parameter in family.parameters:
+        name = parameter.name
+        estimate = Estimate(*np.atleast_1d(estimates[name]).astype(float).tolist())
+        found[name] = _within_link(parameter, links[name], estimate, sample.weights.sum())
+    return found
+
+
+def _within_link(parameter: Parameter, link: Link, estimate: Estimate, rows: float) -> Estimate:
+    """Reconcile a parameter's estimate with a link that reaches only part of its domain."""
+    name, (value, spread) = parameter.name, estimate
+    if link.image == parameter.domain:
+        return estimate
+    error = 2 * spread / np.sqrt(rows)
+    if link.is_auto and value <= 2 * error:
+        raise SpecificationError(
+            f"a='auto' needs {name} to be clearly positive, but its estimate is {value:.3g}. "
+            f"Give a number, as in links={{{name!r}: pms.Softplus(5)}}, or use the identity link."
+        )
+    if value < -error:
+        reading = " (a light tail)" if 0 in parameter.plateaus else ""
+        warn(
+            f"the data put {name} at about {value:.2g}{reading}, but the {link.name} link keeps "
+            f"it positive. Use the identity link: links={{{name!r}: 'identity'}}."
+        )
+    value = max(value, 0.1 * spread) if value <= 2 * error else value
+    return Estimate(min(value, 0.9) if link.image == "unit" else value, spread)

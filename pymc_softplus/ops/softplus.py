@@ -1,0 +1,137 @@
+"""The softplus and softplus-exp functions on tensors."""
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_softplus._kernel import as_tensor, on_tensors
+from pymc_softplus._types import TensorLike
+from pymc_softplus.errors import SpecificationError
+from pymc_softplus.ops import special
+
+
+def checked_sharpness(name: str, value: TensorLike) -> TensorLike:
+    """Refuse a sharpness that is known, and is not positive and finite."""
+    try:
+        known = value if isinstance(value, Variable) else as_tensor(value)
+    except (TypeError, ValueError):
+        known = as_tensor(np.nan)
+    data = getattr(known, "data", 1.0)
+    if not np.all((data > 0) & np.isfinite(data)):
+        raise SpecificationError(
+            f"{name} must be positive and finite, but is {value!r}. Try {name}=1."
+        )
+    return value
+
+
+def softplus(x: TensorLike, a: TensorLike = 1) -> TensorVariable:
+    """Compute ``log(1 + exp(a x)) / a`` without overflow.
+
+    Parameters
+    ----------
+    x : tensor_like
+        TensorLike real values.
+    a : tensor_like, default 1
+        Positive sharpness. The result is within ``log(2) / a`` of ``max(0, x)``.
+
+    Returns
+    -------
+    TensorVariable
+        Twice differentiable in both arguments; float32 if ``x`` is.
+
+    Examples
+    --------
+    >>> float(softplus(9, a=10).eval())
+    9.0
+    """
+    return on_tensors(special.softplus, x, checked_sharpness("a", a))
+
+
+def log_softplus(x: TensorLike, a: TensorLike = 1) -> TensorVariable:
+    """Compute ``log(softplus(x, a))``, finite where the softplus underflows.
+
+    Parameters
+    ----------
+    x : tensor_like
+        TensorLike real values.
+    a : tensor_like, default 1
+        Positive sharpness.
+
+    Returns
+    -------
+    TensorVariable
+
+    Examples
+    --------
+    >>> round(float(log_softplus(-200, a=5).eval()), 6)
+    -1001.609438
+    """
+    return on_tensors(special.log_softplus, x, checked_sharpness("a", a))
+
+
+def softplus_inverse(y: TensorLike, a: TensorLike = 1) -> TensorVariable:
+    """Compute the ``x`` at which ``softplus(x, a)`` is ``y``.
+
+    Parameters
+    ----------
+    y : tensor_like
+        Positive values. Zero gives -inf, and a negative value NaN.
+    a : tensor_like, default 1
+        Positive sharpness.
+
+    Returns
+    -------
+    TensorVariable
+    """
+    return on_tensors(special.softplus_inverse, y, checked_sharpness("a", a))
+
+
+def softplus_exp(x: TensorLike, slope: TensorLike = 1) -> TensorVariable:
+    """Compute ``slope log(1 + exp(x) / slope)``: exp for small ``x``, then a line.
+
+    Parameters
+    ----------
+    x : tensor_like
+        TensorLike real values.
+    slope : tensor_like, default 1
+        The positive gradient that the function approaches for large ``x``.
+
+    Returns
+    -------
+    TensorVariable
+    """
+    return on_tensors(special.softplus_exp, x, checked_sharpness("slope", slope))
+
+
+def log_softplus_exp(x: TensorLike, slope: TensorLike = 1) -> TensorVariable:
+    """Compute ``log(softplus_exp(x, slope))``, finite where the function underflows.
+
+    Parameters
+    ----------
+    x : tensor_like
+        TensorLike real values.
+    slope : tensor_like, default 1
+        Positive limiting gradient.
+
+    Returns
+    -------
+    TensorVariable
+    """
+    return on_tensors(special.log_softplus_exp, x, checked_sharpness("slope", slope))
+
+
+def softplus_exp_inverse(y: TensorLike, slope: TensorLike = 1) -> TensorVariable:
+    """Compute the ``x`` at which ``softplus_exp(x, slope)`` is ``y``.
+
+    Parameters
+    ----------
+    y : tensor_like
+        Positive values.
+    slope : tensor_like, default 1
+        Positive limiting gradient.
+
+    Returns
+    -------
+    TensorVariable
+    """
+    return on_tensors(special.softplus_exp_inverse, y, checked_sharpness("slope", slope))

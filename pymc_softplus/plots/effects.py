@@ -1,0 +1,144 @@
+"""Effects, quantile curves, smooths and the linear part."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pymc_softplus._types import Level, Numbers
+from pymc_softplus.errors import SpecificationError, check_choice
+from pymc_softplus.formula.levels import codes_in
+from pymc_softplus.formula.table import numbers
+from pymc_softplus.plots.style import GREY, Layer, plain
+from pymc_softplus.results import effects, linear_part, predictions
+from pymc_softplus.results.evaluation import Evaluation
+from pymc_softplus.results.posterior import Posterior
+
+
+def default_label(posterior: Posterior, what: str | None = None) -> str:
+    """Name a fit by the link of one parameter, or else of those that vary and are not linear."""
+    binding = posterior.binding
+    if what in binding.links:
+        return binding.links[str(what)].label
+    varying = [name for name, design in binding.designs.items() if not design.is_constant]
+    chosen = [name for name in varying if binding.links[name].image == "positive"]
+    names = chosen or list(binding.links)[:1]
+    return "; ".join(f"{name}: {binding.links[name].label}" for name in names)
+
+
+def _positions(
+    layer: Layer, posterior: Posterior, at: Evaluation, x: str, levels: list[Level] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return where the grid and the fitted rows lie on the axis."""
+    if levels is None:
+        return numbers(at.rows.frame[x]), numbers(posterior.rows.frame[x])
+    layer.ax.set_xticks(range(len(levels)), [plain(level) for level in levels])
+    jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(posterior.rows))
+    return np.arange(len(levels)), codes_in(posterior.rows.frame[x], levels) + jitter
+
+
+def effect(
+    posterior: Posterior,
+    x: str,
+    what: str,
+    at: Mapping[str, Level] | None,
+    level: float,
+    ax: Axes | None,
+    label: str | None,
+) -> Axes:
+    """Draw a quantity against a covariate, over the data or, on another scale, over a rug."""
+    posterior.parameters_for(what)
+    grid, levels = effects.along(posterior, x, at)
+    table = predictions.predict(grid, what, level)
+    response = posterior.binding.response.label
+    layer = Layer(ax, label or default_label(posterior, what), x, f"{what} of {response}")
+    positions, observed = _positions(layer, posterior, grid, x, levels)
+    if what == "mean" or (what == "mu" and posterior.family.values.shows_mu):
+        layer.data(observed, posterior.rows.y)
+    elif layer.is_first:
+        bottom = layer.ax.get_xaxis_transform()
+        layer.ax.plot(observed, 0 * observed + 0.01, "|", color=GREY, alpha=0.3, transform=bottom)
+    if levels is None:
+        return layer.curve(positions, table)
+    positions = positions + 0.08 * layer.count
+    layer.ax.vlines(positions, table["lower"], table["upper"], color=layer.colour)
+    return layer.finish(layer.ax.plot(positions, table["estimate"], "o", color=layer.colour)[0])
+
+
+def quantiles(
+    posterior: Posterior,
+    x: str,
+    q: Numbers,
+    at: Mapping[str, Level] | None,
+    ax: Axes | None,
+    label: str | None,
+) -> Axes:
+    """Draw quantile curves over the data."""
+    grid, levels = effects.along(posterior, x, at)
+    q = np.atleast_1d(q).tolist()
+    curves = predictions.quantile(grid, q, 0.95)["estimate"].to_numpy().reshape(-1, len(q))
+    response = posterior.binding.response.label
+    layer = Layer(ax, label or default_label(posterior), x, response)
+    positions, observed = _positions(layer, posterior, grid, x, levels)
+    layer.data(observed, posterior.rows.y)
+    lines = layer.ax.plot(positions, curves, color=layer.colour, ls=layer.line, lw=1.3)
+    for value, end in zip(q, curves[-1], strict=True) if layer.is_first else ():
+        layer.ax.annotate(f" {100 * value:g}%", (positions[-1], end), va="center", fontsize="small")
+    layer.ax.margins(x=0.08)
+    return layer.finish(lines[0])
+
+
+def smooth(
+    posterior: Posterior,
+    x: str | None,
+    what: str | None,
+    level: float,
+    ax: Axes | None,
+    label: str | None,
+) -> Axes:
+    """Draw a centred smooth on the link scale."""
+    name, variable, curve = effects.smooth_curve(posterior, x, what, level)
+    ylabel = f"s({variable}) in the predictor of {name}"
+    layer = Layer(ax, label or default_label(posterior, name), variable, ylabel)
+    layer.ax.axhline(0, color=GREY, lw=0.8)
+    return layer.curve(curve.index, curve)
+
+
+def linear(
+    posterior: Posterior,
+    what: str | None,
+    tolerance: float,
+    change: Mapping[str, float] | None,
+    ax: Axes | None,
+    label: str | None,
+) -> Axes:
+    """Draw the share of rows above each value of the predictor, and each term's threshold."""
+    predictors = linear_part.softplus_predictors(posterior)
+    if not predictors:
+        raise SpecificationError(
+            "the linear part belongs to a softplus link, and this fit has none. Use plot_effect."
+        )
+    table = linear_part.linear_part(posterior, tolerance, change)
+    owners = table.index.get_level_values("parameter")
+    name = next(iter([*owners, *predictors])) if what is None else what
+    check_choice("parameter with a softplus link", name, predictors)
+    xlabel = f"linear predictor of {name}"
+    layer = Layer(ax, label or default_label(posterior, name), xlabel, "share of rows above")
+    terms, eta = table[owners == name].sort_values("threshold"), predictors[name][1]
+    line = layer.ax.ecdf(
+        eta, posterior.rows.weights, complementary=True, color=layer.colour, ls=layer.line
+    )
+    layer.ax.scatter(
+        terms["threshold"], terms["share"], color=layer.colour, zorder=3, clip_on=False
+    )
+    for k, ((_, term), row) in enumerate(terms.iterrows()):
+        layer.ax.annotate(
+            plain(f"{term}: {row['share']:.1%}"),
+            (row["threshold"], row["share"]),
+            (0.55, 0.82 - 0.06 * (k + layer.count * len(terms))),
+            textcoords="axes fraction",
+            fontsize="small",
+            arrowprops={"arrowstyle": "-", "color": GREY, "lw": 0.5, "relpos": (0, 0.5)},
+        )
+    layer.ax.set_ylim(0, 1.05)
+    return layer.finish(line)

@@ -1,0 +1,238 @@
+"""`Regression`, and the prebuilt models."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import pymc as pm
+
+from pymc_softplus import batch
+from pymc_softplus._types import Seed, Table
+from pymc_softplus.errors import check_choice
+from pymc_softplus.families import as_family
+from pymc_softplus.families.base import Family
+from pymc_softplus.fit.fitting import fit_table
+from pymc_softplus.fit.front import Fit
+from pymc_softplus.inference.options import Options
+from pymc_softplus.model.problem import Problem
+from pymc_softplus.model.specification import specify
+
+
+class Regression:
+    """A regression in which every parameter of the response may have a formula.
+
+    Parameters
+    ----------
+    formula : str
+        The response and the first parameter's terms, as in ``"y ~ x + s(z) + (1 | group)"``.
+    family : str or Family
+        ``"normal"``, ``"poisson"``, ``"negative_binomial"``, ``"negative_binomial_linear"``,
+        ``"hurdle_negative_binomial"``, ``"generalized_pareto"``, ``"gamma"``, ``"lognormal"``,
+        ``"student_t"``, ``"hurdle_poisson"``, ``"zero_inflated_poisson"``,
+        ``"zero_inflated_negative_binomial"``, or a family of your own.
+    **options
+        A one-sided formula for any other parameter, such as ``sigma="~ x"``, and:
+
+        - ``links``: a link or its name for any parameter, as in ``{"mu": "exp"}``.
+        - ``priors``: omitted for weak priors that scale with the data, ``"flat"``, or by
+          parameter either ``"flat"`` or a `Prior` for any term.
+        - ``weights``: a column of whole-number frequencies.
+        - ``missing``: ``"raise"`` (the default) or ``"drop"`` for incomplete rows.
+        - ``exposure``: a column that multiplies mu after the link, for counts and Gamma.
+        - ``threshold`` or ``threshold_quantile``, for the generalised Pareto family.
+
+    Examples
+    --------
+    >>> Regression("foodexp ~ income", family="gamma", links={"mu": "exp"})
+    gamma regression
+      foodexp ~ income    mu: exp link; default priors
+      alpha ~ 1           alpha: exp link; default priors
+    """
+
+    def __init__(self, formula: str, family: str | Family, **options: Any) -> None:
+        self._specification = specify(as_family(family), formula, options)
+
+    def __repr__(self) -> str:
+        spec = self._specification
+        return "\n".join([f"{spec.family.name} regression", *spec.lines(spec.links)])
+
+    def build(self, data: Table) -> pm.Model:
+        """Give the model for a table, as a plain PyMC model.
+
+        Parameters
+        ----------
+        data : table
+            A pandas, polars or pyarrow table, or a dict of columns. It is not modified.
+
+        Returns
+        -------
+        pymc.Model
+            With each parameter's coefficients recorded as ``{parameter}_coef``.
+        """
+        return Problem(self._specification, data, always_centred=False).build()
+
+    def fit(
+        self,
+        data: Table,
+        method: str = "nuts",
+        draws: int = 1000,
+        chains: int = 4,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+        **options: Any,
+    ) -> Fit:
+        """Find the mode, and draw from the posterior.
+
+        Parameters
+        ----------
+        data : table
+            A pandas, polars or pyarrow table, or a dict of columns. It is not modified.
+        method : {"nuts", "laplace"}, default "nuts"
+            ``"laplace"`` draws from the normal approximation at the mode.
+        draws, chains : int, default 1000 and 4
+        random_seed : int, optional
+            The same seed gives the same draws.
+        progressbar : bool, default True
+        **options
+            - ``sampler``: ``"nutpie"`` (the default), or ``"pymc"`` for PyMC's own NUTS.
+            - ``tune``, ``target_accept``: by default from 200 and 0.8 to 500 and 0.997, as the
+              posterior departs further from a normal one.
+            - ``cores``: how many chains nutpie runs at once; by default, one for each core.
+
+        Returns
+        -------
+        Fit
+
+        Warns
+        -----
+        ConvergenceWarning
+            On divergences, an R-hat above 1.01, a low effective sample size, or flat priors
+            that leave the posterior improper.
+        """
+        given = {"method": method, "draws": draws, "chains": chains, "random_seed": random_seed}
+        checked = Options.checked(
+            self._specification.scaled, **given, progressbar=progressbar, **options
+        )
+        return fit_table(self._specification, data, checked)
+
+    def fit_many(
+        self, datasets: batch.Tables, executor: Executor | None = None, **fit_arguments: Any
+    ) -> list[Fit]:
+        """Fit several tables, compiling once in each worker.
+
+        Parameters
+        ----------
+        datasets : list or dict of tables
+            A dict's keys name the tables in messages.
+        executor : concurrent.futures.Executor, optional
+            Such as a process pool, or Dask's ``client.get_executor()``.
+        **fit_arguments
+            As for `fit`. Each table gets its own seed from ``random_seed``, whatever the executor.
+
+        Returns
+        -------
+        list of Fit
+            In the order of the tables.
+
+        Raises
+        ------
+        DataError, SpecificationError or RuntimeError
+            After all tables were tried, if any failed. The error's ``fits`` holds the finished
+            fits, with None for each failure, and its ``failures`` holds the errors by name.
+        """
+        options = Options.checked(self._specification.scaled, **fit_arguments)
+        return batch.fit_many(self._specification, datasets, executor, options)
+
+
+class LocationScaleRegression(Regression):
+    """A normal response with mean ``mu`` (identity link) and scale ``sigma`` (softplus).
+
+    Parameters
+    ----------
+    formula : str
+    sigma : str, optional
+        A one-sided formula.
+    **options
+        ``links``, ``priors``, ``weights`` and ``missing``, as for `Regression`.
+    """
+
+    def __init__(self, formula: str, sigma: str | None = None, **options: Any) -> None:
+        super().__init__(formula, "normal", sigma=sigma, **options)
+
+
+class PoissonRegression(Regression):
+    """Counts with mean ``mu`` (softplus link).
+
+    Parameters
+    ----------
+    formula : str
+    **options
+        ``exposure``, ``links``, ``priors``, ``weights`` and ``missing``, as for `Regression`.
+    """
+
+    def __init__(self, formula: str, **options: Any) -> None:
+        super().__init__(formula, "poisson", **options)
+
+
+class NegativeBinomialRegression(Regression):
+    """Overdispersed counts with mean ``mu`` (softplus link), and ``alpha`` or ``phi`` (exp).
+
+    Parameters
+    ----------
+    formula : str
+    variance : {"quadratic", "linear"}, default "quadratic"
+        ``mu + mu**2 / alpha``, or ``mu (1 + phi)``.
+    **options
+        A one-sided formula for ``alpha`` or ``phi``, and ``exposure``, ``links``, ``priors``,
+        ``weights`` and ``missing``, as for `Regression`.
+    """
+
+    def __init__(self, formula: str, *, variance: str = "quadratic", **options: Any) -> None:
+        forms = {"quadratic": "negative_binomial", "linear": "negative_binomial_linear"}
+        check_choice("variance", variance, forms)
+        super().__init__(formula, forms[variance], **options)
+
+
+class HurdleNegativeBinomialRegression(Regression):
+    """Counts that are positive with probability ``psi`` (logistic link).
+
+    The positive ones are negative binomial, with ``mu`` (softplus) and ``alpha`` (exp) before
+    truncation.
+
+    Parameters
+    ----------
+    formula : str
+    **options
+        One-sided formulas for ``psi`` and ``alpha``, and ``exposure``, ``links``, ``priors``,
+        ``weights`` and ``missing``, as for `Regression`.
+    """
+
+    def __init__(self, formula: str, **options: Any) -> None:
+        super().__init__(formula, "hurdle_negative_binomial", **options)
+
+
+class GeneralizedParetoRegression(Regression):
+    """Excesses over a threshold, with scale ``sigma`` (exp link) and shape ``xi`` (softplus 5).
+
+    Parameters
+    ----------
+    formula : str
+        The response on its own scale, and the terms of ``sigma``.
+    threshold : float, default 0
+        Rows above it are fitted.
+    threshold_quantile : float, optional
+        Sets the threshold at this quantile of the response instead.
+    **options
+        A one-sided formula for ``xi``, and ``links``, ``priors``, ``weights`` and ``missing``, as
+        for `Regression`. ``links={"xi": "identity"}`` allows a light tail.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        threshold: float = 0,
+        threshold_quantile: float | None = None,
+        **options: Any,
+    ) -> None:
+        options |= {"threshold": threshold, "threshold_quantile": threshold_quantile}
+        super().__init__(formula, "generalized_pareto", **options)

@@ -1,0 +1,40 @@
+"""The columns that say how much each row counts: its weight and its exposure."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from pymc_softplus.errors import DataError, listing
+from pymc_softplus.formula.table import numbers
+
+
+def checked_column(
+    frame: pd.DataFrame,
+    column: str | None,
+    what: str,
+    rule: str,
+    holds: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Return a column whose values keep a rule, or ones if there is none."""
+    if column is None:
+        return np.ones(len(frame))
+    values = numbers(frame[column])
+    wrong = values[~holds(values)]
+    if wrong.size:
+        raise DataError(
+            f"{what} must be {rule}, but column {column!r} has {wrong.size} other value(s), "
+            f"such as {listing(np.unique(wrong)[:3].tolist())}. Correct or remove those rows."
+        )
+    return values
+
+
+def weights_in(frame: pd.DataFrame, column: str | None) -> np.ndarray:
+    """Return how many rows each row stands for."""
+    rule = "whole numbers that are not negative, since they count repeated rows"
+    return checked_column(frame, column, "weights", rule, lambda w: (w >= 0) & (w % 1 == 0))
+
+
+def exposure_in(frame: pd.DataFrame, column: str | None) -> np.ndarray:
+    """Return what multiplies each row's first parameter."""
+    return checked_column(frame, column, "an exposure", "positive", lambda e: e > 0)

@@ -1,0 +1,85 @@
+"""Model checks: quantile residuals, their distance from normality, and count frequencies."""
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from pymc_softplus._types import Seed
+from pymc_softplus.errors import SpecificationError, check_fraction, generator
+from pymc_softplus.formula.weights import repeated
+from pymc_softplus.results.criteria import log_mean_exp
+from pymc_softplus.results.posterior import Posterior
+
+_BARS = 40
+_ROOTOGRAM_DRAWS = 200
+
+
+def _tails(posterior: Posterior) -> np.ndarray:
+    """Return each row's log probability below, at and above its response, averaged over draws."""
+    if "tails" not in posterior.cache:
+        at, response = posterior.on(), posterior.binding.response
+        tails = np.empty((3, len(at.rows)))
+        for part in at.chunks():
+            with np.errstate(all="ignore"):
+                below, of, above = response.tails(at.rows.marks_in(part), at.parameters(part))
+            of = at.log_likelihood(part) if of is None else of
+            for tail, draws in zip(tails, (below, of, above), strict=True):
+                tail[part] = log_mean_exp(draws)
+        posterior.cache["tails"] = tails
+    return posterior.cache["tails"]
+
+
+def residuals(posterior: Posterior, random_seed: Seed) -> pd.Series:
+    """Return randomised quantile residuals (Dunn and Smyth 1996), with weighted rows repeated."""
+    rng, rows = (
+        generator(random_seed),
+        repeated(np.arange(len(posterior.rows)), posterior.rows.weights),
+    )
+    below, at, above = _tails(posterior)[:, rows]
+    share = (rng.integers(2**52, size=len(rows)) + 0.5) / 2**52  # never 0 or 1
+    lower, upper = (
+        np.logaddexp(below, at + np.log(share)),
+        np.logaddexp(above, at + np.log1p(-share)),
+    )
+    # Invert the smaller tail, in logs: the larger one has been rounded towards 1.
+    values = np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
+    return pd.Series(values, posterior.rows.frame.index[rows], name="residual")
+
+
+def anderson_darling(values: pd.Series) -> float:
+    """Return the Anderson-Darling statistic against N(0, 1)."""
+    z, n = np.sort(values), len(values)
+    logs = special.log_ndtr(z) + special.log_ndtr(-z[::-1])
+    return float(-n - np.mean((2 * np.arange(1, n + 1) - 1) * logs))
+
+
+def normal_scores(values: pd.Series, level: float) -> pd.DataFrame:
+    """Return sorted residuals, with each order statistic's median and band under N(0, 1)."""
+    check_fraction("level", level)
+    rank = np.arange(1, len(values) + 1)
+    probabilities = {"expected": 0.5, "lower": (1 - level) / 2, "upper": (1 + level) / 2}
+    table = {
+        k: special.ndtri(stats.beta.ppf(p, rank, rank[::-1])) for k, p in probabilities.items()
+    }
+    return pd.DataFrame(table | {"observed": np.sort(values)})
+
+
+def frequencies(posterior: Posterior) -> pd.DataFrame:
+    """Return how many rows have, and are expected to have, counts from ``low`` to ``high``."""
+    if not posterior.family.values.step:
+        raise SpecificationError(
+            f"a rootogram needs counts, but this fit is {posterior.family.name}. Use plot_qq."
+        )
+    at, rows = posterior.on(most_draws=_ROOTOGRAM_DRAWS), posterior.rows
+    width = int(rows.y.max() // _BARS) + 1
+    observed = np.bincount((rows.y // width).astype(int), rows.weights)
+    high = width * np.arange(1, len(observed) + 1) - 1
+
+    def up_to(y: float) -> float:
+        cdfs = ((part, np.exp(at.call(at.family.logcdf, part, y))) for part in at.chunks())
+        return sum(np.sum(cdf.mean(axis=0) * rows.weights[part]) for part, cdf in cdfs)
+
+    expected = np.diff([0, *map(up_to, high.astype(float))]).clip(0)
+    return pd.DataFrame(
+        {"low": high - width + 1, "high": high, "observed": observed, "expected": expected}
+    )

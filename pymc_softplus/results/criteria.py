@@ -1,0 +1,195 @@
+"""LOO, WAIC and DIC, worked out through the rows in chunks."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_softplus._compat import arviz
+from pymc_softplus._types import Container
+from pymc_softplus.errors import DataError, SpecificationError, check_choice, warn
+from pymc_softplus.formula.weights import repeated
+from pymc_softplus.results.evaluation import Evaluation
+from pymc_softplus.results.posterior import Posterior
+
+# Above this posterior variance of a row's log-likelihood, WAIC is unreliable (Vehtari et al. 2017).
+_WAIC_VARIANCE = 0.4
+
+
+def total_and_error(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Return the sum over repeated rows, and its standard error."""
+    total = weights @ values
+    return float(total), float(np.sqrt(weights @ (values - total / weights.sum()) ** 2))
+
+
+@dataclass(frozen=True)
+class Elpd:
+    """An estimate of the expected log predictive density. Higher is better.
+
+    Attributes
+    ----------
+    elpd, se, p : float
+        The estimate, its standard error, and the effective number of parameters.
+    warning : bool
+        Whether the criterion's own diagnostic calls it unreliable.
+    pointwise : pandas.Series
+        Each row's share of ``elpd``, with weighted rows repeated.
+    pareto_k : pandas.Series or None
+        For LOO, each row's Pareto k.
+    """
+
+    elpd: float
+    se: float
+    p: float
+    warning: bool
+    _rows: pd.DataFrame = field(repr=False, compare=False)
+
+    def _repeated(self, name: str) -> pd.Series:
+        return self._rows[name].iloc[repeated(np.arange(len(self._rows)), self._weights)]
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return self._rows["weight"].to_numpy()
+
+    @property
+    def pointwise(self) -> pd.Series:
+        return self._repeated("elpd")
+
+    @property
+    def pareto_k(self) -> pd.Series | None:
+        return self._repeated("pareto_k") if "pareto_k" in self._rows else None
+
+    def difference(self, other: "Elpd") -> tuple[float, float]:
+        if np.array_equal(self._weights, other._weights):
+            gaps = self._rows["elpd"].to_numpy() - other._rows["elpd"].to_numpy()
+            return total_and_error(gaps, self._weights)
+        gaps = self.pointwise.to_numpy() - other.pointwise.to_numpy()
+        return total_and_error(gaps, np.ones(len(gaps)))
+
+
+@dataclass(frozen=True)
+class Dic:
+    """The deviance information criterion. Lower is better.
+
+    Attributes
+    ----------
+    dic, p_d : float
+        The criterion, and the effective number of parameters.
+    """
+
+    dic: float
+    p_d: float
+
+
+def log_mean_exp(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """Return the log of the mean of exp(values)."""
+    top = values.max(axis=axis, keepdims=True)
+    top[np.isinf(top)] = 0
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(values - top).mean(axis=axis)) + top.squeeze(axis)
+
+
+def _waic_rows(log_likelihood: np.ndarray) -> dict[str, np.ndarray]:
+    p = log_likelihood.var(axis=0)
+    return {"elpd": log_mean_exp(log_likelihood) - p, "p": p}
+
+
+def _loo_rows(log_likelihood: np.ndarray, r_eff: float) -> dict[str, np.ndarray]:
+    by_row = np.ascontiguousarray(log_likelihood.T)
+    # A row that every draw predicts alike has no tail to smooth, and no influence.
+    varies = np.ptp(by_row, axis=1) > 1e-12
+    log_weights, k = np.zeros_like(by_row), np.zeros(len(by_row))
+    if varies.any():
+        log_weights[varies], k[varies] = arviz.psis(by_row[varies], r_eff)
+    elpd = log_mean_exp(log_weights + by_row, 1) - log_mean_exp(log_weights, 1)
+    return {"elpd": elpd, "p": log_mean_exp(by_row, 1) - elpd, "pareto_k": k}
+
+
+def _relative_efficiency(draws: Iterable[np.ndarray]) -> float:
+    """Return ArviZ's default: the mean effective sample size per draw of the posterior."""
+    stacked = np.concatenate([x.reshape(*x.shape[:2], -1) for x in draws], axis=2)
+    if len(stacked) == 1:
+        return 1.0
+    return float(np.nanmean(arviz.ess(stacked, "mean")) / np.prod(stacked.shape[:2]))
+
+
+def _elpd(
+    ic: str, chunks: Iterable[np.ndarray], draws: Iterable[np.ndarray], weights: pd.Series
+) -> Elpd:
+    r_eff, parts = _relative_efficiency(draws) if ic == "loo" else 1.0, []
+    for chunk in chunks:
+        if not np.isfinite(chunk).all():
+            raise DataError(
+                f"{ic} needs a finite log-likelihood, but some draws make a row impossible. "
+                "That happens with method='laplace' near the edge of the support: use NUTS."
+            )
+        parts.append(pd.DataFrame(_loo_rows(chunk, r_eff) if ic == "loo" else _waic_rows(chunk)))
+    rows = pd.concat(parts).set_axis(weights.index).assign(weight=weights.to_numpy())
+    if ic == "loo":
+        limit = min(1 - 1 / np.log10(len(chunk)), 0.7)
+        doubtful = ~(rows["pareto_k"] <= limit).to_numpy()
+        cause, fix = f"a Pareto k above {limit:.2f}", "Look at them through .pareto_k"
+    else:
+        doubtful = (rows["p"] > _WAIC_VARIANCE).to_numpy()
+        cause, fix = f"a log-likelihood variance above {_WAIC_VARIANCE}", "Prefer loo"
+    w = weights.to_numpy()
+    if doubtful.any():
+        warn(f"{ic} may be unreliable: {w[doubtful].sum():.0f} row(s) have {cause}. {fix}.")
+    total, error = total_and_error(rows["elpd"].to_numpy(), w)
+    if ic == "loo" and w.sum() > 1:
+        error *= float(np.sqrt(w.sum() / (w.sum() - arviz.LOO_DDOF)))
+    return Elpd(total, error, float(w @ rows["p"].to_numpy()), bool(doubtful.any()), rows)
+
+
+def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
+    """Return a fit's LOO or WAIC."""
+    if ic not in posterior.cache:
+        at, rows = posterior.on(), posterior.rows
+        chunks = map(at.log_likelihood, at.chunks())
+        weights = pd.Series(rows.weights, rows.frame.index)
+        posterior.cache[ic] = _elpd(ic, chunks, posterior.draws.values.values(), weights)
+    return posterior.cache[ic]
+
+
+def log_likelihood_in(idata: Container, var_name: str | None = None) -> xr.DataArray:
+    """Return the one pointwise log-likelihood in an ArviZ container."""
+    found = arviz.group(idata, "log_likelihood")
+    if found is None:
+        raise SpecificationError(
+            f"a Fit, or an ArviZ container with a log_likelihood group, is needed, but this "
+            f"{type(idata).__name__} has none. Call pm.compute_log_likelihood(idata) first."
+        )
+    known = [str(name) for name in found.data_vars]
+    if var_name is not None or len(known) != 1:
+        check_choice("var_name", var_name, known)
+    return found[var_name or known[0]].transpose("chain", "draw", ...)
+
+
+def elpd_of_idata(idata: Container, ic: str, var_name: str | None = None) -> Elpd:
+    """Return the LOO or WAIC of any model's stored log-likelihood."""
+    values = log_likelihood_in(idata, var_name).to_numpy()
+    matrix = values.reshape(values.shape[0] * values.shape[1], -1)
+    chunks = np.array_split(matrix, min(matrix.size // 1_000_000 + 1, matrix.shape[1]), axis=1)
+    posterior = arviz.group(idata, "posterior")
+    variables = [] if posterior is None else posterior.data_vars.values()
+    draws = [x.transpose("chain", "draw", ...).to_numpy().astype(float) for x in variables]
+    return _elpd(ic, chunks, draws or [values[:1]], pd.Series(np.ones(matrix.shape[1])))
+
+
+def _mean_deviance(at: Evaluation) -> float:
+    sums = (at.log_likelihood(part).mean(axis=0) @ at.rows.weights[part] for part in at.chunks())
+    return -2 * float(sum(sums))
+
+
+def dic(posterior: Posterior) -> Dic:
+    """Return the DIC of Spiegelhalter et al. (2002)."""
+    mean = _mean_deviance(posterior.on())
+    p_d = mean - _mean_deviance(posterior.at_plug_in())
+    if not 0 <= p_d < np.inf:
+        warn(
+            f"DIC is unreliable: p_d is negative or not finite ({p_d:.3g}), so the posterior mean "
+            "lies where the posterior does not. Use loo, and check the convergence."
+        )
+    return Dic(mean + p_d, p_d)

@@ -1,0 +1,153 @@
+"""What a variable does to a quantity: on average over the rows, and along a grid."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_softplus._types import Level
+from pymc_softplus.errors import (
+    DataError,
+    SpecificationError,
+    check_choice,
+    check_fraction,
+    hold_warnings,
+    warn,
+)
+from pymc_softplus.formula.levels import codes_in, levels_of
+from pymc_softplus.formula.table import numbers
+from pymc_softplus.results.evaluation import Evaluation
+from pymc_softplus.results.intervals import COLUMNS, median_and_interval
+from pymc_softplus.results.linear_part import checked_steps
+from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.terms.base import Unseen
+
+_GRID = 200
+
+
+def _covariates(posterior: Posterior, parameters: list[str]) -> list[str]:
+    designs = posterior.binding.designs
+    return list(dict.fromkeys(x for name in parameters for x in designs[name].covariates))
+
+
+def _levels(posterior: Posterior, column: str) -> list[Level] | None:
+    """Return a factor's levels, the reference first; None for a number."""
+    frame = posterior.rows.frame
+    for design in posterior.binding.designs.values():
+        if levels := design.linear.levels(column, frame):
+            return levels
+    is_text = isinstance(frame[column].dtype, pd.CategoricalDtype)
+    return levels_of(frame[column]) if is_text else None
+
+
+def _average(posterior: Posterior, what: str, changed: dict[str, Level | np.ndarray]) -> np.ndarray:
+    """Return each draw's weighted mean over the fitted rows, with some columns replaced."""
+    frame = posterior.rows.frame.copy()
+    for name, values in changed.items():
+        frame[name] = values
+    with hold_warnings():  # a step takes the last rows past the end of any smooth
+        at = posterior.on(posterior.binding.new_rows(frame, posterior.parameters_for(what), False))
+    shares = posterior.rows.weights / posterior.rows.weights.sum()
+    return np.sum([(at.quantity(what, p) * shares[p]).sum(axis=1) for p in at.chunks()], axis=0)
+
+
+def _contrasts(
+    posterior: Posterior, what: str, change: Mapping[str, float] | None
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield each effect's label, and the average before and after it."""
+    levels = {
+        x: _levels(posterior, x) for x in _covariates(posterior, posterior.parameters_for(what))
+    }
+    steps = checked_steps(change, "numeric variable", [x for x in levels if levels[x] is None])
+    as_fitted = _average(posterior, what, {})
+    for name, found in levels.items():
+        if found is not None:
+            reference, *others = (_average(posterior, what, {name: level}) for level in found)
+            for level, after in zip(found[1:], others, strict=True):
+                yield f"{name}[{level}]", reference, after
+            continue
+        x = numbers(posterior.rows.frame[name])
+        if name not in steps and set(np.unique(x)) == {0, 1}:
+            yield name, _average(posterior, what, {name: 0}), _average(posterior, what, {name: 1})
+            continue
+        try:
+            yield name, as_fitted, _average(posterior, what, {name: x + steps.get(name, 1)})
+        except (DataError, SpecificationError) as error:
+            warn(f"the effect of {name!r} is NaN; give it another step with change=. {error}")
+            yield name, as_fitted, np.full_like(as_fitted, np.nan)
+
+
+def effects(
+    posterior: Posterior, what: str, change: Mapping[str, float] | None, level: float
+) -> pd.DataFrame:
+    """Return each variable's average effect as a difference and as a factor."""
+    check_fraction("level", level)
+    rows, unbounded = {}, False
+    for label, before, after in _contrasts(posterior, what, change):
+        unbounded |= bool(np.isinf(after).any() or not np.isfinite(before).all())
+        with np.errstate(all="ignore"):
+            known = np.isfinite(before + after)
+            difference = np.where(known, after - before, np.nan)
+            ratio = np.where(known & (before * after > 0), after / before, np.nan)
+        summaries = median_and_interval(np.column_stack([difference, ratio]), level)
+        rows[label] = (*summaries[0], ratio.mean(), *summaries[1, 1:])
+    if unbounded:
+        warn(
+            f"the {what} is infinite or undefined in some draws, so effects on it are NaN. "
+            f"Ask for a parameter instead, such as what={posterior.family.parameter_names[0]!r}."
+        )
+    columns = [*COLUMNS, "factor", "factor_lower", "factor_upper"]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="variable"), columns, float)
+
+
+def along(
+    posterior: Posterior, x: str, at: Mapping[str, Level] | None
+) -> tuple[Evaluation, list[Level] | None]:
+    """Evaluate on a grid of one covariate, or on its levels, which are then returned too.
+
+    Other numbers are at their mean and other factors at their commonest level, unless ``at``
+    sets them. Group effects are zero.
+    """
+    rows, parameters = posterior.rows, posterior.family.parameter_names
+    check_choice("covariate", x, _covariates(posterior, parameters))
+    terms = [term for design in posterior.binding.designs.values() for term in design.terms]
+    grouping = {name for term in terms for name in term.columns if name not in term.covariates}
+    values: dict[str, Level] = {}
+    for name in posterior.binding.specification.columns(parameters):
+        column, levels = rows.frame[name], _levels(posterior, name)
+        if name == x:
+            grid = levels or np.linspace(numbers(column).min(), numbers(column).max(), _GRID)
+        elif levels or name in grouping:
+            levels = levels or levels_of(column)
+            values[name] = levels[int(np.bincount(codes_in(column, levels), rows.weights).argmax())]
+        else:
+            values[name] = np.average(numbers(column), weights=rows.weights)
+    for name in at or {}:
+        check_choice("column in at", name, values)
+    table = pd.DataFrame({x: grid, **values, **(at or {})})
+    evaluation = posterior.on(posterior.binding.new_rows(table, parameters, allow_unseen=True))
+    return replace(evaluation, unseen=Unseen(all_zero=True)), _levels(posterior, x)
+
+
+def smooth_curve(
+    posterior: Posterior, x: str | None, what: str | None, level: float
+) -> tuple[str, str, pd.DataFrame]:
+    """Return a smooth's parameter, its variable's label, and its median and band on a grid."""
+    found = [
+        (name, term, curve)
+        for name, design in posterior.binding.designs.items()
+        for term in design.penalised
+        for curve in term.curves(posterior.pooled, _GRID)
+    ]
+    if not found:
+        raise SpecificationError("this model has no smooth. Add one, as in 'y ~ s(x)'.")
+    if what is not None:
+        check_choice("parameter with a smooth", what, dict.fromkeys(name for name, _, _ in found))
+        found = [each for each in found if each[0] == what]
+    if x is not None:
+        x = next((curve.variable for _, term, curve in found if x == term.label), x)
+        check_choice("smoothed variable", x, dict.fromkeys(curve.variable for *_, curve in found))
+    name, _, curve = next(each for each in found if x in (None, each[2].variable))
+    table = pd.DataFrame(median_and_interval(curve.draws, level), curve.grid, COLUMNS)
+    return name, curve.variable, table

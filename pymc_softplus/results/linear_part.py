@@ -1,0 +1,83 @@
+"""Where a softplus coefficient may be read as an additive effect."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_softplus.errors import SpecificationError, check_choice, check_fraction, is_number
+from pymc_softplus.links import Softplus
+from pymc_softplus.model.sharpness import LOG_SHARPNESS_SD, sharpness_entries
+from pymc_softplus.ops.linearity import linear_threshold
+from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.summary import term_index
+
+# Beyond these values of a times the typical size, a softplus acts as exp, or as a rectifier.
+_EXP_END, _ADDITIVE_END = 0.1, 20.0
+
+
+def checked_steps(
+    change: Mapping[str, float] | None, what: str, known: Collection[str]
+) -> Mapping[str, float]:
+    """Accept None or steps by name."""
+    steps = {} if change is None else change
+    if not (isinstance(steps, Mapping) and all(map(is_number, steps.values()))):
+        raise SpecificationError(f"change must be a dict such as {{'x': 10}}, but is {change!r}.")
+    for name in steps:
+        check_choice(f"{what} in change", name, known)
+    return steps
+
+
+def softplus_predictors(posterior: Posterior) -> dict[str, tuple[float, np.ndarray]]:
+    """Return a, and each row's predictor, at the posterior mean, for every softplus link."""
+    at, found = posterior.at_plug_in(), {}
+    for name, link in posterior.binding.links.items():
+        if isinstance(link, Softplus):
+            drawn = [posterior.draws.plug_in[x.variable] for x in sharpness_entries(name, link)]
+            a = float((drawn or link.arguments)[0])
+            eta = [np.broadcast_to(at.predictor(name, p)[0], p.stop - p.start) for p in at.chunks()]
+            found[name] = a, np.concatenate(eta)
+    return found
+
+
+def linear_part(
+    posterior: Posterior, tolerance: float, change: Mapping[str, float] | None
+) -> pd.DataFrame:
+    """Return each softplus coefficient with its threshold, and the share of rows above that."""
+    check_fraction("tolerance", tolerance)
+    predictors = softplus_predictors(posterior)
+    coefficients = {
+        (name, term): float(posterior.draws.plug_in[variable][index])
+        for name in predictors
+        for term, variable, index in posterior.binding.designs[name].linear.entries
+        if term != "Intercept"
+    }
+    steps = checked_steps(change, "term", [term for _, term in coefficients])
+    rows = []
+    for (name, term), coefficient in coefficients.items():
+        a, eta = predictors[name]
+        threshold = linear_threshold(coefficient * steps.get(term, 1), a, tolerance)
+        share = np.average(eta > threshold, weights=posterior.rows.weights)
+        rows.append((coefficient, threshold, share))
+    columns = ["coefficient", "threshold", "share"]
+    return pd.DataFrame(rows, term_index(list(coefficients)), columns, dtype=float)
+
+
+def sharpness_verdict(posterior: Posterior, name: str) -> str:
+    """Say where an estimated sharpness lies, by how the data move the odds of its two ends."""
+    link = posterior.binding.links[name]
+    (entry,) = sharpness_entries(name, link)
+    a = link.sharpness_at(posterior.pooled[entry.variable])
+    logs = np.log(a * posterior.binding.typical[name].value)
+
+    def stance(side: int, end: float) -> str:
+        prior = special.ndtr(-side * np.log(end) / LOG_SHARPNESS_SD)
+        factor = np.mean(side * logs > side * np.log(end)) / prior
+        words = ["rule out", "lean weakly away from", "cannot rule out", "favour"]
+        return words[int(np.searchsorted([0.05, 0.5, 2], factor))]
+
+    low, high = stance(-1, _EXP_END), stance(1, _ADDITIVE_END)
+    verdict = f"the data {low} multiplicative effects (exp), and {high} purely additive ones"
+    open_ends = [end for end, said in (("above", high), ("below", low)) if said != "rule out"]
+    return verdict + (f"; they do not bound a from {' or '.join(open_ends)}" if open_ends else "")

@@ -1,0 +1,85 @@
+"""Everything that a fit knows."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymc_softplus._types import Seed, Table
+from pymc_softplus.errors import check_choice, generator
+from pymc_softplus.families.base import Family
+from pymc_softplus.model.binding import Binding
+from pymc_softplus.model.rows import Rows
+from pymc_softplus.results.draws import Draws
+from pymc_softplus.results.evaluation import Evaluation
+from pymc_softplus.terms.base import Unseen
+
+_CHUNK_CELLS = 1_000_000
+
+
+@dataclass
+class Posterior:
+    """A binding with its rows and draws. ``cache`` holds results that are costly to repeat."""
+
+    binding: Binding
+    rows: Rows
+    draws: Draws
+    cache: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def family(self) -> Family:
+        return self.binding.family
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Return the numbers of chains and of draws in each."""
+        return next(iter(self.draws.values.values())).shape[:2]
+
+    @property
+    def pooled(self) -> dict[str, np.ndarray]:
+        """Return the draws with all chains along one axis."""
+        return {name: x.reshape(-1, *x.shape[2:]) for name, x in self.draws.values.items()}
+
+    def parameters_for(self, what: str) -> list[str]:
+        """Return the parameters on which the mean, the variance or a parameter depends."""
+        parameters = self.family.parameter_names
+        check_choice("quantity", what, ["mean", "variance", *parameters])
+        return [what] if what in parameters else parameters
+
+    def on(self, rows: Rows | None = None, most_draws: int | None = None) -> Evaluation:
+        """Evaluate on prepared rows, by default the fitted ones, with evenly thinned draws."""
+        step = -(-int(np.prod(self.shape)) // most_draws) if most_draws else 1
+        values = {name: x[::step] for name, x in self.pooled.items()}
+        return self._evaluation(self.rows if rows is None else rows, values)
+
+    def at_plug_in(self) -> Evaluation:
+        """Evaluate on the fitted rows at the posterior mean, as a single draw."""
+        values = {name: np.asarray(x)[None] for name, x in self.draws.plug_in.items()}
+        return self._evaluation(self.rows, values)
+
+    def on_table(
+        self,
+        data: Table | None,
+        new_groups: str,
+        random_seed: Seed,
+        what: str = "mean",
+        also: Iterable[str] = (),
+        observed: bool = False,
+    ) -> Evaluation:
+        """Evaluate on a caller's table; None stands for the fitted rows."""
+        check_choice("value of new_groups", new_groups, ("raise", "sample"))
+        parameters, sample, also = self.parameters_for(what), new_groups == "sample", list(also)
+        if data is None and not also:
+            rows = self.rows
+        elif observed:
+            rows = self.binding.observed_rows(data, sample)
+        else:
+            table = self.rows.frame if data is None else data
+            rows = self.binding.new_rows(table, parameters, sample, also)
+        return self._evaluation(rows, self.pooled, int(generator(random_seed).integers(2**62)))
+
+    def _evaluation(
+        self, rows: Rows, values: Mapping[str, np.ndarray], seed: int = 0
+    ) -> Evaluation:
+        return Evaluation(self.binding, rows, values, _CHUNK_CELLS, Unseen(seed))

@@ -1,0 +1,163 @@
+"""Predictions for rows: moments, parameters, quantiles, probabilities, tail risk and draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_softplus._types import Numbers
+from pymc_softplus.errors import (
+    DataError,
+    SpecificationError,
+    check_fraction,
+    is_number,
+    warn,
+)
+from pymc_softplus.formula.table import numbers
+from pymc_softplus.results.evaluation import Evaluation
+from pymc_softplus.results.intervals import COLUMNS, median_and_interval
+
+ByChunk = Callable[[slice], np.ndarray]
+
+
+def _frame(at: Evaluation, name: str, draws: ByChunk, level: float) -> pd.DataFrame:
+    check_fraction("level", level)
+    result, infinite, undefined = np.empty((len(at.rows), 3)), 0.0, 0.0
+    for part in at.chunks():
+        values = draws(part)
+        result[part] = median_and_interval(values, level)
+        if not np.isfinite(values).all():
+            share = (part.stop - part.start) / len(at.rows)
+            infinite += share * np.isinf(values).mean()
+            undefined += share * np.isnan(values).mean()
+    if undefined:
+        warn(
+            f"the {name} is undefined in {100 * undefined:.3g}% of the draws, and is NaN for "
+            "the rows that have such a draw. Predict a quantile or a parameter instead."
+        )
+    elif infinite:
+        warn(
+            f"the {name} is infinite in {100 * infinite:.3g}% of the draws, as happens when a tail "
+            "is heavy. Those draws count as infinite, and intervals are order statistics. "
+            "Quantiles stay finite: see predict_quantile."
+        )
+    return pd.DataFrame(result, index=at.rows.frame.index, columns=COLUMNS)
+
+
+def _for_each(name: str, given: Any, frame: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
+    """Answer for one value, or for a list under a last index level."""
+    if np.ndim(given) == 0:
+        return frame(given.item() if isinstance(given, np.ndarray) else given)
+    if np.ndim(given) > 1 or len(given) == 0:
+        raise SpecificationError(f"{name} must be a number or a list of numbers, but is {given!r}.")
+    frames = [frame(value) for value in given]
+    rows = frames[0].index.repeat(len(frames))
+    levels = [rows.get_level_values(k) for k in range(rows.nlevels)]
+    values = np.tile(np.asarray(given), len(frames[0]))
+    index = pd.MultiIndex.from_arrays([*levels, values], names=[*rows.names, name])
+    return pd.DataFrame(np.stack(frames, axis=1).reshape(-1, 3), index=index, columns=COLUMNS)
+
+
+def predict(at: Evaluation, what: str, level: float) -> pd.DataFrame:
+    """Summarise the mean, the variance or a parameter."""
+    return _frame(at, what, lambda part: at.quantity(what, part), level)
+
+
+def quantile(at: Evaluation, q: Numbers, level: float) -> pd.DataFrame:
+    """Summarise quantiles of the response."""
+
+    def one(q: float) -> pd.DataFrame:
+        check_fraction("q", q)
+        return _frame(
+            at,
+            "quantile",
+            lambda part: at.call(at.family.quantile, part, q) + at.origin(part),
+            level,
+        )
+
+    return _for_each("q", q, one)
+
+
+def _by_row(at: Evaluation, name: str, given: float | str) -> np.ndarray:
+    if isinstance(given, str):
+        return numbers(at.rows.frame[given])
+    if not (is_number(given) or given in (np.inf, -np.inf)):
+        raise SpecificationError(f"{name} must be a number or a column's name, but is {given!r}.")
+    return np.full(len(at.rows), float(given))
+
+
+def cdf(at: Evaluation, y: Any, level: float) -> pd.DataFrame:
+    """Summarise P(Y <= y)."""
+
+    def one(y: float | str) -> pd.DataFrame:
+        excess = _by_row(at, "y", y) - at.origin(slice(None))
+        logcdf = at.family.logcdf
+        return _frame(at, "cdf", lambda part: np.exp(at.call(logcdf, part, excess[part])), level)
+
+    if np.ndim(y) == 1 and any(isinstance(each, str) for each in y):
+        raise SpecificationError(f"y must be one column's name, or numbers, but is {y!r}.")
+    return _for_each("y", y, one)
+
+
+def tail_risk(
+    at: Evaluation, q: Numbers, rate: float | str | None, level: float, shortfall: bool
+) -> pd.DataFrame:
+    """Summarise the unconditional quantile of the response, or its mean beyond that quantile."""
+    family, name = at.family, "expected shortfall" if shortfall else "value at risk"
+    pooled = at.binding.response.pooled_rate(name)
+    if shortfall and family.shortfall is None:
+        raise SpecificationError(
+            f"the {name} needs a family with shortfall=, which {family.name} lacks. Add it."
+        )
+    rates = _by_row(at, "exceedance_rate", pooled if rate is None else rate)
+    if (wrong := rates[(rates <= 0) | (rates > 1)]).size:
+        error = DataError if isinstance(rate, str) else SpecificationError
+        raise error(f"exceedance_rate must be above 0 and at most 1, but has the value {wrong[0]}.")
+
+    def one(q: float) -> pd.DataFrame:
+        check_fraction("q", q)
+        if np.any(q < 1 - rates - 1e-15):
+            raise SpecificationError(
+                f"q must be at least 1 - exceedance rate = {1 - rates.min():.6g}, but is {q}: "
+                "the model says nothing below its threshold. Raise q or lower the threshold."
+            )
+
+        def draws(part: slice) -> np.ndarray:
+            excess = at.call(family.quantile, part, np.maximum(1 - (1 - q) / rates[part], 0))
+            if shortfall and family.shortfall:
+                excess = at.call(family.shortfall, part, excess)
+            return excess + at.origin(part)
+
+        return _frame(at, name, draws, level)
+
+    return _for_each("q", q, one)
+
+
+def _array(at: Evaluation, shape: tuple[int, ...], draws: ByChunk, dtype: str) -> xr.DataArray:
+    values = np.empty((at.size, len(at.rows)), dtype)
+    for part in at.chunks():
+        values[:, part] = draws(part)
+    labels = pd.Index(at.rows.frame.index.to_flat_index(), name="obs", tupleize_cols=False)
+    coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), "obs": labels}
+    values = values.reshape(*shape, len(at.rows))
+    return xr.DataArray(values, coords, list(coords), at.binding.response_name)
+
+
+def log_likelihood(at: Evaluation, shape: tuple[int, ...]) -> xr.DataArray:
+    """Return the (chain, draw, obs) log-likelihood."""
+    return _array(at, shape, at.log_likelihood, "float64")
+
+
+def predictive(at: Evaluation, shape: tuple[int, ...]) -> xr.DataArray:
+    """Return (chain, draw, obs) draws of the response."""
+    rng = np.random.default_rng(at.unseen.seed)
+
+    def draws(part: slice) -> np.ndarray:
+        size = (at.size, part.stop - part.start)
+        parameters = [np.broadcast_to(each, size) for each in at.parameters(part)]
+        with np.errstate(all="ignore"):
+            return at.binding.response.simulate(rng, at.rows.marks_in(part), parameters)
+
+    return _array(at, shape, draws, at.family.values.dtype)

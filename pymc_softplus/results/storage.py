@@ -1,0 +1,180 @@
+"""Save and load a fit as one NetCDF file. The manual's page on saving describes the format."""
+
+import errno
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_softplus._types import Json
+from pymc_softplus.errors import DataError, SpecificationError
+from pymc_softplus.families import FAMILIES
+from pymc_softplus.families.base import Family
+from pymc_softplus.families.sample import Estimate
+from pymc_softplus.links import LINKS, Link
+from pymc_softplus.model.binding import Binding
+from pymc_softplus.model.priors import Prior, TermPriors
+from pymc_softplus.model.specification import specify
+from pymc_softplus.results import containers, migration, stored_table
+from pymc_softplus.results.draws import Draws
+from pymc_softplus.results.posterior import Posterior
+
+FORMAT_VERSION = 2
+_VERSION_KEY, _MODEL_KEY = "pymc_softplus_format", "pymc_softplus_model"
+Families = Family | Iterable[Family] | Mapping[str, Family] | None
+
+
+def _encode_link(link: Link) -> list[Any]:
+    return [link.name, link.sharpness] if link.sharpness_name else [link.name]
+
+
+def _decode_link(stored: list[Any]) -> Link:
+    return LINKS[stored[0]](*stored[1:])
+
+
+def _encode_priors(priors: TermPriors) -> Json | str | None:
+    if not isinstance(priors, dict):
+        return priors
+    return {term: [prior.distribution, dict(prior.parameters)] for term, prior in priors.items()}
+
+
+def _decode_priors(stored: Json | str | None) -> TermPriors:
+    if not isinstance(stored, dict):
+        return stored
+    return {term: Prior(name, **parameters) for term, (name, parameters) in stored.items()}
+
+
+def _describe(posterior: Posterior) -> Json:
+    binding, family = posterior.binding, posterior.family
+    spec = binding.specification
+    parameters = {
+        name: {
+            "formula": design.formula.text,
+            "link": _encode_link(spec.links[name]),
+            "priors": _encode_priors(spec.priors[name]),
+            "fitted_link": _encode_link(binding.links[name]),
+            "typical": binding.typical[name],
+            "terms": design.state(),
+        }
+        for name, design in binding.designs.items()
+    }
+    return {
+        "written_by": version("pymc-softplus"),
+        "family": family.name,
+        "built_in": FAMILIES.get(family.name) is family,
+        "parameters": parameters,
+        "options": spec.options,
+        "response": binding.response.state(),
+        "method": posterior.draws.method,
+        "cautions": posterior.draws.cautions,
+        "mode": {name: np.asarray(x).tolist() for name, x in posterior.draws.mode.items()},
+        "plug_in": {name: np.asarray(x).tolist() for name, x in posterior.draws.plug_in.items()},
+    }
+
+
+def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
+    """Write beside the target and rename, so that a failure leaves any old file whole."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, "Create the folder first", str(target.parent))
+    variables, table = stored_table.encode(posterior.rows.frame)
+    groups = containers.groups(posterior) | {"constant_data": xr.Dataset(variables)}
+    described = json.dumps(_describe(posterior) | {"table": table})
+    root = xr.Dataset(attrs={_VERSION_KEY: FORMAT_VERSION, _MODEL_KEY: described})
+    checksums = {
+        f"/{name}": {variable: {"fletcher32": True} for variable in group.data_vars}
+        for name, group in groups.items()
+    }
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        tree = xr.DataTree.from_dict({"/": root, **groups})
+        tree.to_netcdf(partial, engine="h5netcdf", encoding=checksums)
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, partial)
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str], families: Families) -> Posterior:
+    """Read a file, evaluating nothing in it but formulas that pass the usual check."""
+    source = Path(path).expanduser()
+    source.open("rb").close()  # a missing or unreadable file gets the system's own error
+    try:
+        with xr.open_datatree(source, engine="h5netcdf") as opened:
+            found = opened.attrs.get(_VERSION_KEY)
+            tree = opened.load() if found in range(1, FORMAT_VERSION + 1) else None
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise DataError(
+            f"{str(path)!r} is not a whole NetCDF file: it is truncated, damaged or of another "
+            "kind. Copy it again, or save the fit again."
+        ) from error
+    if found is None:
+        raise DataError(
+            f"{str(path)!r} is a NetCDF file, but not a fit saved by Fit.save. "
+            "Open it with arviz.from_netcdf."
+        )
+    if tree is None:
+        raise DataError(
+            f"{str(path)!r} has format version {found}, which is newer than the "
+            f"{FORMAT_VERSION} that this release reads. Upgrade pymc-softplus."
+        )
+    try:
+        return _restore(tree, json.loads(tree.attrs[_MODEL_KEY]), families)
+    except (DataError, SpecificationError):
+        raise
+    except (LookupError, ValueError, TypeError, AttributeError) as error:
+        raise DataError(f"{str(path)!r} is damaged ({error!r}). Save the fit again.") from error
+
+
+def _family(stored: Json, given: Families) -> Family:
+    name = stored["family"]
+    given = given.values() if isinstance(given, Mapping) else given
+    own = [given] if isinstance(given, Family) else given or []
+    family = (FAMILIES if stored["built_in"] else {each.name: each for each in own}).get(name)
+    if family is None or family.parameter_names != list(stored["parameters"]):
+        fix = "Upgrade pymc-softplus" if stored["built_in"] else "Pass it as families=[family]"
+        raise SpecificationError(
+            f"the fit needs the family {name!r} of {list(stored['parameters'])}. {fix}."
+        )
+    return family
+
+
+def _restore(tree: xr.DataTree, stored: Json, families: Families) -> Posterior:
+    parameters = stored["parameters"]
+    (_, main), *others = ((name, each["formula"]) for name, each in parameters.items())
+    options = dict(others) | stored["options"]
+    options["links"] = {name: _decode_link(each["link"]) for name, each in parameters.items()}
+    options["priors"] = {name: _decode_priors(each["priors"]) for name, each in parameters.items()}
+    spec = specify(_family(stored, families), main, options)
+    if tree.attrs[_VERSION_KEY] == 1:
+        stored = migration.from_format_1(stored, spec)
+        parameters = stored["parameters"]
+    binding = Binding(
+        spec,
+        spec.response.restore(stored["response"]),
+        {name: spec.designs[name].restore(each["terms"]) for name, each in parameters.items()},
+        {name: _decode_link(each["fitted_link"]) for name, each in parameters.items()},
+        {name: Estimate(*each["typical"]) for name, each in parameters.items()},
+    )
+    mode, plug_in = (
+        {k: np.array(v) for k, v in stored[key].items()} for key in ("mode", "plug_in")
+    )
+    values = {name: tree["posterior"][name].to_numpy() for name in plug_in}
+    for name, dims in (each for design in binding.designs.values() for each in design.variables):
+        if values[name].shape[2:] != tuple(map(len, dims.values())):
+            raise ValueError(f"{name} does not match the formula")
+    found = tree["sample_stats"].data_vars if stored["method"] == "nuts" else {}
+    statistics = {str(name): x.to_numpy() for name, x in found.items()}
+    draws = Draws(stored["method"], values, statistics, mode, plug_in, stored["cautions"])
+    frame = stored_table.decode(tree["constant_data"].to_dataset(), stored["table"])
+    return Posterior(binding, binding.restored_rows(frame), draws)

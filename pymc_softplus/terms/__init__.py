@@ -1,0 +1,8 @@
+"""The kinds of term, one file each, and a design as their sum."""
+
+from pymc_softplus.terms.base import Penalised
+from pymc_softplus.terms.group import Group
+from pymc_softplus.terms.smooth import Smooth
+
+# In the order in which a design lists them
+KINDS: tuple[type[Penalised], ...] = (Smooth, Group)

@@ -1,0 +1,107 @@
+"""The term ``(1 | g)``: an intercept for each level, from one normal population."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_softplus._types import Json, Level, Numeric
+from pymc_softplus.formula.levels import check_varies, codes_in, label, levels_of, unseen_levels
+from pymc_softplus.formula.parser import GROUP, Special
+from pymc_softplus.formula.text import check_spellings
+from pymc_softplus.terms.base import Penalised, Penalty, Unseen, Variable
+
+
+class Codes(NamedTuple):
+    """Each row's level. Those past the fitted levels were not seen in fitting."""
+
+    codes: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Group(Penalised[Codes]):
+    """Its levels are the combinations of the ``grouping`` columns."""
+
+    grouping: tuple[str, ...]
+    levels: tuple[Level, ...] = ()
+    function, kind = GROUP, "group"
+
+    @classmethod
+    def read(cls, special: Special) -> Self:
+        grouping = tuple(feature.columns[0] for feature in special.arguments)
+        if not grouping:
+            raise special.refuse("has a group term without a column. Write (1 | group).")
+        return cls(label=f"(1 | {':'.join(grouping)})", grouping=grouping)
+
+    @property
+    def stem(self) -> str:
+        return "_".join(self.grouping)
+
+    @property
+    def covariates(self) -> list[str]:
+        return []
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.grouping)
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [Variable(self.name, {f"{self.name}_level": self.levels}), Variable(self.scale)]
+
+    def _labels(self, frame: pd.DataFrame) -> pd.Series:
+        if len(self.grouping) == 1:
+            return frame[self.grouping[0]]
+        rows = zip(*(frame[name].tolist() for name in self.grouping), strict=True)
+        escaped = [":".join(str(label(part)).replace(":", r"\:") for part in row) for row in rows]
+        return pd.Series(escaped, dtype="category")
+
+    def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
+        levels = levels_of(self._labels(frame))
+        check_spellings(":".join(self.grouping), levels)
+        check_varies(self.label, levels)
+        return replace(self, levels=tuple(levels))
+
+    def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Codes:
+        column = self._labels(frame)
+        codes = codes_in(column, self.levels)
+        new = column[codes < 0]
+        if len(new) and not allow_unseen:
+            fix = "A fit's methods take new_groups='sample' to draw them from the population."
+            raise unseen_levels(self.label, new, self.levels, fix)
+        codes[codes < 0] = len(self.levels) + codes_in(new, levels_of(new))
+        return Codes(codes)
+
+    def eta(self, coefficients: Numeric, rows: Codes) -> Numeric:
+        return coefficients[..., rows.codes]
+
+    def predict(self, draws: Mapping[str, np.ndarray], rows: Codes, unseen: Unseen) -> np.ndarray:
+        fitted, known = draws[self.name], len(self.levels)
+        if unseen.all_zero:
+            return np.zeros((len(fitted), 1))
+        present, codes = np.unique(rows.codes, return_inverse=True)
+        effects = fitted[:, np.minimum(present, known - 1)]
+        for k in np.flatnonzero(present >= known):
+            # Seeded by the level, so that all its rows share one effect in whichever chunk.
+            rng = np.random.default_rng([unseen.seed, present[k], *self.name.encode()])
+            effects[:, k] = draws[self.scale] * rng.standard_normal(len(fitted))
+        return self.eta(effects, Codes(codes))
+
+    def rough_fit(self, values: np.ndarray, rows: Codes, weights: np.ndarray) -> np.ndarray:
+        sums = np.bincount(rows.codes, weights * values)
+        return self.eta(sums / (np.bincount(rows.codes, weights) + 1), rows)
+
+    def penalty(self, rows: Codes, weights: np.ndarray) -> Penalty:
+        size, rows_each = len(self.levels), np.median(np.bincount(rows.codes, weights))
+        return Penalty(np.ones(size), np.empty((0, size)), float(rows_each))
+
+    def expand(self, values: Numeric, form: Numeric) -> Numeric:
+        return values * form
+
+    def state(self) -> Json:
+        return {"levels": self.levels}
+
+    def restore(self, state: Json) -> Self:
+        return replace(self, levels=tuple(state["levels"]))

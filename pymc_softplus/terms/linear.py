@@ -1,0 +1,121 @@
+"""The linear terms of a formula, which are coded together."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import types
+
+from pymc_softplus._kernel import dense_product
+from pymc_softplus._types import Json, Level, Numeric
+from pymc_softplus.errors import DataError, SpecificationError
+from pymc_softplus.formula import limits
+from pymc_softplus.formula.factors import Factor
+from pymc_softplus.terms.base import Entry, Term, Unseen, Variable
+
+
+class Columns(NamedTuple):
+    """The (coefficient, row) matrix."""
+
+    design: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Linear(Term[Columns]):
+    """Each of ``products`` lists positions among ``factors``; the intercept lists none."""
+
+    dim: str
+    factors: tuple[Factor, ...]
+    products: tuple[tuple[int, ...], ...]
+    labels: tuple[str, ...] = ()
+    row_axis = 1
+
+    @property
+    def has_intercept(self) -> bool:
+        return () in self.products
+
+    @property
+    def covariates(self) -> list[str]:
+        return [name for factor in self.factors for name in factor.feature.columns]
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [Variable(self.name, {self.dim: self.labels})]
+
+    @property
+    def entries(self) -> list[Entry]:
+        return [Entry(label, self.name, (k,)) for k, label in enumerate(self.labels)]
+
+    def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
+        learnt = replace(self, factors=tuple(each.learn(frame, weights) for each in self.factors))
+        first = frame.head(1)
+        learnt._check_size([factor.width(first) for factor in learnt.factors], len(frame))
+        labels = learnt._coded(first)[0]
+        taken = any(factor.feature.label == "Intercept" for factor in self.factors)
+        if taken or len(set(labels)) < len(labels):
+            raise DataError(f"two coefficients would share a name in {labels}. Rename a column.")
+        return replace(learnt, labels=tuple(labels))
+
+    def _check_size(self, widths: list[int], rows: int) -> None:
+        sizes = [math.prod(widths[k] for k in product) for product in self.products]
+        if sum(sizes) > limits.COLUMNS or sum(sizes) * rows > limits.CELLS:
+            widest = [self.factors[k].feature.label for k in self.products[int(np.argmax(sizes))]]
+            raise limits.too_large(sum(sizes), rows, ":".join(widest) or "Intercept")
+
+    def _coded(self, frame: pd.DataFrame) -> tuple[list[str], np.ndarray]:
+        if not self.factors:
+            return ["Intercept"], np.ones((len(frame), 1))
+        # formulaic looks up factors that are already computed, so it evaluates no code.
+        values = {factor.feature.label: factor.values(frame) for factor in self.factors}
+        lookups = [types.Factor(label, eval_method="lookup") for label in values]
+        one = [types.Factor("1", eval_method="literal")]
+        terms = [types.Term([lookups[k] for k in product] or one) for product in self.products]
+        try:
+            matrix = SimpleFormula(terms).get_model_matrix(
+                pd.DataFrame(index=range(len(frame))), values, na_action="ignore", output="numpy"
+            )
+        except (FormulaicError, ValueError, TypeError, AttributeError) as error:
+            raise SpecificationError(
+                f"the factors {list(values)} cannot be coded: {error}. Check the arguments of C, "
+                "as in C(x, contr.treatment('level'))."
+            ) from error
+        return list(matrix.model_spec.column_names), np.asarray(matrix, dtype=np.float64)
+
+    def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Columns:
+        if len(frame) == 0:
+            return Columns(np.empty((len(self.labels), 0)))
+        labels, matrix = self._coded(frame)
+        if len(labels) != len(self.labels):
+            raise DataError(f"these rows give the terms {labels}, but the fit has {self.labels}.")
+        return Columns(matrix.T)
+
+    def eta(self, coefficients: Numeric, rows: Columns) -> Numeric:
+        return dense_product(coefficients, rows.design)
+
+    def predict(self, draws: Mapping[str, np.ndarray], rows: Columns, unseen: Unseen) -> np.ndarray:
+        return super().predict(draws, rows, unseen) if self.factors else draws[self.name]
+
+    @property
+    def width(self) -> int:
+        return len(self.labels)
+
+    def dense(self, rows: Columns) -> np.ndarray:
+        return rows.design.T
+
+    def levels(self, column: str, frame: pd.DataFrame) -> list[Level] | None:
+        """Return the levels of a column that stands as a factor, the reference first."""
+        found = (factor.levels_of_column(column, frame) for factor in self.factors)
+        return next(filter(None, found), None)
+
+    def state(self) -> Json:
+        return {"labels": self.labels, "factors": [factor.state() for factor in self.factors]}
+
+    def restore(self, state: Json) -> Self:
+        pairs = zip(self.factors, state["factors"], strict=True)
+        factors = tuple(factor.restore(own) for factor, own in pairs)
+        return replace(self, factors=factors, labels=tuple(state["labels"]))

@@ -1,0 +1,102 @@
+"""The term ``s(x)``: a centred cubic P-spline."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_softplus._kernel import band_product, dense_product
+from pymc_softplus._types import Json, Numeric
+from pymc_softplus.errors import DataError, check_choice, check_whole, is_number, warn
+from pymc_softplus.formula import limits
+from pymc_softplus.formula.features import Feature
+from pymc_softplus.formula.parser import Special
+from pymc_softplus.terms.base import Curve, Penalised, Penalty, Variable
+from pymc_softplus.terms.splines import Band, Knots, penalty_free_form
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smooth(Penalised[Band]):
+    """Its coefficients are those of the B-splines."""
+
+    x: Feature
+    knots: Knots
+    function, kind = "s", "smooth"
+
+    @classmethod
+    def read(cls, special: Special) -> Self:
+        if len(special.arguments) != 1:
+            raise special.refuse("must give s one variable, as in s(x, k=20, cyclic=(0, 24)).")
+        for option in special.options:
+            check_choice("argument of s", option, ("k", "cyclic"))
+        k, cyclic = special.options.get("k", 20), special.options.get("cyclic")
+        check_whole("k in s(...)", k, 4)
+        if k > limits.SPLINE_SIZE:
+            raise special.refuse(f"has k={k}; the limit is {limits.SPLINE_SIZE}, and 20 is usual.")
+        if cyclic is not None:
+            pair = isinstance(cyclic, tuple | list) and len(cyclic) == 2
+            if not (pair and all(map(is_number, cyclic)) and cyclic[0] < cyclic[1]):
+                raise special.refuse(
+                    f"has cyclic={cyclic!r}. Give the period's ends, as in (0, 24)."
+                )
+        (x,), (low, high) = special.arguments, map(float, cyclic or (0, 1))
+        return cls(label=f"s({x.label})", x=x, knots=Knots(low, high, k, cyclic is not None))
+
+    @property
+    def stem(self) -> str:
+        return self.x.label
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(self.x.columns)
+
+    @property
+    def variables(self) -> list[Variable]:
+        basis = {f"{self.name}_basis": range(self.knots.size)}
+        return [Variable(self.name, basis), Variable(self.scale)]
+
+    def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
+        feature = self.x.learn(frame, weights)
+        x = feature.numbers(frame)
+        if len(np.unique(x)) < 4:
+            raise DataError(
+                f"a smooth needs at least 4 distinct values, but {self.x.label!r} has "
+                f"{len(np.unique(x))}. Use it as a plain term."
+            )
+        return replace(self, x=feature, knots=self.knots.spanning(x))
+
+    def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Band:
+        x, (low, high, _, cyclic) = self.x.numbers(frame), self.knots
+        if not cyclic and (outside := np.sum((x < low) | (x > high))):
+            warn(
+                f"{outside} row(s) lie beyond the range on which {self.label} was fitted, "
+                f"{low:g} to {high:g}. The smooth continues as a straight line there."
+            )
+        return self.knots.basis(x)
+
+    def eta(self, coefficients: Numeric, rows: Band) -> Numeric:
+        return band_product(coefficients, *rows)
+
+    @property
+    def width(self) -> int:
+        return self.knots.size
+
+    def penalty(self, rows: Band, weights: np.ndarray) -> Penalty:
+        wiggles, line = penalty_free_form(self.knots, rows, weights)
+        return Penalty(np.ascontiguousarray(wiggles.T), line.T)
+
+    def expand(self, values: Numeric, form: Numeric) -> Numeric:
+        return dense_product(values, form)
+
+    def curves(self, draws: Mapping[str, np.ndarray], points: int) -> list[Curve]:
+        grid = np.linspace(self.knots.low, self.knots.high, points)
+        return [Curve(self.x.label, grid, self.eta(draws[self.name], self.knots.basis(grid)))]
+
+    def state(self) -> Json:
+        return {"transforms": self.x.states, "range": [self.knots.low, self.knots.high]}
+
+    def restore(self, state: Json) -> Self:
+        knots = self.knots.spanning(np.array(state["range"]))
+        return replace(self, x=self.x.restore(state["transforms"]), knots=knots)

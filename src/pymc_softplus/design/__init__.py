@@ -1,1 +1,0 @@
-"""Table in, matrices out; replayable on new rows."""

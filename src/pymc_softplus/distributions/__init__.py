@@ -1,1 +1,0 @@
-"""Log-densities as formulas, their tails in NumPy, and thin PyMC classes over them."""

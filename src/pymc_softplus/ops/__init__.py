@@ -1,1 +1,0 @@
-"""Formulas written once and run as PyTensor ops, or on NumPy arrays, by the same kernels."""

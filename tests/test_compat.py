@@ -1,0 +1,98 @@
+"""Each private part of a dependency that the package uses is still as it expects."""
+
+import ast
+import dataclasses
+import re
+from pathlib import Path
+
+import numba
+import numpy as np
+import nutpie.compile_pymc
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from helpers import QUIET, pooled, simulate_counts
+
+import pymc_softplus as pms
+from pymc_softplus._compat import formulaic as our_formulaic
+from pymc_softplus._compat import nutpie as our_nutpie
+from pymc_softplus._compat import pymc as our_pymc
+from pymc_softplus._compat import pytensor as our_pytensor
+from pymc_softplus._compat.numba import pointer
+
+MODEL, DATA = pms.PoissonRegression("y ~ x"), simulate_counts()
+
+
+def test_no_other_layer_imports_private_parts():
+    private = re.compile(r"\._[a-z]|^numba\.core|^pytensor\.link\.numba|^nutpie")
+    package, found = Path(pms.__file__).parent, []
+    for path in set(package.rglob("*.py")) - set(package.glob("_compat/*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                found += [prefix + alias.name for alias in node.names]
+    assert "numpy" in found
+    assert not [x for x in found if private.search(x) and not x.startswith("pymc_softplus")]
+
+
+def test_nutpie_still_takes_the_native_record(monkeypatch):
+    def fail(*args):
+        pytest.fail(
+            "nutpie's CompiledPyMCModel changed, so fits are slow: update _compat/nutpie.py"
+        )
+
+    monkeypatch.setattr(our_nutpie, "python_model", fail)
+    assert MODEL.fit(DATA, **QUIET).summary()["r_hat"].max() < 1.01
+
+
+@pytest.mark.parametrize("change", ["removed", "renamed fields"])
+def test_without_that_record_the_public_way_gives_the_same_draws(monkeypatch, change):
+    expected = pooled(MODEL.fit(DATA, **QUIET), "mu_coef")
+    if change == "removed":
+        monkeypatch.delattr(nutpie.compile_pymc, "CompiledPyMCModel")
+    else:
+        other = dataclasses.make_dataclass("CompiledPyMCModel", ["density"])
+        monkeypatch.setattr(nutpie.compile_pymc, "CompiledPyMCModel", other)
+    np.testing.assert_allclose(pooled(MODEL.fit(DATA, **QUIET), "mu_coef"), expected)
+
+
+def test_pymc_still_names_default_transforms():
+    variable = pm.HalfNormal.dist()
+    assert our_pymc.default_transform(variable.owner.op, variable).name == "log"
+
+
+def test_pymc_still_lets_the_observed_value_be_replaced():
+    with pm.Model() as model:
+        y = pm.Poisson("y", 3, observed=[0])
+    our_pymc.observe_exactly(model, y, pt.as_tensor(np.array([2])))
+    assert model.compile_logp(mode="FAST_COMPILE")({}) == pytest.approx(np.log(4.5) - 3)
+
+
+def test_pytensors_gamma_op_still_takes_a_shape_and_a_scale():
+    rng = pytensor.shared(np.random.default_rng(0))
+    _, draws = our_pytensor.draw_with_rng(our_pytensor.gamma_variable(), 4, 2, size=4000, rng=rng)
+    assert draws.eval(mode="FAST_COMPILE").mean() == pytest.approx(8, abs=0.3)
+
+
+def test_pytensors_numba_helpers_still_compile_text_and_graphs():
+    function = our_pytensor.function_from_source("def f(x): return k * x", "f", {"k": 3})
+    inner = our_pytensor.njit(function)  # callable only from compiled code
+    assert numba.njit(lambda x: inner(x))(2) == 6
+    x = pt.dvector()
+    graph = pytensor.function([x], pms.softplus(x), mode="NUMBA").maker.fgraph
+    assert our_pytensor.numba_form_of(graph)[1] is not None, "graphs are no longer cached on disk"
+
+
+def test_numba_still_turns_an_address_into_an_array():
+    values = np.array([1.5, 2.5])
+    read = numba.njit(lambda at: numba.carray(pointer(at), (2,), np.float64)[1])
+    assert read(values.ctypes.data) == 2.5
+
+
+def test_formulaic_still_expands_terms_and_replays_state():
+    assert our_formulaic.expanded("a * b") == [["1"], ["a"], ["b"], ["a", "b"]]
+    x, state = np.linspace(0, 1, 9), {}
+    fitted = our_formulaic.transformed("bs", state, x, [], {"df": 5})
+    again = our_formulaic.transformed("bs", state, x[2:4], [], {"df": 5})
+    np.testing.assert_allclose(list(again.values()), [each[2:4] for each in fitted.values()])
