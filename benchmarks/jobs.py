@@ -47,7 +47,7 @@ class Job:
         """Record the links and default priors, so that the peers can use the same."""
         from pymc_softplus.model.problem import Problem
 
-        problem = Problem(self.model()._specification, self.data, always_centred=True)
+        problem = Problem.of(self.model()._specification, self.data)
         for name, each in problem.predictors.items():
             setting, rows = each.setting, problem.rows.terms[name]
             self.predictors[name] = Predictor(

@@ -99,7 +99,7 @@ def gradient(job: Job, who: str) -> dict[str, Any]:
         from pymc_softplus.inference.density import Density
         from pymc_softplus.model.problem import Problem
 
-        function = Density(Problem(job.model()._specification, job.data, always_centred=True))
+        function = Density(Problem.of(job.model()._specification, job.data))
         x = function.start + 0.02
     else:
         model = peers.hand_written(job) if who == "hand" else with_blocks(job)

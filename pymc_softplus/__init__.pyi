@@ -3,7 +3,7 @@ from .distributions.generalized_pareto import GeneralizedPareto
 from .distributions.hurdle import HurdleNegativeBinomial
 from .distributions.negative_binomial import NegativeBinomial
 from .distributions.transforms import SoftplusTransform
-from .errors import ConvergenceWarning, DataError, SpecificationError
+from .errors import ConvergenceWarning, DataError, PriorWarning, SpecificationError
 from .families.base import Family, Parameter
 from .families.sample import Estimate, Sample
 from .fit.front import Fit
@@ -53,6 +53,7 @@ __all__ = [
     "Parameter",
     "PoissonRegression",
     "Prior",
+    "PriorWarning",
     "Regression",
     "Sample",
     "Softplus",

@@ -26,6 +26,10 @@ class ConvergenceWarning(UserWarning):
     """The draws may not represent the posterior."""
 
 
+class PriorWarning(UserWarning):
+    """A default prior conflicts with the data, and moves the answer."""
+
+
 Notice = tuple[str, type[Warning]]
 _held: ContextVar[list[Notice] | None] = ContextVar("held_notices", default=None)
 

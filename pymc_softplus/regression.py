@@ -13,6 +13,7 @@ from pymc_softplus.families.base import Family
 from pymc_softplus.fit.fitting import fit_table
 from pymc_softplus.fit.front import Fit
 from pymc_softplus.inference.options import Options
+from pymc_softplus.inference.run import settle
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.specification import specify
 
@@ -68,7 +69,9 @@ class Regression:
         pymc.Model
             With each parameter's coefficients recorded as ``{parameter}_coef``.
         """
-        return Problem(self._specification, data, always_centred=False).build()
+        problem = Problem.of(self._specification, data)
+        settle(problem)
+        return problem.held().build()
 
     def fit(
         self,
@@ -86,16 +89,18 @@ class Regression:
         ----------
         data : table
             A pandas, polars or pyarrow table, or a dict of columns. It is not modified.
-        method : {"nuts", "laplace"}, default "nuts"
-            ``"laplace"`` draws from the normal approximation at the mode.
+        method : {"nuts", "laplace", "prior"}, default "nuts"
+            ``"laplace"`` draws from the normal approximation at the mode, and ``"prior"`` from
+            the prior.
         draws, chains : int, default 1000 and 4
         random_seed : int, optional
             The same seed gives the same draws.
         progressbar : bool, default True
         **options
             - ``sampler``: ``"nutpie"`` (the default), or ``"pymc"`` for PyMC's own NUTS.
-            - ``tune``, ``target_accept``: by default from 200 and 0.8 to 500 and 0.997, as the
-              posterior departs further from a normal one.
+            - ``tune``, ``target_accept``: without them the fit tunes itself, and follows an
+              attempt that fails the convergence checks with a better one.
+            - ``max_treedepth``: the limit on doublings of a trajectory, by default 10.
             - ``cores``: how many chains nutpie runs at once; by default, one for each core.
 
         Returns
@@ -105,8 +110,10 @@ class Regression:
         Warns
         -----
         ConvergenceWarning
-            On divergences, an R-hat above 1.01, a low effective sample size, or flat priors
-            that leave the posterior improper.
+            On divergences, an R-hat above 1.01, a low effective sample size, a poor Laplace
+            approximation, or flat priors that leave the posterior improper.
+        PriorWarning
+            If a default prior conflicts with the data.
         """
         given = {"method": method, "draws": draws, "chains": chains, "random_seed": random_seed}
         checked = Options.checked(

@@ -39,7 +39,7 @@ def test_many_rows_in_chunks_give_the_density_of_the_model():
     regression = pms.HurdleNegativeBinomialRegression(
         "y ~ x + s(z, k=8) + (1 | site)", psi="~ kind", exposure="time", weights="count"
     )
-    problem = Problem(regression._specification, data, always_centred=True)
+    problem = Problem.of(regression._specification, data)
     density, model = Density(problem), problem.build()
     x = density.start + np.random.default_rng(0).normal(0, 0.3, len(density.start))
     values = [model.rvs_to_values[model[name]] for name in density.places]

@@ -97,7 +97,7 @@ PIECES += "s( C( I( poly( np.log( bs( k= (1|g)".split()
 def test_random_formulas_give_only_our_errors(text):
     with warnings.catch_warnings(action="ignore"):
         try:
-            problem = Problem(pms.PoissonRegression("y ~ " + text)._specification, DATA, True)
+            problem = Problem.of(pms.PoissonRegression("y ~ " + text)._specification, DATA)
         except (pms.DataError, pms.SpecificationError) as error:
             assert len(str(error)) > 20
         else:

@@ -128,7 +128,7 @@ def test_crossed_groups_are_recovered():
 
 def test_the_whitened_density_has_the_exact_jacobian_and_gradient():
     model, data = crossed()
-    problem = Problem(model._specification, data, always_centred=True)
+    problem = Problem.of(model._specification, data)
     density = Density(problem)
     target = Whitened(density, find_mode(problem, density)[0])
     z = np.random.default_rng(0).normal(size=target.size)

@@ -4,6 +4,7 @@ Compiled functions call each other and share data through them, without the GIL.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
@@ -48,7 +49,7 @@ def loop_caller(symbol: str) -> Callable:
     """
 
     @intrinsic
-    def call(typing: object, rows: types.Type, values: tuple[types.Type, ...]) -> _Typed:
+    def call(typing: object, rows: types.Type, values: Any) -> _Typed:
         def generate(
             context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values
         ) -> ir.Value:

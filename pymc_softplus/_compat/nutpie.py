@@ -25,8 +25,6 @@ class Target(Protocol):
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]: ...
 
-    def to_model(self, z: np.ndarray) -> np.ndarray: ...
-
 
 def native_model(target: Target, start: Start) -> object | None:
     """Wrap the C callbacks as a model of one vector, ``z``; None if the record has changed.
@@ -62,7 +60,7 @@ def python_model(target: Target, start: Start) -> object:
     return from_pyfunc(
         target.size,
         lambda: target,
-        lambda *seeds: lambda z: {"z": target.to_model(z)},
+        lambda *seeds: lambda z: {"z": z.copy()},
         [np.dtype(float)],
         [(target.size,)],
         ["z"],

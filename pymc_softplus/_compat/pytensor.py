@@ -4,12 +4,15 @@ Its dispatchers are imported on first use: importing them changes warning filter
 precision, which importing this package must not do.
 """
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 
 import pytensor.tensor as pt
+from pytensor.compile import optdb
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_softplus._types import Tensor, TensorLike
@@ -52,6 +55,29 @@ def register_numba_form(kind: type, form: Callable[..., NumbaForm]) -> None:
     from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
     register_funcify_and_cache_key(kind)(form)
+
+
+_jax_forms: dict[type, Callable[..., Callable]] = {}
+
+
+class _LoadJaxForms(GraphRewriter):
+    """Covers graphs that were built before JAX was first used."""
+
+    def apply(self, fgraph: FunctionGraph | None) -> None:
+        from pytensor.link.jax.dispatch import jax_funcify
+
+        while _jax_forms:
+            jax_funcify.register(*_jax_forms.popitem())
+
+
+optdb.register("pymc_softplus_jax_forms", _LoadJaxForms(), "jax", position=0.01)
+
+
+def register_jax_form(kind: type, form: Callable[..., Callable]) -> None:
+    """Tell the JAX back end how to run ops of a kind, as soon as it is in use."""
+    _jax_forms[kind] = form
+    if "pytensor.link.jax.dispatch" in sys.modules:
+        _LoadJaxForms().apply(None)
 
 
 def numba_form_of(graph: FunctionGraph) -> NumbaForm:

@@ -1,17 +1,18 @@
 """What this compiler's PyTensor ops share: each supplies its own numba and JAX form."""
 
-import sys
 from collections.abc import Callable
 from functools import cache
 from hashlib import sha256
 from importlib.resources import files
 
-from pytensor.compile import optdb
 from pytensor.graph.basic import Apply
-from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.basic import GraphRewriter
 
-from pymc_softplus._compat.pytensor import NumbaForm, Pullback, register_numba_form
+from pymc_softplus._compat.pytensor import (
+    NumbaForm,
+    Pullback,
+    register_jax_form,
+    register_numba_form,
+)
 
 
 @cache
@@ -31,8 +32,7 @@ class OwnForms(Pullback):
 
     def __init__(self) -> None:
         _register_with_numba()
-        if "pytensor.link.jax.dispatch" in sys.modules:
-            _register_with_jax()
+        _register_with_jax()
 
     def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state)
@@ -52,16 +52,4 @@ def _register_with_numba() -> None:
 
 @cache
 def _register_with_jax() -> None:
-    from pytensor.link.jax.dispatch import jax_funcify
-
-    jax_funcify.register(OwnForms, lambda op, **_: op.jax_form())
-
-
-class _RegisterWithJax(GraphRewriter):
-    """Covers graphs that were built before JAX was first used."""
-
-    def apply(self, fgraph: FunctionGraph) -> None:
-        _register_with_jax()
-
-
-optdb.register("pymc_softplus_jax_forms", _RegisterWithJax(), "jax", position=0.01)
+    register_jax_form(OwnForms, lambda op, **_: op.jax_form())

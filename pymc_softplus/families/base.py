@@ -60,6 +60,19 @@ class Parameter:
         return link
 
 
+@dataclass(frozen=True)
+class Scale(Parameter):
+    """A scale at which the likelihood needs care.
+
+    ``residuals(sample)`` marks the scale of deviations from the first parameter, where the
+    likelihood may be unbounded at zero. ``least(y, *other parameters)`` is the scale below
+    which a row lies outside the support.
+    """
+
+    residuals: Callable[[Sample], np.ndarray] | None = None
+    least: ScalarFunction | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Family:
     """A response distribution, for ``Regression(formula, family=...)``.

@@ -11,7 +11,7 @@ from pymc_softplus.distributions.generalized_pareto import (
     pareto_logsf,
     pareto_quantile,
 )
-from pymc_softplus.families.base import Family, Parameter
+from pymc_softplus.families.base import Family, Parameter, Scale
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.links import Softplus
 
@@ -39,7 +39,10 @@ def _variance(sigma: np.ndarray, xi: np.ndarray) -> np.ndarray:
 
 GENERALIZED_PARETO = Family(
     name="generalized_pareto",
-    parameters=(Parameter("sigma", "exp"), Parameter("xi", Softplus(5), "real", plateaus=(0,))),
+    parameters=(
+        Scale("sigma", "exp", least=lambda y, xi: -xi * y),
+        Parameter("xi", Softplus(5), "real", plateaus=(0,)),
+    ),
     support="excess",
     logp=pareto_logp,
     start=_start,

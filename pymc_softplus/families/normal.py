@@ -3,7 +3,7 @@
 from scipy import special as sc
 
 from pymc_softplus._kernel import Expr, log
-from pymc_softplus.families.base import Family, Parameter
+from pymc_softplus.families.base import Family, Parameter, Scale
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.ops.special import HALF_LOG_2PI
 
@@ -21,7 +21,10 @@ def location_and_scale(sample: Sample) -> dict[str, Estimate]:
 
 NORMAL = Family(
     name="normal",
-    parameters=(Parameter("mu", "identity", "real"), Parameter("sigma", "softplus")),
+    parameters=(
+        Parameter("mu", "identity", "real"),
+        Scale("sigma", "softplus", residuals=Sample.residuals),
+    ),
     support="real",
     logp=normal_logp,
     start=location_and_scale,

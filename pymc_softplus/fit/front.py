@@ -18,6 +18,7 @@ from pymc_softplus.results import (
     linear_part,
     predictions,
     report,
+    sensitivity,
     storage,
     summary,
 )
@@ -285,6 +286,17 @@ class Fit(Plots):
             With ``dic`` and ``p_d``.
         """
         return criteria.dic(self._posterior)
+
+    def prior_sensitivity(self) -> pd.DataFrame:
+        """Say how far each summary row moves with the power of the prior and the likelihood.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``prior`` and ``likelihood`` by (parameter, term): the power-scaling sensitivities of
+            Kallioinen et al. (2023). From 0.05 on, ``diagnosis`` says what they suggest.
+        """
+        return sensitivity.prior_sensitivity(self._posterior)
 
     def residuals(self, *, random_seed: Seed = None) -> pd.Series:
         """Give randomised quantile residuals, which are N(0, 1) if the model is right.

@@ -27,23 +27,31 @@ class Layout(NamedTuple):
     scale: np.ndarray  # the coordinate that is the log of its prior's sd, or -1
     coupling: np.ndarray  # to the dense coordinates before it
     rotation: np.ndarray  # of the dense coordinates
+    shift: np.ndarray  # the first values of z are shift + stretch @ what is sampled
+    stretch: np.ndarray
+    direction: np.ndarray  # in the model's vector, along which a fence moves it
 
 
 class _Pass(NamedTuple):
     """What the way there leaves for the way back."""
 
+    z: np.ndarray
     y: np.ndarray
     sd: np.ndarray  # conditional
     prior: np.ndarray  # the prior's precision
 
 
-_CONTEXT = np.dtype([(name, np.int64) for name in ("dense", "density", "table", *Layout._fields)])
+_WORDS = ("dense", "refined", "density", "table", "gap", "gap_table", *Layout._fields)
+_CONTEXT = np.dtype([("softness", np.float64), *((name, np.int64) for name in _WORDS)])
 
 
-def context_for(layout: Layout, density: Density) -> np.ndarray:
-    """Return the addresses that the callbacks read. The caller keeps both arguments alive."""
-    addresses = [array.ctypes.data for array in layout]
-    fields = (len(layout.rotation), density.address, density.table_address, *addresses)
+def context_for(
+    layout: Layout, density: Density, gap: Density | None, softness: float
+) -> np.ndarray:
+    """Return the addresses that the callbacks read. The caller keeps the arguments alive."""
+    sizes, addresses = (len(layout.rotation), len(layout.shift)), [x.ctypes.data for x in layout]
+    fence = (gap.address, gap.table_address) if gap else (0, 0)
+    fields = (softness, *sizes, density.address, density.table_address, *fence, *addresses)
     return np.array([fields], _CONTEXT)
 
 
@@ -58,13 +66,22 @@ def _layout(context: Pointer, size: int) -> Layout:
         carray(pointer(at.scale), (size,), np.int64),
         carray(pointer(at.coupling), (size, at.dense), np.float64),
         carray(pointer(at.rotation), (at.dense, at.dense), np.float64),
+        carray(pointer(at.shift), (at.refined,), np.float64),
+        carray(pointer(at.stretch), (at.refined, at.refined), np.float64),
+        carray(pointer(at.direction), (size,), np.float64),
     )
 
 
 @_jit
-def _forward(z: np.ndarray, x: np.ndarray, layout: Layout) -> tuple[float, _Pass]:
+def _forward(sampled: np.ndarray, x: np.ndarray, layout: Layout) -> tuple[float, _Pass]:
     """Fill x; return log |J| and the values on the way."""
-    information, pulls, offset, place, scales, coupling, rotation = layout
+    information, pulls, offset, place, scales, coupling, rotation, shift, stretch, _ = layout
+    z = sampled.copy()
+    for i in range(len(shift)):
+        value = shift[i]
+        for j in range(len(shift)):
+            value += stretch[i, j] * sampled[j]
+        z[i] = value
     y, sd, priors = np.empty(len(z)), np.empty(len(z)), np.empty(len(z))
     dense, log_jacobian = len(rotation), 0.0
     for i in range(len(z)):
@@ -83,17 +100,40 @@ def _forward(z: np.ndarray, x: np.ndarray, layout: Layout) -> tuple[float, _Pass
         for j in range(dense if i < dense else 0):
             value += rotation[i, j] * y[j]
         x[place[i]] = offset[i] + value
-    return log_jacobian, _Pass(y, sd, priors)
+    return log_jacobian, _Pass(z, y, sd, priors)
+
+
+@_jit
+def _fence(x: np.ndarray, slope: np.ndarray, layout: Layout, context: Pointer) -> float:
+    """Move x by the softplus of the gap, so that the new gap is negative.
+
+    Fill in the gap's ``slope``, and return the log of the share of a step that is passed on.
+    """
+    at = carray(context, (1,), _CONTEXT)[0]
+    if at.gap == 0:
+        return 0.0
+    steps = call_density(at.gap, x, slope, at.gap_table) / at.softness
+    softplus = max(steps, 0.0) + np.log1p(np.exp(-abs(steps)))
+    for i in range(len(x)):
+        x[i] += at.softness * softplus * layout.direction[i]
+    return -softplus
 
 
 def _logp(size: int, z_at: Pointer, gradient_at: Pointer, out: np.ndarray, context: Pointer) -> int:
     n = np.int64(size)
-    z, gradient, layout = carray(z_at, (n,)), carray(gradient_at, (n,)), _layout(context, n)
+    gradient, layout = carray(gradient_at, (n,)), _layout(context, n)
     place, scales, coupling, rotation = layout.place, layout.scale, layout.coupling, layout.rotation
     x, in_x, in_y = np.empty(n), np.empty(n), np.empty(n)
     at = carray(context, (1,), _CONTEXT)[0]
-    log_jacobian, (y, sd, prior) = _forward(z, x, layout)
-    out[0] = log_jacobian + call_density(at.density, x, in_x, at.table)
+    log_jacobian, (z, y, sd, prior) = _forward(carray(z_at, (n,)), x, layout)
+    log_passed = _fence(x, gradient, layout, context)
+    out[0] = log_jacobian + log_passed + call_density(at.density, x, in_x, at.table)
+    if log_passed < 0:
+        along = -1 / at.softness
+        for i in range(n):
+            along += in_x[i] * layout.direction[i]
+        for i in range(n):
+            in_x[i] -= np.expm1(log_passed) * along * gradient[i]
     dense, total = len(rotation), out[0]
     for i in range(n):
         in_y[i] = in_x[place[i]] if i >= dense else 0.0
@@ -109,18 +149,35 @@ def _logp(size: int, z_at: Pointer, gradient_at: Pointer, out: np.ndarray, conte
             in_y[j] -= coupling[i, j] * (slope * variance)
         if scales[i] >= 0:
             in_y[scales[i]] += (slope * (2 * y[i] - z[i] * sd[i]) + 1) * variance * prior[i]
+    for j in range(at.refined):
+        in_y[j], gradient[j] = gradient[j], 0.0
+    for i in range(at.refined):
+        for j in range(at.refined):
+            gradient[j] += layout.stretch[i, j] * in_y[i]
     return 0 if np.isfinite(total) else 4  # nutpie takes a positive code for a divergence
 
 
-def _expand(size: int, expanded: int, z_at: Pointer, x_at: Pointer, context: Pointer) -> int:
-    n = np.int64(size)
-    _forward(carray(z_at, (n,)), carray(x_at, (n,)), _layout(context, n))
+def _expand(size: int, expanded: int, z_at: Pointer, kept_at: Pointer, context: Pointer) -> int:
+    z, kept = carray(z_at, (np.int64(size),)), carray(kept_at, (np.int64(size),))
+    for i in range(len(z)):
+        kept[i] = z[i]
     return 0
+
+
+@_jit
+def to_model(z: np.ndarray, address: int) -> np.ndarray:
+    """Return the model's vector for each row of z, given the address of a context."""
+    x, slope, context = np.empty(z.shape), np.empty(z.shape[1]), pointer(address)
+    layout = _layout(context, np.int64(z.shape[1]))
+    for i in range(len(z)):
+        _forward(z[i], x[i], layout)
+        _fence(x[i], slope, layout, context)
+    return x
 
 
 @cache
 def callbacks() -> tuple[CFunc, CFunc]:
-    """Return the log-density in z, and the map from z to x, with nutpie's C signatures."""
+    """Return the log-density in z, and what a sampler keeps of z, with nutpie's C signatures."""
     options = {"cache": True, "error_model": "numpy"}
     vector = "CPointer(float64)"
     return (

@@ -72,12 +72,16 @@ def _add(address: int, values: np.ndarray, is_first: bool) -> None:
         total[i] = values[i] if is_first else total[i] + values[i]
 
 
-def _compile(target: Target) -> _Compiled:
-    model = target.build()
+def _compile(target: Target, of_gap: bool = False) -> _Compiled:
+    model, gap = target.graphs()
     values = [model.rvs_to_values[model[latent.name]] for latent in target.latents]
     # Each chunk of rows carries an equal share of the prior.
     share = pt.dscalar(_PRIOR_SHARE)
-    logp = model.logp(model.observed_RVs) + share * model.logp(model.free_RVs)
+    if of_gap:
+        (logp,) = model.replace_rvs_by_values([gap])
+    else:
+        logp = model.logp(model.observed_RVs + model.potentials)
+        logp += share * model.logp(model.free_RVs)
     used = set(ancestors([logp]))
     shared = [model[name] for name in target.inputs if model[name] in used]
     inputs = [variable.type(name=variable.name) for variable in shared]
@@ -85,8 +89,9 @@ def _compile(target: Target) -> _Compiled:
     # Parameters are valid by construction, so the checks would only cost compile time.
     rewrites = get_mode("NUMBA").including("local_remove_check_parameter").provided_optimizer
     inputs.append(share)
+    outputs = [logp, *pt.grad(logp, values, disconnected_inputs="ignore")]
     graph = pytensor.function(
-        [*values, *inputs], [logp, *pt.grad(logp, values)], mode=Mode("numba", rewrites)
+        [*values, *inputs], outputs, mode=Mode("numba", rewrites), on_unused_input="ignore"
     ).maker.fgraph
     function, key = numba_form_of(graph)
     source = _callback_source(values, inputs)
@@ -100,13 +105,15 @@ def _compile(target: Target) -> _Compiled:
 
 
 class Density:
-    """A target's log-density as a function of one unconstrained vector."""
+    """A target's log-density, or its ``gap``, as a function of one unconstrained vector."""
 
-    def __init__(self, target: Target) -> None:
-        with _lock:
-            if target.structure not in _compiled:
-                _compiled[target.structure] = _compile(target)
-        compiled = _compiled[target.structure]
+    def __init__(self, target: Target, gap: bool = False) -> None:
+        key = target.structure, gap
+        # Whatever precision the user has set for PyTensor, the density needs and takes 64 bits.
+        with _lock, pytensor.config.change_flags(floatX="float64"):
+            if key not in _compiled:
+                _compiled[key] = _compile(target, of_gap=True) if gap else _compile(target)
+        self._compiled, self._is_gap, self.rows = _compiled[key], gap, len(target)
         self.latents = target.latents
         ends = np.cumsum([len(latent.start) for latent in self.latents])
         self.places = {
@@ -115,8 +122,14 @@ class Density:
         }
         self.start = np.concatenate([latent.start for latent in self.latents])
         self.step = np.concatenate([latent.step for latent in self.latents])
+        self._call, self.address = self._compiled.function.ctypes, self._compiled.function.address
+        self.reload(target)
+
+    def reload(self, target: Target) -> None:
+        """Take the target's inputs as they now are."""
+        compiled = self._compiled
         # Every chunk pays for all the coefficients, so it must have many more rows than that.
-        count = -(-len(target) // max(_CHUNK_ROWS, 16 * len(self.start)))
+        count = 1 if self._is_gap else -(-self.rows // max(_CHUNK_ROWS, 16 * len(self.start)))
         self._arrays, table = [], [count]
         for chunk in target.chunks(count):
             inputs = chunk | {_PRIOR_SHARE: 1 / count}
@@ -125,14 +138,17 @@ class Density:
             table += [n for x in arrays for n in (x.ctypes.data, *x.shape, 0, 0)[:3]]
             self._arrays += arrays
         self._table = np.array(table, dtype=np.int64)
-        self._call = compiled.function.ctypes
-        self.address, self.table_address = compiled.function.address, self._table.ctypes.data
+        self.table_address = self._table.ctypes.data
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log-density and its gradient; -inf if either is not finite."""
         x, gradient = np.ascontiguousarray(x, dtype=np.float64), np.zeros(len(self.start))
         value = self._call(x.ctypes.data, gradient.ctypes.data, self.table_address)
         return (value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+
+    def parameter_at(self, place: int) -> str:
+        """Return the parameter to which a coordinate belongs."""
+        return next(x.parameter for x in self.latents if place in self.places[x.name])
 
     def split(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """Cut the last axis into the latent variables."""

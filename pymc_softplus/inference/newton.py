@@ -53,6 +53,15 @@ class Quadratic:
         factor = np.linalg.qr(self.axes.T, mode="r").T
         return factor * np.sign(np.diag(factor))
 
+    def all_axes(self) -> np.ndarray:
+        """Return moves whose squared effects on a row's predictor sum to its variance."""
+        moves = [self.direction(a, -b) for a, b in zip(self.axes.T, self.coupling.T, strict=True)]
+        spread = self.direction(0, self.diagonal**-0.5)
+        for group in self.groups:  # a row has one level of each
+            moves.append(np.zeros_like(spread))
+            moves[-1][group] = spread[group]
+        return np.reshape(moves, (-1, len(self.x)))
+
     def direction(self, dense: np.ndarray | float, large: np.ndarray | float) -> np.ndarray:
         """Assemble a move of the whole vector."""
         move = np.zeros_like(self.x)
@@ -86,7 +95,7 @@ def _solve_large(density: Density, fit: Quadratic, columns: np.ndarray) -> np.nd
     return np.column_stack(solved)
 
 
-def _update(density: Density, fit: Quadratic, gradient: np.ndarray) -> tuple[np.ndarray, float]:
+def measure(density: Density, fit: Quadratic, gradient: np.ndarray) -> tuple[np.ndarray, float]:
     """Measure the curvature anew; return the Newton step and how much the curvature changed."""
     spread = fit.direction(0, fit.diagonal**-0.5)
     for group in fit.groups:
@@ -96,7 +105,7 @@ def _update(density: Density, fit: Quadratic, gradient: np.ndarray) -> tuple[np.
         spread[group] /= np.sqrt(np.maximum(relative, 1e-4))
     fit.diagonal = spread[fit.large] ** -2
     # Moving the large groups along with each axis keeps the difference of the two terms small.
-    moves = [fit.direction(a, -b) for a, b in zip(fit.axes.T, fit.coupling.T, strict=True)]
+    moves = fit.all_axes()[: len(fit.dense)]
     columns = np.array([_curvature(density, fit.x, move) for move in moves]).reshape(-1, len(fit.x))
     cross = columns[:, fit.large].T
     solved = _solve_large(density, fit, np.column_stack([cross, gradient[fit.large]]))
@@ -115,7 +124,7 @@ def climb(density: Density, fit: Quadratic, iterations: int = 200) -> Quadratic:
     fit.logp, gradient = density(fit.x)
     fit.converged, stalls = False, 0
     for _ in range(iterations if np.isfinite(fit.logp) else 0):
-        step, change = _update(density, fit, gradient)
+        step, change = measure(density, fit, gradient)
         gain = step @ gradient
         noise, moved = 1e-13 * abs(fit.logp), False
         for length in 0.5 ** np.arange(60 if gain > 1e-4 else 3):

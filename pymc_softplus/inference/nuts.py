@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
@@ -62,8 +63,8 @@ def _start(target: Whitened, seed: int) -> np.ndarray:
 
 
 def sample_with_nutpie(target: Whitened, run: Run) -> nutpie.Trace:
-    """Return (chain, draw, coordinate) draws and the sampler's statistics."""
-    x, statistics = nutpie.sample(
+    """Return whitened (chain, draw, coordinate) draws and the sampler's statistics."""
+    z, statistics = nutpie.sample(
         target,
         lambda seed: _start(target, seed),
         list(_STATISTICS.values()),
@@ -76,7 +77,7 @@ def sample_with_nutpie(target: Whitened, run: Run) -> nutpie.Trace:
         maxdepth=run.max_depth,
         progress_bar=run.progressbar,
     )
-    return x, {ours: statistics[theirs] for ours, theirs in _STATISTICS.items()}
+    return z, {ours: statistics[theirs] for ours, theirs in _STATISTICS.items()}
 
 
 class _WhitenedDensity(Pullback, Op):
@@ -100,7 +101,7 @@ class _WhitenedDensity(Pullback, Op):
 
 def _pymc_chain(target: Whitened, run: Run, seed: int) -> Container:
     interpreted = {"mode": Mode("py", "fast_compile")}
-    with pm.Model(model=None):
+    with pm.Model(model=None), pytensor.config.change_flags(floatX="float64"):
         pm.Potential("density", _WhitenedDensity(target)(pm.Flat("z", shape=target.size))[0])
         step = pm.NUTS(
             target_accept=run.target_accept, max_treedepth=run.max_depth, compile_kwargs=interpreted
@@ -128,11 +129,10 @@ def _pymc_chain(target: Whitened, run: Run, seed: int) -> Container:
 def sample_with_pymc(target: Whitened, run: Run) -> nutpie.Trace:
     """Return the same from PyMC's sampler, one chain after another in this process."""
     traces = [_pymc_chain(target, run, run.seed + chain) for chain in range(run.chains)]
-    x = [[target.to_model(z) for z in trace.posterior["z"].values[0]] for trace in traces]
     statistics = {
         k: np.concatenate([t.sample_stats[k].values for t in traces]) for k in _STATISTICS
     }
-    return np.array(x), statistics
+    return np.concatenate([trace.posterior["z"].values for trace in traces]), statistics
 
 
 SAMPLERS = {"nutpie": sample_with_nutpie, "pymc": sample_with_pymc}

@@ -27,6 +27,12 @@ class Options:
     tune: int | None = None
     target_accept: float | None = None
     cores: int | None = None
+    max_treedepth: int | None = None
+
+    @property
+    def is_fixed(self) -> bool:
+        """Tell whether the user has taken over the tuning."""
+        return self.tune is not None or self.target_accept is not None
 
     @classmethod
     def checked(cls, scaled: list[str], **given: Any) -> "Options":
@@ -37,9 +43,15 @@ class Options:
         for name in given:
             check_choice("keyword for fit", name, cls.__dataclass_fields__)
         options = cls(**given)
-        check_choice("method", options.method, ("nuts", "laplace"))
+        check_choice("method", options.method, ("nuts", "laplace", "prior"))
         check_choice("sampler", options.sampler, nuts.SAMPLERS)
-        for name, least in (("draws", 4), ("chains", 1), ("tune", 20), ("cores", 1)):
+        for name, least in (
+            ("draws", 4),
+            ("chains", 1),
+            ("tune", 20),
+            ("cores", 1),
+            ("max_treedepth", 1),
+        ):
             if getattr(options, name) is not None or name in ("draws", "chains"):
                 check_whole(name, getattr(options, name), least)
         if options.target_accept is not None:

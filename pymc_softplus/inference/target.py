@@ -7,7 +7,8 @@ import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
 
-from pymc_softplus.model.latent import Latent, Probe
+from pymc_softplus._types import Tensor
+from pymc_softplus.model.latent import Fence, Latent, Probe
 
 
 class Target(Protocol):
@@ -22,9 +23,17 @@ class Target(Protocol):
     @property
     def inputs(self) -> dict[str, ArrayLike]: ...
 
+    @property
+    def adapts(self) -> bool: ...
+
+    @property
+    def fence(self) -> Fence | None: ...
+
     def __len__(self) -> int: ...
 
-    def build(self) -> pm.Model: ...
+    def graphs(self) -> tuple[pm.Model, Tensor | None]: ...
+
+    def adapt(self, mode: Mapping[str, np.ndarray], axes: Mapping[str, np.ndarray]) -> bool: ...
 
     def chunks(self, count: int) -> Iterator[dict[str, ArrayLike]]: ...
 

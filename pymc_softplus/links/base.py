@@ -27,6 +27,7 @@ class Link:
 
     name: ClassVar[str]
     image: ClassVar[str] = "positive"
+    is_additive: ClassVar[bool] = False
     sharpness_name: ClassVar[str] = ""
     response_function: ClassVar[ScalarFunction]
     link_function: ClassVar[ScalarFunction]

@@ -34,6 +34,7 @@ class Identity(Link):
 
     name = "identity"
     image = "real"
+    is_additive = True
     response_function = _identity
     link_function = _identity
 

@@ -38,6 +38,7 @@ class Softplus(Link):
 
     a: Sharpness = "auto"
     name = "softplus"
+    is_additive = True
     sharpness_name = "a"
     response_function = special.softplus
     link_function = special.softplus_inverse
@@ -99,6 +100,7 @@ class SoftplusExp(Link):
 
     slope: Sharpness = "estimate"
     name = "softplus_exp"
+    is_additive = True
     sharpness_name = "slope"
     response_function = special.softplus_exp
     link_function = special.softplus_exp_inverse

@@ -20,7 +20,7 @@ from pymc_softplus.response.columns import exposure_in, weights_in
 from pymc_softplus.response.exact import RESPONSE, Response
 from pymc_softplus.terms.design import Design
 
-_RESERVED = ("chain", "draw", "obs", RESPONSE, "weights", "exposure", "threshold")
+_RESERVED = ("chain", "draw", "obs", RESPONSE, "weights", "exposure", "threshold", "fingerprint")
 
 
 @dataclass(frozen=True)
@@ -53,19 +53,24 @@ class Binding:
         exposure, designs, terms = exposure_in(frame, spec.exposure), {}, {}
         for name, design in spec.designs.items():
             designs[name], terms[name] = design.learn(frame, weights)
-        main = spec.family.parameter_names[0]
-        sample = Sample(
-            marks[RESPONSE] - response.origin(marks),
-            weights,
-            exposure,
-            lambda values: designs[main].least_squares(values, terms[main], weights),
-            sum(term.width for term in designs[main].terms),
-            response.label,
-        )
-        typical = typical_values(spec.family, spec.links, sample)
-        links = {name: link.resolved(typical[name].value) for name, link in spec.links.items()}
         rows = Rows(frame, terms, weights, exposure, marks)
-        return cls(spec, response, designs, links, typical), rows
+        unlinked = cls(spec, response, designs, {}, {})
+        typical = typical_values(spec.family, spec.links, unlinked.sample(rows))
+        links = {name: link.resolved(typical[name].value) for name, link in spec.links.items()}
+        return replace(unlinked, links=links, typical=typical), rows
+
+    def sample(self, rows: Rows) -> Sample:
+        """Return the fitted rows as a family sees them."""
+        main = self.family.parameter_names[0]
+        design = self.designs[main]
+        return Sample(
+            rows.y - self.response.origin(rows.marks),
+            rows.weights,
+            rows.exposure,
+            lambda values: design.least_squares(values, rows.terms[main], rows.weights),
+            sum(term.width for term in design.terms),
+            self.response.label,
+        )
 
     @property
     def family(self) -> Family:

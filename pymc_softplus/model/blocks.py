@@ -12,6 +12,7 @@ from pymc_softplus.errors import DataError, SpecificationError, is_number
 from pymc_softplus.families.sample import Estimate
 from pymc_softplus.formula.table import as_frame, select
 from pymc_softplus.links import Link, LinkLike, as_link
+from pymc_softplus.model.fingerprint import FINGERPRINT, add_fingerprint
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.predictor import Predictor
 from pymc_softplus.model.priors import TermPriors, checked_term_priors
@@ -100,8 +101,8 @@ def predictor(
     weights = np.ones(len(frame))
     design, fitted = parsed.learn(frame, weights)
     link = link.resolved(size.value) if size else link
-    block = Predictor(Setting(name, design, weights, link, size, priors), fitted)
-    parameter = block.build()
+    block = Predictor(Setting(name, design, weights, link, size, priors, is_block=True), fitted)
+    parameter = block.build(add_fingerprint(f"{name}_{FINGERPRINT}", block.learnt)).value
     on_new_rows(
         model, lambda rows: block.replay(design.rows(select(rows, parsed.columns, "keep rows")))
     )

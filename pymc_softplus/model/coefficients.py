@@ -1,48 +1,86 @@
-"""The latent values behind a predictor's linear terms and the trends of its smooths."""
+"""The latent values behind a predictor's linear terms and the trends of its smooths.
+
+Their default prior is spherical on orthonormalised columns. It is then a prior on the predictor
+itself, whichever columns span it.
+"""
 
 from collections.abc import Hashable, Iterator, Mapping
 from types import ModuleType
 
 import numpy as np
 import pymc as pm
+from scipy import linalg, stats
 
 from pymc_softplus._types import Numeric, Tensor
-from pymc_softplus.model.inputs import Input, OwnPrior
+from pymc_softplus.distributions.spherical_t import spherical_t
+from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
-from pymc_softplus.model.priors import Prior, bijection
-from pymc_softplus.model.scaling import check_identified, standardise
+from pymc_softplus.model.own_prior import OwnPrior
+from pymc_softplus.model.priors import Prior
+from pymc_softplus.model.scaling import check_identified, orthonormaliser, standardise
 from pymc_softplus.model.setting import Setting
+from pymc_softplus.model.sharpness import Arrays
+
+# A default prior conflicts with data that put a coefficient this many of its sds away.
+_FAR = 3.0
 
 
 class Coefficients:
-    """Values under the default prior come first, as one vector; then those with their own."""
+    """Values under the default prior come first, as one vector; then those with their own.
+
+    The predictor is ``values @ matrix``, and the coefficients are ``values @ to_coefficients``.
+    """
 
     def __init__(self, setting: Setting, labels: list[str], columns: np.ndarray) -> None:
-        self.setting, name, weights = setting, setting.name, setting.weights
+        self.setting, name, shares = setting, setting.name, setting.weights / setting.weights.sum()
         own = np.array([label in setting.own for label in labels])
         has_intercept = setting.design.linear.has_intercept
-        self.has_level = has_intercept and not own[0]
-        scaling = standardise(columns, weights, setting.unit, own, self.has_level)
+        plain = standardise(columns, shares, has_intercept)
         flat = [setting.is_flat or setting.own.get(label) == Prior("Flat") for label in labels]
-        check_identified(name, scaling.matrix, labels, np.array(flat))
-        order = np.argsort(own, kind="stable")
-        self.labels, self.defaults = [labels[k] for k in order], int(np.sum(~own))
-        self.matrix = scaling.matrix[order] if own.any() else scaling.matrix
-        self.to_coefficients = scaling.to_coefficients[order]
-        self.steps = np.where(own, setting.unit / scaling.spread, 1)[order]
-        self.start = np.zeros(len(labels))
-        if has_intercept:
-            level = setting.origin / (1 if own[0] else setting.unit)
-            self.start[self.labels.index("Intercept")] = level
-        else:
-            root = np.sqrt(weights)
-            scaled = self.matrix.T * self.steps * root[:, None]
-            self.start = self.steps * np.linalg.lstsq(scaled, setting.origin * root)[0]
+        check_identified(name, plain.matrix, labels, np.array(flat))
+        self.all_labels, self.mean = labels, np.append(1, plain.mean[1:])
+        self.has_level = has_intercept and not own[0]
+        self.labels = [labels[k] for k in np.argsort(own, kind="stable")]
+        self.defaults = int(np.sum(~own))
+
+        # Each row of `basis` holds the standardised coefficients of one latent value.
+        basis = np.eye(len(labels))
+        if not setting.is_flat:
+            rest = slice(int(has_intercept), None)
+            basis[rest, rest] = orthonormaliser(plain.matrix[rest], shares)
+        constant = np.eye(len(labels))[0]
+        if not has_intercept:
+            root = np.sqrt(shares)
+            constant = np.linalg.lstsq((basis @ plain.matrix * root).T, root, rcond=1e-9)[0]
+        to_data = np.diag(1 / plain.spread)
+        to_data[:, 0] -= plain.mean / plain.spread
+        constant, basis = constant @ basis, setting.unit * basis
+        if own.any():
+            basis = self._with_own(basis, to_data, own)
+        self.matrix, self.to_coefficients = basis @ plain.matrix, basis @ to_data
+        # The values that come nearest to a predictor of 1 in every row
+        self.constant = np.linalg.solve(basis.T, constant)
+        self.start = setting.origin * self.constant
+        size = np.sqrt(np.einsum("ij,ij,j->i", self.matrix, self.matrix, shares))
+        self.steps = setting.unit / np.where(
+            size > 1e-6 * setting.unit * ~np.sort(own), size, setting.unit
+        )
         self.raw, self.origin = f"{name}_raw", Input(f"{name}_origin", self.start[: self.defaults])
         self.own = [
             OwnPrior(f"{name}_own_{k}", setting.own[label])
             for k, label in enumerate(self.labels[self.defaults :])
         ]
+
+    def _with_own(self, basis: np.ndarray, to_data: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """Return a basis in which the other coefficients keep their joint default prior."""
+        frame = to_data.copy()
+        if self.has_level:  # which stands for the intercept, at the mean of the columns
+            frame[1:, 0] = 0
+        kept = np.linalg.qr((basis @ frame)[:, ~own], mode="r")
+        kept *= np.sign(np.diag(kept))[:, None]
+        values = linalg.block_diag(kept, np.eye(own.sum()))
+        in_order = values[:, np.argsort(np.argsort(own, kind="stable"))]
+        return linalg.solve_triangular(frame.T, in_order.T).T
 
     @property
     def inputs(self) -> list[Input]:
@@ -52,40 +90,84 @@ class Coefficients:
     def structure(self) -> Hashable:
         return self.defaults > 0, tuple(own.prior.distribution for own in self.own)
 
+    @property
+    def has_default_prior(self) -> bool:
+        return self.defaults > 0 and not self.setting.is_flat
+
     def latents(self) -> Iterator[Latent]:
         """Yield its free variables, with where a search for the mode should start."""
         name, is_flat = self.setting.name, self.setting.is_flat
         if count := self.defaults:
-            yield Latent(
-                self.raw, name, np.zeros(count), np.ones(count), self.labels[:count], is_flat
-            )
+            labels = self.labels[:count]
+            yield Latent(self.raw, name, np.zeros(count), self.steps[:count], labels, is_flat)
         for k, own in enumerate(self.own, self.defaults):
-            mapping, step = bijection(own.prior), self.steps[k]
-            tries = [*(self.start[k] + step * np.array([0, 0.01, -0.01])), mapping.typical]
+            step = self.steps[k]
+            tries = [*(self.start[k] + step * np.array([0, 0.01, -0.01])), own.numbers.typical]
             with np.errstate(all="ignore"):
-                starts = mapping.forward(np.array(tries))
-            steps = np.array([step if mapping.is_identity else 1.0])
-            start, is_flat = starts[np.isfinite(starts)][:1], own.prior.distribution == "Flat"
-            yield Latent(own.name, name, start, steps, [self.labels[k]], is_flat)
+                starts = own.numbers.forward(np.array(tries))
+            steps = np.array([step if own.numbers.is_identity else 1.0])
+            start = starts[np.isfinite(starts)][:1]
+            yield Latent(own.name, name, start, steps, [self.labels[k]], own.is_flat)
 
     def add_variables(self) -> dict[str, Tensor]:
         """Add its free variables to the current model."""
-        values = {own.name: own.add() for own in self.own}
-        shape, sd = self.origin.tensor.shape, self.setting.prior_sd.tensor
-        if self.defaults and self.setting.is_flat:
+        values, setting = {own.name: own.add() for own in self.own}, self.setting
+        shape, sd = self.origin.tensor.shape, setting.prior_sd.tensor
+        if self.defaults and setting.is_flat:
             values[self.raw] = pm.Flat(self.raw, shape=shape)
+        elif self.defaults and setting.is_block and setting.is_additive:
+            # With no response to take a range from, the tails must reach what the scale does not.
+            values[self.raw] = spherical_t(self.raw, sd, self.defaults)
         elif self.defaults:
             values[self.raw] = pm.Normal(self.raw, 0, sd, shape=shape)
         return values
 
-    def constrain(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def constrain(self, draws: Arrays) -> dict[str, np.ndarray]:
         """Return the variables whose values differ from their unconstrained draws."""
-        return {
-            own.name: bijection(own.prior).backward(draws[own.name][..., 0]) for own in self.own
-        }
+        return {own.name: own.numbers.backward(draws[own.name][..., 0]) for own in self.own}
+
+    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        raw = self.setting.prior_sd.value * rng.standard_normal((count, self.defaults))
+        return {self.raw: raw} | {own.name: own.draw(rng, count) for own in self.own}
+
+    def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
+        found = {own.name: own.numbers.logp(variables[own.name]) for own in self.own}
+        if self.has_default_prior:
+            sd = self.setting.prior_sd.value
+            found[self.raw] = stats.norm.logpdf(variables[self.raw], 0, sd).sum(axis=-1)
+        return found
+
+    def conflicts(self, variables: Arrays) -> list[str]:
+        """Return the terms that lie far out in the default prior, and that it holds back."""
+        if not self.has_default_prior:
+            return []
+        z = variables[self.raw].reshape(-1, self.defaults) / self.setting.prior_sd.value
+        to_terms = self.to_coefficients[: self.defaults]
+        terms, middle = z @ to_terms, z.mean(axis=0)
+        far = np.abs(middle @ to_terms) > _FAR * np.linalg.norm(to_terms, axis=0)
+        far |= middle @ middle > stats.chi2.isf(2 * stats.norm.sf(_FAR), self.defaults)
+        # Without a normal prior, a mean would move by about this.
+        shift = (z - middle) @ middle @ (terms - terms.mean(axis=0)) / len(z)
+        moved = far & (np.abs(shift) > terms.std(axis=0) / 3)
+        return [
+            x
+            for x, flag in zip(self.all_labels, moved, strict=True)
+            if flag and x not in self.setting.own
+        ]
 
     def values(self, variables: Mapping[str, Numeric], origin: Numeric, xp: ModuleType) -> Numeric:
         """Return what multiplies `matrix`."""
         parts = [variables[self.raw] + origin] if self.defaults else []
         parts += [variables[own.name][..., None] for own in self.own]
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
+
+    def unreport(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the variables that give these coefficients."""
+        flat = coefficients.reshape(-1, len(self.labels))
+        values = np.linalg.solve(self.to_coefficients.T, flat.T).T.reshape(coefficients.shape)
+        found = (
+            {self.raw: values[..., : self.defaults] - self.origin.value} if self.defaults else {}
+        )
+        for own, label in zip(self.own, self.labels[self.defaults :], strict=True):
+            found[own.name] = coefficients[..., self.all_labels.index(label)]
+        return found

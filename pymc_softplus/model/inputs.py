@@ -1,33 +1,37 @@
 """The data of a model.
 
-Everything that depends on the table enters the graph as a named input, so that one compiled graph
-serves every table of the same structure.
+In a fit, everything that depends on the table is a variable, so that one compiled graph serves
+every table of the same structure. In a model that the user holds, only the rows are: PyMC redraws
+from the prior whatever hangs on a variable that it thinks has changed.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pymc_softplus._types import Tensor
-from pymc_softplus.model.priors import Prior
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Input:
     """An array, and the axis along which it runs over the rows, if one does."""
 
     name: str
-    value: ArrayLike
+    value: Any  # a number or an array
     row_axis: int | None = None
 
     @property
     def tensor(self) -> Tensor:
-        """Return its variable in the current model."""
-        return pm.modelcontext(None)[self.name]
+        """Return its variable in the current model, or a constant if it has none."""
+        model = pm.modelcontext(None)
+        found = model.named_vars.get(model.name_for(self.name))
+        return pt.constant(np.asarray(self.value)) if found is None else found
 
     def take(self, rows: np.ndarray) -> ArrayLike:
         """Return its value for some of the rows."""
@@ -40,16 +44,3 @@ def add_inputs(inputs: Iterable[Input]) -> None:
     for each in inputs:
         shared = pytensor.shared(np.asarray(each.value), model.name_for(each.name), borrow=True)
         model.register_data_var(shared)
-
-
-class OwnPrior:
-    """A variable under a prior that the user set, whose parameters are inputs."""
-
-    def __init__(self, name: str, prior: Prior) -> None:
-        self.name, self.prior = name, prior
-        self.inputs = {key: Input(f"{name}_{key}", value) for key, value in prior.parameters}
-
-    def add(self) -> Tensor:
-        """Add it to the current model."""
-        given = {key: each.tensor for key, each in self.inputs.items()}
-        return getattr(pm, self.prior.distribution)(self.name, **given)

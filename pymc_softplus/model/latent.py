@@ -28,3 +28,16 @@ class Probe:
     values: np.ndarray
     held: np.ndarray
     description: str
+
+
+@dataclass(frozen=True)
+class Fence:
+    """Keeps a sampler off the edge of the support.
+
+    Moving ``latent`` by ``direction`` lowers the model's gap by 1, and the support is where the gap
+    is negative. ``softness`` is about the gap's posterior sd.
+    """
+
+    latent: str
+    direction: np.ndarray
+    softness: float

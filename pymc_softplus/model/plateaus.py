@@ -20,7 +20,7 @@ def probes(predictor: Predictor, raw: np.ndarray, end: float) -> Iterator[Probe]
         return shift * np.linalg.lstsq(matrix.T, rows.astype(float))[0]
 
     yield Probe(latent, moving(np.ones(matrix.shape[1])), np.arange(len(raw)), going)
-    for k, column in enumerate(matrix if linear.has_level else []):
+    for k, column in enumerate(matrix if setting.design.linear.has_intercept else []):
         high = column == column.max()
         if k and np.all(high | (column == column.min())):
             for rows, word in ((high, "with"), (~high, "without")):

@@ -59,20 +59,25 @@ class Prior:
         object.__setattr__(self, "distribution", distribution)
         object.__setattr__(self, "parameters", tuple((k, float(v)) for k, v in parameters.items()))
         try:
-            bijection(self)
+            on_numbers(self)
         except (TypeError, ValueError, AssertionError) as error:
             raise SpecificationError(
                 f"the prior {self!r} is not valid ({str(error).splitlines()[0]}). "
                 f"{distribution} takes {', '.join(known)}."
             ) from error
 
+    def dist(self, size: int | None = None) -> Tensor:
+        given = {name: np.float64(value) for name, value in self.parameters}
+        return getattr(pm, self.distribution).dist(**given, size=size)
+
     def __repr__(self) -> str:
         return f"{self.distribution}({', '.join(f'{k}={v:g}' for k, v in self.parameters)})"
 
 
-class Bijection(NamedTuple):
-    """PyMC's map between a prior's support and the real line, on arrays."""
+class OnNumbers(NamedTuple):
+    """A prior's log-density, and PyMC's map between its support and the real line, on arrays."""
 
+    logp: Callable[[np.ndarray], np.ndarray]
     forward: Callable[[np.ndarray], np.ndarray]
     backward: Callable[[np.ndarray], np.ndarray]
     typical: float
@@ -80,29 +85,26 @@ class Bijection(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def bijection(prior: Prior) -> Bijection:
-    """Return a prior's map, and fail if its parameters are not valid."""
-    given = {name: np.float64(value) for name, value in prior.parameters}
-    variable = getattr(pm, prior.distribution).dist(**given)
-    point = support_point(variable)
-    with np.errstate(all="ignore"):
-        typical, logp = pytensor.function(
-            [], [point, pm.logp(variable, point)], mode=_INTERPRETED
-        )()
-    if not np.isfinite(logp):
-        raise ValueError("its density is not finite")
-    transform = default_transform(variable.owner.op, variable)
-    if transform is None:
-        return Bijection(np.asarray, np.asarray, float(typical), True)
+def on_numbers(prior: Prior) -> OnNumbers:
+    """Return a prior's functions, and fail if its parameters are not valid."""
+    variable = prior.dist()
 
     def on_arrays(method: Callable[..., Tensor]) -> Callable[[np.ndarray], np.ndarray]:
         x = pt.dvector()
-        compiled = pytensor.function([x], method(x, *variable.owner.inputs), mode=_INTERPRETED)
+        graph = method(x, *variable.owner.inputs)
+        compiled = pytensor.function([x], graph, mode=_INTERPRETED, on_unused_input="ignore")
         return lambda values: compiled(np.ravel(values)).reshape(np.shape(values))
 
-    return Bijection(
-        on_arrays(transform.forward), on_arrays(transform.backward), float(typical), False
-    )
+    logp = on_arrays(lambda x, *_: pm.logp(variable, x))
+    with np.errstate(all="ignore"):
+        typical = float(pytensor.function([], support_point(variable), mode=_INTERPRETED)())
+        if not np.isfinite(logp(np.array(typical))):
+            raise ValueError("its density is not finite")
+    transform = default_transform(variable.owner.op, variable)
+    if transform is None:
+        return OnNumbers(logp, np.asarray, np.asarray, typical, True)
+    maps = on_arrays(transform.forward), on_arrays(transform.backward)
+    return OnNumbers(logp, *maps, typical, False)
 
 
 TermPriors = str | dict[str, Prior] | None

@@ -1,4 +1,4 @@
-"""Standardise a design's columns, and check that the data can tell them apart."""
+"""Standardise and orthonormalise a design's columns; check that the data tell them apart."""
 
 from dataclasses import dataclass
 
@@ -6,47 +6,52 @@ import numpy as np
 
 from pymc_softplus.errors import DataError, listing, warn
 
+# Standardised columns whose correlations have a smaller eigenvalue need a QR decomposition.
+_WELL_CONDITIONED = 1e-6
+_DEPENDENT = 1e-9
+
 
 @dataclass(frozen=True)
-class Scaling:
-    """How sampled values relate to columns and to coefficients in the data's units.
-
-    The predictor is ``values @ matrix``, and the coefficients are ``values @ to_coefficients``.
-    """
+class Standardised:
+    """The (column, row) ``matrix`` is the columns less ``mean``, over ``spread``."""
 
     matrix: np.ndarray
-    to_coefficients: np.ndarray
+    mean: np.ndarray
     spread: np.ndarray
 
 
-def standardise(
-    columns: np.ndarray, weights: np.ndarray, unit: float, own: np.ndarray, has_level: bool
-) -> Scaling:
-    """Scale columns to ``unit`` per standard deviation, but for those with their ``own`` prior.
-
-    With ``has_level``, the first value is the predictor at the mean of all columns.
-    """
-    mean = weights @ columns / weights.sum() if has_level else np.zeros(columns.shape[1])
-    if has_level:
-        mean = np.where(np.ptp(columns, axis=0) == 0, columns[0], mean)
+def standardise(columns: np.ndarray, shares: np.ndarray, has_intercept: bool) -> Standardised:
+    """Give (column, row) values a mean square of 1, centred if the first is an intercept."""
+    mean = columns @ shares if has_intercept else np.zeros(len(columns))
+    if has_intercept:
+        mean = np.where(np.ptp(columns, axis=1) == 0, columns[:, 0], mean)
         mean[0] = 0
-    matrix = np.subtract(columns.T, mean[:, None], order="C")
-    size = np.abs(columns).max(axis=0)
+    matrix = np.subtract(columns, mean[:, None], order="C")
+    size = np.maximum(columns.max(axis=1), -columns.min(axis=1))
     size[size == 0] = 1
-    spread = np.array(
-        [
-            np.average((row / top) ** 2, weights=weights)
-            for row, top in zip(matrix, size, strict=True)
-        ]
-    )
+    spread = np.array([(row / top) ** 2 @ shares for row, top in zip(matrix, size, strict=True)])
     constant = spread < 1e-28  # what rounding leaves of a centred constant
     matrix[constant] = 0
     spread = size * np.where(constant, 1, np.sqrt(spread))
-    factor = np.where(own, 1, unit / spread)
-    matrix *= factor[:, None]
-    to_coefficients = np.diag(factor)
-    to_coefficients[:, 0] -= factor * mean
-    return Scaling(matrix, to_coefficients, spread)
+    matrix /= spread[:, None]
+    return Standardised(matrix, mean, spread)
+
+
+def orthonormaliser(matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return A such that the rows of ``A @ matrix`` are orthonormal over the shares.
+
+    Combinations that vanish in every row keep their length, so that a prior on them is proper.
+    """
+    rooted = matrix * np.sqrt(shares)
+    gram, count = rooted @ rooted.T, len(matrix)
+    if count == 0 or np.linalg.eigvalsh(gram)[0] > _WELL_CONDITIONED:
+        return np.linalg.inv(np.linalg.cholesky(gram))
+    triangle = np.linalg.qr(rooted.T, mode="r")
+    _, lengths, axes = np.linalg.svd(triangle)
+    if len(lengths) == count and lengths[-1] > _DEPENDENT:
+        return np.linalg.inv(triangle.T * np.sign(np.diag(triangle)))
+    lengths = np.append(np.where(lengths > _DEPENDENT, lengths, 1), np.ones(count - len(lengths)))
+    return axes.T / lengths @ axes
 
 
 def _dependent(matrix: np.ndarray, names: list[str]) -> str | None:
@@ -60,7 +65,7 @@ def _dependent(matrix: np.ndarray, names: list[str]) -> str | None:
     if count == 0 or np.linalg.eigvalsh(matrix @ matrix.T / np.outer(norms, norms))[0] > 1e-9:
         return None
     triangle = np.linalg.qr(matrix.T / norms, mode="r")
-    for k in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-9):
+    for k in np.flatnonzero(np.abs(np.diag(triangle)) < _DEPENDENT):
         shares = np.linalg.solve(triangle[:k, :k], triangle[:k, k])
         partners = [name for name, share in zip(names, shares, strict=False) if abs(share) > 1e-6]
         return f"the term {names[k]!r} is collinear with {listing(partners)}"

@@ -28,6 +28,8 @@ class Setting:
     link: Link
     typical: Estimate | None
     priors: TermPriors
+    is_held: bool = True  # whether the user holds the model, and samples it as it stands
+    is_block: bool = False  # whether the response is out of sight
 
     def __post_init__(self) -> None:
         scales = [entry.label for term in self.design.penalised for entry in term.entries]
@@ -74,6 +76,12 @@ class Setting:
         return self._natural[1]
 
     @property
+    def is_additive(self) -> bool:
+        """Tell whether the predictor is on the parameter's own scale, and not a logarithmic one."""
+        return self.sampled_link.is_additive
+
+    @cached_property
     def prior_sd(self) -> Input:
+        """Return the default priors' scale, in units. A fit may widen it."""
         sd = PRIOR_SD if self.typical else _WIDE_SD.get(self.link.name, PRIOR_SD)
         return Input(f"{self.name}_prior_sd", sd)

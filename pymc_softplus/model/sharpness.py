@@ -6,8 +6,9 @@ from types import ModuleType
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import stats
 
-from pymc_softplus._kernel import on_tensors
+from pymc_softplus._kernel import on_arrays, on_tensors
 from pymc_softplus._types import Numeric, Tensor
 from pymc_softplus.errors import is_number
 from pymc_softplus.links import Link, Softplus
@@ -17,12 +18,23 @@ from pymc_softplus.model.setting import Setting
 from pymc_softplus.terms.base import Entry
 
 LOG_SHARPNESS_SD = 2.0
+Arrays = Mapping[str, np.ndarray]
+
+
+def _times(x: Numeric, gain: Numeric) -> Numeric:
+    return x * gain[(..., *[None] * (x.ndim - gain.ndim))]
 
 
 def sharpness_entries(parameter: str, link: Link) -> list[Entry]:
     """Return the summary's row for a sharpness, if it is estimated."""
     name = link.sharpness_name
     return [Entry(name, f"{parameter}_{name}")] if link.is_estimated else []
+
+
+def link_arguments(parameter: str, link: Link, draws: Mapping[str, np.ndarray]) -> list[Numeric]:
+    """Return what a link's functions take after their first, (draw, row) argument."""
+    drawn = [draws[entry.variable][:, None] for entry in sharpness_entries(parameter, link)]
+    return drawn or list(link.arguments)
 
 
 class GivenLink:
@@ -43,11 +55,25 @@ class GivenLink:
     def constrain(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {}
 
+    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        return {}
+
+    def log_prior(self, variables: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {}
+
+    def arguments(self, reported: Mapping[str, Tensor]) -> list[Tensor]:
+        """Return the sharpness in a graph, if the link has one."""
+        link = self.setting.link
+        drawn = [reported[x.variable] for x in sharpness_entries(self.setting.name, link)]
+        return drawn or [each.tensor for each in self.inputs] or list(link.arguments)
+
     def respond(self, eta: Tensor, level: Tensor, variables: Mapping[str, Tensor]) -> Tensor:
         """Return the parameter, given the sampled predictor and its value at the mean row."""
-        link = self.setting.link
-        sharpness = [each.tensor for each in self.inputs] or link.arguments
-        return on_tensors(type(link).response_function, eta, *sharpness)
+        return on_tensors(type(self.setting.link).response_function, eta, *self.arguments({}))
+
+    def unreport(self, reported: Arrays, mean: np.ndarray) -> tuple[Arrays, Arrays]:
+        """Undo `report`: return the terms' variables on the sampled scale, and its own."""
+        return reported, {}
 
     def report(
         self,
@@ -79,6 +105,23 @@ class EstimatedLink(GivenLink):
     def constrain(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {self.name: draws[self.name][..., 0]}
 
+    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        return {self.name: rng.normal(0, LOG_SHARPNESS_SD, count)}
+
+    def log_prior(self, variables: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {self.name: stats.norm.logpdf(variables[self.name], 0, LOG_SHARPNESS_SD)}
+
+    def unreport(self, reported: Arrays, mean: np.ndarray) -> tuple[Arrays, Arrays]:
+        link, linear = self.setting.link, self.setting.design.linear
+        (entry,) = sharpness_entries(self.setting.name, link)
+        sharpness, at_level = reported[entry.variable], reported[linear.name] @ mean
+        value = on_arrays(type(link).response_function, at_level, sharpness)
+        gain = link.tangent(value, sharpness)[1]
+        names = [variable.name for variable in self.setting.design.variables]
+        sampled = {name: _times(reported[name], 1 / gain) for name in names}
+        sampled[linear.name][..., 0] += np.log(value) - at_level / gain
+        return sampled, {self.name: np.log(link.sharpness_at(sharpness) * self.typical.value)}
+
     def respond(self, eta: Tensor, level: Tensor, variables: Mapping[str, Tensor]) -> Tensor:
         # Both forms are one model, so both are sampled as a softplus.
         a = pt.exp(variables[self.name]) / self.typical.tensor
@@ -95,9 +138,7 @@ class EstimatedLink(GivenLink):
         link, linear = self.setting.link, self.setting.design.linear
         sharpness = link.sharpness_at(xp.exp(variables[self.name]) / self.typical.value)
         at_level, gain = link.tangent(xp.exp(level), sharpness)
-        moved = {
-            name: x * gain[(..., *[None] * (x.ndim - gain.ndim))] for name, x in reported.items()
-        }
+        moved = {name: _times(x, gain) for name, x in reported.items()}
         moved[linear.name] += (at_level - gain * level)[..., None] * np.eye(linear.width)[0]
         (entry,) = sharpness_entries(self.setting.name, link)
         return moved | {entry.variable: sharpness}

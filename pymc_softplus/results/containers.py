@@ -37,7 +37,8 @@ def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
 def inference_data(posterior: Posterior) -> Container:
     """Return the installed ArviZ's container, with the log-likelihood if it is small enough."""
     found, weights = groups(posterior), posterior.rows.weights
-    if weights.sum() * np.prod(posterior.shape) <= LOG_LIKELIHOOD_CELLS:
+    small = weights.sum() * np.prod(posterior.shape) <= LOG_LIKELIHOOD_CELLS
+    if small and posterior.draws.method != "prior":
         values = log_likelihood(posterior.on(), posterior.shape)
         if weights.max() > 1:
             values = values.isel(obs=repeated(np.arange(len(weights)), weights))

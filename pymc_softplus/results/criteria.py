@@ -145,6 +145,7 @@ def _elpd(
 
 def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
     """Return a fit's LOO or WAIC."""
+    posterior.check_has_seen_data(ic)
     if ic not in posterior.cache:
         at, rows = posterior.on(), posterior.rows
         chunks = map(at.log_likelihood, at.chunks())
@@ -179,12 +180,12 @@ def elpd_of_idata(idata: Container, ic: str, var_name: str | None = None) -> Elp
 
 
 def _mean_deviance(at: Evaluation) -> float:
-    sums = (at.log_likelihood(part).mean(axis=0) @ at.rows.weights[part] for part in at.chunks())
-    return -2 * float(sum(sums))
+    return -2 * float(at.total_log_likelihood().mean())
 
 
 def dic(posterior: Posterior) -> Dic:
     """Return the DIC of Spiegelhalter et al. (2002)."""
+    posterior.check_has_seen_data("dic")
     mean = _mean_deviance(posterior.on())
     p_d = mean - _mean_deviance(posterior.at_plug_in())
     if not 0 <= p_d < np.inf:

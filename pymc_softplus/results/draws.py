@@ -1,6 +1,7 @@
 """The draws of a fit, in the data's units."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -9,9 +10,18 @@ from pymc_softplus.inference.run import Outcome
 from pymc_softplus.model.problem import Problem
 
 
+def recorded(problem: Problem, latents: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Turn unconstrained values into the recorded variables."""
+    predictors = problem.predictors.values()
+    return {k: v for each in predictors for k, v in each.report(each.constrain(latents)).items()}
+
+
 @dataclass(frozen=True)
 class Draws:
-    """Each recorded variable: as (chain, draw, ...) draws, at the mode, and as DIC plugs it in."""
+    """Each recorded variable: as (chain, draw, ...) draws, at the mode, and as DIC plugs it in.
+
+    ``tuning`` says how NUTS was run, and whether the user fixed that.
+    """
 
     method: str
     values: dict[str, np.ndarray]
@@ -19,20 +29,39 @@ class Draws:
     mode: dict[str, np.ndarray]
     plug_in: dict[str, np.ndarray]
     cautions: list[str]
+    tuning: dict[str, float] = field(default_factory=dict)
+    conflicts: list[str] = field(default_factory=list)
+    has_current_priors: bool = True
 
     @classmethod
-    def of(cls, problem: Problem, method: str, outcome: Outcome) -> Self:
-        """Turn unconstrained draws into the recorded variables."""
-        draws = cls(method, {}, outcome.statistics, {}, {}, outcome.cautions)
+    def of(cls, problem: Problem, method: str, outcome: Outcome, is_fixed: bool) -> Self:
+        """Record the outcome of inference."""
+        values = recorded(problem, outcome.values)
+        plug_in = {name: each.mean(axis=(0, 1)) for name, each in values.items()}
         middle = {name: x.mean(axis=(0, 1)) for name, x in outcome.values.items()}
-        for predictor in problem.predictors.values():
-            values, mode, mean = (
-                predictor.report(predictor.constrain(point))
-                for point in (outcome.values, outcome.mode or middle, middle)
-            )
-            draws.values.update(values)
-            draws.mode.update({k: v if outcome.mode else v * np.nan for k, v in mode.items()})
+        for each in problem.predictors.values():
             # With an estimated sharpness the coefficients lie on a curved ridge, their mean off it.
-            averages = {name: each.mean(axis=(0, 1)) for name, each in values.items()}
-            draws.plug_in.update(mean if predictor.setting.link.is_estimated else averages)
-        return draws
+            if each.setting.link.is_estimated:
+                plug_in |= each.report(each.constrain(middle))
+        mode = recorded(problem, outcome.mode) if outcome.mode else _unknown(plug_in)
+        if (attempt := outcome.attempt) is None:
+            return cls(method, values, {}, mode, plug_in, outcome.cautions)
+        tuning = {
+            "attempts": attempt.number,
+            "thin": attempt.run.draws // attempt.z.shape[1],
+            "target_accept": attempt.run.target_accept,
+            "max_treedepth": attempt.run.max_depth,
+            "is_fixed": is_fixed,
+        }
+        return cls(method, values, attempt.statistics, mode, plug_in, outcome.cautions, tuning)
+
+    @classmethod
+    def of_prior(cls, pooled: Mapping[str, np.ndarray], chains: int) -> Self:
+        """Record independent draws from the prior, whose mean need not exist."""
+        values = {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in pooled.items()}
+        plug_in = {name: np.median(x, axis=0) for name, x in pooled.items()}
+        return cls("prior", values, {}, _unknown(plug_in), plug_in, [])
+
+
+def _unknown(like: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: np.full(np.shape(x), np.nan) for name, x in like.items()}

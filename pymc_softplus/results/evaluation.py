@@ -9,7 +9,7 @@ from pymc_softplus._kernel import Expr, on_arrays
 from pymc_softplus.families.base import Family
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.rows import Rows
-from pymc_softplus.model.sharpness import sharpness_entries
+from pymc_softplus.model.sharpness import link_arguments
 from pymc_softplus.terms.base import Unseen
 
 
@@ -42,20 +42,15 @@ class Evaluation:
 
     def predictor(self, name: str, part: slice) -> np.ndarray:
         """Return a parameter's linear predictor."""
-        rows = self.rows.terms[name]
-        first, *others = (
-            term.predict(self.values, term.take(rows[term.name], part), self.unseen)
-            for term in self.binding.designs[name].terms
-        )
-        return sum(others, first)
+        design = self.binding.designs[name]
+        return design.predict(self.values, self.rows.terms[name], part, self.unseen)
 
     def _ingredients(self, name: str, part: slice) -> list[np.ndarray]:
         """Return a parameter's predictor, then any sharpness, then any exposure."""
         link = self.binding.links[name]
-        drawn = [self.values[x.variable][:, None] for x in sharpness_entries(name, link)]
         exposed = self.binding.specification.exposure and name == self.family.parameter_names[0]
         exposure = [self.rows.exposure[part]] if exposed else []
-        return [self.predictor(name, part), *(drawn or link.arguments), *exposure]
+        return [self.predictor(name, part), *link_arguments(name, link, self.values), *exposure]
 
     def _through_links(
         self, function: Callable[..., Expr], names: list[str], part: slice, *first: np.ndarray
@@ -100,6 +95,11 @@ class Evaluation:
         if what == "variance":
             return self.call(self.family.variance, part)
         return self.parameter(what, part)
+
+    def total_log_likelihood(self) -> np.ndarray:
+        """Return each draw's log-likelihood of all rows, with their weights."""
+        sums = (self.log_likelihood(part) @ self.rows.weights[part] for part in self.chunks())
+        return sum(sums, np.zeros(self.size))
 
     def log_likelihood(self, part: slice) -> np.ndarray:
         """Return each row's log-likelihood, by the function that the sampler used."""

@@ -39,4 +39,9 @@ def from_format_1(stored: Json, spec: Specification) -> Json:
     by_label = dict(zip([feature.label], stored["response_transforms"].values(), strict=False))
     response = {key: stored[key] for key in ("threshold", "exceedance_rate")}
     response["transforms"] = _transforms(feature, by_label)
-    return stored | {"parameters": parameters, "response": response, "plug_in": stored["centre"]}
+    notes = {"tuning": {}, "conflicts": [], "has_current_priors": False}
+    return (
+        stored
+        | notes
+        | {"parameters": parameters, "response": response, "plug_in": stored["centre"]}
+    )

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from pymc_softplus._types import Seed, Table
-from pymc_softplus.errors import check_choice, generator
+from pymc_softplus.errors import SpecificationError, check_choice, generator, hold_warnings
 from pymc_softplus.families.base import Family
+from pymc_softplus.inference.run import settle
 from pymc_softplus.model.binding import Binding
+from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.results.draws import Draws
 from pymc_softplus.results.evaluation import Evaluation
@@ -40,6 +42,25 @@ class Posterior:
     def pooled(self) -> dict[str, np.ndarray]:
         """Return the draws with all chains along one axis."""
         return {name: x.reshape(-1, *x.shape[2:]) for name, x in self.draws.values.items()}
+
+    @property
+    def problem(self) -> Problem:
+        """Return the model behind the draws, with its default priors adapted as they were."""
+        with hold_warnings():  # the fit has given them
+            problem = Problem(self.binding, self.rows)
+        if "adapted" not in self.cache:
+            settle(problem)
+            self.cache["adapted"] = problem.adapted
+        problem.adapted = self.cache["adapted"]
+        return problem
+
+    def check_has_seen_data(self, question: str) -> None:
+        """Refuse a question that draws from the prior cannot answer."""
+        if self.draws.method == "prior":
+            raise SpecificationError(
+                f"{question} needs draws from the posterior, but this fit has method='prior'. "
+                "Fit it again without that argument."
+            )
 
     def parameters_for(self, what: str) -> list[str]:
         """Return the parameters on which the mean, the variance or a parameter depends."""

@@ -5,9 +5,10 @@ import textwrap
 
 import pandas as pd
 
+from pymc_softplus.results.convergence import convergence
 from pymc_softplus.results.linear_part import linear_part, sharpness_verdict
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.results.summary import convergence, summary
+from pymc_softplus.results.summary import summary
 
 
 def _heading(posterior: Posterior) -> list[str]:
@@ -34,10 +35,14 @@ def _notes(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     if "linear share" in table:
         notes.append("Linear share: the rows in which a step of 1 adds the coefficient, within 5%.")
     for name, link in posterior.binding.links.items():
-        if link.is_estimated:
+        if link.is_estimated and posterior.draws.method != "prior":
             notes.append(f"Sharpness of {name}: {sharpness_verdict(posterior, name)}.")
     line, problems = convergence(posterior)
-    return [*notes, line + ".", *(f"Warning: {problem}." for problem in problems)]
+    return [
+        *notes,
+        line + ".",
+        *(f"Warning: {problem}." for problem in problems + posterior.draws.conflicts),
+    ]
 
 
 def as_text(posterior: Posterior) -> str:

@@ -28,6 +28,7 @@ from pymc_softplus.results.posterior import Posterior
 
 FORMAT_VERSION = 2
 _VERSION_KEY, _MODEL_KEY = "pymc_softplus_format", "pymc_softplus_model"
+_NOTES = ("cautions", "tuning", "conflicts", "has_current_priors")
 Families = Family | Iterable[Family] | Mapping[str, Family] | None
 
 
@@ -73,7 +74,7 @@ def _describe(posterior: Posterior) -> Json:
         "options": spec.options,
         "response": binding.response.state(),
         "method": posterior.draws.method,
-        "cautions": posterior.draws.cautions,
+        **{key: getattr(posterior.draws, key) for key in _NOTES},
         "mode": {name: np.asarray(x).tolist() for name, x in posterior.draws.mode.items()},
         "plug_in": {name: np.asarray(x).tolist() for name, x in posterior.draws.plug_in.items()},
     }
@@ -175,6 +176,8 @@ def _restore(tree: xr.DataTree, stored: Json, families: Families) -> Posterior:
             raise ValueError(f"{name} does not match the formula")
     found = tree["sample_stats"].data_vars if stored["method"] == "nuts" else {}
     statistics = {str(name): x.to_numpy() for name, x in found.items()}
-    draws = Draws(stored["method"], values, statistics, mode, plug_in, stored["cautions"])
+    draws = Draws(
+        stored["method"], values, statistics, mode, plug_in, *map(stored.__getitem__, _NOTES)
+    )
     frame = stored_table.decode(tree["constant_data"].to_dataset(), stored["table"])
     return Posterior(binding, binding.restored_rows(frame), draws)

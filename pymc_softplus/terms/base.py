@@ -156,6 +156,10 @@ class Penalised(Term[R]):
     def expand(self, values: Numeric, form: Numeric) -> Numeric:
         """Turn latent values into coefficients."""
 
+    def latent_values(self, coefficients: np.ndarray, penalty: Penalty) -> np.ndarray:
+        """Undo `expand`: return the latent values, followed by the trend."""
+        return coefficients @ np.linalg.pinv(np.vstack([penalty.form, penalty.trends]))
+
     def curves(self, draws: Mapping[str, np.ndarray], points: int) -> list[Curve]:
         """Return the curves that picture it, if any do."""
         return []

@@ -13,7 +13,7 @@ from pymc_softplus.formula import limits
 from pymc_softplus.formula.factors import Factor
 from pymc_softplus.formula.parser import Formula, read_formula
 from pymc_softplus.terms import KINDS
-from pymc_softplus.terms.base import Entry, Penalised, Term, Variable
+from pymc_softplus.terms.base import Entry, Penalised, Term, Unseen, Variable
 from pymc_softplus.terms.linear import Linear
 
 # Each term's rows, by the term's name
@@ -68,6 +68,15 @@ class Design:
     def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> TermRows:
         """Replay every term on clean rows."""
         return {term.name: term.rows(frame, allow_unseen) for term in self.terms}
+
+    def predict(
+        self, draws: Mapping[str, np.ndarray], rows: TermRows, part: slice, unseen: Unseen
+    ) -> np.ndarray:
+        """Return the (draw, row) predictor in some of the rows; (draw, 1) if it is constant."""
+        first, *others = (
+            term.predict(draws, term.take(rows[term.name], part), unseen) for term in self.terms
+        )
+        return sum(others, first)
 
     def least_squares(self, values: np.ndarray, rows: TermRows, weights: np.ndarray) -> np.ndarray:
         """Return a rough fit of values: the dense terms unpenalised, then the others in turn."""

@@ -100,6 +100,9 @@ class Group(Penalised[Codes]):
     def expand(self, values: Numeric, form: Numeric) -> Numeric:
         return values * form
 
+    def latent_values(self, coefficients: np.ndarray, penalty: Penalty) -> np.ndarray:
+        return coefficients
+
     def state(self) -> Json:
         return {"levels": self.levels}
 

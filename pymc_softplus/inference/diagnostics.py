@@ -1,0 +1,43 @@
+"""Whether chains have converged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_softplus._compat import arviz
+
+MAX_R_HAT = 1.01
+ESS_PER_CHAIN = 100
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The bulk effective sample size and R-hat of some quantities, and the divergences."""
+
+    ess: np.ndarray
+    r_hat: np.ndarray
+    divergences: int
+    chains: int
+
+    @classmethod
+    def of(cls, draws: np.ndarray, diverging: np.ndarray) -> "Diagnostics":
+        """Check (chain, draw, quantity) values."""
+        half = draws.shape[1] // 2
+        chains = draws if len(draws) > 1 else draws[0, : 2 * half].reshape(2, half, -1)
+        return cls(arviz.ess(draws), arviz.rhat(chains), int(diverging.sum()), len(draws))
+
+    @property
+    def chains_agree(self) -> bool:
+        return bool(self.r_hat.max() <= MAX_R_HAT)
+
+    @property
+    def draws_suffice(self) -> bool:
+        return bool(self.ess.min() >= ESS_PER_CHAIN * self.chains)
+
+    @property
+    def mixed(self) -> bool:
+        return self.chains_agree and self.draws_suffice
+
+    @property
+    def passed(self) -> bool:
+        return self.mixed and not self.divergences

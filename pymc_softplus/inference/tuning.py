@@ -1,0 +1,131 @@
+"""Run NUTS, and follow an attempt that fails its checks with a better one.
+
+Each new attempt whitens again from the last one's draws. It takes smaller steps if that diverged,
+and runs longer and thins if it mixed slowly. Nothing depends on the clock, so a seed fixes it all.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_softplus.inference import nuts
+from pymc_softplus.inference.diagnostics import ESS_PER_CHAIN, Diagnostics
+from pymc_softplus.inference.options import Options
+from pymc_softplus.inference.threads import available_cores
+from pymc_softplus.inference.whitening import Whitened
+
+# Up to each departure from a normal posterior: the tuning steps, and the acceptance rate to aim for
+_SETTINGS = [(0.35, 200, 0.8), (2, 400, 0.95), (np.inf, 500, 0.99)]
+_SMALLER_STEPS = [0.95, 0.99, 0.998, 0.9995, 0.9999]
+ATTEMPTS = 6
+LONGEST = 30  # times the draws that were asked for
+# Gradients times (rows + a fixed cost) that further attempts may take, or this many first attempts
+BUDGET, BUDGET_IN_ATTEMPTS, _FIXED_COST = 2e10, 4, 400
+_STORED_VALUES = 1e8
+
+Judge = Callable[[np.ndarray, np.ndarray], Diagnostics]
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One run: its thinned whitened and model draws, and how they were judged."""
+
+    run: nuts.Run
+    z: np.ndarray
+    x: np.ndarray
+    statistics: dict[str, np.ndarray]
+    diagnostics: Diagnostics
+    gradients: float
+    number: int
+
+    @property
+    def shortfall(self) -> float:
+        """Return by how much it fails, for choosing among attempts that all do."""
+        found = self.diagnostics
+        mixing = np.nan_to_num(100 * (found.r_hat.max() - 1), nan=1e9)
+        return float(max(mixing, 1) + np.log1p(found.divergences))
+
+
+def _first_run(target: Whitened, options: Options, is_steep: bool, improper: bool) -> nuts.Run:
+    departure = nuts.departure_from_normal(target)
+    _, tune, target_accept = next(row for row in _SETTINGS if departure <= row[0])
+    if departure > 1 and is_steep:
+        target_accept = 0.997
+    return nuts.Run(
+        int(options.draws),
+        int(options.chains),
+        int(options.tune or tune),
+        options.target_accept or target_accept,
+        int(min(options.cores or available_cores(), options.chains)),
+        0,
+        bool(options.progressbar),
+        # On a plateau no trajectory turns back, and each would run to the full depth.
+        int(options.max_treedepth or (5 if improper else 10)),
+    )
+
+
+def _attempt(
+    target: Whitened, run: nuts.Run, options: Options, judge: Judge, number: int
+) -> Attempt:
+    z, statistics = nuts.SAMPLERS[options.sampler](target, run)
+    thin, gradients = run.draws // options.draws, statistics["n_steps"].mean()
+    # A divergence counts even if its draw is thinned out.
+    diverging = statistics["diverging"].reshape(run.chains, -1, thin).any(axis=2)
+    statistics = {name: x[:, thin - 1 :: thin] for name, x in statistics.items()}
+    z = np.ascontiguousarray(z[:, thin - 1 :: thin])
+    x = target.to_model(z)
+    gradients *= run.chains * (run.tune + run.draws)
+    judged = judge(x, diverging)
+    return Attempt(run, z, x, statistics | {"diverging": diverging}, judged, gradients, number)
+
+
+def _next_run(last: Attempt, draws: int, size: int, affordable: float) -> nuts.Run | None:
+    """Return a better run of about ``affordable`` gradients at most, if there is one."""
+    run, found = last.run, last.diagnostics
+    target_accept, thin = run.target_accept, run.draws // draws
+    if found.divergences:
+        target_accept = next(
+            (x for x in _SMALLER_STEPS if x > target_accept + 1e-3 * (1 - x)), target_accept
+        )
+    # Smaller steps are more steps: the error of the energy grows with the square of the step.
+    each = (
+        last.gradients
+        / (run.tune + run.draws)
+        * ((1 - run.target_accept) / (1 - target_accept)) ** 0.4
+    )
+    if not found.mixed:
+        # R-hat stays under its limit, for many quantities at once, from about this ESS on.
+        wanted = 4 * ESS_PER_CHAIN * run.chains / np.nan_to_num(found.ess.min(), nan=1)
+        thin = int(np.ceil(thin * np.clip(wanted, 2, 3 if last.number == 1 else 5)))
+    tune = max(run.tune, 1000)
+    room = min((affordable / each - tune) / draws, _STORED_VALUES / (size * run.chains * draws))
+    thin = min(thin, LONGEST, max(int(room), 1 if affordable >= each * (tune + draws) else 0))
+    return (
+        replace(run, draws=thin * draws, tune=tune, target_accept=target_accept) if thin else None
+    )
+
+
+def sample(
+    target: Whitened, options: Options, rng: np.random.Generator, judge: Judge, improper: bool
+) -> Attempt:
+    """Return the first attempt that passes, or else the one that comes nearest."""
+    density = target.density
+    run: nuts.Run | None
+    run = _first_run(target, options, any(x.is_steep for x in density.latents), improper)
+    attempts: list[Attempt] = []
+    # So few draws fail the checks however good they are.
+    may_retry = not (options.is_fixed or improper or options.draws <= 1.5 * ESS_PER_CHAIN)
+    while run is not None:
+        run = replace(run, seed=int(rng.integers(2**62)))
+        attempts.append(last := _attempt(target, run, options, judge, len(attempts) + 1))
+        if last.diagnostics.passed:
+            return last
+        if not may_retry or len(attempts) == ATTEMPTS:
+            break
+        cost = density.rows + _FIXED_COST + 2 * target.size
+        budget = max(BUDGET / cost, BUDGET_IN_ATTEMPTS * attempts[0].gradients)
+        spent = sum(each.gradients for each in attempts[1:])
+        run = _next_run(last, options.draws, target.size, budget - spent)
+        target = target.refined(last.z) if run else target
+    return replace(min(reversed(attempts), key=lambda x: x.shortfall), number=len(attempts))

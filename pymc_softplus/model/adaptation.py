@@ -1,0 +1,42 @@
+"""Let default priors give way to a pilot estimate of the posterior."""
+
+import numpy as np
+
+from pymc_softplus.model.floor import Floor
+from pymc_softplus.model.predictor import Predictor
+from pymc_softplus.model.setting import PRIOR_SD
+from pymc_softplus.model.sharpness import Arrays
+
+_CELLS = 2_000_000
+
+
+def may_widen(predictor: Predictor) -> bool:
+    """Tell whether the data may lie beyond the default priors' scale.
+
+    On a logarithmic scale they hardly can, and widening would only let separated rows drift.
+    """
+    setting = predictor.setting
+    is_default = predictor.linear.has_default_prior or any(not x.own for x in predictor.shrunk)
+    bounded = setting.link.image != "real" or not (setting.typical and setting.typical.spread)
+    return setting.is_additive and bounded and is_default and not predictor.is_scalar
+
+
+def widen(predictor: Predictor, mode: Arrays) -> bool:
+    """Raise the priors' unit to the root mean square of η around its origin; say if it rose."""
+    setting = predictor.setting
+    eta = predictor.eta(predictor.report(predictor.constrain(mode)))[0]
+    reach = np.sqrt(np.average((eta - setting.origin) ** 2, weights=setting.weights)) / setting.unit
+    if rises := bool(1.25 * setting.prior_sd.value < PRIOR_SD * reach < np.inf):
+        setting.prior_sd.value = PRIOR_SD * reach
+    return rises
+
+
+def lower(floor: Floor, scale: Predictor, mean: Predictor, mode: Arrays, axes: Arrays) -> bool:
+    """Move a floor by the mean's variance, given points one sd from the mode along each axis."""
+    at_mode, along = (mean.report(mean.constrain(each)) for each in (mode, axes))
+    rows = len(floor.weights)
+    variance, step = np.empty(rows), max(_CELLS // len(next(iter(axes.values()))), 1)
+    for part in (slice(start, start + step) for start in range(0, rows, step)):
+        variance[part] = ((mean.value(along, part) - mean.value(at_mode, part)) ** 2).sum(axis=0)
+    value = scale.value(scale.report(scale.constrain(mode)))[0]
+    return floor.lower(np.broadcast_to(value, rows), variance)

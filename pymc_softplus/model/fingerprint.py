@@ -1,0 +1,60 @@
+"""Refuse draws that were made for other rows.
+
+A model learns knots, levels, a sharpness and the meaning of its free variables from its rows, so
+its draws mean something else in a model of other rows. PyMC passes only free variables from draws
+to a model. One of them therefore lies in a unit interval that is chosen by all that was learnt.
+"""
+
+import json
+from collections.abc import Callable
+from hashlib import sha256
+
+import numpy as np
+import pymc as pm
+from pytensor.raise_op import CheckAndRaise
+
+from pymc_softplus._compat.pytensor import register_jax_form
+from pymc_softplus._types import Tensor
+from pymc_softplus.errors import SpecificationError
+
+FINGERPRINT = "fingerprint"
+# Small enough for float32 to tell the intervals apart
+_INTERVALS = 2**16
+_MESSAGE = (
+    "these draws come from a model that was built on other rows, where its variables mean "
+    "something else. Keep the model that was sampled, and call pms.set_data(new_rows) inside it."
+)
+
+
+class _SameRows(CheckAndRaise):
+    def __init__(self) -> None:
+        super().__init__(SpecificationError, _MESSAGE)
+
+
+# JAX cannot raise, and would say so. It only samples, and no sampler leaves the interval.
+register_jax_form(_SameRows, lambda op, **_: lambda value, *_: value)
+
+
+def _rounded(value: object) -> object:
+    """Drop the digits that depend on the machine, or on the order of the rows."""
+    if isinstance(value, np.ndarray):
+        size = np.abs(value).max(axis=0, initial=1e-300)
+        return [_rounded(size.tolist()), (np.round(value / size, 4) + 0.0).tolist()]
+    if isinstance(value, dict):
+        return {key: _rounded(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rounded(each) for each in value]
+    return f"{value:.5g}" if isinstance(value, float) else value
+
+
+def fingerprint(learnt: object) -> int:
+    """Return the start of the interval for what a model learnt."""
+    digest = sha256(json.dumps(_rounded(learnt)).encode()).digest()
+    return 2 * (int.from_bytes(digest[:4]) % _INTERVALS)
+
+
+def add_fingerprint(name: str, learnt: object) -> Callable[[Tensor], Tensor]:
+    """Add the variable to the current model, and return a guard for what depends on the rows."""
+    start = fingerprint(learnt)
+    value = pm.Uniform(name, start, start + 1)
+    return lambda tensor: _SameRows()(tensor, abs(value - (start + 0.5)) < 1)

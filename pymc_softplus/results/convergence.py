@@ -1,0 +1,103 @@
+"""How the sampling went, what is wrong with it, and why."""
+
+import numpy as np
+
+from pymc_softplus.errors import ConvergenceWarning, warn
+from pymc_softplus.inference.diagnostics import ESS_PER_CHAIN, MAX_R_HAT, Diagnostics
+from pymc_softplus.results.listed import monitored, monitored_labels
+from pymc_softplus.results.posterior import Posterior
+
+_OTHER_METHODS = {
+    "laplace": "Laplace approximation: {} draws from a normal at the mode",
+    "prior": "Prior only: {} independent draws, which have not seen the response",
+}
+
+
+def diagnostics(posterior: Posterior) -> Diagnostics | None:
+    """Check the summary's rows, then some other coefficients; None without NUTS."""
+    draws = posterior.draws
+    if draws.method == "nuts" and "diagnostics" not in posterior.cache:
+        values = monitored(posterior.binding, draws.values)
+        posterior.cache["diagnostics"] = Diagnostics.of(values, draws.statistics["diverging"])
+    return posterior.cache.get("diagnostics")
+
+
+def _suspect(posterior: Posterior, found: Diagnostics) -> tuple[int, np.ndarray]:
+    """Return the quantity that mixes worst, or in which divergent draws stand out most."""
+    values = monitored(posterior.binding, posterior.draws.values)
+    if found.mixed:
+        ranks = values.reshape(-1, values.shape[2]).argsort(axis=0).argsort(axis=0)
+        diverging = posterior.draws.statistics["diverging"].ravel()
+        k = np.abs(ranks[diverging].mean(axis=0) - len(ranks) / 2).argmax()
+    else:
+        k = np.nan_to_num(found.ess).argmin()
+    return int(k), values[..., k]
+
+
+def _cause(posterior: Posterior, found: Diagnostics) -> str:
+    """Name the likeliest cause of a failure, and its cure."""
+    (k, values), tuning = _suspect(posterior, found), posterior.draws.tuning
+    name, term = monitored_labels(posterior.binding, posterior.draws.values)[k]
+    depth, where = tuning.get("max_treedepth", 10), f"{term!r} of {name}"
+    if values.shape[1] <= 1.5 * ESS_PER_CHAIN:
+        return f"{values.shape[1]} draws a chain are too few: try more draws"
+    if tuning.get("is_fixed"):
+        return f"The trouble is in {where}. Omit tune= and target_accept=, and the fit tunes itself"
+    if np.mean(posterior.draws.statistics["tree_depth"] >= depth) > 0.3:
+        return (
+            f"Trajectories are cut short before they cross {where}: try "
+            f"max_treedepth={depth + 2:.0f}, "
+            "or a narrower prior on it"
+        )
+    if values.mean(axis=1).std() > values.std(axis=1).mean():
+        return (
+            f"The chains settle at different values of {where}, so the posterior may have several "
+            f"modes: give {name} fewer terms, or a prior that chooses"
+        )
+    link = posterior.binding.links[name]
+    if link.is_additive and link.image == "positive":
+        eta = posterior.on(most_draws=100)
+        if any((eta.predictor(name, part) < 0).mean(axis=0).max() > 0.1 for part in eta.chunks()):
+            return (
+                f"In some rows {name} is near zero, where the softplus is flat and the data say "
+                f"little of {term!r}: set a prior on it, use a smaller a, or use "
+                f"links={{{name!r}: 'exp'}}"
+            )
+    return (
+        f"The data say little of {where}, or tie it to other terms: set a prior on it, or remove it"
+    )
+
+
+def convergence(posterior: Posterior) -> tuple[str, list[str]]:
+    """Return one line on how the sampling went, and what is wrong with it and what to try."""
+    (chains, draws), cautions = posterior.shape, posterior.draws.cautions
+    found, tuning = diagnostics(posterior), posterior.draws.tuning
+    if found is None:
+        return _OTHER_METHODS[posterior.draws.method].format(chains * draws), cautions
+    r_hat, ess = found.r_hat.max(), found.ess.min()
+    line = (
+        f"NUTS: {chains} chain(s) of {draws} draws, {found.divergences} divergence(s), "
+        f"largest R-hat {r_hat:.3f}, smallest bulk ESS {ess:.0f}"
+    )
+    if tuning.get("attempts", 1) > 1:
+        line += (
+            f", after {tuning['attempts']} attempts (target_accept={tuning['target_accept']}, "
+            f"1 draw in {tuning['thin']} kept)"
+        )
+    checks = {
+        f"{found.divergences} divergence(s)": not found.divergences,
+        f"R-hat reaches {r_hat:.3f}, above {MAX_R_HAT}": found.chains_agree,
+        f"the effective sample size falls to {ess:.0f}, below {ESS_PER_CHAIN} a chain": (
+            found.draws_suffice
+        ),
+    }
+    failed = "; ".join(problem for problem, passed in checks.items() if not passed)
+    if failed and not cautions:
+        failed += f". {_cause(posterior, found)}"
+    return line, [*cautions, failed] if failed else cautions
+
+
+def warn_if_unconverged(posterior: Posterior) -> None:
+    """Raise the one warning of a fit that cannot be trusted."""
+    if problems := convergence(posterior)[1]:
+        warn(f"do not rely on this fit yet: {'; '.join(problems)}.", ConvergenceWarning)

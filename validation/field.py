@@ -1,0 +1,92 @@
+"""Fit textbook models with nothing but the defaults, as a new user would, up to the plots.
+
+    python validation/field.py [--seed N] [text that a model's name must contain ...]
+
+A fit passes if it raises no warning, and its coefficients lie within a third of a posterior sd of
+the flat-prior answer wherever there is one. The exit code is the number of failures.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from field_models import MODELS, Model
+from matplotlib import pyplot
+
+import pymc_softplus as pms
+
+
+def gap_to_flat(model: Model, link: str, fit: pms.Fit, data: pd.DataFrame, seed: int) -> float:
+    """Give the largest gap of a posterior mean in sds, or NaN if flat priors give no answer."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pms.ConvergenceWarning)
+        try:
+            flat = model.regression(link, priors="flat").fit(
+                data, random_seed=seed, progressbar=False, tune=500
+            )
+        except (pms.DataError, pms.ConvergenceWarning):
+            return np.nan
+    ours, theirs = fit.summary(), flat.summary()
+    return float((abs(ours["mean"] - theirs["mean"]) / theirs["sd"]).max())
+
+
+def use(fit: pms.Fit, data: pd.DataFrame) -> None:
+    """Read, check and plot a fit. Notices of infinite means or influential rows are its right."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        effects = fit.effects(next(iter(fit.links)))
+        numbers = [fit.predict_quantile(q=0.9), fit.residuals(random_seed=1), fit.loo().elpd]
+        if not all(np.isfinite(np.asarray(x)).all() for x in [*numbers, effects["estimate"]]):
+            raise ValueError("a prediction, residual, effect or criterion is not finite")
+        repr(fit)
+        axes = [fit.plot_worm(), *(fit.plot_effect(x) for x in effects.index[:1] if x in data)]
+    for ax in axes:
+        ax.figure.canvas.draw()
+    pyplot.close("all")
+
+
+def run(model: Model, link: str, seed: int = 1, whole: bool = True) -> tuple[str, list[str]]:
+    """Give a line of figures, and what went wrong."""
+    data, start = model.data(), time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        fit = model.regression(link).fit(data, random_seed=seed, progressbar=False)
+    seconds, table = time.perf_counter() - start, fit.summary()
+    faults = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+    gap = gap_to_flat(model, link, fit, data, seed) if whole else np.nan
+    if gap > 1 / 3:
+        faults.append(f"a mean lies {gap:.2f} sd from the flat-prior answer")
+    if whole:
+        use(fit, data)
+    tuning = fit._posterior.draws.tuning
+    line = (
+        f"{seconds:5.1f} s  {tuning['attempts']} attempt(s) to {tuning['target_accept']:<6} "
+        f"x{tuning['thin']:<2} ESS {table['ess_bulk'].min():5.0f}  gap {gap:4.2f}"
+    )
+    return line, faults
+
+
+if __name__ == "__main__":
+    matplotlib.use("agg")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=[""])
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--links", nargs="+", default=["softplus", "exp"])
+    parser.add_argument("--fit-only", action="store_true")
+    arguments = parser.parse_args()
+    chosen = [model for model in MODELS if any(text in model.name for text in arguments.names)]
+    failures = 0
+    for model in chosen:
+        for link in arguments.links:
+            try:
+                line, faults = run(model, link, arguments.seed, not arguments.fit_only)
+            except ValueError as error:
+                line, faults = "", [repr(error)]
+            failures += bool(faults)
+            print(f"{'FAIL' if faults else 'ok':4} {line}  {link:8} {model.name}", flush=True)
+            print("".join(f"       {fault}\n" for fault in faults), end="", flush=True)
+    print(f"{len(chosen) * len(arguments.links) - failures} passed, {failures} failed")
+    sys.exit(failures)
