@@ -64,12 +64,12 @@ class Parameter:
 class Scale(Parameter):
     """A scale at which the likelihood needs care.
 
-    ``residuals(sample)`` marks the scale of deviations from the first parameter, where the
+    ``of_deviations`` marks the scale of deviations from the first parameter, where the
     likelihood may be unbounded at zero. ``least(y, *other parameters)`` is the scale below
     which a row lies outside the support.
     """
 
-    residuals: Callable[[Sample], np.ndarray] | None = None
+    of_deviations: bool = False
     least: ScalarFunction | None = None
 
 

@@ -5,24 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_softplus._kernel import log
-from pymc_softplus.families.base import Family, Scale
+from pymc_softplus.families.base import Family
 from pymc_softplus.families.normal import NORMAL, location_and_scale, normal_logp
-from pymc_softplus.families.sample import Sample
-
-
-def _logged(sample: Sample) -> Sample:
-    return replace(sample, y=np.log(sample.y))
-
 
 LOGNORMAL = Family(
     name="lognormal",
-    parameters=(
-        NORMAL.parameters[0],
-        Scale("sigma", "softplus", residuals=lambda sample: _logged(sample).residuals()),
-    ),
+    parameters=NORMAL.parameters,
     support="positive",
     logp=lambda y, mu, sigma: normal_logp(log(y), mu, sigma) - log(y),
-    start=lambda sample: location_and_scale(_logged(sample)),
+    start=lambda sample: location_and_scale(replace(sample, y=np.log(sample.y))),
     mean=lambda mu, sigma: np.exp(mu + sigma**2 / 2),
     variance=lambda mu, sigma: np.expm1(sigma**2) * np.exp(2 * mu + sigma**2),
     logcdf=lambda y, mu, sigma: NORMAL.logcdf(np.log(np.maximum(y, 0)), mu, sigma),

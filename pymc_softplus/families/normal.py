@@ -23,7 +23,7 @@ NORMAL = Family(
     name="normal",
     parameters=(
         Parameter("mu", "identity", "real"),
-        Scale("sigma", "softplus", residuals=Sample.residuals),
+        Scale("sigma", "softplus", of_deviations=True),
     ),
     support="real",
     logp=normal_logp,

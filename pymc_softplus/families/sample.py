@@ -57,9 +57,6 @@ class Sample:
         """Give their weighted standard deviation."""
         return float(np.sqrt(self.mean((values - self.mean(values)) ** 2)))
 
-    def residuals(self) -> np.ndarray:
-        return self.y - self.fitted(self.y)
-
     def residual_sd(self, values: np.ndarray) -> float:
         """Give their weighted standard deviation around the main formula's fit."""
         if self.sd(values) <= 1e-15 * np.abs(values).max():

@@ -39,7 +39,7 @@ def _residual_logp(residual: Expr, mu: Expr, log_sigma: Expr, log_nu: Expr) -> E
 def _start(sample: Sample) -> dict[str, Estimate]:
     start = location_and_scale(sample)
     size = start["sigma"].value
-    residuals = sample.residuals() / size
+    residuals = (sample.y - sample.fitted(sample.y)) / size
     _, sigma, nu = np.exp(sample.maximise(_residual_logp, [0, 0, np.log(10)], residuals))
     return start | {"sigma": Estimate(size * sigma), "nu": Estimate(min(nu, 30))}
 

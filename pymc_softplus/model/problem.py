@@ -86,9 +86,8 @@ class Problem:
             predictor = self.predictors[parameter.name]
             may_sink = not predictor.is_scalar or size + _SPARE_ROWS > len(self.rows)
             is_default = predictor.setting.link.is_additive and predictor.linear.has_default_prior
-            if parameter.residuals and may_sink and is_default:
-                residuals = parameter.residuals(self.binding.sample(self.rows))
-                yield parameter.name, Floor(predictor.setting, predictor.rows, residuals)
+            if parameter.of_deviations and may_sink and is_default:
+                yield parameter.name, Floor(predictor.setting)
 
     @property
     def adapts(self) -> bool:
