@@ -6,11 +6,13 @@ from .distributions.transforms import SoftplusTransform
 from .errors import ConvergenceWarning, DataError, PriorWarning, SpecificationError
 from .families.base import Family, Parameter
 from .families.sample import Estimate, Sample
+from .fit.fitted import Fitted, fitted
 from .fit.front import Fit
 from .fit.functions import compare, load, waic
 from .links import Exp, Identity, Link, Logistic, Softplus, SoftplusExp
-from .model.blocks import predictor, set_data
+from .model.blocks import predictor
 from .model.priors import Prior
+from .model.replay import set_data
 from .ops.linearity import linear_threshold, relative_error
 from .ops.softplus import (
     log_softplus,
@@ -40,6 +42,7 @@ __all__ = [
     "Exp",
     "Family",
     "Fit",
+    "Fitted",
     "GeneralizedPareto",
     "GeneralizedParetoRegression",
     "HurdleNegativeBinomial",
@@ -62,6 +65,7 @@ __all__ = [
     "SpecificationError",
     "compare",
     "datasets",
+    "fitted",
     "linear_threshold",
     "load",
     "log_softplus",

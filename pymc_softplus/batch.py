@@ -14,6 +14,7 @@ from pymc_softplus.errors import (
     DataError,
     Notice,
     SpecificationError,
+    check_executor,
     generator,
     hold_warnings,
     listing,
@@ -68,11 +69,7 @@ def fit_many(
     specification: Specification, datasets: Tables, executor: Executor | None, options: Options
 ) -> list[Fit]:
     """Fit every table; afterwards raise one error for all that failed."""
-    if executor is not None and not isinstance(executor, Executor):
-        raise SpecificationError(
-            f"executor must be a concurrent.futures.Executor, but is a {type(executor).__name__}. "
-            "For Dask, pass client.get_executor()."
-        )
+    check_executor(executor)
     tables = _named(datasets)
     names, seeds = list(tables), generator(options.random_seed).spawn(len(tables))
     # An executor's workers already share out the cores.

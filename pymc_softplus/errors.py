@@ -7,6 +7,7 @@ import numbers
 import os
 import warnings
 from collections.abc import Collection, Iterable, Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeGuard
@@ -110,3 +111,12 @@ def generator(random_seed: object) -> np.random.Generator:
             "random_seed must be None, a whole number that is not negative, or a NumPy "
             f"generator, but is {random_seed!r}."
         ) from None
+
+
+def check_executor(executor: object) -> None:
+    """Refuse anything but None or an executor."""
+    if executor is not None and not isinstance(executor, Executor):
+        raise SpecificationError(
+            f"executor must be a concurrent.futures.Executor, but is a {type(executor).__name__}. "
+            "For Dask, pass client.get_executor()."
+        )

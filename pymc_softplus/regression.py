@@ -51,6 +51,7 @@ class Regression:
 
     def __init__(self, formula: str, family: str | Family, **options: Any) -> None:
         self._specification = specify(as_family(family), formula, options)
+        self._specification.check_as_meant()
 
     def __repr__(self) -> str:
         spec = self._specification

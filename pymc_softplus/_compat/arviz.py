@@ -6,12 +6,19 @@ from importlib.metadata import version
 
 import numpy as np
 import xarray as xr
+from packaging.version import Version
 
 from pymc_softplus._types import Container
 
 ARVIZ_1 = int(version("arviz").split(".")[0]) >= 1
-# ArviZ 1.x takes the standard error of LOO from the unbiased variance, and 0.x from the plain one.
-LOO_DDOF = int(ARVIZ_1)
+
+
+def loo_ddof(stats_version: str | None) -> int:
+    """From arviz-stats 1.3.2 on, the standard error of LOO comes from the unbiased variance."""
+    return int(stats_version is not None and Version(stats_version) >= Version("1.3.2"))
+
+
+LOO_DDOF = loo_ddof(version("arviz-stats") if ARVIZ_1 else None)
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Container:
@@ -58,7 +65,13 @@ def psis(log_likelihood: np.ndarray, r_eff: float) -> tuple[np.ndarray, np.ndarr
         if ARVIZ_1:
             from arviz_stats.base import array_stats
 
-            return array_stats.psislw(log_likelihood, r_eff=r_eff, axis=-1)
+            try:
+                return array_stats.psislw(log_likelihood, r_eff=r_eff, axis=-1)
+            except ValueError:  # a tail is too short or all tied, which 0.x reports as k = inf
+                if len(log_likelihood) == 1:
+                    return -log_likelihood, np.array([np.inf])
+                halves = [psis(half, r_eff) for half in np.array_split(log_likelihood, 2)]
+                return np.vstack([x for x, _ in halves]), np.hstack([k for _, k in halves])
         import arviz as az
 
         return az.psislw(-log_likelihood, r_eff)

@@ -17,6 +17,18 @@ _Typed = tuple[object, Callable[..., ir.Value]]
 _Values = Sequence[ir.Value]
 
 
+def cached(decorator: Callable, *arguments: str, **options: object) -> Callable:
+    """Return a numba decorator that caches on disk, unless there is no folder to write to."""
+
+    def decorate(function: Callable) -> Callable:
+        try:
+            return decorator(*arguments, cache=True, **options)(function)
+        except (RuntimeError, OSError):
+            return decorator(*arguments, **options)(function)
+
+    return decorate
+
+
 @intrinsic
 def pointer(typing: object, address: types.Type) -> _Typed:
     """Turn an integer into a pointer that ``numba.carray`` accepts."""

@@ -78,6 +78,13 @@ def _unit_log1p(x: Expr) -> Expr:
     return _log_parts(where(upper, 1, 0), where(upper, Expr("muladd", x, 0.5, -0.5), x))
 
 
+def plain_floor(x: Expr) -> Expr:
+    """Return the floor by rounding in an addition."""
+    size = (abs(x) + 2.0**52) - 2.0**52
+    nearest = where(x < 0, -size, size)
+    return where(abs(x) < 2.0**52, where(nearest > x, nearest - 1, nearest), x)
+
+
 def lost_in_rounding(ratio: Expr, excess: Expr) -> Expr:
     """Return what log(ratio) lacks near 1, given ``excess`` = ratio - 1 without cancellation."""
     # To first order; 2 - ratio stands for 1 / ratio.

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op, OutputStorageType
 
@@ -15,16 +16,25 @@ from pymc_softplus._types import Tensor, TensorLike
 _STEP = 1e-4
 
 
-class HostFunction(OwnForms, Op):
-    """``function(value, *parameters)`` of positive parameters, piecewise constant in the value.
+def _slope(function: Callable[..., Tensor], inputs: Sequence[Tensor], k: int) -> Tensor:
+    far_down, down, up, far_up = (
+        function(*inputs[:k], inputs[k] * np.exp(steps * _STEP), *inputs[k + 1 :])
+        for steps in (-2, -1, 1, 2)
+    )
+    return (8 * (up - down) - (far_up - far_down)) / (12 * _STEP) / inputs[k]
 
-    Its gradient is a fourth-order difference in the log of each parameter.
+
+class HostFunction(OwnForms, Op):
+    """``function(value, *parameters)`` on NumPy arrays.
+
+    Its gradient is a fourth-order difference in the log of each parameter, so it ``has_gradient``
+    only if they are positive and it is piecewise constant in the value.
     """
 
-    __props__ = ("function",)
+    __props__ = ("function", "has_gradient")
 
-    def __init__(self, function: Callable[..., np.ndarray]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., np.ndarray], has_gradient: bool = True) -> None:
+        self.function, self.has_gradient = function, has_gradient
         OwnForms.__init__(self)
 
     def __call__(self, *inputs: TensorLike, **options: object) -> Tensor:
@@ -49,15 +59,11 @@ class HostFunction(OwnForms, Op):
     def pullback(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
-        def slope(k: int) -> Tensor:
-            far_down, down, up, far_up = (
-                self(*inputs[:k], inputs[k] * np.exp(steps * _STEP), *inputs[k + 1 :])
-                for steps in (-2, -1, 1, 2)
-            )
-            in_log = (8 * (up - down) - (far_up - far_down)) / (12 * _STEP)
-            return pt.switch(pt.isinf(outputs[0]), 0.0, in_log / inputs[k])
-
-        return [inputs[0].zeros_like(), *(cotangents[0] * slope(k) for k in range(1, len(inputs)))]
+        if not self.has_gradient:
+            return [grad_not_implemented(self, k, x) for k, x in enumerate(inputs)]
+        slopes = (_slope(self, inputs, k) for k in range(1, len(inputs)))
+        finite = [pt.switch(pt.isinf(outputs[0]), 0.0, slope) for slope in slopes]
+        return [inputs[0].zeros_like(), *(cotangents[0] * slope for slope in finite)]
 
     def numba_form(self, node: Apply) -> NumbaForm:
         compute, kind = self.compute, numba.types.Array(numba.float64, node.outputs[0].ndim, "C")
@@ -72,8 +78,20 @@ class HostFunction(OwnForms, Op):
     def jax_form(self) -> Callable:
         import jax
 
+        @jax.custom_jvp
         def call(*inputs: jax.Array) -> jax.Array:
             result = jax.ShapeDtypeStruct(np.shape(inputs[0]), np.float64)
             return jax.pure_callback(self.compute, result, *inputs, vmap_method="broadcast_all")
 
+        def forward(inputs: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> tuple:
+            value, moving = call(*inputs), range(1, len(inputs))
+            slopes = (
+                jax.numpy.where(abs(value) == np.inf, 0, _slope(call, inputs, k)) for k in moving
+            )
+            return value, sum(
+                slope * each for slope, each in zip(slopes, tangents[1:], strict=True)
+            )
+
+        if self.has_gradient:
+            call.defjvp(forward)
         return call

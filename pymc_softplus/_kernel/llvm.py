@@ -14,14 +14,17 @@ import struct
 from collections.abc import Callable, Sequence
 from functools import reduce
 
-from pymc_softplus._kernel.elementary import POLYNOMIAL_FORMS
+from pymc_softplus._kernel.elementary import POLYNOMIAL_FORMS, plain_floor
 from pymc_softplus._kernel.expression import Expr, floor, open_rule, to_primitives, walk, where
+from pymc_softplus._kernel.frames import entry
 from pymc_softplus._kernel.zeros import at_zero
 
 # How an argument is laid out: a float or an integer for each row, or one float for all rows
 # (for an output, their sum).
 FLOATS, INTEGERS, SINGLE = "d", "i", "s"
 _TABLE_SIZE = 1024
+# Rows at a time with AVX: several registers' worth, so that their long chains of operations overlap
+WIDE = 16
 _BINARY = {
     "add": "fadd {D}",
     "sub": "fsub {D}",
@@ -95,7 +98,15 @@ class _Assembler:
                 self.lines = body
             return self.fixed[key]
 
-        return walk(roots, visit, expand, known)
+        def portable(node: Expr) -> Expr | None:
+            # Without AVX there may be no instruction for it, and LLVM would call the C library.
+            return (
+                plain_floor(*node.args)
+                if node.op == "floor" and self.width < WIDE
+                else expand(node)
+            )
+
+        return walk(roots, visit, portable, known)
 
     def _instruction(self, node: Expr, args: list[str]) -> str:
         op, D = node.op, self.D
@@ -135,7 +146,7 @@ class _LoopWriter(_Assembler):
         self.tables: dict[str, Expr] = {}
         self.lanes = "<" + ", ".join(f"i64 {lane}" for lane in range(width)) + ">"
 
-    def write(self, name: str) -> str:
+    def write(self, name: str, triple: str) -> str:
         singles = self._start_outer_step()
         self.hoisted, self.lines = self.lines, []
         known = singles | self._load_stripe()
@@ -159,8 +170,7 @@ class _LoopWriter(_Assembler):
         ]
         head += [
             f"declare double @llvm.vector.reduce.fadd.v{W}f64(double, {D})",
-            "declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)",
-            f'define void @{name}(i64 %outer, i64 %rows, ptr %table) "probe-stack"="inline-asm" {{',
+            entry(name, triple, 8 * (W * self.count + _TABLE_SIZE * len(self.tables))),
             *(f"%{counter} = alloca i64" for counter in ("step", "row", "filled")),
             *(f"%spare{k} = alloca {D}\n%result{k} = alloca {D}" for k in range(len(self.kinds))),
             *(f"%table{key} = alloca [{_TABLE_SIZE} x double]" for key in self.tables),
@@ -196,12 +206,19 @@ class _LoopWriter(_Assembler):
 
     def _copy_tail(self, label: str, pairs: list[tuple[str, str]]) -> None:
         """Move a last, partial stripe through spare room, so that no access is out of bounds."""
-        self.lines.append(f"br i1 %partial, label %{label}_tail, label %{label}\n{label}_tail:")
-        for to, source in pairs:
-            self.lines.append(
-                f"call void @llvm.memcpy.p0.p0.i64(ptr {to}, ptr {source}, i64 %bytes, i1 false)"
-            )
-        self.lines.append(f"br label %{label}\n{label}:")
+        # A loop, since a call of memcpy would need a C library to be linked.
+        self.lines.append(f"""br label %{label}_test
+            {label}_test:
+            br i1 %partial, label %{label}_tail, label %{label}
+            {label}_tail:
+            %{label}_k = phi i64 [0, %{label}_test], [%{label}_next, %{label}_tail]""")
+        for pair in pairs:
+            to, source = (self.emit(f"getelementptr i64, ptr {x}, i64 %{label}_k") for x in pair)
+            self.lines.append(f"store i64 {self.emit(f'load i64, ptr {source}')}, ptr {to}")
+        self.lines.append(f"""%{label}_next = add i64 %{label}_k, 1
+            %{label}_more = icmp slt i64 %{label}_next, %left
+            br i1 %{label}_more, label %{label}_tail, label %{label}
+            {label}:""")
 
     def _load_stripe(self) -> dict[str, str]:
         self.lines.append(f"""row_test:
@@ -210,8 +227,7 @@ class _LoopWriter(_Assembler):
             %rows_left = icmp sgt i64 %left, 0
             br i1 %rows_left, label %stripe, label %outer_end
             stripe:
-            %partial = icmp slt i64 %left, {self.width}
-            %bytes = mul i64 %left, 8""")
+            %partial = icmp slt i64 %left, {self.width}""")
         self.lines.append(f"%live = icmp slt {self.I} {self.lanes}, {self.splat('i64', '%left')}")
         for k in self._by_row(range(len(self.kinds))):
             self.lines.append(f"%here{k} = getelementptr double, ptr %start{k}, i64 %i")
@@ -351,6 +367,8 @@ class _LoopWriter(_Assembler):
         self.lines.append("br label %outer_test\nexit:\nret void")
 
 
-def loop_source(name: str, roots: Sequence[Expr], inputs: str, outputs: str, width: int) -> str:
+def loop_source(
+    name: str, roots: Sequence[Expr], inputs: str, outputs: str, width: int, triple: str
+) -> str:
     """Return the LLVM text of a loop, given one layout letter for each input and output."""
-    return _LoopWriter(roots, inputs, outputs, width).write(name)
+    return _LoopWriter(roots, inputs, outputs, width).write(name, triple)

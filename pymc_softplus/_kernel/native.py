@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_softplus._kernel.expression import Expr
-from pymc_softplus._kernel.llvm import FLOATS, SINGLE, loop_source
+from pymc_softplus._kernel.llvm import FLOATS, SINGLE, WIDE, loop_source
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 
@@ -38,8 +38,7 @@ def _host() -> tuple[llvm.ExecutionEngine, llvm.TargetMachine, int]:
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=llvm.get_host_cpu_name(), features=features.flatten(), opt=2, jit=True
     )
-    # Several registers' worth, so that one row's long chain of operations overlaps with others'.
-    width = 16 if features.get("avx") else 4
+    width = WIDE if features.get("avx") else 4
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine), machine, width
 
 
@@ -51,7 +50,8 @@ def compile_loop(roots: Sequence[Expr], inputs: str, outputs: str) -> NativeLoop
         if symbol not in _loops:
             engine, machine, width = _host()
             width = 1 if set(inputs) <= {SINGLE} else width
-            module = llvm.parse_assembly(loop_source(symbol, roots, inputs, outputs, width))
+            source = loop_source(symbol, roots, inputs, outputs, width, machine.triple)
+            module = llvm.parse_assembly(source)
             module.triple, module.data_layout = machine.triple, str(machine.target_data)
             module.verify()
             engine.add_module(module)

@@ -142,6 +142,13 @@ class Family:
     def parameter_names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
 
+    def log_between(self, low: np.ndarray, high: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
+        """Return log P(low < Y <= high), from whichever tail has kept its digits."""
+        below, above = self.logcdf(high, *parameters), self.logsf(low, *parameters)
+        left, right = self.logcdf(low, *parameters) - below, self.logsf(high, *parameters) - above
+        larger, gap = np.minimum(below, above), np.where(below < above, left, right)
+        return np.where(larger == -np.inf, -np.inf, larger + np.log(-np.expm1(gap)))
+
     def sample(self, generator: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         arrays = np.broadcast_arrays(*parameters)
         if self.draw is not None:

@@ -1,7 +1,10 @@
 """From a specification and a table to a `Fit`."""
 
+import pandas as pd
+
 from pymc_softplus._types import Table
 from pymc_softplus.fit.front import Fit
+from pymc_softplus.formula.table import as_frame
 from pymc_softplus.inference.options import Options
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.specification import Specification
@@ -12,7 +15,10 @@ from pymc_softplus.results.sensitivity import warn_of_conflicts
 
 def fit_table(specification: Specification, data: Table, options: Options) -> Fit:
     """Fit one table, and warn if the result cannot be trusted."""
-    posterior = posterior_of(Problem.of(specification, data), options)
+    table = as_frame(data)
+    posterior = posterior_of(Problem.of(specification, table), options)
+    # From pandas 3 on, a shallow copy is safe from changes to the caller's table.
+    posterior.table = table.copy(deep=int(pd.__version__.split(".")[0]) < 3)
     warn_if_unconverged(posterior)
     warn_of_conflicts(posterior)
     return Fit(posterior)

@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from functools import cached_property
 
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_softplus._types import Container, Numbers, Seed, Table
 from pymc_softplus.fit.plotting import Plots
@@ -17,6 +19,7 @@ from pymc_softplus.results import (
     effects,
     linear_part,
     predictions,
+    refits,
     report,
     sensitivity,
     storage,
@@ -60,6 +63,21 @@ class Fit(Plots):
         (rows times draws, with weighted rows repeated), the pointwise log-likelihood.
         """
         return containers.inference_data(self._posterior)
+
+    def to_idata(self, random_seed: Seed = None) -> Container:
+        """Give a copy of `idata` with all that ArviZ's predictive and prior checks need.
+
+        Parameters
+        ----------
+        random_seed : int, optional
+
+        Returns
+        -------
+        ArviZ container
+            With ``posterior_predictive``, ``log_prior``, ``prior`` and ``prior_predictive`` too.
+            Flat priors have no draws, so the last two are then left out, with a notice.
+        """
+        return containers.whole_inference_data(self._posterior, random_seed)
 
     @property
     def links(self) -> dict[str, Link]:
@@ -235,7 +253,8 @@ class Fit(Plots):
             Over (chain, draw, obs).
         """
         at = self._posterior.on_table(data, new_groups, random_seed)
-        return predictions.predictive(at, self._posterior.shape)
+        is_prior = self._posterior.draws.method == "prior"
+        return predictions.predictive(at, self._posterior.shape, is_prior)
 
     def log_likelihood(
         self, data: Table | None = None, *, new_groups: str = "raise", random_seed: Seed = None
@@ -257,15 +276,51 @@ class Fit(Plots):
         at = self._posterior.on_table(data, new_groups, random_seed, observed=True)
         return predictions.log_likelihood(at, self._posterior.shape)
 
-    def loo(self) -> Elpd:
+    def loo(self, refit: bool = False, *, executor: Executor | None = None) -> Elpd:
         """Estimate leave-one-out predictive fit by ArviZ's Pareto-smoothed importance sampling.
+
+        Parameters
+        ----------
+        refit : bool, default False
+            Refit without each row whose Pareto k is too high. Its k is then given as 0.
+        executor : concurrent.futures.Executor, optional
+            Runs the refits.
 
         Returns
         -------
         Elpd
             With ``elpd, se, p, pointwise, pareto_k, warning``.
         """
+        if refit:
+            return refits.exact_loo(self._posterior, executor)
         return criteria.elpd_of_fit(self._posterior, "loo")
+
+    def kfold(
+        self,
+        k: int = 10,
+        groups: str | ArrayLike | None = None,
+        *,
+        random_seed: Seed = None,
+        executor: Executor | None = None,
+    ) -> Elpd:
+        """Estimate predictive fit by refitting without each of ``k`` random parts of the rows.
+
+        Parameters
+        ----------
+        k : int, default 10
+        groups : str or array_like, optional
+            A column of the fitted table, or a label for each fitted row. Whole groups are held out.
+        random_seed : int, optional
+            The same seed gives fits of the same rows the same folds.
+        executor : concurrent.futures.Executor, optional
+            Runs the refits.
+
+        Returns
+        -------
+        Elpd
+            As from `loo`, without ``pareto_k``. `compare` takes it.
+        """
+        return refits.kfold(self._posterior, k, groups, random_seed, executor)
 
     def waic(self) -> Elpd:
         """Give the widely applicable information criterion, on the elpd scale.

@@ -33,13 +33,14 @@ def load(path: str | os.PathLike[str], *, families: Families = None) -> Fit:
     return Fit(storage.load(path, families))
 
 
-def compare(fits: Mapping[str, Fit | Container], ic: str = "loo") -> pd.DataFrame:
+def compare(fits: Mapping[str, Fit | Elpd | Container], ic: str = "loo") -> pd.DataFrame:
     """Rank models of the same rows, best first.
 
     Parameters
     ----------
     fits : dict
-        A `Fit`, or an ArviZ container with a log-likelihood, for each name.
+        For each name a `Fit`, the result of its `loo`, `waic` or `kfold`, or an ArviZ container
+        with a log-likelihood.
     ic : {"loo", "waic", "dic"}, default "loo"
         ``"dic"`` needs `Fit` objects.
 

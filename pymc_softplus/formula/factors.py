@@ -6,31 +6,49 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
 
 from pymc_softplus._types import Json, Level
-from pymc_softplus.errors import DataError, listing
+from pymc_softplus.errors import DataError, hold_warnings, listing
 from pymc_softplus.formula import limits
 from pymc_softplus.formula.features import Feature
-from pymc_softplus.formula.levels import check_varies, codes_in, label, levels_of, unseen_levels
+from pymc_softplus.formula.levels import (
+    check_exact,
+    check_varies,
+    codes_in,
+    label,
+    levels_of,
+    merged,
+    unseen_levels,
+)
+from pymc_softplus.formula.names import quoted
+from pymc_softplus.formula.spellings import look_alikes
 from pymc_softplus.formula.table import numbers
-from pymc_softplus.formula.text import check_spellings, misreading
+from pymc_softplus.formula.text import misreading
 from pymc_softplus.formula.transforms import Categories
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A feature, with its levels if it is categorical."""
+    """A feature, with its levels if it is categorical.
+
+    Columns that ``sum_to_one``, as a spline's do, lose one beside an intercept, as levels do.
+    """
 
     feature: Feature
     levels: list[Level] | None = None
+    sum_to_one: bool = False
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         feature = self.feature.learn(frame, weights)
         value = feature.evaluate(frame)
         is_text = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
         if not (is_text or isinstance(value, Categories)):
-            return replace(self, feature=feature)
+            spans = isinstance(value, dict) and np.allclose(
+                sum(value.values()), 1, rtol=0, atol=1e-9
+            )
+            return replace(self, feature=feature, sum_to_one=bool(spans))
         return replace(self, feature=feature, levels=_learn_levels(feature.label, value))
 
     def width(self, frame: pd.DataFrame) -> int:
@@ -41,6 +59,10 @@ class Factor:
     def values(self, frame: pd.DataFrame) -> object:
         """Return what formulaic codes."""
         value = self.feature.evaluate(frame)
+        if self.sum_to_one and isinstance(value, dict):
+            return FactorValues(
+                value, kind="numerical", spans_intercept=True, drop_field=min(value)
+            )
         if self.levels is None:
             return numbers(value) if isinstance(value, pd.Series) else value
         value = value if isinstance(value, Categories) else Categories(value)
@@ -60,38 +82,50 @@ class Factor:
             return None
         value = self.feature.evaluate(frame)
         base = getattr(value.contrasts, "base", None) if isinstance(value, Categories) else None
-        return sorted(self.levels, key=lambda level: level != base)
+        return sorted(self.levels, key=lambda level: str(level) != str(base))
 
     def state(self) -> Json:
-        return {"transforms": self.feature.states, "levels": self.levels}
+        return {
+            "transforms": self.feature.states,
+            "levels": self.levels,
+            "sum_to_one": self.sum_to_one,
+        }
 
     def restore(self, state: Json) -> Self:
         feature = self.feature.restore(state["transforms"])
-        return replace(self, feature=feature, levels=state["levels"])
+        return replace(
+            self, feature=feature, levels=state["levels"], sum_to_one=state["sum_to_one"]
+        )
 
 
 def _learn_levels(name: str, value: Categories | pd.Series) -> list[Level]:
     column = value.values if isinstance(value, Categories) else value
+    check_exact(column)
     levels = levels_of(column, most=limits.COLUMNS)
-    if not isinstance(value, Categories):
-        # A short list of codes that the caller made categorical is meant that way.
-        coded = column.cat.ordered and len(levels) <= 20 and all(str(x).isdigit() for x in levels)
-        if not coded and (cause := misreading(name, levels)):
-            quoted = name if name.isidentifier() else f"`{name}`"
-            raise DataError(f"{cause}, or write C({quoted}) to treat it as categories.")
+    code = quoted(name) if isinstance(value, pd.Series) else quoted(str(column.name))
+    if not isinstance(value, Categories) and (cause := misreading(name, levels, len(column))):
+        raise DataError(f"{cause}, or write C({code}) to treat it as categories.")
     if len(levels) > limits.COLUMNS // 2 or len(levels) == len(column) > 50:
         raise DataError(
             f"{name!r} has {column.nunique():,} levels in {len(column):,} rows, like an "
             "identifier. "
             f"A factor may have at most {limits.COLUMNS // 2:,}, and fewer than there are rows. "
-            "Use it as a group, (1 | column), or remove it."
+            f"Use it as a group, (1 | {code}), or remove it."
         )
     if isinstance(value, Categories) and value.levels is not None:
         listed = [label(x) for x in value.levels] if isinstance(value.levels, list) else []
-        if not set(levels) <= set(listed) or len(set(listed)) < len(listed):
+        with hold_warnings():
+            codes = codes_in(column, listed)
+        if (codes < 0).any() or len(set(listed)) < len(listed):
             raise DataError(f"{name!r} must list each of the levels {listing(levels)} once.")
-        levels = [level for level in listed if level in set(levels)]
-    else:
-        check_spellings(name, levels)
+        levels = [listed[k] for k in np.unique(codes)]
+    elif alike := look_alikes(levels := merged(levels), column):
+        data, unified = f"data[{column.name!r}]", dict.fromkeys(map(str.strip, alike[1:]), alike[0])
+        raise DataError(
+            f"column {column.name!r} has levels that differ only in case or spaces, or as "
+            f"slightly: {', '.join(map(ascii, alike))}. Unify them by {data} = "
+            f"{data}.astype(str).str.strip().replace({unified!a}), or write "
+            f"C({code}, levels={levels!a}) if they do differ."
+        )
     check_varies(name, levels)
     return levels

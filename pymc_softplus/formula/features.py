@@ -12,7 +12,7 @@ import pandas as pd
 from pymc_softplus._types import Json
 from pymc_softplus.errors import DataError, SpecificationError, listing, suggest
 from pymc_softplus.formula import limits
-from pymc_softplus.formula.levels import label
+from pymc_softplus.formula.levels import tidy
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.formula.transforms import (
     CONTRASTS,
@@ -121,7 +121,8 @@ class _Checker:
             self.calls.append(node)
         arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
         # In C(x, contr.sum) the coding is a name, but not a column's.
-        return [each for each in arguments if name != "C" or _dotted(each) not in CONTRASTS]
+        codings = [each for each in arguments[1:] if name == "C" and _dotted(each) in CONTRASTS]
+        return [each for each in arguments if each not in codings]
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,10 @@ class Feature:
         """Check code, in which ``quoted`` maps stand-ins to the names written in backticks."""
         checker = _Checker(label, tree, quoted)
         return cls(label, tree, checker.lookups, checker.calls, [])
+
+    @classmethod
+    def of_column(cls, name: str) -> Self:
+        return cls.checked(name, ast.Name("column"), {"column": name})
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -209,7 +214,8 @@ class Feature:
         if (operation := _operation(node)) is not None:
             operands = [value(each) for each in operation[1]]
             if operation[0] in (ast.Eq, ast.NotEq) and any(isinstance(x, str) for x in operands):
-                return np.asarray(_OPERATORS[operation[0]](*map(_text, operands)), dtype=float)
+                equal = _equals(*sorted(operands, key=lambda x: isinstance(x, str)))
+                return np.asarray(equal == (operation[0] is ast.Eq), dtype=float)
             return np.asarray(_OPERATORS[operation[0]](*map(_numeric, operands)), dtype=float)[()]
         name, args = str(_dotted(node.func)), [value(each) for each in node.args]
         options = {keyword.arg: value(keyword.value) for keyword in node.keywords}
@@ -233,7 +239,10 @@ def _numeric(value: object) -> np.ndarray:
     return np.asarray(value, dtype=np.float64)
 
 
-def _text(value: object) -> object:
-    if isinstance(value, pd.Series) and not isinstance(value.dtype, pd.CategoricalDtype):
-        raise TypeError(f"column {value.name!r} holds numbers, so it never equals text")
-    return value.to_numpy(dtype=object) if isinstance(value, pd.Series) else label(value)
+def _equals(column: object, text: str) -> np.ndarray:
+    if not isinstance(column, pd.Series):
+        raise TypeError("only a column can be compared with text")
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        raise TypeError(f"column {column.name!r} holds numbers, so it never equals text")
+    labels = [tidy(str(each)) for each in column.cat.categories]
+    return (np.array(labels, dtype=object) == tidy(text))[column.cat.codes]

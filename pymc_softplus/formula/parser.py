@@ -2,22 +2,19 @@
 
 import ast
 import itertools
-import keyword
-import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import ASTNode
 
 from pymc_softplus._compat.formulaic import PARSER, expanded
 from pymc_softplus.errors import SpecificationError
-from pymc_softplus.formula import limits
+from pymc_softplus.formula import algebra, limits
 from pymc_softplus.formula.features import Feature
+from pymc_softplus.formula.names import Names
 
-_QUOTED = re.compile(r"""`([^`]+)`|Q\((["'])(.+?)\2\)|"[^"]*"|'[^']*'""")
 _STRING = re.compile(r""""[^"]*"|'[^']*'""")
 _BAR = re.compile(r"(?<![\w.])\(([^()|]*)\|([^()]*)\)")
 GROUP = "_group_"
@@ -49,6 +46,12 @@ class Formula:
     features: list[Feature] = field(default_factory=list)
     products: list[tuple[int, ...]] = field(default_factory=list)
     specials: list[Special] = field(default_factory=list)
+    slips: list[SpecificationError] = field(default_factory=list)
+
+    def check_nothing_vanishes(self) -> None:
+        """Refuse arithmetic outside I(...). A saved fit is opened as it was fitted, unchecked."""
+        if self.slips:
+            raise self.slips[0]
 
 
 def read_formula(text: str, two_sided: bool, functions: Collection[str]) -> Formula:
@@ -74,54 +77,15 @@ def read_formula(text: str, two_sided: bool, functions: Collection[str]) -> Form
         ) from error
 
 
-def _expansion(root: ASTNode) -> float:
-    """Bound the products of terms that formulaic would form, without forming them."""
-    nodes = [root]
-    for node in nodes:
-        nodes.extend(node.args if isinstance(node, ASTNode) else [])
-    sizes: dict[int, float] = {}
-    for node in reversed(nodes):
-        parts = [sizes[id(arg)] for arg in node.args] if isinstance(node, ASTNode) else [1.0]
-        symbol = node.operator.symbol if isinstance(node, ASTNode) else "+"
-        size = sum(parts)
-        if symbol in ("**", "^"):
-            power = float(node.args[1].token)
-            size = math.inf if power > limits.NESTING else parts[0] ** power
-        elif symbol not in ("+", "-"):
-            size = math.prod(parts) + (size if symbol != ":" else 0)
-        if size > limits.EXPANSION:
-            return size
-        sizes[id(node)] = size
-    return sizes[id(root)]
-
-
 class _Parser:
     def __init__(self, text: str, functions: Collection[str]) -> None:
-        self.formula, self.functions = Formula(text), functions
-        # Names in backticks become identifiers, so that Python's parser can read every factor.
-        self.quoted: dict[str, str] = {}
-        self.prefix = "_q" + "_" * max(map(len, re.findall("_+", text)), default=0)
-        self.code = " ".join(_QUOTED.sub(self._stand_in, text).splitlines())
-
-    def _stand_in(self, match: re.Match[str]) -> str:
-        name = match[1] or match[3]
-        if name is None:
-            return match[0]
-        if re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) and not keyword.iskeyword(name):
-            return name
-        known = {column: alias for alias, column in self.quoted.items()}
-        alias = known.get(name, f"{self.prefix}{len(known)}_")
-        self.quoted[alias] = name
-        return alias
-
-    def _label(self, code: str) -> str:
-        if code in self.quoted:
-            return self.quoted[code]
-        return re.sub(self.prefix + r"\d+_", lambda alias: f"`{self.quoted[alias[0]]}`", code)
+        self.formula, self.functions, self.names = Formula(text), functions, Names(text)
+        self.code = self.names.code(text)
 
     def _feature(self, tree: ast.expr) -> Feature:
         code = ast.unparse(tree)
-        return Feature.checked(self._label(code), ast.parse(code, mode="eval").body, self.quoted)
+        tree = ast.parse(code, mode="eval").body
+        return Feature.checked(self.names.label(code), tree, self.names.columns)
 
     def _refuse(self, reason: str) -> SpecificationError:
         return _refusal(self.formula.text, reason)
@@ -158,21 +122,21 @@ class _Parser:
         self.formula.response = self._feature(tree)
 
     def _tree(self, code: str) -> ast.expr:
-        # formulaic takes names that Python does not, such as `class` and `x.1`.
+        # Standing alone, even `in` and `2nd` are names.
         if re.fullmatch(r"[\w.]+", code) and not re.fullmatch(r"[\d.]+", code):
-            code = _QUOTED.sub(self._stand_in, f"`{self.quoted.get(code, code)}`")
+            code = code if code in self.names.columns else self.names.stand_in(code, code)
         return ast.parse(code.strip(), mode="eval").body
 
     def _group_call(self, match: re.Match[str]) -> str:
         names = [name.strip() for name in match[2].split(":")]
         if match[1].strip() != "1":
             raise self._refuse(
-                f"has the varying slope {self._label(match[0])!r}, and only varying intercepts "
+                f"has the varying slope {self.names.text(match[0])!r}, and only varying intercepts "
                 "are supported. Write (1 | group), or x:C(group) for separate slopes."
             )
         if not all(re.fullmatch(r"[\w.]+", name) for name in names):
             raise self._refuse(
-                f"has the group term {self._label(match[0])!r}, which must name a column. "
+                f"has the group term {self.names.text(match[0])!r}, which must name a column. "
                 "Write (1 | a), or (1 | a) + (1 | a:b) for b nested in a."
             )
         return f"{GROUP}({', '.join(ast.unparse(self._tree(name)) for name in names)})"
@@ -180,12 +144,26 @@ class _Parser:
     def _read_terms(self, code: str) -> None:
         if not code or re.search(r"(?<![\w.])\.(?![\w.])", _STRING.sub("", code)):
             raise self._refuse("must name its terms after '~'. Write '~ 1' for a constant.")
-        if _expansion(PARSER.get_ast(code)) > limits.EXPANSION:
+        root = PARSER.get_ast(code)
+        if algebra.expansion(root) > limits.EXPANSION:
             raise self._refuse(
                 f"expands to more than {limits.EXPANSION:,} products of terms. Lower the power, "
                 "or write out the interactions that are needed."
             )
-        terms = expanded(code)
+        for reason, meant in algebra.slips(root, self.names.label):
+            fix = self.names.text(meant)
+            is_special = re.search(rf"\b({'|'.join(self.functions)})\(", fix)
+            advice = (
+                "Write the term once." if is_special else f"For the arithmetic, write I({fix})."
+            )
+            self.formula.slips.append(self._refuse(f"loses a term: {reason}. {advice}"))
+        try:
+            self._read_expanded(expanded(code))
+        except (FormulaicError, SpecificationError):
+            self.formula.check_nothing_vanishes()
+            raise
+
+    def _read_expanded(self, terms: list[list[str]]) -> None:
         if len(terms) > limits.COLUMNS:
             raise self._refuse(f"has {len(terms):,} terms; the limit is {limits.COLUMNS:,}.")
         for term in terms:

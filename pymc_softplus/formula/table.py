@@ -1,18 +1,39 @@
 """Turn any table into clean columns: float64, int64 or categorical, with nothing missing."""
 
+import math
 from collections.abc import Iterable, Mapping
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.api.extensions import ExtensionArray
 
 from pymc_softplus._types import Table
 from pymc_softplus.errors import DataError, listing, warn
+from pymc_softplus.formula.headers import check_no_repeated_header, positions
 from pymc_softplus.formula.levels import label, levels_of
-from pymc_softplus.formula.text import absent_column, misreading
+from pymc_softplus.formula.text import misreading
 
-_NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+# Stands for a column that numbers the rows of the table
+POSITION = "\0position"
+_NUMERIC = {
+    "integer",
+    "floating",
+    "mixed-integer-float",
+    "decimal",
+    "boolean",
+    "empty",
+    "integer-na",
+}
+
+
+def _unrounded(column: object) -> object:
+    """Keep pandas from turning a list of long integers into floats because of a gap."""
+    is_long = isinstance(column, list | tuple) and any(
+        isinstance(x, int | np.integer) and abs(int(x)) >= 2**53 for x in column
+    )
+    return np.array(column, dtype=object) if is_long else column
 
 
 def as_frame(data: Table) -> pd.DataFrame:
@@ -21,7 +42,7 @@ def as_frame(data: Table) -> pd.DataFrame:
         return data
     if isinstance(data, Mapping):
         try:
-            return pd.DataFrame(dict(data))
+            return pd.DataFrame({name: _unrounded(column) for name, column in data.items()})
         except (ValueError, TypeError) as error:
             shapes = {name: np.shape(column) for name, column in data.items()}
             raise DataError(
@@ -38,20 +59,43 @@ def as_frame(data: Table) -> pd.DataFrame:
     table = table.collect() if isinstance(table, nw.LazyFrame) else table
     # Polars orders a plain categorical by first appearance, which nobody chose.
     unordered = [name for name, dtype in table.schema.items() if dtype == nw.Categorical]
-    return table.with_columns(nw.col(name).cast(nw.String) for name in unordered).to_pandas()
+    frame = table.with_columns(nw.col(name).cast(nw.String) for name in unordered).to_pandas()
+    for name, dtype in table.schema.items():
+        if dtype in (nw.Int64, nw.UInt64) and table[name].null_count():  # now floats
+            frame[name] = pd.array(table[name].to_list(), dtype=str(dtype))
+    return frame
 
 
-def _clean(column: pd.Series, name: str) -> np.ndarray | pd.Categorical:
+def _whole_numbers(column: pd.Series, kind: str) -> ExtensionArray | None:
+    """Return integers with every digit, as long identifiers need; None for other numbers."""
+    if types.is_integer_dtype(column.dtype):
+        is_huge = column.dtype.kind == "u" and (column >= 2**63).any()
+        return column.astype("UInt64" if is_huge else "Int64").array
+    if column.dtype != object or kind in ("boolean", "floating", "empty"):
+        return None
+    values = column.dropna().tolist()
+    if not all(math.isfinite(x) and x == int(x) for x in values):
+        return None
+    whole = [None if gap else int(x) for x, gap in zip(column, column.isna(), strict=True)]
+    low, high = min(values), max(values)
+    if low >= -(2**63) and high < 2**63:
+        return pd.array(whole, dtype="Int64")
+    if low >= 0 and high < 2**64:
+        return pd.array(whole, dtype="UInt64")
+    return pd.Categorical([x if x is None else str(x) for x in whole])
+
+
+def _clean(column: pd.Series, name: str) -> np.ndarray | ExtensionArray:
     """Return one column's values. A categorical is marked ordered if the caller declared it."""
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     if types.is_complex_dtype(column.dtype):
         raise DataError(f"column {name!r} holds complex numbers. Take their real part or modulus.")
     kind = "categorical" if declared else types.infer_dtype(column, skipna=True)
     if kind == "mixed" and all(isinstance(x, int | float) for x in column.dropna()):
-        kind = "floating"
+        kind = "mixed-integer-float"
     if kind in _NUMERIC or types.is_numeric_dtype(column.dtype):
-        if types.is_signed_integer_dtype(column.dtype) and not column.hasnans:
-            return column.to_numpy(dtype=np.int64)  # long identifiers keep every digit
+        if (whole := _whole_numbers(column, kind)) is not None:
+            return whole
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     try:
         codes, values = pd.factorize(column, sort=declared)
@@ -87,18 +131,17 @@ def select(data: Table, names: Iterable[str], missing: str = "raise") -> pd.Data
     data, so that not even an empty one can be skipped.
     """
     frame = as_frame(data)
-    present = [str(column) for column in frame.columns]
-    columns = {}
-    for name in dict.fromkeys(names):
-        if name not in present:
-            raise absent_column(name, frame)
-        if present.count(name) > 1:
-            raise DataError(f"the table has more than one column {name!r}. Rename or drop one.")
-        columns[name] = _clean(frame.iloc[:, present.index(name)], name)
+    columns, names = {}, list(dict.fromkeys(names))
+    for name, k in positions(frame, [name for name in names if name != POSITION]).items():
+        columns[name] = values = _clean(frame.iloc[:, k], name)
+        if isinstance(values, pd.Categorical):
+            check_no_repeated_header(frame, values, str(frame.columns[k]))
     clean = pd.DataFrame(columns, index=frame.index, copy=True)
+    gaps = clean.isna().to_numpy()
+    if POSITION in names:
+        clean[POSITION] = np.arange(len(clean))
     if not columns:
         return clean
-    gaps = clean.isna().to_numpy()
     # In a table of one column, an empty row is just a missing value.
     empty = gaps.all(axis=1) & (missing != "keep rows" and frame.shape[1] > 1)
     if empty.any():
@@ -109,7 +152,7 @@ def select(data: Table, names: Iterable[str], missing: str = "raise") -> pd.Data
         warn(f"skipped {empty.sum()} wholly empty row(s).")
     lacking = gaps.any(axis=1) & ~empty
     if lacking.any():
-        counts = zip(clean.columns, gaps[lacking].sum(axis=0), strict=True)
+        counts = zip(columns, gaps[lacking].sum(axis=0), strict=True)
         where = ", ".join(f"{count} in column {name!r}" for name, count in counts if count)
         if missing != "drop":
             drop = ", or give the model missing='drop'" if missing == "raise" else ""
@@ -120,6 +163,7 @@ def select(data: Table, names: Iterable[str], missing: str = "raise") -> pd.Data
             )
         warn(f"dropped {lacking.sum()} row(s) with missing values: {where}.")
     clean = clean[~(empty | lacking)]
+    clean = clean.astype({k: str(x).lower() for k, x in clean.dtypes.items() if x.kind in "iu"})
     for name in clean.select_dtypes("float").columns:
         if count := np.isinf(clean[name].to_numpy()).sum():
             raise DataError(

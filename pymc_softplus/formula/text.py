@@ -1,32 +1,27 @@
-"""Recognise tables and text columns that were not read as they were meant."""
+"""Recognise text columns that hold numbers or dates, and tell them from bands, sizes and codes."""
 
 import re
-import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 
-import pandas as pd
-
 from pymc_softplus._types import Level
-from pymc_softplus.errors import DataError, listing, suggest
+from pymc_softplus.errors import listing
 
 _SIGN = r"[-+−]?"
 _PLAIN = re.compile(_SIGN + r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_NUMBER_FORMS = [
-    (r"\d{1,3}(,\d{3})+(\.\d+)?", "thousands separators", "read_csv(..., thousands=',')"),
-    (r"\d*,\d+([eE][-+]?\d+)?", "a decimal comma", "read_csv(..., decimal=',')"),
-    (
-        r"\d{1,3}(\.\d{3})+(,\d+)?",
-        "thousands separators",
-        "read_csv(..., thousands='.', decimal=',')",
-    ),
-    (r"[\d.,]+\s*%", "a percent sign", "to_numeric(column.str.rstrip('%'))"),
-    (
-        r"""[$€£¥'"(<>=\s]*[-+−]?\d[\d.,'’_\s]*[-$€£¥'")\s]*""",
-        "other characters",
-        "to_numeric, after column.str.replace has removed them",
-    ),
+# A pattern, what it shows, and the options of read_csv that read it
+_SEPARATORS = [
+    (r"\d{1,3}(,\d{3})+(\.\d+)?", "thousands separators", "thousands=','"),
+    (r"\d*,\d+([eE][-+]?\d+)?", "a decimal comma", "decimal=','"),
+    (r"\d{1,3}(\.\d{3})+(,\d+)?", "thousands separators", "thousands='.', decimal=','"),
 ]
-_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*[^\d\s]{1,12}|[A-Z]{3}\s[\d.,]+")
+_DECORATED = [
+    (r"[\d.,]+\s*%", "a percent sign"),
+    (r"""[$€£¥'"(<>=\s]*[-+−]?\d[\d.,'’_\s]*[-$€£¥'")\s]*""", "other characters"),
+]
+_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*([^\d\s]{1,12})|([A-Z]{3})\s[\d.,]+")
+_BAND = re.compile(r"\D*\d[\d.,]*\D{0,8}?(-|–|—|\bto\b|\.\.)\s*\D?\d[\d.,]*\D*|[(\[].+[,;].+[)\]]")
+_MISSING = re.compile(r"[-.?*_/]+|n\.?/?a\.?|nan|null|none|nil|missing|n\.?d\.?|#.+", re.IGNORECASE)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
@@ -35,93 +30,84 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _LOOKED_AT = 2_000
+# Up to this many values, if they repeat, are categories whatever they look like.
+_FEW = 20
 
 
-def misreading(name: str, levels: Sequence[Level]) -> str | None:
-    """Say how text levels are really numbers or dates, and how to read them; None if not."""
+def _are_codes(texts: Sequence[str]) -> bool:
+    """Postcodes, product numbers and the like have leading zeros, one length, or some letters."""
+    digits = [text for text in texts if text.isdigit()]
+    one_length = len(digits) == len(texts) and {len(text) for text in digits} in ({5}, {6}, {8})
+    letters = sum(len(text) == 1 and text.isalpha() for text in texts)
+    return one_length or letters > 1 or any(re.fullmatch(r"0\d+(\.\d+)?", text) for text in texts)
+
+
+def _as_numbers(name: str, texts: list[str], only_if_certain: bool) -> str | None:
+    """Say how texts are numbers. It is certain if a file's options would have read them so."""
+    start, column = f"column {name!r} holds numbers written as text", f"data[{name!r}]"
+    other = [text for text in texts if not _PLAIN.fullmatch(text)]
+
+    def matching(pattern: str) -> list[str]:
+        return [text for text in other if re.fullmatch(_SIGN + pattern, text)]
+
+    separated = [(matching(pattern), cause, fix) for pattern, cause, fix in _SEPARATORS]
+    marked, cause, fix = max(separated, key=lambda form: len(form[0]))
+    gaps = [text for text in other if _MISSING.fullmatch(text)]
+    is_usual = cause != "a decimal comma" or 3 * len(marked) >= len(texts) - len(gaps)
+    if marked and is_usual and len(marked) + len(gaps) == len(other):
+        fix += f", na_values={gaps}" * bool(gaps)
+        return f"{start} with {cause} (such as {marked[0]!r}). Use pandas.read_csv(..., {fix})"
+    is_gaps = bool(gaps) and len(gaps) == len(other) and len(texts) > len(gaps) + 2
+    if only_if_certain and not is_gaps:
+        return None
+    forms = [(matching(pattern), cause) for pattern, cause in _DECORATED]
+    units = {x: match[1] or match[2] for x in other if (match := _WITH_UNIT.fullmatch(x))}
+    for unit, _ in Counter(units.values()).most_common(1):
+        with_unit = [text for text in units if units[text] == unit]
+        if 2 * len(with_unit) < len(texts) and len(unit) == 1:  # codes, such as 15 and 15A
+            return None
+        forms.append((with_unit, "a unit"))
+    marked, cause = max(forms, key=lambda form: len(form[0]))
+    odd = [text for text in other if text not in set(marked)]
+    is_lists = any(re.fullmatch(r"\d+(,\s?\d+){2,}", text) for text in marked)
+    if is_lists or (4 * len(odd) > len(texts) and not is_gaps):
+        return None
+    if marked:
+        has_comma = any(re.search(r",(\d{1,2}|\d{4,})(?!\d)", text) for text in marked)
+        kept, point = ("0-9,", ".str.replace(',', '.')") if has_comma else ("0-9.", "")
+        return (
+            f"{start} with {cause} (such as {marked[0]!r}). If these can go, use {column} = "
+            f"pandas.to_numeric({column}.astype(str)"
+            f".str.replace('[^-{kept}]', '', regex=True){point})"
+        )
+    if odd:
+        return (
+            f"{start}, because of {listing(odd, 3)}. Correct those cells, or read the file with "
+            f"pandas.read_csv(..., na_values={odd[:12]})"
+        )
+    convert = f"{column} = pandas.to_numeric({column}.astype(str).str.replace('−', '-'))"
+    return f"{start} (such as {texts[0]!r}). Use {convert}"
+
+
+def misreading(name: str, levels: Sequence[Level], rows: int | None = None) -> str | None:
+    """Say how text levels are really numbers or dates, and how to read them; None if not.
+
+    Given the number of ``rows``, the column may be a factor, and gets the benefit of the doubt.
+    """
     texts = [level.strip() for level in levels[:_LOOKED_AT] if isinstance(level, str)]
     if not texts:
         return None
-    if name in texts:
-        return (
-            f"column {name!r} holds its own name as a value, so a header line was read as data. "
-            "Remove that row, or read the file with pandas.read_csv(..., header=0)"
-        )
+    few = rows is not None and len(texts) <= _FEW and 2 * len(texts) <= rows
     dates = [text for text in texts if _DATE.fullmatch(text)]
-    if 2 * len(dates) >= len(texts):
+    if 2 * len(dates) >= len(texts) and not few:
+        column, is_span = f"data[{name!r}]", re.fullmatch(r"[\d:.]+|.*day.*", dates[0])
+        read = f"pandas.to_timedelta({column})" if is_span else f"pandas.to_datetime({column})"
         return (
             f"column {name!r} holds dates or times (such as {dates[0]!r}), which have no unit as "
-            "a term. Derive a number, such as (dates - dates.min()).dt.days or dates.dt.year"
+            f"a term. Derive a number, such as days by {column} = {read}.pipe(lambda t: "
+            "(t - t.min()) / pandas.Timedelta(days=1))"
         )
-    other = [text for text in texts if not _PLAIN.fullmatch(text)]
-    found = [
-        (matches, cause, fix)
-        for pattern, cause, fix in _NUMBER_FORMS
-        if (matches := [text for text in other if re.fullmatch(_SIGN + pattern, text)])
-    ]
-    if len(texts) > 20 and (units := [text for text in other if _WITH_UNIT.fullmatch(text)]):
-        found.append((units, "a unit", "to_numeric, after column.str.replace has removed it"))
-    numbers = len(texts) - len(other) + len({text for matches, *_ in found for text in matches})
-    if 2 * numbers < len(texts):
+    bands = [text for text in texts if _BAND.fullmatch(text) and not _PLAIN.fullmatch(text)]
+    if rows is not None and (5 * len(bands) >= len(texts) or _are_codes(texts)):
         return None
-    start = f"column {name!r} holds numbers written as text"
-    if found:
-        matches, cause, fix = max(found, key=lambda form: len(form[0]))
-        return f"{start} with {cause} (such as {matches[0]!r}). Use pandas.{fix}"
-    if other:
-        return (
-            f"{start}, because of {listing(other, 3)}. Correct those cells, or read the file "
-            f"with pandas.read_csv(..., na_values={other[:3]})"
-        )
-    return f"{start} (such as {texts[0]!r}). Convert it with pandas.to_numeric"
-
-
-def _skeleton(level: str) -> str:
-    """Drop what a reader overlooks: case, spaces, invisible characters and a final full stop."""
-    folded = unicodedata.normalize("NFKC", level).casefold()
-    return "".join(char for char in folded if char.isprintable() and char != " ").rstrip(".")
-
-
-def check_spellings(name: str, levels: Sequence[Level]) -> None:
-    """Refuse levels that differ only in case or spaces."""
-    seen: dict[str, str] = {}
-    for level in levels:
-        if isinstance(level, str):
-            first = seen.setdefault(_skeleton(level), level)
-            if first != level:
-                raise DataError(
-                    f"column {name!r} has levels that differ only in case or spaces, or as "
-                    f"slightly: {first!a} "
-                    f"and {level!a}. Unify them, as with .str.strip().str.lower(). If they do "
-                    "differ, rename one, or list them in C(..., levels=[...])."
-                )
-
-
-def absent_column(name: str, frame: pd.DataFrame) -> DataError:
-    """Explain why a column is not in a table."""
-    names = [str(column) for column in frame.columns]
-    top = [str(cell) for cell in frame.head(5).to_numpy().ravel()[:_LOOKED_AT]]
-    top += [str(part) for key in frame.index[:5] if isinstance(key, tuple) for part in key]
-    start = f"the table has no column {name!r}"
-    for line in [*names, *top]:
-        for separator in ";\t|, ":
-            parts = [part.strip("\"' \ufeff") for part in line.split(separator)]
-            if len(parts) > 1 and name in parts and (separator != " " or len(names) == 1):
-                skip = "" if line in names else ", skiprows=..."
-                return DataError(
-                    f"{start}: a whole line was read as one column ({line[:60]!r}). "
-                    f"Read the file with pandas.read_csv(..., sep={separator!r}{skip})."
-                )
-    if name in frame.index.names:
-        return DataError(f"{start}: it is in the index. Call .reset_index() first.")
-    if name in top:
-        return DataError(
-            f"{start}: the header was read as data. Read the file with "
-            "pandas.read_csv(..., header=0), and skiprows= for any lines above the header."
-        )
-    if names and 2 * sum(bool(_PLAIN.match(each)) for each in names) > len(names):
-        return DataError(
-            f"{start}: its column names are numbers ({listing(names, 4)}), so it has no header. "
-            "Read the file with pandas.read_csv(..., header=None, names=[...])."
-        )
-    return DataError(f"{start}. {suggest(name, names)}")
+    return _as_numbers(name, texts, only_if_certain=few)

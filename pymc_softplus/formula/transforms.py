@@ -11,7 +11,7 @@ from formulaic.transforms.contrasts import Contrasts
 
 from pymc_softplus._compat.formulaic import transformed
 from pymc_softplus._types import Json, Level
-from pymc_softplus.errors import DataError, SpecificationError, check_whole
+from pymc_softplus.errors import DataError, SpecificationError, check_whole, warn
 from pymc_softplus.formula import limits
 from pymc_softplus.formula.weights import repeated
 
@@ -94,19 +94,40 @@ def _poly(
 
 
 def _regression_spline(name: str) -> Callable[..., Basis]:
-    def basis(state: Json, weights: np.ndarray, x: np.ndarray, *args: Any, **options: Any) -> Basis:
+    def basis(
+        state: Json, weights: np.ndarray | None, x: np.ndarray, *args: Any, **options: Any
+    ) -> Basis:
         given = [*args, *options.values()]
         sizes = [*args[:1], *args[2:3], options.get("df"), options.get("degree")]
         sizes += [len(each) for each in given if isinstance(each, list)]
         if max(size or 0 for size in sizes) > limits.SPLINE_SIZE:
             raise SpecificationError(f"{name} may have at most {limits.SPLINE_SIZE} columns.")
-        if not state:
+        if weights is not None:
             transformed(name, state, repeated(x, weights), args, options)
             state.update({key: np.asarray(value).tolist() for key, value in state.items()})
         arrays = {k: np.array(v) if k == "constraints" and v else v for k, v in state.items()}
-        return transformed(name, arrays, x, args, options)
+        if name != "bs" or weights is not None or "extrapolation" in options or len(args) > 6:
+            return transformed(name, arrays, x, args, options)
+        extended = options | {"extrapolation": "extend"}
+        ends = state["lower_bound"], state["upper_bound"]
+        return _straight_beyond(lambda at: transformed(name, arrays, at, args, extended), x, *ends)
 
     return basis
+
+
+def _straight_beyond(
+    basis: Callable[[np.ndarray], Basis], x: np.ndarray, low: float, high: float
+) -> Basis:
+    """Continue a basis past its ends as a straight line, as a smooth does."""
+    inside, step = x.clip(low, high), 1e-6 * (high - low)
+    if np.array_equal(inside, x):
+        return basis(x)
+    warn(
+        f"{np.sum(inside != x)} row(s) lie beyond the range on which bs was fitted, {low:g} to "
+        f"{high:g}. The spline continues as a straight line there."
+    )
+    at, up, down = (basis(inside + shift) for shift in (0, step, -step))
+    return {k: at[k] + (x - inside) * (up[k] - down[k]) / (2 * step) for k in at}
 
 
 STATEFUL: dict[str, Callable[..., np.ndarray | Basis]] = {

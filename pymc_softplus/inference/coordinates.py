@@ -10,10 +10,10 @@ import numba
 import numpy as np
 from numba import carray
 
-from pymc_softplus._compat.numba import CFunc, call_density, pointer
+from pymc_softplus._compat.numba import CFunc, cached, call_density, pointer
 from pymc_softplus.inference.density import Density
 
-_jit = numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_jit = cached(numba.njit, error_model="numpy", fastmath={"reassoc", "contract"})
 Pointer = int  # as numba sees one
 
 
@@ -178,9 +178,13 @@ def to_model(z: np.ndarray, address: int) -> np.ndarray:
 @cache
 def callbacks() -> tuple[CFunc, CFunc]:
     """Return the log-density in z, and what a sampler keeps of z, with nutpie's C signatures."""
-    options = {"cache": True, "error_model": "numpy"}
+    options = {"error_model": "numpy"}
     vector = "CPointer(float64)"
     return (
-        numba.cfunc(f"int64(uint64, {vector}, {vector}, {vector}, voidptr)", **options)(_logp),
-        numba.cfunc(f"int64(uint64, uint64, {vector}, {vector}, voidptr)", **options)(_expand),
+        cached(numba.cfunc, f"int64(uint64, {vector}, {vector}, {vector}, voidptr)", **options)(
+            _logp
+        ),
+        cached(numba.cfunc, f"int64(uint64, uint64, {vector}, {vector}, voidptr)", **options)(
+            _expand
+        ),
     )

@@ -15,7 +15,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_softplus._compat.numba import CFunc, pointer
+from pymc_softplus._compat.numba import CFunc, cached, pointer
 from pymc_softplus._compat.pytensor import function_from_source, numba_form_of
 from pymc_softplus._types import Tensor
 from pymc_softplus.inference.target import Target
@@ -65,7 +65,7 @@ def _callback_source(values: list[Tensor], inputs: list[Tensor]) -> str:
     return total"""
 
 
-@numba.njit(cache=True)
+@cached(numba.njit)
 def _add(address: int, values: np.ndarray, is_first: bool) -> None:
     total = numba.carray(pointer(address), (len(values),), np.float64)
     for i in range(len(values)):
@@ -99,8 +99,8 @@ def _compile(target: Target, of_gap: bool = False) -> _Compiled:
         key += f"{source}{pytensor.config.numba__fastmath}{inspect.getsource(_add)}"
         key = sha256(key.encode()).hexdigest()
     callback = function_from_source(source, "density", globals() | {"graph": function}, key)
-    cached = key is not None and pytensor.config.numba__cache
-    compiled = numba.cfunc("float64(int64, int64, int64)", cache=cached)(callback)
+    signature, has_key = "float64(int64, int64, int64)", key and pytensor.config.numba__cache
+    compiled = (cached(numba.cfunc, signature) if has_key else numba.cfunc(signature))(callback)
     return _Compiled(compiled, {variable.name: variable.dtype for variable in inputs})
 
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_softplus._types import Table
-from pymc_softplus.errors import DataError, warn
+from pymc_softplus.errors import DataError, hold_warnings, warn
 from pymc_softplus.families.base import Family
 from pymc_softplus.families.sample import Estimate, Sample
-from pymc_softplus.formula.table import select
+from pymc_softplus.formula.headers import has_columns
+from pymc_softplus.formula.table import POSITION, select
 from pymc_softplus.links import Link
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.specification import Specification
@@ -36,7 +37,7 @@ class Binding:
     @classmethod
     def learn(cls, spec: Specification, data: Table) -> tuple[Self, Rows]:
         """Fix the response, the designs and the links from a table; return its fitted rows too."""
-        columns = [*spec.response.columns, *spec.columns(spec.designs)]
+        columns = [*spec.response.columns, *spec.columns(spec.designs), POSITION]
         frame = select(data, [*columns, spec.weights] if spec.weights else columns, spec.missing)
         weights = weights_in(frame, spec.weights)
         frame, weights = frame[weights > 0], weights[weights > 0]
@@ -53,7 +54,8 @@ class Binding:
         exposure, designs, terms = exposure_in(frame, spec.exposure), {}, {}
         for name, design in spec.designs.items():
             designs[name], terms[name] = design.learn(frame, weights)
-        rows = Rows(frame, terms, weights, exposure, marks)
+        positions = frame[POSITION].to_numpy()
+        rows = Rows(frame.drop(columns=POSITION), terms, weights, exposure, marks, positions)
         unlinked = cls(spec, response, designs, {}, {})
         typical = typical_values(spec.family, spec.links, unlinked.sample(rows))
         links = {name: link.resolved(typical[name].value) for name, link in spec.links.items()}
@@ -108,7 +110,28 @@ class Binding:
         rows = self.new_rows(frame, parameters, allow_unseen)
         return replace(rows, frame=frame, marks=response.observe(frame))
 
+    def rows_to_set(self, table: pd.DataFrame) -> Rows:
+        """Prepare new rows for a held model, with their response and weights where they have them.
+
+        A response that is not known is set to one that has no likelihood.
+        """
+        spec, response = self.specification, self.response
+        rows = self.new_rows(table, list(self.designs), False, also=[POSITION])
+        table, unknown = table.iloc[rows.frame[POSITION]], -1 if self.family.values.step else np.nan
+        marks, weights = {**rows.marks, RESPONSE: np.full(len(rows), float(unknown))}, rows.weights
+        if spec.weights and has_columns(table, [spec.weights]):
+            weights = weights_in(select(table, [spec.weights], "keep rows"), spec.weights)
+        if has_columns(table, response.columns):
+            try:
+                with hold_warnings():
+                    known = select(table, [*response.columns, POSITION], "drop")
+                marks[RESPONSE][known[POSITION]] = response.observe(known)[RESPONSE]
+            except DataError as error:
+                warn(f"the response is left unknown, so only predictions have a meaning: {error}")
+        return replace(rows, weights=weights, marks=marks)
+
     def restored_rows(self, frame: pd.DataFrame) -> Rows:
         """Prepare the fitted rows again, from their stored table."""
         weights = weights_in(frame, self.specification.weights)
-        return replace(self.observed_rows(frame), frame=frame, weights=weights)
+        with hold_warnings():  # the fit has given them
+            return replace(self.observed_rows(frame), frame=frame, weights=weights)

@@ -53,6 +53,12 @@ def fingerprint(learnt: object) -> int:
     return 2 * (int.from_bytes(digest[:4]) % _INTERVALS)
 
 
+def check_fingerprint(draws: np.ndarray, learnt: object) -> None:
+    """Refuse draws of the variable that are another model's."""
+    if np.any(abs(draws - (fingerprint(learnt) + 0.5)) >= 1):
+        raise SpecificationError(_MESSAGE)
+
+
 def add_fingerprint(name: str, learnt: object) -> Callable[[Tensor], Tensor]:
     """Add the variable to the current model, and return a guard for what depends on the rows."""
     start = fingerprint(learnt)

@@ -7,9 +7,15 @@ from typing import TypeVar
 import numpy as np
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_softplus._compat.pymc import register_logp
-from pymc_softplus._kernel import Expr
+from pymc_softplus._compat.pymc import (
+    is_computing_log_likelihood,
+    name_for_printing,
+    register_logcdf,
+    register_logp,
+)
+from pymc_softplus._kernel import Expr, HostFunction
 from pymc_softplus._types import Tensor
+from pymc_softplus.errors import warn
 from pymc_softplus.ops.lifting import through_links
 from pymc_softplus.response.exact import RESPONSE, Response
 
@@ -27,6 +33,10 @@ class Signature:
         count = len(self.response.family.parameters)
         return inputs[:count], dict(zip(self.marks, inputs[count:], strict=True))
 
+    def logcdf(self, y: np.ndarray, *inputs: np.ndarray) -> np.ndarray:
+        parameters, marks = self.split(inputs)
+        return self.response.family.logcdf(y - self.response.origin(marks), *parameters)
+
 
 class ResponseRV(RandomVariable):
     """Draws the response; its log-density is weighted if ``weights`` is among its inputs."""
@@ -42,6 +52,7 @@ class ResponseRV(RandomVariable):
             "dtype": family.values.dtype,
         }
         super().__init__(**defaults | options)
+        name_for_printing(self, family.name.title().replace("_", ""))
 
     def rng_fn(self, rng: np.random.Generator, *inputs: np.ndarray) -> np.ndarray:
         parameters, marks = self.takes.split(inputs[:-1])
@@ -57,4 +68,17 @@ def _logp(
         parameters, marks = op.takes.split(given)
         return op.takes.response.logp(marks | {RESPONSE: y}, parameters) * marks.get("weights", 1)
 
+    if "weights" in op.takes.marks and is_computing_log_likelihood():
+        warn(
+            "with weights, PyMC's log-likelihood of a row is that of all the rows it stands for, "
+            "so ArviZ would leave them out together. Call fit.loo() or az.loo(fit.idata) on the "
+            "regression's own fit, which repeat the rows."
+        )
     return through_links(log_likelihood, values[0], *inputs)
+
+
+@register_logcdf(ResponseRV)
+def _logcdf(
+    op: ResponseRV, value: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
+) -> Tensor:
+    return HostFunction(op.takes.logcdf, has_gradient=False)(value, *inputs)

@@ -85,6 +85,7 @@ class OnNumbers(NamedTuple):
 
 
 @lru_cache(maxsize=256)
+@pytensor.config.change_flags(floatX="float64")
 def on_numbers(prior: Prior) -> OnNumbers:
     """Return a prior's functions, and fail if its parameters are not valid."""
     variable = prior.dist()

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from numpy.typing import ArrayLike
 from pymc.pytensorf import normalize_rng_param
@@ -16,13 +17,13 @@ from pymc_softplus.errors import hold_warnings
 from pymc_softplus.families.base import Scale
 from pymc_softplus.model import adaptation, edge, plateaus
 from pymc_softplus.model.binding import Binding
-from pymc_softplus.model.blocks import on_new_rows
 from pymc_softplus.model.fingerprint import FINGERPRINT, add_fingerprint, fingerprint
 from pymc_softplus.model.floor import Floor
 from pymc_softplus.model.inputs import Input, add_inputs
 from pymc_softplus.model.latent import Fence, Latent, Probe
 from pymc_softplus.model.observed import ResponseRV, Signature
 from pymc_softplus.model.predictor import Predictor
+from pymc_softplus.model.replay import coordinate, remember
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.setting import Setting
 from pymc_softplus.model.sharpness import Arrays
@@ -117,7 +118,7 @@ class Problem:
         return found[1] if found else None
 
     def _observations(self, rows: Rows) -> list[Input]:
-        spec, y = self.binding.specification, rows.marks.get(RESPONSE, np.zeros(len(rows)))
+        spec, y = self.binding.specification, rows.y
         marks = {**rows.marks, RESPONSE: y.astype(self.family.values.dtype)}
         marks |= {"weights": rows.weights} if spec.weights else {}
         marks |= {"exposure": rows.exposure} if spec.exposure else {}
@@ -195,12 +196,17 @@ class Problem:
                 parameters[0] = parameters[0] * marks.pop("exposure")
             variable, rng = ResponseRV(Signature(response, tuple(marks))), normalize_rng_param(None)
             _, drawn = draw_with_rng(variable, *parameters, *marks.values(), size=y.shape, rng=rng)
-            model.register_rv(drawn, self.binding.response_name, observed=y)
+            if self.is_held:
+                model.add_coord("obs", coordinate(self.rows.frame.index))
+                remember(self, model[FINGERPRINT])
+            dims = "obs" if self.is_held else None
+            model.register_rv(drawn, self.binding.response_name, observed=y, dims=dims)
         observe_exactly(model, drawn, y)
-        on_new_rows(model, self._replay)
         return model, gap
 
-    def _replay(self, data: Table) -> list[Input]:
-        rows = self.binding.new_rows(data, list(self.predictors), allow_unseen=False)
+    def replay(self, table: pd.DataFrame) -> tuple[list[Input], pd.Index]:
+        """Return a held model's inputs for new rows, and their labels."""
+        rows = self.binding.rows_to_set(table)
         replayed = [x for k, each in self.predictors.items() for x in each.replay(rows.terms[k])]
-        return [x for x in self._observations(rows) if x.row_axis is not None] + replayed
+        observations = [x for x in self._observations(rows) if x.row_axis is not None]
+        return observations + replayed, rows.frame.index

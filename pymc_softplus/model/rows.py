@@ -18,6 +18,7 @@ class Rows:
     weights: np.ndarray
     exposure: np.ndarray
     marks: Marks
+    positions: np.ndarray | None = None  # in the table that was fitted
 
     def __len__(self) -> int:
         return len(self.frame)

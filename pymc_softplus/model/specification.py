@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymc_softplus._types import Json
-from pymc_softplus.errors import SpecificationError, check_choice
+from pymc_softplus.errors import SpecificationError, check_choice, listing
 from pymc_softplus.families.base import Family
 from pymc_softplus.links import Link
 from pymc_softplus.model.priors import TermPriors, checked_term_priors
@@ -50,6 +50,19 @@ class Specification:
         if self.exposure and self.family.parameter_names[0] in parameters:
             names.append(self.exposure)
         return list(dict.fromkeys(names))
+
+    def check_as_meant(self) -> None:
+        """Refuse formulas that can be fitted, but that nobody means."""
+        for design in self.designs.values():
+            design.formula.check_nothing_vanishes()
+        # A ratio may be explained by its denominator, but not by both of its parts.
+        own = self.response.feature.columns
+        if set(own) <= set(self.columns(self.designs)):
+            users = [name for name in self.designs if own[0] in self.columns([name])]
+            raise SpecificationError(
+                f"the response may not explain itself, but {own[0]!r} is used for {listing(users)} "
+                "too. Remove it there."
+            )
 
     def lines(self, links: Mapping[str, Link]) -> list[str]:
         """Describe each parameter's formula, link and priors, then the options in use."""

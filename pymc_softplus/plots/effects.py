@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 
 from pymc_softplus._types import Level, Numbers
 from pymc_softplus.errors import SpecificationError, check_choice
-from pymc_softplus.formula.levels import codes_in
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.plots.style import GREY, Layer, plain
 from pymc_softplus.results import effects, linear_part, predictions
@@ -34,7 +33,7 @@ def _positions(
         return numbers(at.rows.frame[x]), numbers(posterior.rows.frame[x])
     layer.ax.set_xticks(range(len(levels)), [plain(level) for level in levels])
     jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(posterior.rows))
-    return np.arange(len(levels)), codes_in(posterior.rows.frame[x], levels) + jitter
+    return np.arange(len(levels)), effects.fitted_codes(posterior.rows.frame[x], levels) + jitter
 
 
 def effect(
@@ -50,10 +49,11 @@ def effect(
     posterior.parameters_for(what)
     grid, levels = effects.along(posterior, x, at)
     table = predictions.predict(grid, what, level)
-    response = posterior.binding.response.label
-    layer = Layer(ax, label or default_label(posterior, what), x, f"{what} of {response}")
+    is_observed = bool(posterior.rows.marks)  # a block has no response
+    ylabel = f"{what} of {posterior.binding.response.label}" if is_observed else what
+    layer = Layer(ax, label or default_label(posterior, what), x, ylabel)
     positions, observed = _positions(layer, posterior, grid, x, levels)
-    if what == "mean" or (what == "mu" and posterior.family.values.shows_mu):
+    if is_observed and (what == "mean" or (what == "mu" and posterior.family.values.shows_mu)):
         layer.data(observed, posterior.rows.y)
     elif layer.is_first:
         bottom = layer.ax.get_xaxis_transform()

@@ -86,6 +86,15 @@ class Response:
         )
         return below, None if family.values.step else np.full((1, 1), -np.inf), above
 
+    def is_probability(self, marks: Marks) -> np.ndarray:
+        """Tell in which rows the likelihood is a probability, and not a density."""
+        return np.full(len(marks[RESPONSE]), bool(self.family.values.step))
+
+    def log_rounded(self, marks: Marks, parameters: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the log probability of the unit interval around each response."""
+        y = marks[RESPONSE] - self.origin(marks)
+        return self.family.log_between(y - 0.5, y + 0.5, *parameters)
+
     def simulate(
         self, rng: np.random.Generator, marks: Marks, parameters: Sequence[np.ndarray]
     ) -> np.ndarray:

@@ -5,31 +5,21 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from pymc_softplus._compat import arviz
 from pymc_softplus._types import Container
-from pymc_softplus.errors import DataError, SpecificationError, check_choice
+from pymc_softplus.errors import DataError, SpecificationError, check_choice, listing, warn
 from pymc_softplus.formula.weights import repeated
 from pymc_softplus.results import criteria
 from pymc_softplus.results.posterior import Posterior
 
-
-def _observations(model: Posterior | Container) -> tuple[np.ndarray, np.ndarray]:
-    """Return the response and its weights; NaN for a response that was not stored."""
-    if isinstance(model, Posterior):
-        return model.rows.y, model.rows.weights
-    log_likelihood, observed = (
-        criteria.log_likelihood_in(model),
-        arviz.group(model, "observed_data"),
-    )
-    y = np.full(log_likelihood[0, 0].size, np.nan)
-    if observed is not None and log_likelihood.name in observed:
-        y = observed[log_likelihood.name].to_numpy().ravel()
-    return y, np.ones(len(y))
+Model = Posterior | criteria.Elpd | Container
 
 
-def _check_same_rows(models: Mapping[str, Posterior | Container]) -> None:
-    (first, (y, weights)), *others = ((name, _observations(each)) for name, each in models.items())
-    for name, (other_y, other_weights) in others:
+def _check_same_rows(observed: Mapping[str, pd.DataFrame]) -> None:
+    (first, ours), *others = observed.items()
+    for name, theirs in others:
+        (y, weights), (other_y, other_weights) = (
+            x[["y", "weight"]].to_numpy(float).T for x in (ours, theirs)
+        )
         if weights.sum() != other_weights.sum():
             problem = f"have {weights.sum():.0f} and {other_weights.sum():.0f} rows"
         else:
@@ -37,7 +27,7 @@ def _check_same_rows(models: Mapping[str, Posterior | Container]) -> None:
             pair = (
                 (y, other_y) if alike else (repeated(y, weights), repeated(other_y, other_weights))
             )
-            differ = ~np.isclose(*pair, rtol=1e-12, atol=0) & ~np.isnan(pair[0] + pair[1])
+            differ = ~np.isclose(pair[0], pair[1], rtol=1e-12, atol=0) & ~np.isnan(pair[0] + pair[1])
             if not differ.any():
                 continue
             problem = f"have different responses in {differ.sum()} row(s)"
@@ -48,16 +38,48 @@ def _check_same_rows(models: Mapping[str, Posterior | Container]) -> None:
         )
 
 
-def compare(models: Mapping[str, Posterior | Container], ic: str) -> pd.DataFrame:
-    """Rank posteriors or ArviZ containers, best first."""
+def _on_one_scale(
+    models: Mapping[str, Model], observed: Mapping[str, pd.DataFrame]
+) -> Mapping[str, Model]:
+    """Score densities by probabilities if they stand beside counts; refuse any other mixture."""
+    shares = {
+        name: x["is_probability"] @ x["weight"] / x["weight"].sum() for name, x in observed.items()
+    }
+    kinds = {name: share for name, share in shares.items() if not np.isnan(share)}
+    if len(set(kinds.values())) < 2:
+        return models
+    densities = {name: models[name] for name, share in kinds.items() if share < 1}
+    if len(densities) == len(kinds):
+        raise DataError(
+            f"a probability cannot be set against a density, but among {listing(kinds)} some give "
+            "a row a probability, such as a point mass at zero, where others give it a density. "
+            "Compare families that treat those rows alike."
+        )
+    rounded = {k: x.rounded() for k, x in densities.items() if isinstance(x, Posterior)}
+    if containers := densities.keys() - rounded.keys():
+        raise DataError(
+            f"a density cannot be set against the probability of a count, and "
+            f"{listing(sorted(containers))} holds only densities. Pass its Fit in its place."
+        )
+    warn(
+        f"a density is not a probability, so beside a model of counts {listing(rounded)} is scored "
+        "by the probability of the unit interval around each count."
+    )
+    return {**models, **rounded}
+
+
+def compare(models: Mapping[str, Model], ic: str) -> pd.DataFrame:
+    """Rank posteriors, their scores or ArviZ containers, best first."""
     check_choice("criterion", ic, ("loo", "waic", "dic"))
-    _check_same_rows(models)
+    observed = {name: criteria.observations(model) for name, model in models.items()}
+    _check_same_rows(observed)
+    models = _on_one_scale(models, observed)
     table = _by_dic(models) if ic == "dic" else _by_elpd(models, ic)
     table.insert(0, "rank", np.arange(len(table)))
     return table
 
 
-def _by_dic(models: Mapping[str, Posterior | Container]) -> pd.DataFrame:
+def _by_dic(models: Mapping[str, Model]) -> pd.DataFrame:
     rows = {}
     for name, model in models.items():
         if not isinstance(model, Posterior):
@@ -69,13 +91,14 @@ def _by_dic(models: Mapping[str, Posterior | Container]) -> pd.DataFrame:
     return table.assign(dic_diff=table["dic"] - table["dic"].min())
 
 
-def _by_elpd(models: Mapping[str, Posterior | Container], ic: str) -> pd.DataFrame:
-    results = {
-        name: criteria.elpd_of_fit(x, ic)
-        if isinstance(x, Posterior)
-        else criteria.elpd_of_idata(x, ic)
-        for name, x in models.items()
-    }
+def _elpd(model: Model, ic: str) -> criteria.Elpd:
+    if isinstance(model, Posterior):
+        return criteria.elpd_of_fit(model, ic)
+    return model if isinstance(model, criteria.Elpd) else criteria.elpd_of_idata(model, ic)
+
+
+def _by_elpd(models: Mapping[str, Model], ic: str) -> pd.DataFrame:
+    results = {name: _elpd(model, ic) for name, model in models.items()}
     ranked = sorted(results.items(), key=lambda item: -item[1].elpd)
     rows = {name: (x.elpd, x.se, x.p, *x.difference(ranked[0][1]), x.warning) for name, x in ranked}
     columns = ["elpd", "se", "p", "elpd_diff", "dse", "warning"]

@@ -116,7 +116,11 @@ def _relative_efficiency(draws: Iterable[np.ndarray]) -> float:
 
 
 def _elpd(
-    ic: str, chunks: Iterable[np.ndarray], draws: Iterable[np.ndarray], weights: pd.Series
+    ic: str,
+    chunks: Iterable[np.ndarray],
+    draws: Iterable[np.ndarray],
+    observed: pd.DataFrame,
+    is_fit: bool,
 ) -> Elpd:
     r_eff, parts = _relative_efficiency(draws) if ic == "loo" else 1.0, []
     for chunk in chunks:
@@ -126,31 +130,68 @@ def _elpd(
                 "That happens with method='laplace' near the edge of the support: use NUTS."
             )
         parts.append(pd.DataFrame(_loo_rows(chunk, r_eff) if ic == "loo" else _waic_rows(chunk)))
-    rows = pd.concat(parts).set_axis(weights.index).assign(weight=weights.to_numpy())
+    rows = observed.assign(**{k: x.to_numpy() for k, x in pd.concat(parts).items()})
     if ic == "loo":
-        limit = min(1 - 1 / np.log10(len(chunk)), 0.7)
+        limit = pareto_limit(len(chunk))
         doubtful = ~(rows["pareto_k"] <= limit).to_numpy()
-        cause, fix = f"a Pareto k above {limit:.2f}", "Look at them through .pareto_k"
+        cause = f"a Pareto k above {limit:.2f}"
+        fix = "Look at them through .pareto_k" + ", or call fit.loo(refit=True)" * is_fit
+        fix = "Use at least 100 draws" if len(chunk) < 100 else fix
     else:
         doubtful = (rows["p"] > _WAIC_VARIANCE).to_numpy()
         cause, fix = f"a log-likelihood variance above {_WAIC_VARIANCE}", "Prefer loo"
-    w = weights.to_numpy()
     if doubtful.any():
-        warn(f"{ic} may be unreliable: {w[doubtful].sum():.0f} row(s) have {cause}. {fix}.")
-    total, error = total_and_error(rows["elpd"].to_numpy(), w)
-    if ic == "loo" and w.sum() > 1:
-        error *= float(np.sqrt(w.sum() / (w.sum() - arviz.LOO_DDOF)))
-    return Elpd(total, error, float(w @ rows["p"].to_numpy()), bool(doubtful.any()), rows)
+        count = rows["weight"].to_numpy() @ doubtful
+        warn(f"{ic} may be unreliable: {count:.0f} row(s) have {cause}. {fix}.")
+    return elpd_from(rows, bool(doubtful.any()))
+
+
+def pareto_limit(draws: int) -> float:
+    """Return the Pareto k up to which so many draws give a reliable estimate."""
+    return min(1 - 1 / np.log10(draws), 0.7)
+
+
+def elpd_from(rows: pd.DataFrame, warning: bool) -> Elpd:
+    """Add up rows that have ``elpd`` and ``p`` beside what was observed."""
+    weights = rows["weight"].to_numpy()
+    total, error = total_and_error(rows["elpd"].to_numpy(), weights)
+    if "pareto_k" in rows and weights.sum() > 1:
+        error *= float(np.sqrt(weights.sum() / (weights.sum() - arviz.LOO_DDOF)))
+    return Elpd(total, error, float(weights @ rows["p"].to_numpy()), warning, rows)
+
+
+def observations(model: Posterior | Elpd | Container, var_name: str | None = None) -> pd.DataFrame:
+    """Return each row's ``y`` and ``weight``, and whether it ``is_probability``; NaN if unknown."""
+    if isinstance(model, Elpd):
+        return model._rows[["y", "weight", "is_probability"]]
+    if isinstance(model, Posterior):
+        rows = model.rows
+        kinds = model.binding.response.is_probability(rows.marks) | model.is_rounded
+        columns = {"y": rows.y, "weight": rows.weights, "is_probability": kinds.astype(float)}
+        return pd.DataFrame(columns, rows.frame.index)
+    values, observed = log_likelihood_in(model, var_name), arviz.group(model, "observed_data")
+    table = pd.DataFrame(
+        {"y": np.nan, "weight": 1.0, "is_probability": np.nan}, range(values[0, 0].size)
+    )
+    if (
+        observed is not None
+        and values.name in observed
+        and observed[values.name].size == len(table)
+    ):
+        y = observed[values.name].to_numpy().ravel()
+        return table.assign(y=y, is_probability=float(y.dtype.kind in "iub"))
+    return table
 
 
 def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
     """Return a fit's LOO or WAIC."""
     posterior.check_has_seen_data(ic)
     if ic not in posterior.cache:
-        at, rows = posterior.on(), posterior.rows
+        at, draws = posterior.on(), posterior.draws.values
+        if ic == "loo" and posterior.draws.has_current_priors:  # as ArviZ sees them
+            draws = posterior.with_free_variables()
         chunks = map(at.log_likelihood, at.chunks())
-        weights = pd.Series(rows.weights, rows.frame.index)
-        posterior.cache[ic] = _elpd(ic, chunks, posterior.draws.values.values(), weights)
+        posterior.cache[ic] = _elpd(ic, chunks, draws.values(), observations(posterior), True)
     return posterior.cache[ic]
 
 
@@ -176,7 +217,7 @@ def elpd_of_idata(idata: Container, ic: str, var_name: str | None = None) -> Elp
     posterior = arviz.group(idata, "posterior")
     variables = [] if posterior is None else posterior.data_vars.values()
     draws = [x.transpose("chain", "draw", ...).to_numpy().astype(float) for x in variables]
-    return _elpd(ic, chunks, draws or [values[:1]], pd.Series(np.ones(matrix.shape[1])))
+    return _elpd(ic, chunks, draws or [values[:1]], observations(idata, var_name), False)
 
 
 def _mean_deviance(at: Evaluation) -> float:

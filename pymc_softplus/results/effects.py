@@ -15,7 +15,7 @@ from pymc_softplus.errors import (
     hold_warnings,
     warn,
 )
-from pymc_softplus.formula.levels import codes_in, levels_of
+from pymc_softplus.formula.levels import codes_in, levels_of, merged
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.intervals import COLUMNS, median_and_interval
@@ -38,7 +38,13 @@ def _levels(posterior: Posterior, column: str) -> list[Level] | None:
         if levels := design.linear.levels(column, frame):
             return levels
     is_text = isinstance(frame[column].dtype, pd.CategoricalDtype)
-    return levels_of(frame[column]) if is_text else None
+    return merged(levels_of(frame[column])) if is_text else None
+
+
+def fitted_codes(column: pd.Series, levels: list[Level]) -> np.ndarray:
+    """Return the fitted rows' levels, without the notices that the fit has given."""
+    with hold_warnings():
+        return codes_in(column, levels)
 
 
 def _average(posterior: Posterior, what: str, changed: dict[str, Level | np.ndarray]) -> np.ndarray:
@@ -120,7 +126,9 @@ def along(
             grid = levels or np.linspace(numbers(column).min(), numbers(column).max(), _GRID)
         elif levels or name in grouping:
             levels = levels or levels_of(column)
-            values[name] = levels[int(np.bincount(codes_in(column, levels), rows.weights).argmax())]
+            values[name] = levels[
+                int(np.bincount(fitted_codes(column, levels), rows.weights).argmax())
+            ]
         else:
             values[name] = np.average(numbers(column), weights=rows.weights)
     for name in at or {}:

@@ -22,6 +22,7 @@ class Evaluation:
     values: Mapping[str, np.ndarray]
     chunk_cells: int
     unseen: Unseen
+    is_rounded: bool = False  # whether a row is scored by the unit interval around its response
 
     @property
     def family(self) -> Family:
@@ -104,6 +105,9 @@ class Evaluation:
     def log_likelihood(self, part: slice) -> np.ndarray:
         """Return each row's log-likelihood, by the function that the sampler used."""
         marks = self.rows.marks_in(part)
+        if self.is_rounded:
+            with np.errstate(all="ignore"):
+                return self.binding.response.log_rounded(marks, self.parameters(part))
 
         def logp(*given: Expr) -> Expr:
             known = dict(zip(marks, given, strict=False))

@@ -1,5 +1,8 @@
 """Bring the description in a file of an earlier format up to the current one."""
 
+import re
+import unicodedata
+
 from pymc_softplus._types import Json
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.model.specification import Specification
@@ -18,7 +21,11 @@ def _term_states(design: Design, old: Json) -> list[Json]:
     stateful = dict.fromkeys(x.label for x in [*design.formula.features, *smoothed] if x.calls)
     transforms = dict(zip(stateful, old["transforms"].values(), strict=True))
     factors = [
-        {"transforms": _transforms(each, transforms), "levels": old["levels"].get(each.label)}
+        {
+            "transforms": _transforms(each, transforms),
+            "levels": old["levels"].get(each.label),
+            "sum_to_one": False,
+        }
         for each in design.formula.features
     ]
     smooths = [
@@ -27,6 +34,19 @@ def _term_states(design: Design, old: Json) -> list[Json]:
     ]
     groups = [{"levels": old["levels"][term.label]} for term in design.penalised[len(smooths) :]]
     return [{"labels": old["terms"], "factors": factors}, *smooths, *groups]
+
+
+def formula_from_format_1(text: str) -> str:
+    """Write out the names that were read: inside a call, Python folded nº to no."""
+    pieces, calls = re.findall(r"""`[^`]*`|"[^"]*"|'[^']*'|\w+|.""", text, re.DOTALL), [False]
+    for k, piece in enumerate(pieces):
+        if piece in ("(", "{"):
+            calls.append(calls[-1] or piece == "{" or (k > 0 and pieces[k - 1].isidentifier()))
+        elif piece in (")", "}"):
+            calls = calls[:-1] or [False]
+        elif calls[-1] and piece.isidentifier():
+            pieces[k] = unicodedata.normalize("NFKC", piece)
+    return "".join(pieces)
 
 
 def from_format_1(stored: Json, spec: Specification) -> Json:

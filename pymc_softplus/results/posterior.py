@@ -1,10 +1,11 @@
 """Everything that a fit knows."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_softplus._types import Seed, Table
 from pymc_softplus.errors import SpecificationError, check_choice, generator, hold_warnings
@@ -28,6 +29,13 @@ class Posterior:
     rows: Rows
     draws: Draws
     cache: dict[str, Any] = field(default_factory=dict)
+    is_rounded: bool = False
+    table: pd.DataFrame | None = None  # all columns, while the fit has not been saved and loaded
+
+    def rounded(self) -> "Posterior":
+        """Return the same fit, scored by the probability of the unit interval around each row."""
+        cache = self.cache.setdefault("rounded", {})
+        return replace(self, cache=cache, is_rounded=True)
 
     @property
     def family(self) -> Family:
@@ -53,6 +61,14 @@ class Posterior:
             self.cache["adapted"] = problem.adapted
         problem.adapted = self.cache["adapted"]
         return problem
+
+    def with_free_variables(self) -> dict[str, np.ndarray]:
+        """Return the recorded draws, then those of the free variables of the model as built."""
+        if "free" not in self.cache:
+            with hold_warnings():
+                held = Problem(self.binding, self.rows, is_held=True)
+            self.cache["free"] = held.as_sampled(self.draws.values)
+        return self.draws.values | self.cache["free"]
 
     def check_has_seen_data(self, question: str) -> None:
         """Refuse a question that draws from the prior cannot answer."""
@@ -103,4 +119,4 @@ class Posterior:
     def _evaluation(
         self, rows: Rows, values: Mapping[str, np.ndarray], seed: int = 0
     ) -> Evaluation:
-        return Evaluation(self.binding, rows, values, _CHUNK_CELLS, Unseen(seed))
+        return Evaluation(self.binding, rows, values, _CHUNK_CELLS, Unseen(seed), self.is_rounded)

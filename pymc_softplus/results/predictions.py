@@ -16,9 +16,12 @@ from pymc_softplus.errors import (
     warn,
 )
 from pymc_softplus.formula.table import numbers
+from pymc_softplus.model.rows import Rows
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.intervals import COLUMNS, median_and_interval
 
+# A widely dispersed count of this mean might not fit into 64 bits.
+_HUGE = 1e10
 ByChunk = Callable[[slice], np.ndarray]
 
 
@@ -135,11 +138,16 @@ def tail_risk(
     return _for_each("q", q, one)
 
 
+def row_labels(rows: Rows) -> pd.Index:
+    """Return the table's index as one coordinate."""
+    return pd.Index(rows.frame.index.to_flat_index(), name="obs", tupleize_cols=False)
+
+
 def _array(at: Evaluation, shape: tuple[int, ...], draws: ByChunk, dtype: str) -> xr.DataArray:
     values = np.empty((at.size, len(at.rows)), dtype)
     for part in at.chunks():
         values[:, part] = draws(part)
-    labels = pd.Index(at.rows.frame.index.to_flat_index(), name="obs", tupleize_cols=False)
+    labels = row_labels(at.rows)
     coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), "obs": labels}
     values = values.reshape(*shape, len(at.rows))
     return xr.DataArray(values, coords, list(coords), at.binding.response_name)
@@ -150,14 +158,22 @@ def log_likelihood(at: Evaluation, shape: tuple[int, ...]) -> xr.DataArray:
     return _array(at, shape, at.log_likelihood, "float64")
 
 
-def predictive(at: Evaluation, shape: tuple[int, ...]) -> xr.DataArray:
-    """Return (chain, draw, obs) draws of the response."""
-    rng = np.random.default_rng(at.unseen.seed)
+def predictive(at: Evaluation, shape: tuple[int, ...], is_prior: bool = False) -> xr.DataArray:
+    """Return (chain, draw, obs) draws of the response. A prior's counts may need floats."""
+    rng, response = np.random.default_rng(at.unseen.seed), at.binding.response
 
     def draws(part: slice) -> np.ndarray:
         size = (at.size, part.stop - part.start)
         parameters = [np.broadcast_to(each, size) for each in at.parameters(part)]
         with np.errstate(all="ignore"):
-            return at.binding.response.simulate(rng, at.rows.marks_in(part), parameters)
+            huge = is_prior and at.family.values.step and ~(at.family.mean(*parameters) < _HUGE)
+            if not np.any(huge):
+                return response.simulate(rng, at.rows.marks_in(part), parameters)
+            tame = [np.where(huge, 0.5, each) for each in parameters]
+            values = response.simulate(rng, at.rows.marks_in(part), tame).astype(float)
+            values[huge] = at.family.quantile(
+                rng.random(np.sum(huge)), *(x[huge] for x in parameters)
+            )
+            return values
 
-    return _array(at, shape, draws, at.family.values.dtype)
+    return _array(at, shape, draws, "float64" if is_prior else at.family.values.dtype)

@@ -87,6 +87,11 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
         raise FileNotFoundError(errno.ENOENT, "Create the folder first", str(target.parent))
     variables, table = stored_table.encode(posterior.rows.frame)
     groups = containers.groups(posterior) | {"constant_data": xr.Dataset(variables)}
+    if "observed_data" in groups and groups["observed_data"]["obs"].dtype.kind not in "iuf":
+        observed = groups["observed_data"]  # NetCDF takes few kinds of label
+        groups["observed_data"] = observed.assign_coords(
+            obs=[str(x) for x in observed.indexes["obs"]]
+        )
     described = json.dumps(_describe(posterior) | {"table": table})
     root = xr.Dataset(attrs={_VERSION_KEY: FORMAT_VERSION, _MODEL_KEY: described})
     checksums = {
@@ -151,13 +156,15 @@ def _family(stored: Json, given: Families) -> Family:
 
 
 def _restore(tree: xr.DataTree, stored: Json, families: Families) -> Posterior:
-    parameters = stored["parameters"]
+    parameters, is_format_1 = stored["parameters"], tree.attrs[_VERSION_KEY] == 1
+    for each in parameters.values() if is_format_1 else ():
+        each["formula"] = migration.formula_from_format_1(each["formula"])
     (_, main), *others = ((name, each["formula"]) for name, each in parameters.items())
     options = dict(others) | stored["options"]
     options["links"] = {name: _decode_link(each["link"]) for name, each in parameters.items()}
     options["priors"] = {name: _decode_priors(each["priors"]) for name, each in parameters.items()}
     spec = specify(_family(stored, families), main, options)
-    if tree.attrs[_VERSION_KEY] == 1:
+    if is_format_1:
         stored = migration.from_format_1(stored, spec)
         parameters = stored["parameters"]
     binding = Binding(

@@ -8,9 +8,18 @@ import numpy as np
 import pandas as pd
 
 from pymc_softplus._types import Json, Level, Numeric
-from pymc_softplus.formula.levels import check_varies, codes_in, label, levels_of, unseen_levels
+from pymc_softplus.errors import listing, warn
+from pymc_softplus.formula.levels import (
+    check_exact,
+    check_varies,
+    codes_in,
+    label,
+    levels_of,
+    merged,
+    unseen_levels,
+)
 from pymc_softplus.formula.parser import GROUP, Special
-from pymc_softplus.formula.text import check_spellings
+from pymc_softplus.formula.spellings import look_alikes
 from pymc_softplus.terms.base import Penalised, Penalty, Unseen, Variable
 
 
@@ -52,15 +61,22 @@ class Group(Penalised[Codes]):
         return [Variable(self.name, {f"{self.name}_level": self.levels}), Variable(self.scale)]
 
     def _labels(self, frame: pd.DataFrame) -> pd.Series:
+        for name in self.grouping:
+            check_exact(frame[name])
         if len(self.grouping) == 1:
             return frame[self.grouping[0]]
         rows = zip(*(frame[name].tolist() for name in self.grouping), strict=True)
         escaped = [":".join(str(label(part)).replace(":", r"\:") for part in row) for row in rows]
-        return pd.Series(escaped, dtype="category")
+        return pd.Series(escaped, dtype="category", name=":".join(self.grouping))
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
-        levels = levels_of(self._labels(frame))
-        check_spellings(":".join(self.grouping), levels)
+        column = self._labels(frame)
+        levels = merged(levels_of(column))
+        if alike := look_alikes(levels, column):
+            warn(
+                f"{self.label} takes {listing(alike)} as different groups. "
+                "Unify them if they are one."
+            )
         check_varies(self.label, levels)
         return replace(self, levels=tuple(levels))
 
@@ -71,7 +87,7 @@ class Group(Penalised[Codes]):
         if len(new) and not allow_unseen:
             fix = "A fit's methods take new_groups='sample' to draw them from the population."
             raise unseen_levels(self.label, new, self.levels, fix)
-        codes[codes < 0] = len(self.levels) + codes_in(new, levels_of(new))
+        codes[codes < 0] = len(self.levels) + codes_in(new, merged(levels_of(new)))
         return Codes(codes)
 
     def eta(self, coefficients: Numeric, rows: Codes) -> Numeric:

@@ -13,7 +13,7 @@ from formulaic.parser import types
 
 from pymc_softplus._kernel import dense_product
 from pymc_softplus._types import Json, Level, Numeric
-from pymc_softplus.errors import DataError, SpecificationError
+from pymc_softplus.errors import DataError, SpecificationError, hold_warnings
 from pymc_softplus.formula import limits
 from pymc_softplus.formula.factors import Factor
 from pymc_softplus.terms.base import Entry, Term, Unseen, Variable
@@ -54,8 +54,9 @@ class Linear(Term[Columns]):
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         learnt = replace(self, factors=tuple(each.learn(frame, weights) for each in self.factors))
         first = frame.head(1)
-        learnt._check_size([factor.width(first) for factor in learnt.factors], len(frame))
-        labels = learnt._coded(first)[0]
+        with hold_warnings():  # replaying all rows will give them
+            learnt._check_size([factor.width(first) for factor in learnt.factors], len(frame))
+            labels = learnt._coded(first)[0]
         taken = any(factor.feature.label == "Intercept" for factor in self.factors)
         if taken or len(set(labels)) < len(labels):
             raise DataError(f"two coefficients would share a name in {labels}. Rename a column.")

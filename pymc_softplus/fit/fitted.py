@@ -1,0 +1,114 @@
+"""One block of the user's own model, read as a `Fit` reads a parameter."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+import pymc as pm
+from matplotlib.axes import Axes
+
+from pymc_softplus._types import Container, Level, Seed, Table
+from pymc_softplus.errors import check_choice
+from pymc_softplus.model.replay import current_model
+from pymc_softplus.plots import effects as effect_plots
+from pymc_softplus.results import effects, linear_part, predictions, summary
+from pymc_softplus.results.of_block import posterior_of_block
+from pymc_softplus.results.posterior import Posterior
+
+
+class Fitted:
+    """A `predictor` with its draws, from `fitted`.
+
+    Each method takes and gives what that of `Fit` does. ``what`` can only be the block's parameter,
+    so it may be left out.
+    """
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior, (self._name,) = posterior, posterior.binding.designs
+
+    def __repr__(self) -> str:
+        binding = self._posterior.binding
+        return "\n".join(
+            [*binding.specification.lines(binding.links), "", self.summary().to_string()]
+        )
+
+    def _checked(self, what: str | None) -> str:
+        check_choice("quantity of this block", what or self._name, [self._name, "mean"])
+        return self._name
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Summarise the coefficients, as `Fit.summary` does; ``mode`` is NaN."""
+        return summary.summary(self._posterior, level)
+
+    def predict(
+        self,
+        data: Table | None = None,
+        what: str | None = None,
+        *,
+        level: float = 0.95,
+        new_groups: str = "raise",
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Predict the parameter, as `Fit.predict` does."""
+        at = self._posterior.on_table(data, new_groups, random_seed, self._checked(what))
+        return predictions.predict(at, self._name, level)
+
+    def effects(
+        self,
+        what: str | None = None,
+        change: Mapping[str, float] | None = None,
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Give each variable's effect on the parameter, as `Fit.effects` does."""
+        return effects.effects(self._posterior, self._checked(what), change, level)
+
+    def linear_part(
+        self, tolerance: float = 0.05, change: Mapping[str, float] | None = None
+    ) -> pd.DataFrame:
+        """Say in which rows each coefficient is additive, as `Fit.linear_part` does."""
+        return linear_part.linear_part(self._posterior, tolerance, change)
+
+    def plot_effect(
+        self,
+        x: str,
+        what: str | None = None,
+        *,
+        at: Mapping[str, Level] | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        label: str | None = None,
+    ) -> Axes:
+        """Plot the parameter against a covariate, as `Fit.plot_effect` does."""
+        return effect_plots.effect(self._posterior, x, self._checked(what), at, level, ax, label)
+
+    def plot_smooth(
+        self,
+        x: str | None = None,
+        what: str | None = None,
+        *,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        label: str | None = None,
+    ) -> Axes:
+        """Plot a centred smooth, as `Fit.plot_smooth` does."""
+        return effect_plots.smooth(self._posterior, x, self._checked(what), level, ax, label)
+
+
+def fitted(name: str, idata: Container, model: pm.Model | None = None) -> Fitted:
+    """Read one `predictor` of your own model.
+
+    Parameters
+    ----------
+    name : str
+        As given to `predictor`.
+    idata : ArviZ container
+        What ``pm.sample`` returned for the model.
+    model : pymc.Model, optional
+        By default, that of the ``with`` statement.
+
+    Returns
+    -------
+    Fitted
+        For the rows that the block was built on, whatever `set_data` has done since.
+    """
+    return Fitted(posterior_of_block(name, idata, current_model("fitted", model)))

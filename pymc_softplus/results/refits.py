@@ -1,0 +1,161 @@
+"""Score rows by fits that have not seen them.
+
+Every refit keeps what the whole table gave: knots, levels, the sharpness and the default priors.
+Only the likelihood loses rows, so a held-out level has its prior, and a held-out group its
+population.
+"""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pymc_softplus._types import Seed
+from pymc_softplus.errors import (
+    ConvergenceWarning,
+    DataError,
+    SpecificationError,
+    check_executor,
+    check_whole,
+    generator,
+    hold_warnings,
+    warn,
+)
+from pymc_softplus.formula.headers import has_columns
+from pymc_softplus.formula.levels import codes_in, levels_of, merged
+from pymc_softplus.formula.table import select
+from pymc_softplus.formula.weights import repeated
+from pymc_softplus.inference.options import Options
+from pymc_softplus.model.binding import Binding
+from pymc_softplus.model.problem import Problem
+from pymc_softplus.model.rows import Rows
+from pymc_softplus.results import criteria
+from pymc_softplus.results.convergence import convergence
+from pymc_softplus.results.evaluation import Evaluation
+from pymc_softplus.results.inferring import posterior_of
+from pymc_softplus.results.posterior import Posterior
+
+
+def _scores(at: Evaluation) -> np.ndarray:
+    return np.concatenate([criteria.log_mean_exp(at.log_likelihood(x)) for x in at.chunks()])
+
+
+@dataclass(frozen=True)
+class _Refit:
+    """``held_out`` lists a row once for each of its repeats that is left out."""
+
+    binding: Binding
+    rows: Rows
+    adapted: list[ArrayLike]
+    held_out: np.ndarray
+    options: Options
+
+
+def _run(job: _Refit) -> tuple[np.ndarray, list[str]]:
+    """Return the score of each held-out row, and what is wrong with the refit."""
+    with hold_warnings():  # the first fit has given those on the table
+        problem = Problem(job.binding, job.rows)
+        problem.adapted = job.adapted
+        problem.counts = job.rows.weights - np.bincount(job.held_out, minlength=len(job.rows))
+        try:
+            posterior = posterior_of(problem, job.options)
+        except DataError as error:
+            raise DataError(
+                f"without some held-out rows the model cannot be fitted: {error}"
+            ) from error
+        rows, back = np.unique(job.held_out, return_inverse=True)
+        unseen = job.binding.restored_rows(job.rows.frame.iloc[rows])
+        return _scores(posterior.on(unseen))[back], convergence(posterior)[1]
+
+
+def _refit(
+    posterior: Posterior,
+    folds: Sequence[np.ndarray],
+    rng: np.random.Generator,
+    executor: Executor | None,
+) -> tuple[np.ndarray, bool]:
+    """Return the scores of the folds' rows in turn, and whether some refit is doubtful."""
+    check_executor(executor)
+    (chains, draws), adapted = posterior.shape, posterior.problem.adapted
+    cores, method = 1 if executor else None, posterior.draws.method
+    jobs = [
+        _Refit(
+            posterior.binding,
+            posterior.rows,
+            adapted,
+            fold,
+            Options(method, draws, chains, seed, False, cores=cores),
+        )
+        for fold, seed in zip(folds, rng.spawn(len(folds)), strict=True)
+    ]
+    results = list(executor.map(_run, jobs) if executor else map(_run, jobs))
+    if problems := [found[0] for _, found in results if found]:
+        warn(
+            f"{len(problems)} of {len(jobs)} refits are doubtful: {problems[0]}.",
+            ConvergenceWarning,
+        )
+    return np.concatenate([scores for scores, _ in results]), bool(problems)
+
+
+def _group_codes(posterior: Posterior, groups: str | ArrayLike) -> np.ndarray:
+    rows, table = posterior.rows, posterior.rows.frame
+    if not isinstance(groups, str):
+        if np.shape(groups) != (len(rows),):
+            raise SpecificationError(
+                f"groups must name a column, or have a label for each of the {len(rows)} fitted "
+                f"rows, but has shape {np.shape(groups)}."
+            )
+        table, groups = pd.DataFrame({"groups": groups}), "groups"
+    elif posterior.table is not None:
+        table = posterior.table.iloc[rows.positions]
+    elif not has_columns(table, [groups]):
+        raise DataError(
+            f"a saved fit holds only the columns that its model uses, and {groups!r} is not one. "
+            f"Pass the labels themselves, as groups=data.loc[fit.predict().index, {groups!r}]."
+        )
+    column = select(table, [groups], "keep rows")[groups]
+    return codes_in(column, merged(levels_of(column)))
+
+
+def kfold(
+    posterior: Posterior,
+    k: int,
+    groups: str | ArrayLike | None,
+    seed: Seed,
+    executor: Executor | None,
+) -> criteria.Elpd:
+    """Return the k-fold estimate of the expected log predictive density."""
+    posterior.check_has_seen_data("kfold")
+    check_whole("k", k, 2)
+    rng, rows = generator(seed), repeated(np.arange(len(posterior.rows)), posterior.rows.weights)
+    units = np.arange(len(rows)) if groups is None else _group_codes(posterior, groups)[rows]
+    if k > units.max() + 1:
+        count, kind = units.max() + 1, "rows" if groups is None else "groups"
+        raise SpecificationError(f"k is {k}, but there are only {count} {kind}. Use k={count}.")
+    fold = (rng.permutation(units.max() + 1) % k)[units]
+    scores, doubtful = _refit(posterior, [rows[fold == each] for each in range(k)], rng, executor)
+    elpd = scores[np.argsort(np.argsort(fold, kind="stable"))]
+    if impossible := np.isinf(elpd).sum():
+        warn(f"{impossible} held-out row(s) are impossible in every draw, so the elpd is -inf.")
+    table = criteria.observations(posterior).iloc[rows].assign(weight=1.0, elpd=elpd)
+    with np.errstate(invalid="ignore"):
+        table["p"] = _scores(posterior.on())[rows] - elpd
+        return criteria.elpd_from(table, doubtful or bool(impossible))
+
+
+def exact_loo(posterior: Posterior, executor: Executor | None) -> criteria.Elpd:
+    """Return LOO with a refit for each row whose Pareto k is too high."""
+    with hold_warnings():  # a copy, so that the plain estimate still gives its own warning
+        copy = Posterior(posterior.binding, posterior.rows, posterior.draws, dict(posterior.cache))
+        table = criteria.elpd_of_fit(copy, "loo")._rows.copy()
+    high = ~(table["pareto_k"] <= criteria.pareto_limit(int(np.prod(posterior.shape)))).to_numpy()
+    doubtful = False
+    if high.any():
+        folds = list(np.flatnonzero(high)[:, None])
+        scores, doubtful = _refit(posterior, folds, np.random.default_rng(0), executor)
+        table.loc[high, "p"] = table[["elpd", "p"]].to_numpy()[high].sum(axis=1) - scores
+        table.loc[high, "elpd"], table.loc[high, "pareto_k"] = scores, 0.0
+    return criteria.elpd_from(table, doubtful)
