@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs wheel benchmark
+.PHONY: demo test lint docs wheel benchmark field calibration
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -27,6 +27,12 @@ wheel: $(VENV)/installed-lint
 
 benchmark: $(VENV)/installed-test
 	$(BIN)/python benchmarks/run.py $(JOBS)
+
+field: $(VENV)/installed-test
+	$(BIN)/python validation/field.py $(MODELS)
+
+calibration: $(VENV)/installed-test
+	$(BIN)/python validation/calibration.py $(CASES)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,7 +1,6 @@
 """Every family end to end, against SciPy on the same draws."""
 
 import dataclasses
-import warnings
 from functools import cache
 
 import mpmath as mp
@@ -9,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import LAPLACE, QUIET, interval, pooled, softplus
-from scipy import special, stats
+from scipy import optimize, special, stats
+from statsmodels.tools.numdiff import approx_hess
 
 import pymc_softplus as pms
 from pymc_softplus.families import FAMILIES
@@ -83,10 +83,7 @@ def simulated(name):
 
 @cache
 def fitted(name):
-    with warnings.catch_warnings(action="ignore", category=pms.ConvergenceWarning):  # a short run
-        return pms.Regression("y ~ x", family=name).fit(
-            simulated(name), draws=200, chains=2, **QUIET
-        )
+    return pms.Regression("y ~ x", family=name).fit(simulated(name), **QUIET)
 
 
 def parameters(fit, rows):
@@ -96,11 +93,22 @@ def parameters(fit, rows):
 
 
 @each_family
-def test_the_true_parameters_are_recovered(name):
-    first, *others = parameters(fitted(name), NEW)
-    truth = np.exp(1 + NEW["x"]) if name == "generalized_pareto" else 5 + 2 * NEW["x"]
-    for draws, value in zip([first, *others], [truth, *SCIPY[name][1]], strict=True):
-        assert np.all(abs(draws.mean(axis=0) - value) < 4 * draws.std(axis=0))
+def test_the_posterior_has_the_place_and_width_of_scipys_likelihood(name):
+    fit, rows = fitted(name), simulated(name)
+    table, (first, *others) = fit.summary(), fit.links.values()
+
+    def loss(z):
+        b = table["mean"].to_numpy() + table["sd"].to_numpy() * z
+        scipy = SCIPY[name][0](
+            respond(first, b[0] + b[1] * rows["x"]), *map(respond, others, b[2:])
+        )
+        return -(scipy.logpmf if hasattr(scipy, "logpmf") else scipy.logpdf)(rows["y"]).sum()
+
+    # In units of our sds, the likelihood's own maximum is near 0 and its standard errors near 1.
+    best = optimize.minimize(loss, np.zeros(len(table)), method="L-BFGS-B").x
+    assert np.all(abs(best) < 1 / 3)
+    errors = np.sqrt(np.diag(np.linalg.inv(approx_hess(best, loss, epsilon=0.05))))
+    np.testing.assert_allclose(errors, 1, atol=0.1)
 
 
 @each_family

@@ -35,10 +35,10 @@ def test_laplace_gives_the_estimates_and_errors_of_a_glm():
 def test_nuts_draws_from_a_known_skewed_posterior(sampler):
     # With a flat prior on log(mu), the posterior of mu is Gamma(sum of y, n).
     fit = pms.PoissonRegression("y ~ 1", **LOG_LINK).fit(
-        {"y": [0, 1, 0, 2]}, sampler=sampler, draws=3000, **QUIET
+        {"y": [0, 1, 0, 2]}, sampler=sampler, **QUIET
     )
     assert (
-        stats.kstest(np.exp(pooled(fit, "mu_coef")[::10, 0]), stats.gamma(3, scale=0.25).cdf).pvalue
+        stats.kstest(np.exp(pooled(fit, "mu_coef")[::4, 0]), stats.gamma(3, scale=0.25).cdf).pvalue
         > 0.001
     )
     assert {"diverging", "energy", "n_steps"} <= set(fit.idata.sample_stats.data_vars)
@@ -52,7 +52,7 @@ def test_a_bounded_prior_gives_the_posterior_found_by_quadrature():
     weight = stats.norm.pdf(grid, 0, 0.02) * stats.poisson.pmf(
         data["y"], np.exp(np.outer(grid, data["x"]))
     ).prod(1)
-    row = model.fit(data, draws=4000, **QUIET).summary().iloc[0]
+    row = model.fit(data, **QUIET).summary().iloc[0]
     expected = integrate.trapezoid(grid * weight) / integrate.trapezoid(weight)
     assert row["mean"] == pytest.approx(expected, abs=0.1 * row["sd"])
 
@@ -150,8 +150,7 @@ def test_separation_is_refused_under_flat_priors_only(link):
     data = DATA.assign(y=DATA["y"].where(DATA["g"] != "c", 0))
     with pytest.raises(pms.DataError, match=r"no finite mode.*g\[T\.c\]"):
         pms.PoissonRegression("y ~ x + g", links={"mu": link}, priors="flat").fit(data, **QUIET)
-    # Only the prior bounds the level from below, and so skewed a posterior needs long chains.
-    fit = pms.PoissonRegression("y ~ x + g", links={"mu": link}).fit(data, draws=4000, **QUIET)
+    fit = pms.PoissonRegression("y ~ x + g", links={"mu": link}).fit(data, **QUIET)
     assert fit.summary().loc[("mu", "g[T.c]"), "upper"] < 0
 
 

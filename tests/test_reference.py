@@ -69,13 +69,9 @@ def test_crabs(crabs, kind, link, ml, log_likelihood, dic):
 )
 def test_crab_hurdles(crabs, link, ml, log_likelihood, dic):
     model = crab_model("hurdle", link)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit = model.fit(crabs, **LAPLACE)
-    print([str(each.message) for each in caught])
+    fit = model.fit(crabs, **QUIET)
     np.testing.assert_allclose(fit.summary()["mode"], ml, atol=2e-3)
     assert log_likelihood_at_mode(model, crabs, fit) == pytest.approx(log_likelihood, abs=1e-3)
-    fit = model.fit(crabs, **QUIET)
     assert fit.dic().dic == pytest.approx(dic, abs=1)
     assert_converged(fit)
 
@@ -217,7 +213,7 @@ def test_bike_rentals(link):
     )
     fit = model.fit(pms.datasets.bike_rentals(), **QUIET)
     assert fit.summary()["r_hat"].max() <= 1.01
-    assert fit.idata.sample_stats["diverging"].mean() < 0.005
+    assert not fit.idata.sample_stats["diverging"].any()
     if link != "exp":
         return
     rows = pd.DataFrame({"day": [15] * 5 + [196] * 5, "hour": [3, 8, 12, 17, 22] * 2, "weekend": 0})

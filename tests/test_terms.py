@@ -262,7 +262,7 @@ def test_the_crabs_say_little_about_the_sharpness(crabs):
     model = pms.NegativeBinomialRegression(
         "satellites ~ width + color", variance="linear", links={"mu": pms.Softplus("estimate")}
     )
-    fit = model.fit(crabs, target_accept=0.999, **QUIET)
+    fit = model.fit(crabs, **QUIET)
     report = " ".join(repr(fit).split())
     assert 3 < fit.dic().p_d < 6
     assert (

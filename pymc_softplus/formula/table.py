@@ -69,7 +69,9 @@ def as_frame(data: Table) -> pd.DataFrame:
 def _whole_numbers(column: pd.Series, kind: str) -> ExtensionArray | None:
     """Return integers with every digit, as long identifiers need; None for other numbers."""
     if types.is_integer_dtype(column.dtype):
-        is_huge = column.dtype.kind == "u" and (column >= 2**63).any()
+        is_huge = (
+            column.dtype.kind == "u" and int(column.fillna(0).max() if len(column) else 0) >= 2**63
+        )
         return column.astype("UInt64" if is_huge else "Int64").array
     if column.dtype != object or kind in ("boolean", "floating", "empty"):
         return None

@@ -42,7 +42,9 @@ def _are_codes(texts: Sequence[str]) -> bool:
     return one_length or letters > 1 or any(re.fullmatch(r"0\d+(\.\d+)?", text) for text in texts)
 
 
-def _as_numbers(name: str, texts: list[str], only_if_certain: bool) -> str | None:
+def _as_numbers(
+    name: str, texts: list[str], may_be_factor: bool, only_if_certain: bool
+) -> str | None:
     """Say how texts are numbers. It is certain if a file's options would have read them so."""
     start, column = f"column {name!r} holds numbers written as text", f"data[{name!r}]"
     other = [text for text in texts if not _PLAIN.fullmatch(text)]
@@ -53,7 +55,9 @@ def _as_numbers(name: str, texts: list[str], only_if_certain: bool) -> str | Non
     separated = [(matching(pattern), cause, fix) for pattern, cause, fix in _SEPARATORS]
     marked, cause, fix = max(separated, key=lambda form: len(form[0]))
     gaps = [text for text in other if _MISSING.fullmatch(text)]
-    is_usual = cause != "a decimal comma" or 3 * len(marked) >= len(texts) - len(gaps)
+    is_usual = (
+        not may_be_factor or cause != "a decimal comma" or 3 * len(marked) >= len(texts) - len(gaps)
+    )
     if marked and is_usual and len(marked) + len(gaps) == len(other):
         fix += f", na_values={gaps}" * bool(gaps)
         return f"{start} with {cause} (such as {marked[0]!r}). Use pandas.read_csv(..., {fix})"
@@ -110,4 +114,4 @@ def misreading(name: str, levels: Sequence[Level], rows: int | None = None) -> s
     bands = [text for text in texts if _BAND.fullmatch(text) and not _PLAIN.fullmatch(text)]
     if rows is not None and (5 * len(bands) >= len(texts) or _are_codes(texts)):
         return None
-    return _as_numbers(name, texts, only_if_certain=few)
+    return _as_numbers(name, texts, rows is not None, only_if_certain=few)

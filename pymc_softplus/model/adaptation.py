@@ -8,26 +8,28 @@ from pymc_softplus.model.setting import PRIOR_SD
 from pymc_softplus.model.sharpness import Arrays
 
 _CELLS = 2_000_000
+_WIDEST_LOG = 50.0
 
 
 def may_widen(predictor: Predictor) -> bool:
-    """Tell whether the data may lie beyond the default priors' scale.
-
-    On a logarithmic scale they hardly can, and widening would only let separated rows drift.
-    """
+    """Tell whether the data may lie beyond the default priors' scale."""
     setting = predictor.setting
     is_default = predictor.linear.has_default_prior or any(not x.own for x in predictor.shrunk)
-    bounded = setting.link.image != "real" or not (setting.typical and setting.typical.spread)
-    return setting.is_additive and bounded and is_default and not predictor.is_scalar
+    # Under an identity link, the response's own spread covers them.
+    covered = setting.link.image == "real" and setting.typical and setting.typical.spread
+    return not covered and is_default and not predictor.is_scalar
 
 
 def widen(predictor: Predictor, mode: Arrays) -> bool:
-    """Raise the priors' unit to the root mean square of η around its origin; say if it rose."""
+    """Widen the priors to cover the root mean square of η around its origin; say if they were."""
     setting = predictor.setting
     eta = predictor.eta(predictor.report(predictor.constrain(mode)))[0]
     reach = np.sqrt(np.average((eta - setting.origin) ** 2, weights=setting.weights)) / setting.unit
-    if rises := bool(1.25 * setting.prior_sd.value < PRIOR_SD * reach < np.inf):
-        setting.prior_sd.value = PRIOR_SD * reach
+    wanted, margin = PRIOR_SD * reach, 1.25
+    if not setting.is_additive:  # where a unit is much already, and separated rows drift
+        wanted, margin = min(2 * reach, _WIDEST_LOG), 2.5
+    if rises := bool(margin * setting.prior_sd.value < wanted < np.inf):
+        setting.prior_sd.value = wanted
     return rises
 
 

@@ -199,7 +199,7 @@ class Problem:
             if self.is_held:
                 model.add_coord("obs", coordinate(self.rows.frame.index))
                 remember(self, model[FINGERPRINT])
-            dims = "obs" if self.is_held else None
+            dims = ("obs",) if self.is_held else None
             model.register_rv(drawn, self.binding.response_name, observed=y, dims=dims)
         observe_exactly(model, drawn, y)
         return model, gap

@@ -27,7 +27,9 @@ def _check_same_rows(observed: Mapping[str, pd.DataFrame]) -> None:
             pair = (
                 (y, other_y) if alike else (repeated(y, weights), repeated(other_y, other_weights))
             )
-            differ = ~np.isclose(pair[0], pair[1], rtol=1e-12, atol=0) & ~np.isnan(pair[0] + pair[1])
+            differ = ~np.isclose(pair[0], pair[1], rtol=1e-12, atol=0) & ~np.isnan(
+                pair[0] + pair[1]
+            )
             if not differ.any():
                 continue
             problem = f"have different responses in {differ.sum()} row(s)"

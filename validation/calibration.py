@@ -1,0 +1,132 @@
+"""Simulation-based calibration (Talts et al. 2018) of every family and kind of term.
+
+    python validation/calibration.py [--replications N] [text that a case's name must contain ...]
+
+Parameters are drawn from the prior, a response from them, and the posterior by NUTS. The rank of
+each true value among its draws is then uniform, if prior, density, draws and sampler all agree.
+The priors are the defaults, held fixed and narrowed so that the simulated tables are plausible.
+"""
+
+import argparse
+import sys
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import pymc_softplus as pms
+from pymc_softplus.errors import hold_warnings
+from pymc_softplus.families import FAMILIES
+from pymc_softplus.inference.options import Options
+from pymc_softplus.model.prior_draws import draw_prior
+from pymc_softplus.model.problem import Problem
+from pymc_softplus.results.draws import Draws
+from pymc_softplus.results.inferring import posterior_of
+from pymc_softplus.results.listed import monitored
+from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.predictions import predictive
+
+ROWS, DRAWS, THIN = 120, 300, 3
+# The chance that a right implementation fails a case
+LEVEL = 0.001
+TYPICAL = {"mu": 5, "sigma": 1.5, "alpha": 3, "phi": 1.5, "psi": 0.6, "xi": 0.2, "nu": 6}
+
+
+@dataclass(frozen=True)
+class Case:
+    """A family in which every parameter varies."""
+
+    family: str
+    terms: str = "x"
+    others: str = "x"
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return f"{self.family}: {self.terms}; {self.others} {self.options or ''}".strip()
+
+
+CASES = [
+    *(Case(name) for name in FAMILIES),
+    Case("generalized_pareto", options={"links": {"xi": "identity"}}),
+    Case("poisson", "x + f", options={"links": {"mu": pms.Softplus("estimate")}}),
+    Case("poisson", "x", options={"exposure": "t"}),
+    Case("normal", "s(x, k=6)", "s(x, k=6)"),
+    Case("normal", "x + (1 | g)", "(1 | g)"),
+    Case("poisson", "s(x, k=6, cyclic=(-1, 1)) + (1 | g)"),
+]
+
+
+def template(case: Case) -> Problem:
+    """Give the model on fixed columns, with priors that do not depend on the response."""
+    rng, family = np.random.default_rng(0), FAMILIES[case.family]
+    table = pd.DataFrame({name: rng.uniform(-1, 1, ROWS) for name in "xz"})
+    table = table.assign(g=np.arange(ROWS) % 10, f=rng.choice(["a", "b"], ROWS), t=table["z"] + 2)
+    table["y"] = family.sample(rng, *(np.full(ROWS, TYPICAL[x]) for x in family.parameter_names))
+    formulas = dict.fromkeys(family.parameter_names[1:], f"~ {case.others}")
+    model = pms.Regression(f"y ~ {case.terms}", family, **formulas, **case.options)
+    with hold_warnings():
+        problem = Problem.of(model._specification, table)
+    for each in problem.predictors.values():
+        setting = each.setting
+        is_bounded = setting.is_additive and setting.link.image == "positive"
+        setting.prior_sd.value = 0.1 if is_bounded else 0.4
+    problem.adapted = problem.adapted
+    return problem
+
+
+def _quantities(posterior: Posterior) -> np.ndarray:
+    values = monitored(posterior.binding, posterior.draws.values)
+    return np.column_stack([np.vstack(values), posterior.on().total_log_likelihood()])
+
+
+def ranks(case: Case, replications: int, fitted: pms.Family | None = None) -> np.ndarray:
+    """Give (replication, quantity) ranks, as shares. ``fitted`` replaces the family in fitting."""
+    problem, rng, found = template(case), np.random.default_rng(1), []
+    truth_binding = problem.binding
+    if fitted:
+        response = replace(truth_binding.response, family=fitted)
+        problem.binding, problem.family = replace(truth_binding, response=response), fitted
+    for _ in range(replications):
+        truth = Posterior(
+            truth_binding, problem.rows, Draws.of_prior(draw_prior(problem, rng, 1), 1)
+        )
+        y = predictive(truth.on_table(None, "raise", rng), truth.shape).to_numpy().ravel()
+        marks = truth_binding.response.observe(problem.rows.frame.assign(y=y))
+        problem.rows = truth.rows = replace(problem.rows, marks=marks)
+        posterior = posterior_of(problem, Options("nuts", DRAWS, 2, rng, False, tune=300))
+        draws = _quantities(replace(posterior, binding=truth_binding))[::THIN]
+        below = (draws < _quantities(truth)).sum(axis=0)
+        found.append((below + rng.random(len(below))) / (len(draws) + 1))
+    return np.array(found)
+
+
+def p_value(shares: np.ndarray) -> float:
+    """Test each quantity's ranks for bias, spread and shape, with Bonferroni's correction."""
+    scores, count = special.ndtri(shares), len(shares)
+    spread = stats.chi2.cdf((scores**2).sum(axis=0), count)
+    each = [
+        2 * special.ndtr(-abs(scores.sum(axis=0)) / np.sqrt(count)),
+        2 * np.minimum(spread, 1 - spread),
+        stats.kstest(shares, "uniform", axis=0).pvalue,
+    ]
+    return float(min(np.min(each) * np.size(each), 1))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=[""])
+    parser.add_argument("--replications", type=int, default=200)
+    arguments = parser.parse_args()
+    chosen = [case for case in CASES if any(text in case.name for text in arguments.names)]
+    failures = 0
+    for case in chosen:
+        shares = ranks(case, arguments.replications)
+        failures += (p := p_value(shares)) < LEVEL
+        covered = np.mean(abs(shares - 0.5) < 0.45)
+        verdict = "FAIL" if p < LEVEL else "ok"
+        print(f"{verdict:4} p {p:.3f}  90% intervals cover {covered:.1%}  {case.name}", flush=True)
+    print(f"{len(chosen) - failures} passed, {failures} failed")
+    sys.exit(failures)
