@@ -22,10 +22,18 @@ def dense_product(vector: Numeric, matrix: Numeric) -> Numeric:
     return _DenseProduct()(vector, matrix) if isinstance(vector, Variable) else vector @ matrix
 
 
+def _columns(values: Numeric, first: Numeric) -> Numeric:
+    bands = first if first.ndim == 2 else first[:, None]
+    offsets = np.arange(values.shape[1] // bands.shape[1])
+    return (bands[:, :, None] + offsets).reshape(values.shape)
+
+
 def band_matrix(values: np.ndarray, first: np.ndarray, columns: int) -> sparse.csr_array:
-    """Return the matrix whose row i holds ``values[i]`` from column ``first[i]`` on, wrapping."""
-    rows, width = values.shape
-    indices = (first[:, None] + np.arange(width)).ravel() % columns
+    """Return the matrix whose row i holds ``values[i]`` from column ``first[i]`` on, wrapping.
+
+    If ``first`` has several entries a row, the values are shared out among as many bands.
+    """
+    (rows, width), indices = values.shape, _columns(values, first).ravel() % columns
     return sparse.csr_array((values.ravel(), indices, width * np.arange(rows + 1)), (rows, columns))
 
 
@@ -33,7 +41,9 @@ def band_product(vector: Numeric, values: Numeric, first: Numeric) -> Numeric:
     """Return ``vector @ band_matrix(...).T``, for a tensor or for an array of vectors."""
     if isinstance(vector, Variable):
         return _BandProduct()(vector, values, first, vector.shape[0])
-    return vector @ band_matrix(values, first, vector.shape[-1]).toarray().T
+    matrix = band_matrix(values, first, vector.shape[-1])
+    is_narrow = matrix.shape[1] < 20 * values.shape[1]  # so that a dense product is quicker
+    return vector @ matrix.toarray().T if is_narrow else (matrix @ vector.T).T
 
 
 class _Product(OwnForms, Op):
@@ -81,13 +91,27 @@ class _DenseProduct(_Product):
 def _band(
     vector: np.ndarray, values: np.ndarray, first: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
-    result, wrapped = np.empty(len(first)), np.empty(len(vector) + BAND)
+    result, wrapped = np.zeros(len(values)), np.empty(len(vector) + BAND)
     for column in range(len(wrapped)):
-        wrapped[column] = vector[column % len(vector)]
-    for i in range(len(first)):
+        wrapped[column] = vector[column if column < len(vector) else column % len(vector)]
+    starts, flat, bands = first.ravel(), values.ravel(), first.size // max(len(values), 1)
+    width = values.shape[1] // max(bands, 1)
+    if values.shape[1] == BAND and bands == 1:
+        for i in range(len(starts)):
+            total = 0.0
+            for j in range(BAND):
+                total += flat[np.uint64(BAND * i + j)] * wrapped[np.uint64(starts[i] + j)]
+            result[i] = total
+        return result
+    for i in range(len(values)):
         total = 0.0
-        for j in range(BAND):
-            total += values[i, j] * wrapped[np.uint64(first[i] + j)]
+        for band in range(i * bands, (i + 1) * bands):
+            at, start = np.uint64(band * width), np.uint64(starts[np.uint64(band)])
+            total += flat[at] * wrapped[start]
+            k = np.uint64(1)
+            while k < np.uint64(width):  # too short to gain from the vectors of a for loop
+                total += flat[at + k] * wrapped[start + k]
+                k += np.uint64(1)
         result[i] = total
     return result
 
@@ -95,21 +119,31 @@ def _band(
 def _transposed_band(
     vector: np.ndarray, values: np.ndarray, first: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
+    starts, flat, bands = first.ravel(), values.ravel(), first.size // max(len(values), 1)
+    width, result = values.shape[1] // max(bands, 1), np.zeros(columns.item())
+    if width != BAND:  # only a band of splines can wrap
+        for j in range(width):
+            for band in range(bands):
+                for i in range(len(values)):
+                    at = i * bands + band
+                    product = flat[np.uint64(at * width + j)] * vector[i]
+                    result[np.uint64(starts[np.uint64(at)] + j)] += product
+        return result
     # Rows that start at different columns get separate sums, so that stores never overlap.
-    sums = np.zeros((columns.item(), BAND))
-    i = 0
-    while i < len(first):
-        # A run of rows that start at the same column, as in a sorted table, is added in registers.
-        start = first[i]
-        a, b, c, d = 0.0, 0.0, 0.0, 0.0
-        while i < len(first) and first[i] == start:
-            row, factor = values[np.uint64(i)], vector[np.uint64(i)]
-            a, b = a + row[0] * factor, b + row[1] * factor
-            c, d = c + row[2] * factor, d + row[3] * factor
-            i += 1
-        for j, total in enumerate((a, b, c, d)):
-            sums[np.uint64(start), j] += total
-    result = np.zeros(columns.item())
+    sums = np.zeros((len(result), BAND))
+    for band in range(bands):
+        i = 0
+        while i < len(values):
+            # A run of rows that start at one column, as in a sorted table, is added in registers.
+            start = starts[np.uint64(i * bands + band)]
+            a, b, c, d = 0.0, 0.0, 0.0, 0.0
+            while i < len(values) and starts[np.uint64(i * bands + band)] == start:
+                row, factor = values[np.uint64(i), BAND * band :], vector[np.uint64(i)]
+                a, b = a + row[0] * factor, b + row[1] * factor
+                c, d = c + row[2] * factor, d + row[3] * factor
+                i += 1
+            for j, total in enumerate((a, b, c, d)):
+                sums[np.uint64(start), j] += total
     for column in range(len(result)):
         for j in range(BAND):
             result[(column + j) % len(result)] += sums[column, j]
@@ -136,7 +170,7 @@ class _BandProduct(_Product):
         import jax.numpy as jnp
 
         def product(vector: Numeric, values: Numeric, first: Numeric, columns: int) -> Numeric:
-            index = (first[:, None] + jnp.arange(BAND)) % columns
+            index = _columns(values, first) % columns
             if self.transposed:
                 return jnp.zeros(int(columns)).at[index].add(values * vector[:, None])
             return (values * jnp.asarray(vector)[index]).sum(axis=1)

@@ -17,6 +17,7 @@ from pymc_softplus.results import (
     containers,
     criteria,
     effects,
+    groups,
     linear_part,
     predictions,
     refits,
@@ -38,7 +39,8 @@ class Fit(Plots):
       its index is kept.
     - ``level`` is the mass of an equal-tailed interval.
     - ``new_groups="sample"`` draws a group that was not fitted from the population, once for all
-      its rows, from ``random_seed``. By default such a group is an error.
+      its rows, from ``random_seed``. ``"zero"`` predicts it as the typical group, with no effect.
+      By default such a group is an error.
     - ``ax`` is the matplotlib axes to draw on, which several fits may share, and ``label`` is
       this fit's entry in the legend.
     """
@@ -422,6 +424,20 @@ class Fit(Plots):
             (mean), ``factor_lower, factor_upper``. The ratio is NaN if the quantity changes sign.
         """
         return effects.effects(self._posterior, what, change, level)
+
+    def group_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Give the effects of each group's levels, on the link scale.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate`` (median), ``lower`` and ``upper`` by (parameter, group, level, term).
+        """
+        return groups.group_effects(self._posterior, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one NetCDF file. A failed save leaves any old file whole.

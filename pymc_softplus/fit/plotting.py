@@ -7,9 +7,11 @@ from matplotlib.axes import Axes
 from pymc_softplus._types import Level, Numbers, Seed
 from pymc_softplus.plots import checks as check_plots
 from pymc_softplus.plots import effects as effect_plots
+from pymc_softplus.plots.groups import caterpillar
 from pymc_softplus.results import (
     checks,
 )
+from pymc_softplus.results.groups import group_effects
 from pymc_softplus.results.posterior import Posterior
 
 
@@ -142,12 +144,12 @@ class Plots:
         ax: Axes | None = None,
         label: str | None = None,
     ) -> Axes:
-        """Plot a centred smooth on the link scale, with its band.
+        """Plot a centred smooth on the link scale, with its band; with ``by``, one for each level.
 
         Parameters
         ----------
         x, what : str, optional
-            The smoothed variable, and the parameter. By default, the first that fits.
+            The smoothed variable or the whole term, and the parameter. By default, the first.
         level, ax, label
             See `Fit`.
 
@@ -156,6 +158,57 @@ class Plots:
         matplotlib.axes.Axes
         """
         return effect_plots.smooth(self._posterior, x, what, level, ax, label)
+
+    def plot_surface(
+        self,
+        x: str,
+        z: str,
+        what: str = "mean",
+        *,
+        at: Mapping[str, Level] | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot a quantity's posterior median over two numeric covariates, with the rows as points.
+
+        Parameters
+        ----------
+        x, z : str
+            Columns in a formula.
+        what, at, ax
+            As for `plot_effect`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return effect_plots.surface(self._posterior, x, z, what, at, ax)
+
+    def plot_groups(
+        self,
+        group: str | None = None,
+        term: str | None = None,
+        what: str | None = None,
+        *,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        label: str | None = None,
+    ) -> Axes:
+        """Plot the effects of a group's levels with their intervals, in order of size.
+
+        Parameters
+        ----------
+        group, term, what : str, optional
+            As in `group_effects`, where ``what`` is the parameter. By default, the first that fits.
+        level, ax, label
+            See `Fit`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        chosen = {"group": group, "term": term, "parameter": what}
+        chosen = dict(sorted(chosen.items(), key=lambda item: item[1] is None))
+        return caterpillar(group_effects(self._posterior, level), chosen, ax, self._label(label))
 
     def plot_linear_part(
         self,

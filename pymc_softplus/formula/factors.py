@@ -1,6 +1,7 @@
 """One factor of a linear term: a number, several numbers, or categories with their coding."""
 
 import ast
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -66,12 +67,20 @@ class Factor:
         if self.levels is None:
             return numbers(value) if isinstance(value, pd.Series) else value
         value = value if isinstance(value, Categories) else Categories(value)
-        codes = codes_in(value.values, self.levels)
-        if (codes < 0).any():
-            new = value.values[codes < 0]
-            raise unseen_levels(self.feature.label, new, self.levels, "Remove those rows.")
-        coded = pd.Series(pd.Categorical.from_codes(codes, self.levels))
+        coded = pd.Series(pd.Categorical.from_codes(self.codes(frame), self.levels))
         return TRANSFORMS["C"](coded, value.contrasts)
+
+    def codes(self, frame: pd.DataFrame, notices: bool = True) -> np.ndarray:
+        """Return each row's position among the levels."""
+        assert self.levels is not None
+        value = self.feature.evaluate(frame)
+        column = value.values if isinstance(value, Categories) else value
+        with nullcontext() if notices else hold_warnings():
+            codes = codes_in(column, self.levels)
+        if (codes < 0).any():
+            new = pd.Series(column)[codes < 0]
+            raise unseen_levels(self.feature.label, new, self.levels, "Remove those rows.")
+        return codes
 
     def levels_of_column(self, column: str, frame: pd.DataFrame) -> list[Level] | None:
         """Return its levels, the reference first, if they are the column's own values."""

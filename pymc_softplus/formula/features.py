@@ -135,6 +135,9 @@ class Feature:
     calls: list[ast.Call]
     states: list[Json]
 
+    def __repr__(self) -> str:
+        return self.label
+
     @classmethod
     def checked(cls, label: str, tree: ast.expr, quoted: Mapping[str, str]) -> Self:
         """Check code, in which ``quoted`` maps stand-ins to the names written in backticks."""

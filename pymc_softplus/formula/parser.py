@@ -1,10 +1,11 @@
 """Parse a formula into its response, its linear terms and its special ones."""
 
 import ast
+import copy
 import itertools
 import re
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from formulaic.errors import FormulaicError
@@ -16,7 +17,6 @@ from pymc_softplus.formula.features import Feature
 from pymc_softplus.formula.names import Names
 
 _STRING = re.compile(r""""[^"]*"|'[^']*'""")
-_BAR = re.compile(r"(?<![\w.])\(([^()|]*)\|([^()]*)\)")
 GROUP = "_group_"
 
 
@@ -31,10 +31,15 @@ class Special:
     function: str
     arguments: list[Feature]
     options: dict[str, Any]
-    formula: str
+    formula: "Formula"
 
     def refuse(self, reason: str) -> SpecificationError:
-        return _refusal(self.formula, reason)
+        return _refusal(self.formula.text, reason)
+
+    def has_main_effect(self, feature: Feature) -> bool:
+        """Tell whether a feature is a linear term of the same formula."""
+        features = self.formula.features
+        return any([features[k].label for k in x] == [feature.label] for x in self.formula.products)
 
 
 @dataclass
@@ -77,10 +82,21 @@ def read_formula(text: str, two_sided: bool, functions: Collection[str]) -> Form
         ) from error
 
 
+def _bars(masked: str, depths: list[int], start: int) -> Iterator[tuple[int, int, int]]:
+    """Yield where each outermost pair of brackets around a bar opens, has that bar, and closes."""
+    for match in re.compile(r"(?<![\w.])\(").finditer(masked, start):
+        if depths[match.start()] == 1 and 0 in depths[match.start() :]:
+            end = depths.index(0, match.start())
+            bars = (k for k in range(match.start(), end) if masked[k] == "|" and depths[k] == 1)
+            if bar := next(bars, None):
+                yield match.start(), bar, end
+
+
 class _Parser:
     def __init__(self, text: str, functions: Collection[str]) -> None:
         self.formula, self.functions, self.names = Formula(text), functions, Names(text)
         self.code = self.names.code(text)
+        self.groups: dict[str, Special] = {}
 
     def _feature(self, tree: ast.expr) -> Feature:
         code = ast.unparse(tree)
@@ -104,14 +120,10 @@ class _Parser:
         if two_sided:
             self._read_response(left)
 
-        def group_call(match: re.Match[str]) -> str:
-            original = self.code[match.start() : match.end()]
-            return original if depths[match.start()] > 1 else self._group_call(match)
-
         right, position = "", cut + 1
-        for match in _BAR.finditer(masked, position):
-            right += self.code[position : match.start()] + group_call(match)
-            position = match.end()
+        for start, bar, end in _bars(masked, depths, position):
+            right += self.code[position:start] + self._group_calls(start, bar, end)
+            position = end + 1
         self._read_terms((right + self.code[position:]).strip())
         return self.formula
 
@@ -127,19 +139,28 @@ class _Parser:
             code = code if code in self.names.columns else self.names.stand_in(code, code)
         return ast.parse(code.strip(), mode="eval").body
 
-    def _group_call(self, match: re.Match[str]) -> str:
-        names = [name.strip() for name in match[2].split(":")]
-        if match[1].strip() != "1":
+    def _group_calls(self, start: int, bar: int, end: int) -> str:
+        """Read ``(terms | a/b)``, and return a call for each of the groups that it stands for."""
+        is_correlated = self.code[bar + 1] != "|"
+        nested = [x.split(":") for x in self.code[bar + 2 - is_correlated : end].split("/")]
+        if not all(re.fullmatch(r"[\w.]+", name.strip()) for names in nested for name in names):
             raise self._refuse(
-                f"has the varying slope {self.names.text(match[0])!r}, and only varying intercepts "
-                "are supported. Write (1 | group), or x:C(group) for separate slopes."
+                f"has the group term {self.names.text(self.code[start : end + 1])!r}, which must "
+                "name a column. Write (1 | a), (1 | a:b), or (1 | a/b) for b nested in a."
             )
-        if not all(re.fullmatch(r"[\w.]+", name) for name in names):
-            raise self._refuse(
-                f"has the group term {self.names.text(match[0])!r}, which must name a column. "
-                "Write (1 | a), or (1 | a) + (1 | a:b) for b nested in a."
-            )
-        return f"{GROUP}({', '.join(ast.unparse(self._tree(name)) for name in names)})"
+        inner, code = copy.copy(self), " ".join(self.code[start + 1 : bar].split())
+        inner.formula = Formula(self.formula.text, slips=self.formula.slips)
+        inner._read_terms(code)
+        if inner.formula.specials:
+            raise self._refuse("has a smooth in a group term. Write s(x, by=group) instead.")
+        terms, calls = replace(inner.formula, text=self.names.text(code)), []
+        options = {"terms": terms, "is_correlated": is_correlated}
+        for names in itertools.accumulate(nested):
+            grouping = [self._feature(self._tree(name.strip())) for name in names]
+            key = repr([code, is_correlated, *(x.label for x in grouping)])
+            self.groups.setdefault(key, Special(GROUP, grouping, options, self.formula))
+            calls.append(f"{GROUP}({list(self.groups).index(key)})")
+        return f"({' + '.join(calls)})"
 
     def _read_terms(self, code: str) -> None:
         if not code or re.search(r"(?<![\w.])\.(?![\w.])", _STRING.sub("", code)):
@@ -177,7 +198,10 @@ class _Parser:
             tree = self._tree(code)
             if isinstance(tree, ast.Call) and ast.unparse(tree.func) in self.functions:
                 if len(codes) > 1:
-                    raise self._refuse("puts a smooth or group in an interaction. Add it with '+'.")
+                    raise self._refuse(
+                        "puts a smooth or group in an interaction. Add it with '+', or write "
+                        "s(x, by=f) for a smooth in each level."
+                    )
                 return self._read_special(tree)
             feature, labels = self._feature(tree), [each.label for each in features]
             if feature.label not in labels:
@@ -185,8 +209,16 @@ class _Parser:
             positions.append([*labels, feature.label].index(feature.label))
         self.formula.products.append(tuple(positions))
 
+    def _option(self, tree: ast.expr) -> Any:
+        try:
+            return ast.literal_eval(tree)
+        except ValueError:
+            return self._feature(tree)
+
     def _read_special(self, call: ast.Call) -> None:
-        options = {str(option.arg): ast.literal_eval(option.value) for option in call.keywords}
-        arguments = [self._feature(argument) for argument in call.args]
-        special = Special(ast.unparse(call.func), arguments, options, self.formula.text)
+        if (function := ast.unparse(call.func)) == GROUP:
+            special = list(self.groups.values())[ast.literal_eval(call.args[0])]
+        else:
+            options = {str(option.arg): self._option(option.value) for option in call.keywords}
+            special = Special(function, list(map(self._feature, call.args)), options, self.formula)
         self.formula.specials.append(special)

@@ -11,20 +11,22 @@ import numpy as np
 from numba import carray
 
 from pymc_softplus._compat.numba import CFunc, cached, call_density, pointer
+from pymc_softplus.inference import blocks
+from pymc_softplus.inference.blocks import GROUP, Groups, jit
 from pymc_softplus.inference.density import Density
 
-_jit = cached(numba.njit, error_model="numpy", fastmath={"reassoc", "contract"})
 Pointer = int  # as numba sees one
 
 
 class Layout(NamedTuple):
     """For each coordinate y[i], in the order in which they are taken."""
 
-    information: np.ndarray  # its precision, less its prior's if that has a scale
+    information: np.ndarray  # its precision, less its prior's if that has a scale; not for slopes
     pull: np.ndarray
     offset: np.ndarray  # what the model's value adds to the rotated y
     place: np.ndarray  # in the model's vector
-    scale: np.ndarray  # the coordinate that is the log of its prior's sd, or -1
+    scale: np.ndarray  # two coordinates, or -1, that are log scales of its prior
+    loading: np.ndarray  # the prior's precision is the sum of these over the squared scales
     coupling: np.ndarray  # to the dense coordinates before it
     rotation: np.ndarray  # of the dense coordinates
     shift: np.ndarray  # the first values of z are shift + stretch @ what is sampled
@@ -38,32 +40,38 @@ class _Pass(NamedTuple):
     z: np.ndarray
     y: np.ndarray
     sd: np.ndarray  # conditional
-    prior: np.ndarray  # the prior's precision
+    per_square: np.ndarray  # of a log scale: one over the square of that scale
+    factors: np.ndarray  # of the precisions of levels with slopes
 
 
-_WORDS = ("dense", "refined", "density", "table", "gap", "gap_table", *Layout._fields)
+_SIZES = ("scalars", "dense", "refined", "groups", "hypers", "entries")
+_FUNCTIONS = ("density", "table", "gap", "gap_table")
+_WORDS = (*_SIZES, *_FUNCTIONS, *Layout._fields, *(f"group_{name}" for name in Groups._fields))
 _CONTEXT = np.dtype([("softness", np.float64), *((name, np.int64) for name in _WORDS)])
 
 
 def context_for(
-    layout: Layout, density: Density, gap: Density | None, softness: float
+    layout: Layout, groups: Groups, density: Density, gap: Density | None, softness: float
 ) -> np.ndarray:
     """Return the addresses that the callbacks read. The caller keeps the arguments alive."""
-    sizes, addresses = (len(layout.rotation), len(layout.shift)), [x.ctypes.data for x in layout]
+    sized = layout.information, layout.rotation, layout.shift, groups.table, groups.hyper
+    sizes = [*map(len, sized), len(groups.information)]
+    addresses = [array.ctypes.data for array in (*layout, *groups)]
     fence = (gap.address, gap.table_address) if gap else (0, 0)
     fields = (softness, *sizes, density.address, density.table_address, *fence, *addresses)
     return np.array([fields], _CONTEXT)
 
 
-@_jit
+@jit
 def _layout(context: Pointer, size: int) -> Layout:
     at = carray(context, (1,), _CONTEXT)[0]
     return Layout(
-        carray(pointer(at.information), (size,), np.float64),
+        carray(pointer(at.information), (at.scalars,), np.float64),
         carray(pointer(at.pull), (size,), np.float64),
         carray(pointer(at.offset), (size,), np.float64),
         carray(pointer(at.place), (size,), np.int64),
-        carray(pointer(at.scale), (size,), np.int64),
+        carray(pointer(at.scale), (size, 2), np.int64),
+        carray(pointer(at.loading), (size, 2), np.float64),
         carray(pointer(at.coupling), (size, at.dense), np.float64),
         carray(pointer(at.rotation), (at.dense, at.dense), np.float64),
         carray(pointer(at.shift), (at.refined,), np.float64),
@@ -72,38 +80,60 @@ def _layout(context: Pointer, size: int) -> Layout:
     )
 
 
-@_jit
-def _forward(sampled: np.ndarray, x: np.ndarray, layout: Layout) -> tuple[float, _Pass]:
+@jit
+def _groups(context: Pointer) -> Groups:
+    at = carray(context, (1,), _CONTEXT)[0]
+    return Groups(
+        carray(pointer(at.group_table), (at.groups,), GROUP),
+        carray(pointer(at.group_hyper), (at.hypers,), np.int64),
+        carray(pointer(at.group_hyper_offset), (at.hypers,), np.float64),
+        carray(pointer(at.group_information), (at.entries,), np.float64),
+    )
+
+
+@jit
+def _forward(
+    sampled: np.ndarray, x: np.ndarray, layout: Layout, groups: Groups
+) -> tuple[float, _Pass]:
     """Fill x; return log |J| and the values on the way."""
-    information, pulls, offset, place, scales, coupling, rotation, shift, stretch, _ = layout
+    information, pulls, offset, place, scales, loadings, coupling, rotation, shift, stretch, _ = (
+        layout
+    )
     z = sampled.copy()
     for i in range(len(shift)):
         value = shift[i]
         for j in range(len(shift)):
             value += stretch[i, j] * sampled[j]
         z[i] = value
-    y, sd, priors = np.empty(len(z)), np.empty(len(z)), np.empty(len(z))
-    dense, log_jacobian = len(rotation), 0.0
-    for i in range(len(z)):
-        scale, prior = scales[i], 0.0
-        if scale >= 0:
-            prior = priors[i - 1] if scale == scales[i - 1] else np.exp(-2 * y[scale])
+    y, sd, per_square = np.empty(len(z)), np.empty(len(z)), np.empty(len(rotation))
+    dense, log_jacobian, product = len(rotation), 0.0, 1.0
+    for i in range(len(information)):
+        prior = 0.0
+        for k in range(2):
+            if scales[i, k] >= 0:
+                prior += loadings[i, k] * per_square[scales[i, k]]
         variance, pull = 1 / (information[i] + prior), pulls[i]
         for j in range(min(i, dense)):
             pull -= coupling[i, j] * y[j]
-        sd[i], priors[i] = np.sqrt(variance), prior
+        sd[i] = np.sqrt(variance)
         y[i] = pull * variance + z[i] * sd[i]
-        if scale >= 0:
-            log_jacobian += np.log(sd[i])
+        if scales[i, 0] >= 0:
+            product *= sd[i]  # a logarithm for each would cost as much as the rest
+            if not 1e-100 < product < 1e100:
+                log_jacobian, product = log_jacobian + np.log(product), 1.0
+        elif i < dense:
+            per_square[i] = np.exp(-2 * y[i])
+    factors = np.empty(len(groups.information))
+    log_jacobian += np.log(product) + blocks.forward(groups, pulls, coupling, z, y, factors)
     for i in range(len(z)):
         value = y[i] if i >= dense else 0.0
         for j in range(dense if i < dense else 0):
             value += rotation[i, j] * y[j]
         x[place[i]] = offset[i] + value
-    return log_jacobian, _Pass(z, y, sd, priors)
+    return log_jacobian, _Pass(z, y, sd, per_square, factors)
 
 
-@_jit
+@jit
 def _fence(x: np.ndarray, slope: np.ndarray, layout: Layout, context: Pointer) -> float:
     """Move x by the softplus of the gap, so that the new gap is negative.
 
@@ -123,9 +153,9 @@ def _logp(size: int, z_at: Pointer, gradient_at: Pointer, out: np.ndarray, conte
     n = np.int64(size)
     gradient, layout = carray(gradient_at, (n,)), _layout(context, n)
     place, scales, coupling, rotation = layout.place, layout.scale, layout.coupling, layout.rotation
-    x, in_x, in_y = np.empty(n), np.empty(n), np.empty(n)
+    x, in_x, in_y, groups = np.empty(n), np.empty(n), np.empty(n), _groups(context)
     at = carray(context, (1,), _CONTEXT)[0]
-    log_jacobian, (z, y, sd, prior) = _forward(carray(z_at, (n,)), x, layout)
+    log_jacobian, (z, y, sd, per_square, factors) = _forward(carray(z_at, (n,)), x, layout, groups)
     log_passed = _fence(x, gradient, layout, context)
     out[0] = log_jacobian + log_passed + call_density(at.density, x, in_x, at.table)
     if log_passed < 0:
@@ -141,14 +171,18 @@ def _logp(size: int, z_at: Pointer, gradient_at: Pointer, out: np.ndarray, conte
         outer = in_x[place[i]]
         for j in range(dense):
             in_y[j] += rotation[i, j] * outer
-    for i in range(n - 1, -1, -1):
+    blocks.backward(groups, coupling, z, y, factors, in_y, gradient)
+    for i in range(at.scalars - 1, -1, -1):
         slope, variance = in_y[i], sd[i] * sd[i]
         gradient[i] = slope * sd[i]
-        total += gradient[i]
         for j in range(min(i, dense)):
             in_y[j] -= coupling[i, j] * (slope * variance)
-        if scales[i] >= 0:
-            in_y[scales[i]] += (slope * (2 * y[i] - z[i] * sd[i]) + 1) * variance * prior[i]
+        for k in range(2):
+            if scales[i, k] >= 0:
+                prior = layout.loading[i, k] * per_square[scales[i, k]]
+                in_y[scales[i, k]] += (slope * (2 * y[i] - z[i] * sd[i]) + 1) * variance * prior
+    for i in range(n):
+        total += gradient[i]
     for j in range(at.refined):
         in_y[j], gradient[j] = gradient[j], 0.0
     for i in range(at.refined):
@@ -164,13 +198,13 @@ def _expand(size: int, expanded: int, z_at: Pointer, kept_at: Pointer, context: 
     return 0
 
 
-@_jit
+@jit
 def to_model(z: np.ndarray, address: int) -> np.ndarray:
     """Return the model's vector for each row of z, given the address of a context."""
     x, slope, context = np.empty(z.shape), np.empty(z.shape[1]), pointer(address)
     layout = _layout(context, np.int64(z.shape[1]))
     for i in range(len(z)):
-        _forward(z[i], x[i], layout)
+        _forward(z[i], x[i], layout, _groups(context))
         _fence(x[i], slope, layout, context)
     return x
 

@@ -5,6 +5,7 @@ import numpy as np
 from pymc_softplus.errors import DataError
 from pymc_softplus.inference import propriety
 from pymc_softplus.inference.density import Density
+from pymc_softplus.inference.hyper import hypers
 from pymc_softplus.inference.newton import Quadratic, climb, measure
 from pymc_softplus.inference.target import Target
 
@@ -13,13 +14,17 @@ _ADAPTATIONS = 20
 
 
 def _guess(density: Density) -> Quadratic:
-    penalised = [latent for latent in density.latents if latent.scale]
-    scales = {latent.scale for latent in penalised}
-    large = [x.name for x in penalised if x.is_diagonal and len(x.start) > _LARGE_GROUP]
-    names = [x.name for x in penalised if x.name not in large]
-    names += [x.name for x in density.latents if not x.scale and x.name not in scales]
-    dense = np.concatenate([density.places[name] for name in names])
-    return Quadratic.guess(density.start, density.step, dense, [density.places[x] for x in large])
+    shrunk = hypers(density)
+    is_grouped = [latent.is_grouped for latent in density.latents if latent.precision]
+    large = [
+        each.cells
+        for each, grouped in zip(shrunk, is_grouped, strict=True)
+        if grouped and (each.loadings is None or len(each.cells) > _LARGE_GROUP)
+    ]
+    small = [each.cells.ravel() for each in shrunk if not any(each.cells is x for x in large)]
+    taken = [x for each in shrunk for x in (*each.cells.ravel(), *each.places)]
+    dense = np.concatenate([*small, np.setdiff1d(np.arange(len(density.start)), taken)])
+    return Quadratic.guess(density.start, density.step, dense.astype(int), large)
 
 
 def _climb_with_scales(density: Density, fit: Quadratic) -> None:
@@ -29,9 +34,18 @@ def _climb_with_scales(density: Density, fit: Quadratic) -> None:
     given them.
     """
     climb(density, fit)
-    if np.isfinite(fit.logp) and any(latent.scale for latent in density.latents):
+    if np.isfinite(fit.logp) and any(latent.precision for latent in density.latents):
+        limits, last = np.full(len(fit.x), 1.5), np.zeros(len(fit.x))
         for _ in range(30):
-            if _update_scales(density, fit) < 0.03:
+            steps = _scale_steps(density, fit)
+            limits = np.where(
+                steps * last < 0,
+                np.minimum(limits, np.abs(last)) / 2,
+                np.minimum(1.5 * limits, 1.5),
+            )
+            last = steps.clip(-limits, limits)
+            fit.x = fit.x + last
+            if np.abs(last).max() < 0.03:
                 break
             climb(density, fit, iterations=2)
         climb(density, fit)
@@ -71,26 +85,14 @@ def at_start(density: Density) -> Quadratic:
     return fit
 
 
-def effective_size(density: Density, fit: Quadratic, name: str, scale: str) -> float:
-    """Return how many of a latent's values the data, and not the prior, determine."""
-    variance = fit.direction(
-        (fit.axes**2).sum(axis=1), 1 / fit.diagonal + (fit.coupling**2).sum(axis=1)
-    )
-    shrunk = variance[density.places[name]] * np.exp(-2 * fit.x[density.places[scale]])
-    return max(float(np.sum(1 - shrunk)), 0.0)
-
-
-def _update_scales(density: Density, fit: Quadratic) -> float:
-    """Take one fixed-point step (MacKay 1992) in each log scale, and return the largest."""
-    gradient, x, steps = density(fit.x)[1], fit.x.copy(), []
-    for latent in density.latents:
-        if latent.scale:
-            (place,) = density.places[latent.scale]
-            squares = np.sum((x[density.places[latent.name]] / np.exp(x[place])) ** 2)
-            prior_slope = gradient[place] - squares + len(latent.start)
-            size = effective_size(density, fit, latent.name, latent.scale)
-            ratio = (squares + max(prior_slope, 0) + 1) / (size - min(prior_slope, 0) + 1)
-            steps.append(np.clip(np.log(ratio) / 2, -1.5, 1.5))
-            x[place] += steps[-1]
-    fit.x = x
-    return float(np.abs(steps).max())
+def _scale_steps(density: Density, fit: Quadratic) -> np.ndarray:
+    """Return a step towards the marginal mode of the hyperparameters, as in MacKay (1992)."""
+    gradient, steps = density(fit.x)[1], np.zeros(len(fit.x))
+    for hyper in hypers(density):
+        slope, information = hyper.evidence(fit)
+        scoring = np.linalg.solve(
+            information + 2 * np.eye(len(slope)), gradient[hyper.places] + slope
+        )
+        # A scoring step is linear in the variance.
+        steps[hyper.places] = np.log(np.maximum(1 + 2 * scoring, 0.05)) / 2
+    return np.nan_to_num(steps)

@@ -2,7 +2,8 @@
 
 Curvature comes from differences of the exact gradient along the axes of the previous estimate, so
 each step is a fixed share of a standard deviation whatever the units and the collinearity. Within
-one grouping the Hessian is diagonal, which a single difference reveals.
+one grouping the Hessian has a small block for each level, and one difference reveals a column of
+them all.
 """
 
 from collections.abc import Sequence
@@ -22,31 +23,59 @@ class Quadratic:
     """A normal approximation around ``x``.
 
     The dense coordinates are ``x[dense] + axes @ z`` for standard normal z. Given them, the
-    large ones have mean ``x[large] - coupling @ z`` and precision ``diagonal``.
+    large ones have mean ``x[large] - coupling @ z``. Each group lists its (level, value) places,
+    and each level varies by its own matrix among ``spreads`` times standard normal values.
     """
 
     x: np.ndarray
     dense: np.ndarray
     groups: Sequence[np.ndarray]
     axes: np.ndarray
-    diagonal: np.ndarray
+    spreads: list[np.ndarray]
     coupling: np.ndarray
     logp: float = -np.inf
     converged: bool = False
 
     @property
     def large(self) -> np.ndarray:
-        return np.concatenate([np.empty(0, dtype=int), *self.groups])
+        return np.concatenate([np.empty(0, dtype=int), *map(np.ravel, self.groups)])
 
     @classmethod
     def guess(
         cls, x: np.ndarray, step: np.ndarray, dense: np.ndarray, groups: Sequence[np.ndarray]
     ) -> "Quadratic":
         """Start from standard deviations that are a small share of each coordinate's step."""
-        guess = cls(x.copy(), dense, groups, np.diag(0.03 * step[dense]), step, step)
-        guess.diagonal = (0.03 * step[guess.large]) ** -2
-        guess.coupling = np.zeros((len(guess.large), len(dense)))
-        return guess
+        spreads = [0.03 * step[group][:, None] * np.eye(group.shape[1]) for group in groups]
+        coupling = np.zeros((sum(group.size for group in groups), len(dense)))
+        return cls(x.copy(), dense, groups, np.diag(0.03 * step[dense]), spreads, coupling)
+
+    def spread(self, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Multiply (large coordinate, column) values by the levels' spreads."""
+        parts = np.split(columns, np.cumsum([group.size for group in self.groups]))
+        products = [
+            ((each.mT if transposed else each) @ part.reshape(*each.shape[:2], -1)).reshape(
+                part.shape
+            )
+            for each, part in zip(self.spreads, parts, strict=False)
+        ]
+        return np.concatenate([*products, parts[-1]])
+
+    def covariances(self, cells: np.ndarray) -> np.ndarray:
+        """Return the covariance matrix of each row of places, which lie in one group or in none."""
+        axes = np.zeros((len(self.x), len(self.dense)))
+        axes[self.dense], axes[self.large] = self.axes, -self.coupling
+        own = (
+            x @ x.mT
+            for group, x in zip(self.groups, self.spreads, strict=True)
+            if group[0, 0] == cells[0, 0]
+        )
+        return axes[cells] @ axes[cells].mT + next(own, 0)
+
+    def level_moves(self, k: int) -> np.ndarray:
+        """Return a move along each column of all spreads of one group."""
+        moves = np.zeros((self.groups[k].shape[1], len(self.x)))
+        moves[:, self.groups[k]] = np.moveaxis(self.spreads[k], 2, 0)
+        return moves
 
     def triangle(self) -> np.ndarray:
         """Return the Cholesky factor of the dense covariance, which unlike the axes is unique."""
@@ -56,10 +85,7 @@ class Quadratic:
     def all_axes(self) -> np.ndarray:
         """Return moves whose squared effects on a row's predictor sum to its variance."""
         moves = [self.direction(a, -b) for a, b in zip(self.axes.T, self.coupling.T, strict=True)]
-        spread = self.direction(0, self.diagonal**-0.5)
-        for group in self.groups:  # a row has one level of each
-            moves.append(np.zeros_like(spread))
-            moves[-1][group] = spread[group]
+        moves += [move for k in range(len(self.groups)) for move in self.level_moves(k)]
         return np.reshape(moves, (-1, len(self.x)))
 
     def direction(self, dense: np.ndarray | float, large: np.ndarray | float) -> np.ndarray:
@@ -79,40 +105,40 @@ def _curvature(density: Density, x: np.ndarray, direction: np.ndarray) -> np.nda
 
 
 def _solve_large(density: Density, fit: Quadratic, columns: np.ndarray) -> np.ndarray:
-    """Solve with the Hessian of the large groups, which is diagonal for a single grouping."""
+    """Solve with the Hessian of the large groups, which for one is in their spreads."""
+    scaled = fit.spread(columns, transposed=True)
     if len(fit.groups) < 2:
-        return columns / fit.diagonal[:, None]
-    root = np.sqrt(fit.diagonal)
+        return fit.spread(scaled)
 
     def product(v: np.ndarray) -> np.ndarray:
         size = np.abs(v).max() or 1.0
-        return (
-            size * _curvature(density, fit.x, fit.direction(0, v / size / root))[fit.large] / root
-        )
+        curvature = _curvature(density, fit.x, fit.direction(0, fit.spread(v / size)))
+        return size * fit.spread(curvature[fit.large], transposed=True)
 
-    scaled = LinearOperator((len(root),) * 2, product, dtype=float)
-    solved = [cg(scaled, column / root, rtol=1e-6, maxiter=100)[0] / root for column in columns.T]
-    return np.column_stack(solved)
+    hessian = LinearOperator((len(scaled),) * 2, product, dtype=float)
+    solved = [cg(hessian, column, rtol=1e-6, maxiter=100)[0] for column in scaled.T]
+    return fit.spread(np.column_stack(solved))
+
+
+def _rescaling(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues of matrices, and what multiplies axes so as to make them 1."""
+    eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.mT) / 2)
+    # Absolute values turn a saddle into an ascent; the floor limits how fast the axes grow.
+    return eigenvalues, vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-4))[..., None, :]
 
 
 def measure(density: Density, fit: Quadratic, gradient: np.ndarray) -> tuple[np.ndarray, float]:
     """Measure the curvature anew; return the Newton step and how much the curvature changed."""
-    spread = fit.direction(0, fit.diagonal**-0.5)
-    for group in fit.groups:
-        move = np.zeros_like(spread)
-        move[group] = spread[group]
-        relative = np.abs(_curvature(density, fit.x, move) * move)[group]
-        spread[group] /= np.sqrt(np.maximum(relative, 1e-4))
-    fit.diagonal = spread[fit.large] ** -2
+    for k, group in enumerate(fit.groups):
+        columns = np.stack([_curvature(density, fit.x, x)[group] for x in fit.level_moves(k)], 2)
+        fit.spreads[k] = fit.spreads[k] @ _rescaling(fit.spreads[k].mT @ columns)[1]
     # Moving the large groups along with each axis keeps the difference of the two terms small.
     moves = fit.all_axes()[: len(fit.dense)]
     columns = np.array([_curvature(density, fit.x, move) for move in moves]).reshape(-1, len(fit.x))
     cross = columns[:, fit.large].T
     solved = _solve_large(density, fit, np.column_stack([cross, gradient[fit.large]]))
     hessian = columns @ np.reshape(moves, columns.shape).T - cross.T @ solved[:, :-1]
-    eigenvalues, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    # Absolute values turn a saddle into an ascent; the floor limits how fast the axes grow.
-    rescale = vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-4))
+    eigenvalues, rescale = _rescaling(hessian)
     fit.axes, fit.coupling = fit.axes @ rescale, (fit.coupling + solved[:, :-1]) @ rescale
     z = fit.axes.T @ gradient[fit.dense] - fit.coupling.T @ gradient[fit.large]
     step = fit.direction(fit.axes @ z, solved[:, -1] - fit.coupling @ z)

@@ -45,7 +45,7 @@ def infer(target: Target, options: Options, monitor: Monitor) -> Outcome:
 
     with one_blas_thread()(), np.errstate(all="ignore"):
         fit, cautions = mode.find_mode(target, density)
-        has_mode = fit.converged and not any(latent.scale for latent in density.latents)
+        has_mode = fit.converged and not any(latent.precision for latent in density.latents)
         at_mode = density.split(fit.x) if has_mode else None
         if options.method == "laplace":
             x = laplace.draw(fit, rng, options.chains, options.draws)

@@ -121,7 +121,8 @@ def sample(
         attempts.append(last := _attempt(target, run, options, judge, len(attempts) + 1))
         if last.diagnostics.passed:
             return last
-        if not may_retry or len(attempts) == ATTEMPTS:
+        is_hopeless = len(attempts) > 1 and not min(x.diagnostics.r_hat.max() for x in attempts) < 2
+        if not may_retry or is_hopeless or len(attempts) == ATTEMPTS:
             break
         cost = density.rows + _FIXED_COST + 2 * target.size
         budget = max(BUDGET / cost, BUDGET_IN_ATTEMPTS * attempts[0].gradients)

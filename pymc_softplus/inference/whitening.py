@@ -17,11 +17,10 @@ earlier draws. After it, a fence may bend the far side of the support's edge bac
 import copy
 
 import numpy as np
-from scipy import linalg
 
+from pymc_softplus.inference.arrangement import Arrangement
 from pymc_softplus.inference.coordinates import Layout, callbacks, context_for, to_model
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.mode import effective_size
 from pymc_softplus.inference.newton import Quadratic
 from pymc_softplus.model.latent import Fence
 
@@ -35,51 +34,17 @@ class Whitened:
     def __init__(
         self, density: Density, fit: Quadratic, fence: tuple[Density, Fence] | None = None
     ) -> None:
-        shrunk = [latent for latent in density.latents if latent.scale]
-        scales = np.array([density.places[str(latent.scale)][0] for latent in shrunk], dtype=int)
-        order = np.concatenate([scales, fit.dense, fit.large])
-        self.size, first, dense = len(order), len(scales), len(scales) + len(fit.dense)
-        position, mode = np.argsort(order), fit.x[order]
-        information, scale = np.ones(self.size), np.full(self.size, -1)
-        prior, offset = np.zeros(self.size), mode.copy()
-        offset[:first] = 0
-        # Row i of this triangle whitens dense coordinate i given those before it.
-        triangle = fit.triangle()
-        whiten = linalg.solve_triangular(triangle, np.eye(len(triangle)), lower=True)
-        coupling, rotation = np.zeros((self.size, dense)), np.eye(dense)
-        coupling[first:dense, first:] = whiten
-        linear = first
-        for k, latent in enumerate(shrunk):
-            rows = position[density.places[latent.name]]
-            information[k] = 1 + 2 * effective_size(density, fit, latent.name, str(latent.scale))
-            scale[rows], prior[rows], offset[rows] = k, np.exp(-2 * mode[k]), 0
-            if rows[0] < dense:
-                own, linear = coupling[np.ix_(rows, rows)], rows[-1] + 1
-                information[rows], vectors = np.linalg.eigh(own.T @ own)
-                rotation[np.ix_(rows, rows)] = vectors
-                coupling[rows] = vectors.T @ own.T @ coupling[rows]
-                coupling[rows, rows[0] :] = 0
-        rotation[linear:, linear:] = triangle[linear - first :, linear - first :]
-        coupling[linear:dense, linear:] = 0
-        information[dense:] = fit.diagonal
-        per_unit = np.linalg.solve(fit.axes.T, fit.coupling.T).T
-        coupling[dense:, first:] = fit.diagonal[:, None] * per_unit
-        coupling = coupling @ rotation
-        y = mode - offset
-        y[:dense] = rotation.T @ y[:dense]
-        pull = information * y + coupling @ y[:dense]
-        information = np.maximum(information - prior, 0)
+        self.size, whitening = len(fit.x), Arrangement(density, fit)
         direction, self._gap, softness = np.zeros(self.size), None, 0.0
         if fence:
             self._gap, softness = fence[0], fence[1].softness
             direction[density.places[fence[1].latent]] = fence[1].direction
-        whitening = information, pull, offset, order, scale, coupling, rotation
-        self.density, self._softness = density, softness
-        self._use(Layout(*whitening, np.zeros(0), np.zeros((0, 0)), direction))
+        self.density, self._softness, self._groups = density, softness, whitening.groups()
+        self._use(whitening.layout(direction))
 
     def _use(self, layout: Layout) -> None:
         self._layout = layout
-        self.context = context_for(layout, self.density, self._gap, self._softness)
+        self.context = context_for(layout, self._groups, self.density, self._gap, self._softness)
 
     def refined(self, z: np.ndarray) -> "Whitened":
         """Whiten again, from (chain, draw, coordinate) draws.

@@ -14,7 +14,9 @@ _WIDEST_LOG = 50.0
 def may_widen(predictor: Predictor) -> bool:
     """Tell whether the data may lie beyond the default priors' scale."""
     setting = predictor.setting
-    is_default = predictor.linear.has_default_prior or any(not x.own for x in predictor.shrunk)
+    is_default = predictor.linear.has_default_prior or any(
+        x.scales.defaults for x in predictor.shrunk
+    )
     # Under an identity link, the response's own spread covers them.
     covered = setting.link.image == "real" and setting.typical and setting.typical.spread
     return not covered and is_default and not predictor.is_scalar

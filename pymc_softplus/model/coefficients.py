@@ -17,9 +17,9 @@ from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.own_prior import OwnPrior
 from pymc_softplus.model.priors import Prior
-from pymc_softplus.model.scaling import check_identified, orthonormaliser, standardise
 from pymc_softplus.model.setting import Setting
 from pymc_softplus.model.sharpness import Arrays
+from pymc_softplus.terms.scaling import check_identified, orthonormaliser, standardise
 
 # A default prior conflicts with data that put a coefficient this many of its sds away.
 _FAR = 3.0
@@ -52,8 +52,7 @@ class Coefficients:
         if not has_intercept:
             root = np.sqrt(shares)
             constant = np.linalg.lstsq((basis @ plain.matrix * root).T, root, rcond=1e-9)[0]
-        to_data = np.diag(1 / plain.spread)
-        to_data[:, 0] -= plain.mean / plain.spread
+        to_data = plain.to_data
         constant, basis = constant @ basis, setting.unit * basis
         if own.any():
             basis = self._with_own(basis, to_data, own)
@@ -155,9 +154,9 @@ class Coefficients:
             if flag and x not in self.setting.own
         ]
 
-    def values(self, variables: Mapping[str, Numeric], origin: Numeric, xp: ModuleType) -> Numeric:
+    def values(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
         """Return what multiplies `matrix`."""
-        parts = [variables[self.raw] + origin] if self.defaults else []
+        parts = [variables[self.raw] + self.origin.as_for(xp)] if self.defaults else []
         parts += [variables[own.name][..., None] for own in self.own]
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
 

@@ -7,6 +7,7 @@ from the prior whatever hangs on a variable that it thinks has changed.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
-from pymc_softplus._types import Tensor
+from pymc_softplus._types import Numeric, Tensor
 
 
 @dataclass(eq=False)
@@ -32,6 +33,10 @@ class Input:
         model = pm.modelcontext(None)
         found = model.named_vars.get(model.name_for(self.name))
         return pt.constant(np.asarray(self.value)) if found is None else found
+
+    def as_for(self, xp: ModuleType) -> Numeric:
+        """Return it for a formula that is written for NumPy and for PyTensor alike."""
+        return self.value if xp is np else self.tensor
 
     def take(self, rows: np.ndarray) -> ArrayLike:
         """Return its value for some of the rows."""

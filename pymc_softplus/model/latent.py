@@ -1,8 +1,23 @@
 """What inference is told about a model's free variables."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+
+
+class Precision(NamedTuple):
+    """A normal prior around zero, whose hyperparameters are the values of other latents.
+
+    Those are log scales, taken in ``order`` and moved by ``offsets``, then the log odds of any
+    partial correlations. With ``loadings`` the values are independent, and their precision is
+    ``loadings @ scales**-2``. Without, each level has one value for each scale.
+    """
+
+    latents: tuple[str, ...]
+    order: np.ndarray
+    offsets: np.ndarray
+    loadings: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -16,8 +31,8 @@ class Latent:
     labels: list[str]
     is_flat: bool = False
     is_steep: bool = False  # whether it can raise walls of any steepness in the others
-    scale: str | None = None  # the variable that is the log of its normal prior's sd
-    is_diagonal: bool = False  # whether no row bears on two of its values
+    precision: Precision | None = None
+    is_grouped: bool = False  # whether each row bears on the values of just one level
 
 
 @dataclass(frozen=True)

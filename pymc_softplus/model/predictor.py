@@ -11,12 +11,13 @@ import pytensor.tensor as pt
 from pymc_softplus._kernel import on_arrays, on_tensors
 from pymc_softplus._types import Numeric, Tensor
 from pymc_softplus.model.coefficients import Coefficients
+from pymc_softplus.model.covariance import Covariance
 from pymc_softplus.model.inputs import Input, add_inputs
 from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.setting import Setting
 from pymc_softplus.model.sharpness import Arrays, EstimatedLink, GivenLink, link_arguments
 from pymc_softplus.model.shrinkage import Shrinkage
-from pymc_softplus.terms.base import Unseen
+from pymc_softplus.terms.base import Penalised, Unseen
 from pymc_softplus.terms.design import TermRows
 from pymc_softplus.terms.linear import Columns
 
@@ -27,6 +28,11 @@ class Graph(NamedTuple):
     value: Tensor
     eta: Tensor
     as_fitted: Tensor
+
+
+def _shrinkage(setting: Setting, term: Penalised, rows: TermRows) -> Shrinkage:
+    penalty = term.penalty(rows[term.name], setting.weights)
+    return (Covariance if penalty.levels else Shrinkage)(setting, term, penalty)  # type: ignore[arg-type]
 
 
 class Predictor:
@@ -40,7 +46,7 @@ class Predictor:
         self.setting, self.design, self.rows = setting, setting.design, rows
         self.is_scalar = self.design.is_constant and not setting.is_block
         self.link = (EstimatedLink if setting.link.is_estimated else GivenLink)(setting)
-        self.shrunk = [Shrinkage(setting, term, rows[term.name]) for term in self.design.penalised]
+        self.shrunk = [_shrinkage(setting, term, rows) for term in self.design.penalised]
         labels, columns = list(self.design.linear.labels), [*rows[self.design.linear.name]]
         for each in self.shrunk:
             if len(each.penalty.trends):
@@ -87,7 +93,9 @@ class Predictor:
     def learnt(self) -> list[object]:
         """Return all that gives its free variables their meaning."""
         linear = [self.linear.to_coefficients, self.linear.origin.value[:, None]]
-        forms = [[each.form.value, each.is_centred] for each in self.shrunk]
+        forms = [
+            [each.form.value, each.is_centred, each.scales.is_own.tolist()] for each in self.shrunk
+        ]
         return [self.design.state(), linear, forms, [each.value for each in self.link.inputs]]
 
     def latents(self) -> Iterator[Latent]:
@@ -111,7 +119,7 @@ class Predictor:
             variables |= each.add_variables(None if level is None else level[0])
         rows = {name: [x.tensor for x in each] for name, each in self._by_row.items()}
         if not is_held:
-            values = self.linear.values(variables, self.linear.origin.tensor, pt)
+            values = self.linear.values(variables, pt)
             coefficients = {self.design.linear.name: values} | {
                 each.term.name: each.term.expand(variables[each.raw], each.form.tensor)
                 for each in self.shrunk
@@ -153,12 +161,12 @@ class Predictor:
 
     def report(self, variables: Mapping[str, Numeric], xp: ModuleType = np) -> dict[str, Numeric]:
         """Return what is recorded, in the data's units, from tensors or from arrays of draws."""
-        values = self.linear.values(variables, self.linear.origin.value, xp)
+        values = self.linear.values(variables, xp)
         coefficients, end = values @ self.linear.to_coefficients, self.design.linear.width
         reported = {self.design.linear.name: coefficients[..., :end]}
         for each in self.shrunk:
             start, end = end, end + len(each.penalty.trends)
-            reported |= each.report(variables, coefficients[..., start:end])
+            reported |= each.report(variables, coefficients[..., start:end], xp)
         return self.link.report(reported, values[..., 0], variables, xp)
 
     def unreport(self, reported: Arrays) -> dict[str, np.ndarray]:

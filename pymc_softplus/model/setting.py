@@ -32,10 +32,17 @@ class Setting:
     is_block: bool = False  # whether the response is out of sight
 
     def __post_init__(self) -> None:
-        scales = [entry.label for term in self.design.penalised for entry in term.entries]
+        terms = self.design.penalised
+        scales = [x.label for term in terms for x in term.entries if x.variable == term.scale]
+        scales += [term.label for term in terms]
+        known = dict.fromkeys([*(entry.label for entry in self.design.entries), *scales])
         for label, prior in self.own.items():
-            known = [entry.label for entry in self.design.entries]
             check_choice(f"term in the priors of {self.name}", label, known)
+            if label not in scales and label not in self.design.linear.labels:
+                raise SpecificationError(
+                    f"correlations keep their LKJ prior, but {label} has {prior!r}. Remove that "
+                    "prior, or write || in place of | for no correlations."
+                )
             if label in scales and prior.distribution not in POSITIVE:
                 raise SpecificationError(
                     f"the scale of {label} needs a prior on positive values, but has {prior!r}. "

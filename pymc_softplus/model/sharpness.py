@@ -21,10 +21,6 @@ LOG_SHARPNESS_SD = 2.0
 Arrays = Mapping[str, np.ndarray]
 
 
-def _times(x: Numeric, gain: Numeric) -> Numeric:
-    return x * gain[(..., *[None] * (x.ndim - gain.ndim))]
-
-
 def sharpness_entries(parameter: str, link: Link) -> list[Entry]:
     """Return the summary's row for a sharpness, if it is estimated."""
     name = link.sharpness_name
@@ -105,6 +101,12 @@ class EstimatedLink(GivenLink):
     def constrain(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {self.name: draws[self.name][..., 0]}
 
+    def _times(self, reported: Mapping[str, Numeric], gain: Numeric) -> dict[str, Numeric]:
+        return {
+            name: reported[name] * gain[(..., *[None] * len(dims))] if has_unit else reported[name]
+            for name, dims, has_unit in self.setting.design.variables
+        }
+
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         return {self.name: rng.normal(0, LOG_SHARPNESS_SD, count)}
 
@@ -117,8 +119,7 @@ class EstimatedLink(GivenLink):
         sharpness, at_level = reported[entry.variable], reported[linear.name] @ mean
         value = on_arrays(type(link).response_function, at_level, sharpness)
         gain = link.tangent(value, sharpness)[1]
-        names = [variable.name for variable in self.setting.design.variables]
-        sampled = {name: _times(reported[name], 1 / gain) for name in names}
+        sampled = self._times(reported, 1 / gain)
         sampled[linear.name][..., 0] += np.log(value) - at_level / gain
         return sampled, {self.name: np.log(link.sharpness_at(sharpness) * self.typical.value)}
 
@@ -138,7 +139,7 @@ class EstimatedLink(GivenLink):
         link, linear = self.setting.link, self.setting.design.linear
         sharpness = link.sharpness_at(xp.exp(variables[self.name]) / self.typical.value)
         at_level, gain = link.tangent(xp.exp(level), sharpness)
-        moved = {name: _times(x, gain) for name, x in reported.items()}
+        moved = self._times(reported, gain)
         moved[linear.name] += (at_level - gain * level)[..., None] * np.eye(linear.width)[0]
         (entry,) = sharpness_entries(self.setting.name, link)
         return moved | {entry.variable: sharpness}

@@ -9,7 +9,7 @@ from pymc_softplus._types import Level, Numbers
 from pymc_softplus.errors import SpecificationError, check_choice
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.plots.style import GREY, Layer, plain
-from pymc_softplus.results import effects, linear_part, predictions
+from pymc_softplus.results import effects, grids, linear_part, predictions
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.posterior import Posterior
 
@@ -47,7 +47,7 @@ def effect(
 ) -> Axes:
     """Draw a quantity against a covariate, over the data or, on another scale, over a rug."""
     posterior.parameters_for(what)
-    grid, levels = effects.along(posterior, x, at)
+    grid, levels = grids.along(posterior, x, at)
     table = predictions.predict(grid, what, level)
     is_observed = bool(posterior.rows.marks)  # a block has no response
     ylabel = f"{what} of {posterior.binding.response.label}" if is_observed else what
@@ -74,7 +74,7 @@ def quantiles(
     label: str | None,
 ) -> Axes:
     """Draw quantile curves over the data."""
-    grid, levels = effects.along(posterior, x, at)
+    grid, levels = grids.along(posterior, x, at)
     q = np.atleast_1d(q).tolist()
     curves = predictions.quantile(grid, q, 0.95)["estimate"].to_numpy().reshape(-1, len(q))
     response = posterior.binding.response.label
@@ -97,11 +97,29 @@ def smooth(
     label: str | None,
 ) -> Axes:
     """Draw a centred smooth on the link scale."""
-    name, variable, curve = effects.smooth_curve(posterior, x, what, level)
-    ylabel = f"s({variable}) in the predictor of {name}"
-    layer = Layer(ax, label or default_label(posterior, name), variable, ylabel)
-    layer.ax.axhline(0, color=GREY, lw=0.8)
-    return layer.curve(curve.index, curve)
+    name, term, variable, curves = grids.smooth_curves(posterior, x, what, level)
+    for own, curve in curves.items():
+        entry = "; ".join(filter(None, [label, own])) or default_label(posterior, name)
+        layer = Layer(ax, entry, variable, f"{term} in the predictor of {name}")
+        layer.ax.axhline(0, color=GREY, lw=0.8)
+        ax = layer.curve(curve.index, curve)
+    return layer.ax
+
+
+def surface(
+    posterior: Posterior, x: str, z: str, what: str, at: Mapping[str, Level] | None, ax: Axes | None
+) -> Axes:
+    """Draw a quantity over two covariates as filled contours, with the rows as points."""
+    table, frame = grids.surface(posterior, x, z, what, at), posterior.rows.frame
+    layer = Layer(ax, "", x, z)
+    contours = layer.ax.contourf(table.columns, table.index, table, levels=12, cmap="viridis")
+    size = min(9, 3000 / len(frame))
+    layer.ax.scatter(
+        numbers(frame[x]), numbers(frame[z]), s=size, color="white", edgecolor="black", lw=size / 30
+    )
+    label = plain(f"{what} of {posterior.binding.response.label}")
+    layer.ax.figure.colorbar(contours, ax=layer.ax, label=label)
+    return layer.ax
 
 
 def linear(

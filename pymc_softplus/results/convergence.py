@@ -43,6 +43,17 @@ def _cause(posterior: Posterior, found: Diagnostics) -> str:
         return f"{values.shape[1]} draws a chain are too few: try more draws"
     if tuning.get("is_fixed"):
         return f"The trouble is in {where}. Omit tune= and target_accept=, and the fit tunes itself"
+    at = posterior.at_plug_in()
+    for scale in (x.name for x in posterior.family.parameters if x.domain == "positive"):
+        least = min(at.parameter(scale, part).min() for part in at.chunks())
+        if (
+            not posterior.binding.links[scale].is_additive
+            and least < 1e-10 * posterior.binding.typical[scale].value
+        ):
+            return (
+                f"In some rows {scale} falls to zero, as when their responses are all equal: "
+                f"remove those rows, or give {scale} fewer terms"
+            )
     if np.mean(posterior.draws.statistics["tree_depth"] >= depth) > 0.3:
         return (
             f"Trajectories are cut short before they cross {where}: try "

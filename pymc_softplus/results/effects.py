@@ -1,7 +1,6 @@
-"""What a variable does to a quantity: on average over the rows, and along a grid."""
+"""What a variable does to a quantity, on average over the rows."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,32 +9,28 @@ from pymc_softplus._types import Level
 from pymc_softplus.errors import (
     DataError,
     SpecificationError,
-    check_choice,
     check_fraction,
     hold_warnings,
     warn,
 )
 from pymc_softplus.formula.levels import codes_in, levels_of, merged
 from pymc_softplus.formula.table import numbers
-from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.intervals import COLUMNS, median_and_interval
 from pymc_softplus.results.linear_part import checked_steps
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.terms.base import Unseen
-
-_GRID = 200
 
 
-def _covariates(posterior: Posterior, parameters: list[str]) -> list[str]:
+def covariates(posterior: Posterior, parameters: list[str]) -> list[str]:
+    """Return the columns along which some parameters vary."""
     designs = posterior.binding.designs
     return list(dict.fromkeys(x for name in parameters for x in designs[name].covariates))
 
 
-def _levels(posterior: Posterior, column: str) -> list[Level] | None:
+def factor_levels(posterior: Posterior, column: str) -> list[Level] | None:
     """Return a factor's levels, the reference first; None for a number."""
     frame = posterior.rows.frame
-    for design in posterior.binding.designs.values():
-        if levels := design.linear.levels(column, frame):
+    for term in (term for design in posterior.binding.designs.values() for term in design.terms):
+        if levels := term.levels(column, frame):
             return levels
     is_text = isinstance(frame[column].dtype, pd.CategoricalDtype)
     return merged(levels_of(frame[column])) if is_text else None
@@ -63,7 +58,8 @@ def _contrasts(
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Yield each effect's label, and the average before and after it."""
     levels = {
-        x: _levels(posterior, x) for x in _covariates(posterior, posterior.parameters_for(what))
+        x: factor_levels(posterior, x)
+        for x in covariates(posterior, posterior.parameters_for(what))
     }
     steps = checked_steps(change, "numeric variable", [x for x in levels if levels[x] is None])
     as_fitted = _average(posterior, what, {})
@@ -105,57 +101,3 @@ def effects(
         )
     columns = [*COLUMNS, "factor", "factor_lower", "factor_upper"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="variable"), columns, float)
-
-
-def along(
-    posterior: Posterior, x: str, at: Mapping[str, Level] | None
-) -> tuple[Evaluation, list[Level] | None]:
-    """Evaluate on a grid of one covariate, or on its levels, which are then returned too.
-
-    Other numbers are at their mean and other factors at their commonest level, unless ``at``
-    sets them. Group effects are zero.
-    """
-    rows, parameters = posterior.rows, posterior.family.parameter_names
-    check_choice("covariate", x, _covariates(posterior, parameters))
-    terms = [term for design in posterior.binding.designs.values() for term in design.terms]
-    grouping = {name for term in terms for name in term.columns if name not in term.covariates}
-    values: dict[str, Level] = {}
-    for name in posterior.binding.specification.columns(parameters):
-        column, levels = rows.frame[name], _levels(posterior, name)
-        if name == x:
-            grid = levels or np.linspace(numbers(column).min(), numbers(column).max(), _GRID)
-        elif levels or name in grouping:
-            levels = levels or levels_of(column)
-            values[name] = levels[
-                int(np.bincount(fitted_codes(column, levels), rows.weights).argmax())
-            ]
-        else:
-            values[name] = np.average(numbers(column), weights=rows.weights)
-    for name in at or {}:
-        check_choice("column in at", name, values)
-    table = pd.DataFrame({x: grid, **values, **(at or {})})
-    evaluation = posterior.on(posterior.binding.new_rows(table, parameters, allow_unseen=True))
-    return replace(evaluation, unseen=Unseen(all_zero=True)), _levels(posterior, x)
-
-
-def smooth_curve(
-    posterior: Posterior, x: str | None, what: str | None, level: float
-) -> tuple[str, str, pd.DataFrame]:
-    """Return a smooth's parameter, its variable's label, and its median and band on a grid."""
-    found = [
-        (name, term, curve)
-        for name, design in posterior.binding.designs.items()
-        for term in design.penalised
-        for curve in term.curves(posterior.pooled, _GRID)
-    ]
-    if not found:
-        raise SpecificationError("this model has no smooth. Add one, as in 'y ~ s(x)'.")
-    if what is not None:
-        check_choice("parameter with a smooth", what, dict.fromkeys(name for name, _, _ in found))
-        found = [each for each in found if each[0] == what]
-    if x is not None:
-        x = next((curve.variable for _, term, curve in found if x == term.label), x)
-        check_choice("smoothed variable", x, dict.fromkeys(curve.variable for *_, curve in found))
-    name, _, curve = next(each for each in found if x in (None, each[2].variable))
-    table = pd.DataFrame(median_and_interval(curve.draws, level), curve.grid, COLUMNS)
-    return name, curve.variable, table

@@ -105,8 +105,8 @@ class Posterior:
         observed: bool = False,
     ) -> Evaluation:
         """Evaluate on a caller's table; None stands for the fitted rows."""
-        check_choice("value of new_groups", new_groups, ("raise", "sample"))
-        parameters, sample, also = self.parameters_for(what), new_groups == "sample", list(also)
+        check_choice("value of new_groups", new_groups, ("raise", "sample", "zero"))
+        parameters, sample, also = self.parameters_for(what), new_groups != "raise", list(also)
         if data is None and not also:
             rows = self.rows
         elif observed:
@@ -114,9 +114,10 @@ class Posterior:
         else:
             table = self.rows.frame if data is None else data
             rows = self.binding.new_rows(table, parameters, sample, also)
-        return self._evaluation(rows, self.pooled, int(generator(random_seed).integers(2**62)))
+        seed = int(generator(random_seed).integers(2**62))
+        return replace(
+            self._evaluation(rows, self.pooled), unseen=Unseen(seed, new_groups == "zero")
+        )
 
-    def _evaluation(
-        self, rows: Rows, values: Mapping[str, np.ndarray], seed: int = 0
-    ) -> Evaluation:
-        return Evaluation(self.binding, rows, values, _CHUNK_CELLS, Unseen(seed), self.is_rounded)
+    def _evaluation(self, rows: Rows, values: Mapping[str, np.ndarray]) -> Evaluation:
+        return Evaluation(self.binding, rows, values, _CHUNK_CELLS, Unseen(), self.is_rounded)

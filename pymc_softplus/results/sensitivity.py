@@ -69,11 +69,13 @@ def prior_conflicts(
                 f"the data put {listing(terms, 4)} of {name} far out in the default prior, which "
                 f"holds the estimate back. Use priors={{{name!r}: 'flat'}}, or set a wider prior"
             )
-        for term in (label for each in predictor.shrunk for label in each.conflicts(variables)):
+        for term, size in (
+            x for each in predictor.shrunk for x in each.scales.conflicts(variables)
+        ):
             found.append(
                 f"the data put the scale {term!r} of {name} far out in the default prior. Set a "
                 f"wider one, as in priors={{{name!r}: {{{term!r}: pms.Prior('HalfCauchy', "
-                f"beta={50 * predictor.setting.prior_sd.value * predictor.setting.unit:.2g})}}}}"
+                f"beta={size:.2g})}}}}"
             )
         floor = problem.floors.get(name)
         if floor and floor.conflicts(predictor.value(middle)[0]):

@@ -178,7 +178,7 @@ def _restore(tree: xr.DataTree, stored: Json, families: Families) -> Posterior:
         {k: np.array(v) for k, v in stored[key].items()} for key in ("mode", "plug_in")
     )
     values = {name: tree["posterior"][name].to_numpy() for name in plug_in}
-    for name, dims in (each for design in binding.designs.values() for each in design.variables):
+    for name, dims, _ in (each for design in binding.designs.values() for each in design.variables):
         if values[name].shape[2:] != tuple(map(len, dims.values())):
             raise ValueError(f"{name} does not match the formula")
     found = tree["sample_stats"].data_vars if stored["method"] == "nuts" else {}

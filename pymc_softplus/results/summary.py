@@ -1,5 +1,7 @@
 """The table of coefficients."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -26,8 +28,15 @@ def summary(posterior: Posterior, level: float) -> pd.DataFrame:
     return pd.DataFrame(columns, term_index([(name, entry.label) for name, entry in rows]))
 
 
+def ordered_index(labels: Sequence[tuple], names: list[str]) -> pd.MultiIndex:
+    """Return an index whose levels keep the order and the types of the labels."""
+    coded = [
+        pd.factorize(pd.Index([x[k] for x in labels], dtype=object)) for k in range(len(names))
+    ]
+    codes, levels = zip(*coded, strict=True)
+    return pd.MultiIndex(levels, codes, names=names)
+
+
 def term_index(labels: list[tuple[str, str]]) -> pd.MultiIndex:
     """Return a (parameter, term) index in formula order."""
-    coded = [pd.factorize(pd.Index([label[k] for label in labels], dtype=object)) for k in (0, 1)]
-    codes, levels = zip(*coded, strict=True)
-    return pd.MultiIndex(levels, codes, names=["parameter", "term"])
+    return ordered_index(labels, ["parameter", "term"])

@@ -2,7 +2,10 @@
 
 from pymc_softplus.terms.base import Penalised
 from pymc_softplus.terms.group import Group
+from pymc_softplus.terms.slopes import Slopes
 from pymc_softplus.terms.smooth import Smooth
+from pymc_softplus.terms.smooth_by import SmoothBy
+from pymc_softplus.terms.tensor import Tensor
 
 # In the order in which a design lists them
-KINDS: tuple[type[Penalised], ...] = (Smooth, Group)
+KINDS: tuple[type[Penalised], ...] = (Smooth, SmoothBy, Tensor, Group, Slopes)

@@ -20,6 +20,7 @@ class Variable(NamedTuple):
 
     name: str
     dims: Mapping[str, Sequence[Level]] = {}
+    has_unit: bool = True  # that of the predictor
 
 
 class Entry(NamedTuple):
@@ -36,13 +37,15 @@ class Curve(NamedTuple):
     variable: str
     grid: np.ndarray
     draws: np.ndarray
+    label: str = ""
 
 
 class Unseen(NamedTuple):
-    """How to predict effects that differ by level: from a seed where unseen, or all as zero."""
+    """How to predict a level that was not fitted: drawn from a seed, or as zero."""
 
     seed: int = 0
-    all_zero: bool = False
+    is_zero: bool = False
+    all_zero: bool = False  # whether the fitted levels count as zero too
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +111,10 @@ class Term(ABC, Generic[R]):
         """Return its (draw, row) share of the predictor."""
         return self.eta(draws[self.name], rows)
 
+    def levels(self, column: str, frame: pd.DataFrame) -> list[Level] | None:
+        """Return the levels of a column that it takes as a factor, the reference first."""
+        return None
+
     def take(self, rows: R, part: slice) -> R:
         """Return some of the rows."""
         index = (slice(None),) * self.row_axis + (part,)
@@ -119,7 +126,7 @@ class Term(ABC, Generic[R]):
 
 
 class Penalty(NamedTuple):
-    """A term's latent values, which are independent and normal with one scale.
+    """A term's latent values, which are normal around zero.
 
     Its coefficients are ``expand(values, form) + trend @ trends``. The data alone determine the
     trend, so that is sampled with the linear terms.
@@ -127,7 +134,11 @@ class Penalty(NamedTuple):
 
     form: np.ndarray
     trends: np.ndarray
-    rows_each: float = 0.0  # how many rows bear on one value alone, if each row bears on one
+    rows_each: float = 0.0  # how many rows bear on one level alone, if each row bears on one
+    loadings: np.ndarray | None = None  # (value, scale) shares of the precision, for several scales
+    unit: float = 1.0  # of the scales, as a multiple of the predictor's
+    levels: int = 0  # how many have a vector of values, if they do; ``form`` is then for one
+    pairs: int = 0  # how many correlations such a vector has
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,6 +148,11 @@ class Penalised(Term[R]):
     label: str
     function: ClassVar[str]  # what it is called in a formula
     kind: ClassVar[str]  # and in the names of its variables
+
+    @classmethod
+    def takes(cls, special: Special) -> bool:
+        """Tell whether a term in a formula is of this kind."""
+        return special.function == cls.function
 
     @classmethod
     @abstractmethod
@@ -163,6 +179,15 @@ class Penalised(Term[R]):
     def curves(self, draws: Mapping[str, np.ndarray], points: int) -> list[Curve]:
         """Return the curves that picture it, if any do."""
         return []
+
+    def effects(self, draws: Mapping[str, np.ndarray]) -> tuple[list[tuple], np.ndarray] | None:
+        """Return any (group, level, term) labels of its effects, and (draw, effect) values."""
+        return None
+
+    @property
+    def claims(self) -> list[str]:
+        """Return names for what no other term may model too."""
+        return [self.label]
 
     @property
     def scale(self) -> str:

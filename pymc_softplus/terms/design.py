@@ -104,7 +104,7 @@ class Design:
 def _free_name(parameter: str, term: Penalised, taken: list[str]) -> str:
     # NetCDF takes no slashes in names, and PyMC no double colons.
     stem = re.sub(r"[\W_]+", "_", term.stem).strip("_")
-    stem = re.sub(r"_(scale|raw|level|basis)$", r"\1", stem)
+    stem = re.sub(r"_(scale|raw|level|basis|term|pair|cor|margin)$", r"\1", stem)
     name = f"{parameter}_{term.kind}_{stem}"
     while name in taken:
         name += str(len(taken) + 1)
@@ -116,13 +116,15 @@ def parse(text: str, two_sided: bool, parameter: str = "mu") -> Design:
     formula = read_formula(text, two_sided, [kind.function for kind in KINDS])
     penalised: list[Penalised] = []
     for kind in KINDS:
-        names: list[str] = []
-        for special in (each for each in formula.specials if each.function == kind.function):
+        for special in filter(kind.takes, formula.specials):
             term = kind.read(special)
-            if any(term.label == other.label for other in penalised):
-                raise special.refuse(f"has two {kind.kind}s of the same variable. Keep one.")
-            names.append(_free_name(parameter, term, names))
-            penalised.append(replace(term, name=names[-1]))
+            for claim in {x for other in penalised for x in other.claims}.intersection(term.claims):
+                raise special.refuse(
+                    f"has two {kind.kind}s that both model {claim}. Keep one; a slope without an "
+                    "intercept is (0 + x | group)."
+                )
+            taken = [other.name for other in penalised if other.kind == kind.kind]
+            penalised.append(replace(term, name=_free_name(parameter, term, taken)))
     linear = Linear(
         name=f"{parameter}_coef",
         dim=f"{parameter}_term",

@@ -1,6 +1,6 @@
 """The term ``(1 | g)``: an intercept for each level, from one normal population."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -29,20 +29,48 @@ class Codes(NamedTuple):
     codes: np.ndarray
 
 
+def with_unseen(
+    name: str,
+    draws: Mapping[str, np.ndarray],
+    rows: Codes,
+    unseen: Unseen,
+    scaled: Callable[[np.ndarray], np.ndarray],
+) -> tuple[np.ndarray, Codes]:
+    """Return the effects of the levels in some rows, and the rows' codes among those.
+
+    ``scaled`` turns standard normal values into a new level's effects.
+    """
+    fitted, (present, codes) = draws[name], np.unique(rows.codes, return_inverse=True)
+    known = (present < fitted.shape[1]) & (not unseen.all_zero)
+    effects = np.zeros((len(fitted), len(present), *fitted.shape[2:]))
+    effects[:, known] = fitted[:, present[known]]
+    for k in np.flatnonzero(~known) if not (unseen.is_zero or unseen.all_zero) else ():
+        # Seeded by the level, so that all its rows share one effect in whichever chunk.
+        rng = np.random.default_rng([unseen.seed, present[k], *name.encode()])
+        effects[:, k] = scaled(rng.standard_normal(effects[:, k].shape))
+    return effects, Codes(codes)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Group(Penalised[Codes]):
-    """Its levels are the combinations of the ``grouping`` columns."""
+    """Its ``fitted`` levels are the combinations of the ``grouping`` columns."""
 
     grouping: tuple[str, ...]
-    levels: tuple[Level, ...] = ()
+    fitted: tuple[Level, ...] = ()
     function, kind = GROUP, "group"
+
+    @classmethod
+    def takes(cls, special: Special) -> bool:
+        return special.function == cls.function and not special.options["terms"].features
 
     @classmethod
     def read(cls, special: Special) -> Self:
         grouping = tuple(feature.columns[0] for feature in special.arguments)
-        if not grouping:
-            raise special.refuse("has a group term without a column. Write (1 | group).")
         return cls(label=f"(1 | {':'.join(grouping)})", grouping=grouping)
+
+    @property
+    def column(self) -> str:
+        return ":".join(self.grouping)
 
     @property
     def stem(self) -> str:
@@ -58,7 +86,7 @@ class Group(Penalised[Codes]):
 
     @property
     def variables(self) -> list[Variable]:
-        return [Variable(self.name, {f"{self.name}_level": self.levels}), Variable(self.scale)]
+        return [Variable(self.name, {f"{self.name}_level": self.fitted}), Variable(self.scale)]
 
     def _labels(self, frame: pd.DataFrame) -> pd.Series:
         for name in self.grouping:
@@ -67,7 +95,7 @@ class Group(Penalised[Codes]):
             return frame[self.grouping[0]]
         rows = zip(*(frame[name].tolist() for name in self.grouping), strict=True)
         escaped = [":".join(str(label(part)).replace(":", r"\:") for part in row) for row in rows]
-        return pd.Series(escaped, dtype="category", name=":".join(self.grouping))
+        return pd.Series(escaped, dtype="category", name=self.column)
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         column = self._labels(frame)
@@ -78,39 +106,35 @@ class Group(Penalised[Codes]):
                 "Unify them if they are one."
             )
         check_varies(self.label, levels)
-        return replace(self, levels=tuple(levels))
+        return replace(self, fitted=tuple(levels))
 
     def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Codes:
         column = self._labels(frame)
-        codes = codes_in(column, self.levels)
+        codes = codes_in(column, self.fitted)
         new = column[codes < 0]
         if len(new) and not allow_unseen:
-            fix = "A fit's methods take new_groups='sample' to draw them from the population."
-            raise unseen_levels(self.label, new, self.levels, fix)
-        codes[codes < 0] = len(self.levels) + codes_in(new, merged(levels_of(new)))
+            fix = "A fit's methods take new_groups='sample' to draw them, or 'zero' for no effect."
+            raise unseen_levels(self.label, new, self.fitted, fix)
+        codes[codes < 0] = len(self.fitted) + codes_in(new, merged(levels_of(new)))
         return Codes(codes)
 
     def eta(self, coefficients: Numeric, rows: Codes) -> Numeric:
         return coefficients[..., rows.codes]
 
     def predict(self, draws: Mapping[str, np.ndarray], rows: Codes, unseen: Unseen) -> np.ndarray:
-        fitted, known = draws[self.name], len(self.levels)
-        if unseen.all_zero:
-            return np.zeros((len(fitted), 1))
-        present, codes = np.unique(rows.codes, return_inverse=True)
-        effects = fitted[:, np.minimum(present, known - 1)]
-        for k in np.flatnonzero(present >= known):
-            # Seeded by the level, so that all its rows share one effect in whichever chunk.
-            rng = np.random.default_rng([unseen.seed, present[k], *self.name.encode()])
-            effects[:, k] = draws[self.scale] * rng.standard_normal(len(fitted))
-        return self.eta(effects, Codes(codes))
+        return self.eta(
+            *with_unseen(self.name, draws, rows, unseen, lambda z: draws[self.scale] * z)
+        )
+
+    def effects(self, draws: Mapping[str, np.ndarray]) -> tuple[list[tuple], np.ndarray]:
+        return [(self.column, level, "Intercept") for level in self.fitted], draws[self.name]
 
     def rough_fit(self, values: np.ndarray, rows: Codes, weights: np.ndarray) -> np.ndarray:
         sums = np.bincount(rows.codes, weights * values)
         return self.eta(sums / (np.bincount(rows.codes, weights) + 1), rows)
 
     def penalty(self, rows: Codes, weights: np.ndarray) -> Penalty:
-        size, rows_each = len(self.levels), np.median(np.bincount(rows.codes, weights))
+        size, rows_each = len(self.fitted), np.median(np.bincount(rows.codes, weights))
         return Penalty(np.ones(size), np.empty((0, size)), float(rows_each))
 
     def expand(self, values: Numeric, form: Numeric) -> Numeric:
@@ -120,7 +144,7 @@ class Group(Penalised[Codes]):
         return coefficients
 
     def state(self) -> Json:
-        return {"levels": self.levels}
+        return {"levels": self.fitted}
 
     def restore(self, state: Json) -> Self:
-        return replace(self, levels=tuple(state["levels"]))
+        return replace(self, fitted=tuple(state["levels"]))

@@ -109,7 +109,6 @@ class Linear(Term[Columns]):
         return rows.design.T
 
     def levels(self, column: str, frame: pd.DataFrame) -> list[Level] | None:
-        """Return the levels of a column that stands as a factor, the reference first."""
         found = (factor.levels_of_column(column, frame) for factor in self.factors)
         return next(filter(None, found), None)
 

@@ -26,11 +26,15 @@ class Smooth(Penalised[Band]):
     function, kind = "s", "smooth"
 
     @classmethod
+    def takes(cls, special: Special) -> bool:
+        return special.function == cls.function and "by" not in special.options
+
+    @classmethod
     def read(cls, special: Special) -> Self:
         if len(special.arguments) != 1:
             raise special.refuse("must give s one variable, as in s(x, k=20, cyclic=(0, 24)).")
         for option in special.options:
-            check_choice("argument of s", option, ("k", "cyclic"))
+            check_choice("argument of s", option, ("k", "cyclic", "by"))
         k, cyclic = special.options.get("k", 20), special.options.get("cyclic")
         check_whole("k in s(...)", k, 4)
         if k > limits.SPLINE_SIZE:

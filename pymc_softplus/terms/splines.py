@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.interpolate import BSpline
 
 from pymc_softplus._kernel import BAND, band_matrix
@@ -41,6 +42,32 @@ class Knots(NamedTuple):
         return Band(np.ascontiguousarray(values), first)
 
 
+def spectrum(knots: Knots) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rising eigenvalues of the second-difference penalty, and its eigenvectors."""
+    identity = np.eye(knots.size)
+    if knots.cyclic:
+        differences = np.roll(identity, 1, 0) - 2 * identity + np.roll(identity, -1, 0)
+    else:
+        differences = np.diff(identity, 2, axis=0)
+    eigenvalues, vectors = np.linalg.eigh(differences.T @ differences)
+    eigenvalues[: 1 if knots.cyclic else 2] = 0
+    return eigenvalues, vectors
+
+
+def centred_form(
+    matrix: sparse.csr_array, weights: np.ndarray, wiggles: np.ndarray, null: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Take what a penalty leaves free out of the wiggles, and give them a variance of 1.
+
+    ``null`` starts with the constant. Its other columns are returned too, centred.
+    """
+    gram = (matrix.T @ matrix.multiply(weights[:, None] / weights.sum())).toarray()
+    # B-splines reproduce constants and lines, so taking those out leaves the penalty as it is.
+    null = np.column_stack([null[:, 0], null[:, 1:] - gram.sum(axis=0) @ null[:, 1:]])
+    wiggles = wiggles - null @ np.linalg.lstsq(null.T @ gram @ null, null.T @ gram @ wiggles)[0]
+    return wiggles / np.sqrt(np.trace(wiggles.T @ gram @ wiggles)), null[:, 1:]
+
+
 def penalty_free_form(
     knots: Knots, band: Band, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -50,18 +77,8 @@ def penalty_free_form(
     second-difference prior, scaled so that the curve has variance 1 over the rows, and the
     coefficients of the line that the penalty leaves free (no column if cyclic).
     """
-    identity = np.eye(knots.size)
-    if knots.cyclic:
-        differences = np.roll(identity, 1, 0) - 2 * identity + np.roll(identity, -1, 0)
-    else:
-        differences = np.diff(identity, 2, axis=0)
+    eigenvalues, vectors = spectrum(knots)
     free = 1 if knots.cyclic else 2
-    eigenvalues, vectors = np.linalg.eigh(differences.T @ differences)
     wiggles = vectors[:, free:] / np.sqrt(eigenvalues[free:])
-    matrix = band_matrix(*band, knots.size)
-    gram = (matrix.T @ matrix.multiply(weights[:, None] / weights.sum())).toarray()
-    # B-splines reproduce constants and lines, so taking those out leaves the penalty as it is.
     null = np.vander(np.arange(knots.size, dtype=float), free, increasing=True)
-    null[:, 1:] -= gram.sum(axis=0) @ null[:, 1:]
-    wiggles -= null @ np.linalg.solve(null.T @ gram @ null, null.T @ gram @ wiggles)
-    return wiggles / np.sqrt(np.trace(wiggles.T @ gram @ wiggles)), null[:, 1:]
+    return centred_form(band_matrix(*band, knots.size), weights, wiggles, null)

@@ -19,6 +19,13 @@ class Standardised:
     mean: np.ndarray
     spread: np.ndarray
 
+    @property
+    def to_data(self) -> np.ndarray:
+        """Return the matrix that turns coefficients of `matrix` into those of the columns."""
+        to_data = np.diag(1 / self.spread)
+        to_data[:, 0] -= self.mean / self.spread
+        return to_data
+
 
 def standardise(columns: np.ndarray, shares: np.ndarray, has_intercept: bool) -> Standardised:
     """Give (column, row) values a mean square of 1, centred if the first is an intercept."""
