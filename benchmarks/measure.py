@@ -43,9 +43,9 @@ def sampler_clock() -> list[float]:
     return marks
 
 
-def fit_ours(job: Job, seed: int, **run: Any) -> dict[str, np.ndarray]:
+def fit_ours(job: Job, seed: int, **run: Any) -> Any:
     """Fit as a user would. That includes the convergence checks."""
-    return job.as_by_hand(job.model().fit(job.data, random_seed=seed, progressbar=False, **run))
+    return job.model().fit(job.data, random_seed=seed, progressbar=False, **run)
 
 
 def describe(draws: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -79,27 +79,27 @@ def sample(job: Job, who: str, length: str, seed: str) -> dict[str, Any]:
         threadpool_limits(1)
     marks, start = sampler_clock(), time.perf_counter()
     draws = fit(job, int(seed), cores=2, **run)
-    result = {"total": time.perf_counter() - start, "sampling": marks[1] - marks[0]}
+    result = {"total": time.perf_counter() - start, "sampling": sum(np.diff(marks)[::2])}
     result["megabytes"] = peak_megabytes()
     if length == "twice":
         import pymc_softplus as pms
 
-        predictors = job.predictors | {"mu": replace(job.predictors["mu"], a=20.0)}
+        predictors = {k: replace(x, columns=x.columns[100:]) for k, x in job.predictors.items()}
+        predictors["mu"].a = 20.0
         options = {"links": {"mu": pms.Softplus(20)}}
         other = replace(job, data=job.data[100:], options=options, predictors=predictors)
         start = time.perf_counter()
         fit(other, int(seed), cores=2, **run)
         result["second"] = time.perf_counter() - start
-    return result | describe(draws)
+    return result | describe(job.as_by_hand(draws) if who == "ours" else draws)
 
 
 def gradient(job: Job, who: str) -> dict[str, Any]:
     """Time the log-density with its gradient, then a Laplace fit, on one thread."""
     if who == "ours":
         from pymc_softplus.inference.density import Density
-        from pymc_softplus.model.problem import Problem
 
-        function = Density(Problem.of(job.model()._specification, job.data))
+        function = Density(job.problem())
         x = function.start + 0.02
     else:
         model = peers.hand_written(job) if who == "hand" else with_blocks(job)
@@ -133,6 +133,24 @@ def with_blocks(job: Job) -> Any:
     return model
 
 
+def growth(job: Job, who: str) -> dict[str, Any]:
+    """Time the gradient that the sampler calls, and give the memory that a fit adds."""
+    from pymc_softplus.inference.density import Density
+    from pymc_softplus.inference.mode import find_mode
+    from pymc_softplus.inference.whitening import Whitened
+
+    short = {"chains": 2, "draws": 100, "tune": 50}
+    fit_ours(replace(job, data=job.data.sort_values(job.data.columns[1])[:1000]), 1, **short)
+    before = peak_megabytes()
+    fit_ours(job, 1, **short)
+    megabytes, density = peak_megabytes() - before, Density(problem := job.problem())
+    with threadpool_limits(1):
+        function = Whitened(density, find_mode(problem, density)[0])
+        z = np.random.default_rng(0).normal(size=function.size)
+        seconds = min(timeit.repeat(lambda: function(z), number=1, repeat=200))
+    return {"ms": 1e3 * seconds, "megabytes": megabytes}
+
+
 def memory(job: Job, method: str) -> dict[str, Any]:
     """Give the peak memory of one of a fit's methods, with 4,000 draws."""
     fit = job.model().fit(job.data, method="laplace", random_seed=1)
@@ -144,5 +162,5 @@ def memory(job: Job, method: str) -> dict[str, Any]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     task, path, *arguments = sys.argv[1:]
-    measure = {"sample": sample, "gradient": gradient, "memory": memory}[task]
+    measure = {"sample": sample, "gradient": gradient, "growth": growth, "memory": memory}[task]
     print(json.dumps(measure(pickle.loads(Path(path).read_bytes()), *arguments)))

@@ -14,7 +14,8 @@ import pytensor.tensor as pt
 from jobs import Job, Predictor
 
 # Bambi has no Pareto family, and its hurdle finds no starting point with a finite gradient.
-_BAMBI_FAMILIES = {"negative_binomial": "negativebinomial", "normal": "gaussian"}
+_BAMBI_FAMILIES = {"negative_binomial": "negativebinomial", "normal": "gaussian", "poisson": "poisson"}
+import os; CENTRED=os.environ.get("C")
 
 
 def _response(eta: Any, spec: Predictor) -> Any:
@@ -28,11 +29,26 @@ def _smooth(name: str, sd: Any, **size: Any) -> Any:
     return pm.Normal(name, 0, pm.HalfStudentT(f"{name}_scale", nu=3, sigma=sd), **size)
 
 
-def _parameter(name: str, spec: Predictor, job: Job) -> Any:
+def _varying(name: str, sd: float, group: np.ndarray, columns: np.ndarray) -> Any:
+    """Give an intercept and a slope for each group. With two, LKJ(1) is a uniform correlation."""
+    sds = pm.HalfStudentT(f"{name}_sds", nu=3, sigma=sd, shape=2)
+    cor, size = pm.Uniform(f"{name}_cor", -1, 1), group.max() + 1
+    if CENTRED:
+        first = pm.Normal("first__", 0, sds[0], shape=size)
+        second = pm.Normal("second__", cor * first * sds[1] / sds[0], sds[1] * pt.sqrt(1 - cor**2))
+    else:
+        z = pm.Normal("z__", shape=(2, size))
+        first, second = sds[0] * z[0], sds[1] * (cor * z[0] + pt.sqrt(1 - cor**2) * z[1])
+    pm.Deterministic(f"{name}_effects", pt.stack([first, second], axis=1))
+    return first[group] + second[group] * columns[:, 1]
+
+
+def _parameter(name: str, spec: Predictor) -> Any:
     eta = pm.Normal(f"{name}_level", spec.centre, spec.sd)
-    if spec.columns:
-        slopes = pm.Normal(f"{name}_slopes", 0, spec.sd, shape=len(spec.columns))
-        eta = eta + job.standardised(spec.columns).to_numpy() @ slopes
+    if spec.columns.size:
+        eta += spec.columns @ pm.Normal(f"{name}_slopes", 0, spec.sd, shape=spec.columns.shape[1])
+    if spec.slopes:
+        eta += _varying(name, spec.sd, *spec.slopes)
     for k, basis in enumerate(spec.bases):
         eta = eta + basis @ _smooth(f"{name}_smooth{k}", spec.sd, shape=basis.shape[1])
     return _response(eta, spec)
@@ -41,6 +57,8 @@ def _parameter(name: str, spec: Predictor, job: Job) -> Any:
 def _observe(family: str, y: np.ndarray, **p: Any) -> None:
     if family == "normal":
         pm.Normal("y", **p, observed=y)
+    elif family == "poisson":
+        pm.Poisson("y", **p, observed=y)
     elif family == "negative_binomial":
         pm.NegativeBinomial("y", **p, observed=y)
     elif family == "generalized_pareto":
@@ -56,7 +74,7 @@ def _observe(family: str, y: np.ndarray, **p: Any) -> None:
 def hand_written(job: Job) -> pm.Model:
     """Write the model as an experienced user would."""
     with pm.Model() as model:
-        p = {name: _parameter(name, spec, job) for name, spec in job.predictors.items()}
+        p = {name: _parameter(name, spec) for name, spec in job.predictors.items()}
         _observe(job.family, job.data["y"].to_numpy(), **p)
     return model
 
@@ -82,19 +100,26 @@ def _bambi_link(spec: Predictor) -> Any:
 
 
 def _bambi_model(job: Job) -> Any:
-    """Give it standardised columns, spline bases as matrix terms, and the families it lacks."""
+    """Give it orthonormal columns, spline bases as matrix terms, and the families it lacks."""
     import bambi
 
-    formulas, priors, links, matrices = [], {}, {}, {}
+    formulas, priors, links, matrices, data = [], {}, {}, {}, job.data[["y"]].copy()
     for name, spec in job.predictors.items():
-        if not spec.columns:
+        if not spec.columns.size:
             priors[name] = bambi.Prior("LogNormal", mu=spec.centre, sigma=spec.sd)
             continue
-        own = {column: bambi.Prior("Normal", mu=0, sigma=spec.sd) for column in spec.columns}
+        names = [f"{name}{k}" for k in range(spec.columns.shape[1])]
+        data[names] = spec.columns
+        own = {column: bambi.Prior("Normal", mu=0, sigma=spec.sd) for column in names}
         for k, basis in enumerate(spec.bases):
             matrices[f"smooth{k}"] = basis.copy  # the same for every parameter of a job
             own[f"smooth{k}()"] = bambi.Prior("Smooth", sd=spec.sd, dist=_smooth)
         formulas.append(f"{name if formulas else 'y'} ~ {' + '.join(own)}")
+        if spec.slopes:
+            data["group"], data["slope"] = spec.slopes[0], spec.slopes[1][:, 1]
+            formulas[-1] += " + (1 + slope | group)"
+            sd = bambi.Prior("HalfStudentT", nu=3, sigma=spec.sd)
+            own |= {f"{x}|group": bambi.Prior("Normal", mu=0, sigma=sd) for x in ("1", "slope")}
         own["Intercept"] = bambi.Prior("Normal", mu=spec.centre, sigma=spec.sd)
         priors |= {name: own} if links else own
         links[name] = _bambi_link(spec)
@@ -106,11 +131,8 @@ def _bambi_model(job: Job) -> Any:
     family = _BAMBI_FAMILIES.get(job.family) or bambi.Family(
         job.family, bambi.Likelihood(job.family, parameters, parameters[0], likelihood), links
     )
-    columns = dict.fromkeys(column for spec in job.predictors.values() for column in spec.columns)
-    data = job.standardised(list(columns)).assign(y=job.data["y"])
-    return bambi.Model(
-        bambi.Formula(*formulas), data, family, priors, links, extra_namespace=matrices
-    )
+    options = {"extra_namespace": matrices, "noncentered": not CENTRED}
+    return bambi.Model(bambi.Formula(*formulas), data, family, priors, links, **options)
 
 
 def fit_with_bambi(job: Job, seed: int, tune: int = 400, **run: Any) -> dict[str, np.ndarray]:
@@ -119,12 +141,16 @@ def fit_with_bambi(job: Job, seed: int, tune: int = 400, **run: Any) -> dict[str
     draws = _bambi_model(job).fit(tune=tune, **options, **run).posterior
     renamed = {}
     for k, (name, spec) in enumerate(job.predictors.items()):
-        if not spec.columns:
+        if not spec.columns.size:
             renamed[f"{name}_level"] = np.log(draws[name].values)
             continue
         prefix = f"{name}_" if k else ""
         renamed[f"{name}_level"] = draws[f"{prefix}Intercept"].values
-        renamed[f"{name}_slopes"] = np.stack([draws[prefix + each] for each in spec.columns], -1)
+        columns = [draws[f"{prefix}{name}{j}"] for j in range(spec.columns.shape[1])]
+        renamed[f"{name}_slopes"] = np.stack(columns, -1)
+        for kind, end in [("effects", ""), ("sds", "_sigma")] * bool(spec.slopes):
+            both = [draws[f"{x}|group{end}"] for x in ("1", "slope")]
+            renamed[f"{name}_{kind}"] = np.stack(both, -1)
         for j, end in product(range(len(spec.bases)), ("", "_scale")):
             renamed[f"{name}_smooth{j}{end}"] = draws[f"{prefix}smooth{j}(){end}"].values
     return renamed

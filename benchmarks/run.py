@@ -1,6 +1,6 @@
 """Run this package beside a hand-written PyMC model and Bambi, and print Markdown rows.
 
-    python benchmarks/run.py [visits hurdle food breaches bikes 10000 100000 gradient memory]
+    python benchmarks/run.py [any of FITS below, gradient, growth, memory ...]
 
 Needs Linux. The manual's page on performance gives the method.
 """
@@ -20,6 +20,7 @@ import jobs
 import numpy as np
 
 FITS = ["visits", "hurdle", "food", "breaches", "bikes", "10000", "100000"]
+FITS += ["sleep", "slopes", "weekend"]
 # Warm fits shorter than the first, in seconds, are repeated; chains longer than the second are not.
 SHORT, LONG = 12, 60
 # Posteriors agree if every mean and sd is within this many Monte Carlo standard errors.
@@ -103,13 +104,15 @@ def fits(name: str, run: Runner) -> list[str]:
         cold = run("sample", who, "full", "1")
         warm = warm_fit(run, who, "twice" if name == "visits" else "full", cold)
         ours = ours or cold["moments"]
-        in_sds, in_errors = gap(ours, cold["moments"])
-        if not in_errors <= AGREEMENT:
+        # Bambi has no correlation between a group's effects, so it fits a simpler model.
+        is_simpler = who == "bambi" and "mu_cor 0" in ours
+        in_sds, in_errors = (np.nan, np.nan) if is_simpler else gap(ours, cold["moments"])
+        if not (is_simpler or in_errors <= AGREEMENT):
             disagreements.append(f"{name}: {who} is {in_errors:.1f} standard errors from us")
         speeds = [warm["ess/sampling"], warm["ess/total"], cold["ess"] / cold["total"]]
         costs = [warm["total"], cold["total"], warm.get("second", ""), cold["megabytes"]]
         figures.append((speeds, costs))
-        row(name, who, *speeds, *costs, "" if who == "ours" else f"{in_sds:.2f} ({in_errors:.1f})")
+        row(name, who, *speeds, *costs, "" if who == "ours" or is_simpler else f"{in_sds:.2f} ({in_errors:.1f})")
     (speeds, costs), *others = figures
     leads = [x / max(peer[0][k] for peer in others) for k, x in enumerate(speeds)]
     leads += [x and min(peer[1][k] for peer in others) / x for k, x in enumerate(costs)]
@@ -137,6 +140,16 @@ def gradients() -> None:
             )
 
 
+def growth() -> None:
+    """Print what ten times the rows, and the groups with them, cost."""
+    heading("job", "ms a gradient", "with ten times the rows", "ratio", "MB", "with those", "ratio")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("slopes", "surface"):
+            runs = [Runner(f"{name}{rows}", folder)("growth", "ours") for rows in (50_000, 500_000)]
+            pairs = ([each[key] for each in runs] for key in ("ms", "megabytes"))
+            row(name, *(x for a, b in pairs for x in (a, b, f"**{b / a:.1f}×**")))
+
+
 def memory() -> None:
     """Print peak memory for 100,000 rows and 4,000 draws."""
     heading("method", "peak MB", "share of the full matrix (3,200 MB)", "seconds")
@@ -153,7 +166,7 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or [*FITS, "gradient", "memory"]
+    chosen = sys.argv[1:] or [*FITS, "gradient", "growth", "memory"]
     print(", ".join(f"{name} {version(name)}" for name in ("pymc", "pytensor", "nutpie")))
     if set(chosen) & set(FITS):
         heading(
@@ -174,5 +187,5 @@ if __name__ == "__main__":
             with tempfile.TemporaryDirectory() as folder:
                 disagreements += fits(name, Runner(name, folder))
         else:
-            {"gradient": gradients, "memory": memory}[name]()
+            {"gradient": gradients, "growth": growth, "memory": memory}[name]()
     sys.exit("\n".join(disagreements) or None)

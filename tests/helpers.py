@@ -112,3 +112,15 @@ def simulate_counts(n=200, seed=0):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({"x": rng.normal(size=n).round(2), "g": rng.choice(["a", "b", "c"], n)})
     return data.assign(y=rng.poisson(softplus(3 + data["x"] + (data["g"] == "b"), 2)))
+
+
+def simulate_terms(n=600):
+    rng = np.random.default_rng(4)
+    x, u, v, w = rng.uniform(-2, 2, (4, n))
+    f, g, time = rng.choice(["a", "b"], n), np.arange(n) % 12, rng.uniform(1, 3, n)
+    own = rng.normal(0, [1.5, 0.7], (12, 2))
+    own = (own - own.mean(axis=0))[g]
+    eta = 14 + np.where(f == "a", x**2, -x) + u * v / 2 + w * (np.sin(v) + own[:, 1]) + own[:, 0]
+    data = pd.DataFrame({"x": x, "u": u, "v": v, "w": w, "f": f, "g": g, "time": time})
+    data = data.assign(h=np.arange(n) % 5, count=1 + (np.arange(n) < 30), truth=eta * time)
+    return data.assign(y=rng.negative_binomial(30, 30 / (30 + data["truth"])))

@@ -29,7 +29,8 @@ def test_link_density_and_gradients_are_one_vector_loop(family, link):
     model = pms.Regression("y ~ x", family, **options).build(data)
     logp = model.logp()
     outputs = [logp, *pt.grad(logp, model.value_vars)]
-    assert kernels_in(pytensor.function(model.value_vars, outputs, mode="NUMBA")) == ["Loop"]
+    found = kernels_in(pytensor.function(model.value_vars, outputs, mode="NUMBA"))
+    assert found == ["Loop"] * (1 + ("sigma_floor" in model.named_vars))
 
 
 def test_many_rows_in_chunks_give_the_density_of_the_model():

@@ -139,7 +139,7 @@ def test_a_light_tail_suggests_the_identity_link_which_then_fits():
     with pytest.warns(UserWarning, match="light tail.*identity"):
         pms.GeneralizedParetoRegression("y ~ 1").build(data)
     fit = pms.GeneralizedParetoRegression("y ~ 1", links={"xi": "identity"}, priors="flat").fit(
-        data, **LAPLACE
+        data, **QUIET
     )
     xi, _, sigma = stats.genpareto.fit(data["y"], floc=0)
     np.testing.assert_allclose(fit.summary()["mode"], [np.log(sigma), xi], atol=1e-3)

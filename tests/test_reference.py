@@ -16,7 +16,7 @@ PSI = [-10.0708, 0.4583, -0.5090]
 
 def log_likelihood_at_mode(model, data, fit):
     """Evaluate the built model, which under flat priors is the likelihood, at the fit's mode."""
-    built, point = model.build(data), {}
+    built, point = model.build(data), {"fingerprint_interval__": 0.0}
     for name, mode in fit.summary()["mode"].groupby("parameter"):
         raw, coefficients = built[f"{name}_raw"], built[f"{name}_coef"]
         zero, *units = (
@@ -24,7 +24,7 @@ def log_likelihood_at_mode(model, data, fit):
             for x in np.vstack([np.zeros(len(mode)), np.eye(len(mode))])
         )
         point[raw.name] = np.linalg.solve((np.array(units) - zero).T, mode - zero)
-    return built.compile_logp(mode="FAST_COMPILE")(point)
+    return built.compile_logp(built.observed_RVs, mode="FAST_COMPILE")(point)
 
 
 def assert_converged(fit):
@@ -176,7 +176,7 @@ def breach_model(link, priors="flat"):
 )
 def test_breaches(a, expected):
     data, model = pms.datasets.data_breaches(), breach_model(pms.Softplus(a) if a else "exp")
-    fit = model.fit(data, **LAPLACE)
+    fit = model.fit(data, **QUIET)
     assert "288 rows above 7350.5" in repr(fit)
     assert log_likelihood_at_mode(model, data, fit) == pytest.approx(expected, abs=1e-3)
     if a == 5:

@@ -48,7 +48,8 @@ def test_weights_are_held_out_one_repeat_at_a_time():
     found = model.fit({"y": [2, 7], "w": [3, 2]}, **QUIET).kfold(5, random_seed=1)
     y = np.array([2, 2, 2, 7, 7])
     expected = [exact(y[k], np.delete(y, k)) for k in range(5)]
-    np.testing.assert_allclose(found.pointwise, expected, atol=0.05)
+    # The Monte Carlo error is about 0.03. With all its repeats held out, a 7 would score -4.6.
+    np.testing.assert_allclose(found.pointwise, expected, atol=0.12)
 
 
 def test_rows_of_unseen_levels_groups_and_ranges_get_a_score():

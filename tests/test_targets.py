@@ -32,13 +32,13 @@ def likelihood(family):
 def test_no_kernel_has_an_undefined_symbol(triple, cpu, width):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    machine = llvm.Target.from_triple(triple).create_target_machine(cpu=cpu, opt=2)
+    machine = llvm.Target.from_triple(triple).create_target_machine(cpu, codemodel="small")
     for family in FAMILIES.values():
         module = llvm.parse_assembly(loop_source("loop", *likelihood(family), width, triple))
         module.triple, module.data_layout = triple, str(machine.target_data)
         text = machine.emit_assembly(module)
         defined = set(re.findall(r"^([\w.$@]+):", text, re.MULTILINE))
-        used = set(re.findall(r"^\s+(?:callq?|jmp|bl?|\.globl)\s+([^\s#;]+)", text, re.MULTILINE))
+        used = set(re.findall(r"^\s+(?:callq?|jmp|j[n]?e|bl?|b\.\w+)\s+([^\s#;]+)", text, re.M))
         assert used and used <= defined, family.name
         if triple.startswith("x86_64-pc-windows"):
             touched, *frames = map(int, re.findall(r"subq\s+\$(\d+), %rsp", text))

@@ -26,7 +26,7 @@ def test_a_failed_attempt_is_followed_by_a_better_one_of_the_same_size_and_seed(
 
 
 def test_fixed_tuning_is_kept_and_named_as_the_cause():
-    with pytest.warns(pms.ConvergenceWarning, match="of xi. Omit tune= and target_accept="):
+    with pytest.warns(pms.ConvergenceWarning, match="trouble is in .* Omit tune= and"):
         fit = SLOW.fit(RETURNS, draws=200, target_accept=0.6, **QUIET)
     assert "attempts" not in repr(fit)
 

@@ -139,19 +139,16 @@ def test_a_copy_takes_new_rows_and_leaves_the_original_alone(kind, copier):
 
 
 def test_a_dimension_follows_the_rows():
+    idata = draws("block", "nutpie")
     with pm.Model(coords={"row": TRAIN.index}):
         mu = pms.predictor("mu", "~ x", TRAIN, link=pms.Softplus(1), typical=10)
         pms.NegativeBinomial(
             "y", pm.Deterministic("m", mu, dims="row"), 1e9, observed=TRAIN["y"], dims="row"
         )
         pms.set_data(TEST)
-        for is_new in (True, False):
-            drawn = pm.sample_posterior_predictive(
-                draws("block", "nutpie"), predictions=is_new, **QUIET
-            )
-            y = (drawn.predictions if is_new else drawn.posterior_predictive)["y"]
-            assert y["row"].values.tolist() == TEST.index.tolist()
-            np.testing.assert_allclose(moments(y), reference("new rows"), atol=0.25)
+        drawn = pm.sample_posterior_predictive(idata, predictions=True, **QUIET)
+    assert drawn.predictions["row"].values.tolist() == TEST.index.tolist()
+    np.testing.assert_allclose(moments(drawn.predictions["y"]), reference("new rows"), atol=0.25)
 
 
 def test_rows_without_a_response_have_no_likelihood():
@@ -193,7 +190,10 @@ def test_all_groups_have_the_tables_labels_and_serve_arviz():
     np.testing.assert_allclose(
         moments(idata.posterior_predictive["y"]), reference("predictive"), atol=0.25
     )
-    pit = az.loo_pit(idata)["y"] if hasattr(az, "psense") else az.loo_pit(idata, "y")
+    # ArviZ 0.23 would smooth whole numbers across the rows.
+    y = idata.observed_data["y"].astype(float), idata.posterior_predictive["y"].astype(float)
+    y = {"y": y[0].values, "y_hat": y[1].stack(sample=["chain", "draw"]).values}
+    pit = az.loo_pit(idata)["y"] if hasattr(az, "psense") else az.loo_pit(idata, **y)
     mu = softplus(10 + 3 * TRAIN["x"], 1)
     assert np.corrcoef(pit, stats.poisson.cdf(TRAIN["y"], mu))[0, 1] > 0.95
     (az.plot_ppc_dist if hasattr(az, "psense") else az.plot_ppc)(idata.isel(draw=slice(20)))

@@ -56,6 +56,11 @@ CASES = [
     Case("normal", "s(x, k=6)", "s(x, k=6)"),
     Case("normal", "x + (1 | g)", "(1 | g)"),
     Case("poisson", "s(x, k=6, cyclic=(-1, 1)) + (1 | g)"),
+    Case("normal", "x + (1 + x + z | g)", "(1 + x || g)"),
+    Case("poisson", "x + (1 + x | g)"),
+    Case("poisson", "1 + (1 | g/f)"),
+    Case("gamma", "f + s(x, by=f, k=6)", "s(x, by=z, k=5)"),
+    Case("poisson", "te(x, z, k=(4, 5))"),
 ]
 
 

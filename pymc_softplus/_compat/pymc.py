@@ -52,6 +52,8 @@ def thaw(model: pm.Model, names: Collection[str], dims: Collection[str]) -> None
     frozen += [graph._dim_lengths[dim] for dim in dims]
     shared = {x: pytensor.shared(x.data.copy(), x.name) for x in frozen if isinstance(x, Constant)}
     outputs = clone_replace(graph.outputs, replace=shared, rebuild_strict=False)
+    for old, new in zip(graph.outputs, outputs, strict=True):
+        new.name = old.name
     thawed = FunctionGraph(outputs=outputs, clone=False)
     thawed._coords = graph._coords
     thawed._dim_lengths = {dim: shared.get(x, x) for dim, x in graph._dim_lengths.items()}

@@ -11,6 +11,8 @@ from hashlib import sha256
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor import config
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_softplus._compat.pytensor import register_jax_form
@@ -62,5 +64,5 @@ def check_fingerprint(draws: np.ndarray, learnt: object) -> None:
 def add_fingerprint(name: str, learnt: object) -> Callable[[Tensor], Tensor]:
     """Add the variable to the current model, and return a guard for what depends on the rows."""
     start = fingerprint(learnt)
-    value = pm.Uniform(name, start, start + 1)
+    value = pm.Uniform(name, *(pt.constant(x, dtype=config.floatX) for x in (start, start + 1)))
     return lambda tensor: _SameRows()(tensor, abs(value - (start + 0.5)) < 1)

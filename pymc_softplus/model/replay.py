@@ -38,13 +38,13 @@ def current_model(function: str, model: pm.Model | None = None) -> pm.Model:
 
 
 def remember(maker: Replayable, variable: Tensor) -> None:
-    """Note a maker on one of its free variables, whose tag outlives every copy of the model."""
-    variable.tag.softplus_owner = Owner(maker, pm.modelcontext(None).name_for(""))
+    """Note a maker on a constant argument of its variable, which every copy of the model shares."""
+    variable.owner.inputs[-1].tag.softplus_owner = Owner(maker, pm.modelcontext(None).name_for(""))
 
 
 def owners(model: pm.Model) -> list[Owner]:
     """Return the blocks and regressions in a model."""
-    tags = (variable.tag for variable in model.root.named_vars.values())
+    tags = (variable.owner.inputs[-1].tag for variable in model.root.basic_RVs)
     return [tag.softplus_owner for tag in tags if hasattr(tag, "softplus_owner")]
 
 
