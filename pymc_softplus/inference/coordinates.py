@@ -3,6 +3,7 @@
 `whitening` describes the map, and works out its numbers.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -93,7 +94,7 @@ def _groups(context: Pointer) -> Groups:
 
 @jit
 def _forward(
-    sampled: np.ndarray, x: np.ndarray, layout: Layout, groups: Groups
+    sampled: np.ndarray, x: np.ndarray, layout: Layout, groups: Groups | None
 ) -> tuple[float, _Pass]:
     """Fill x; return log |J| and the values on the way."""
     information, pulls, offset, place, scales, loadings, coupling, rotation, shift, stretch, _ = (
@@ -123,8 +124,10 @@ def _forward(
                 log_jacobian, product = log_jacobian + np.log(product), 1.0
         elif i < dense:
             per_square[i] = np.exp(-2 * y[i])
-    factors = np.empty(len(groups.information))
-    log_jacobian += np.log(product) + blocks.forward(groups, pulls, coupling, z, y, factors)
+    log_jacobian, factors = log_jacobian + np.log(product), y
+    if groups is not None:
+        factors = np.empty(len(groups.information))
+        log_jacobian += blocks.forward(groups, pulls, coupling, z, y, factors)
     for i in range(len(z)):
         value = y[i] if i >= dense else 0.0
         for j in range(dense if i < dense else 0):
@@ -149,46 +152,53 @@ def _fence(x: np.ndarray, slope: np.ndarray, layout: Layout, context: Pointer) -
     return -softplus
 
 
-def _logp(size: int, z_at: Pointer, gradient_at: Pointer, out: np.ndarray, context: Pointer) -> int:
-    n = np.int64(size)
-    gradient, layout = carray(gradient_at, (n,)), _layout(context, n)
-    place, scales, coupling, rotation = layout.place, layout.scale, layout.coupling, layout.rotation
-    x, in_x, in_y, groups = np.empty(n), np.empty(n), np.empty(n), _groups(context)
-    at = carray(context, (1,), _CONTEXT)[0]
-    log_jacobian, (z, y, sd, per_square, factors) = _forward(carray(z_at, (n,)), x, layout, groups)
-    log_passed = _fence(x, gradient, layout, context)
-    out[0] = log_jacobian + log_passed + call_density(at.density, x, in_x, at.table)
-    if log_passed < 0:
-        along = -1 / at.softness
+def _logp_for(has_groups: bool) -> Callable:
+    """Leave out the code for groups with slopes where there are none: it is slow to compile."""
+
+    def logp(size: int, z_at: Pointer, gradient_at: Pointer, out: np.ndarray, context: Pointer) -> int:
+        n = np.int64(size)
+        gradient, layout = carray(gradient_at, (n,)), _layout(context, n)
+        place, scales, coupling, rotation = layout.place, layout.scale, layout.coupling, layout.rotation
+        x, in_x, in_y = np.empty(n), np.empty(n), np.empty(n)
+        groups = _groups(context) if has_groups else None
+        at = carray(context, (1,), _CONTEXT)[0]
+        log_jacobian, (z, y, sd, per_square, factors) = _forward(carray(z_at, (n,)), x, layout, groups)
+        log_passed = _fence(x, gradient, layout, context)
+        out[0] = log_jacobian + log_passed + call_density(at.density, x, in_x, at.table)
+        if log_passed < 0:
+            along = -1 / at.softness
+            for i in range(n):
+                along += in_x[i] * layout.direction[i]
+            for i in range(n):
+                in_x[i] -= np.expm1(log_passed) * along * gradient[i]
+        dense, total = len(rotation), out[0]
         for i in range(n):
-            along += in_x[i] * layout.direction[i]
+            in_y[i] = in_x[place[i]] if i >= dense else 0.0
+        for i in range(dense):
+            outer = in_x[place[i]]
+            for j in range(dense):
+                in_y[j] += rotation[i, j] * outer
+        if has_groups:
+            blocks.backward(groups, coupling, z, y, factors, in_y, gradient)
+        for i in range(at.scalars - 1, -1, -1):
+            slope, variance = in_y[i], sd[i] * sd[i]
+            gradient[i] = slope * sd[i]
+            for j in range(min(i, dense)):
+                in_y[j] -= coupling[i, j] * (slope * variance)
+            for k in range(2):
+                if scales[i, k] >= 0:
+                    prior = layout.loading[i, k] * per_square[scales[i, k]]
+                    in_y[scales[i, k]] += (slope * (2 * y[i] - z[i] * sd[i]) + 1) * variance * prior
         for i in range(n):
-            in_x[i] -= np.expm1(log_passed) * along * gradient[i]
-    dense, total = len(rotation), out[0]
-    for i in range(n):
-        in_y[i] = in_x[place[i]] if i >= dense else 0.0
-    for i in range(dense):
-        outer = in_x[place[i]]
-        for j in range(dense):
-            in_y[j] += rotation[i, j] * outer
-    blocks.backward(groups, coupling, z, y, factors, in_y, gradient)
-    for i in range(at.scalars - 1, -1, -1):
-        slope, variance = in_y[i], sd[i] * sd[i]
-        gradient[i] = slope * sd[i]
-        for j in range(min(i, dense)):
-            in_y[j] -= coupling[i, j] * (slope * variance)
-        for k in range(2):
-            if scales[i, k] >= 0:
-                prior = layout.loading[i, k] * per_square[scales[i, k]]
-                in_y[scales[i, k]] += (slope * (2 * y[i] - z[i] * sd[i]) + 1) * variance * prior
-    for i in range(n):
-        total += gradient[i]
-    for j in range(at.refined):
-        in_y[j], gradient[j] = gradient[j], 0.0
-    for i in range(at.refined):
+            total += gradient[i]
         for j in range(at.refined):
-            gradient[j] += layout.stretch[i, j] * in_y[i]
-    return 0 if np.isfinite(total) else 4  # nutpie takes a positive code for a divergence
+            in_y[j], gradient[j] = gradient[j], 0.0
+        for i in range(at.refined):
+            for j in range(at.refined):
+                gradient[j] += layout.stretch[i, j] * in_y[i]
+        return 0 if np.isfinite(total) else 4  # nutpie takes a positive code for a divergence
+
+    return logp
 
 
 def _expand(size: int, expanded: int, z_at: Pointer, kept_at: Pointer, context: Pointer) -> int:
@@ -199,24 +209,24 @@ def _expand(size: int, expanded: int, z_at: Pointer, kept_at: Pointer, context: 
 
 
 @jit
-def to_model(z: np.ndarray, address: int) -> np.ndarray:
+def to_model(z: np.ndarray, address: int, groups: Groups | None) -> np.ndarray:
     """Return the model's vector for each row of z, given the address of a context."""
     x, slope, context = np.empty(z.shape), np.empty(z.shape[1]), pointer(address)
     layout = _layout(context, np.int64(z.shape[1]))
     for i in range(len(z)):
-        _forward(z[i], x[i], layout, _groups(context))
+        _forward(z[i], x[i], layout, groups)
         _fence(x[i], slope, layout, context)
     return x
 
 
 @cache
-def callbacks() -> tuple[CFunc, CFunc]:
+def callbacks(has_groups: bool) -> tuple[CFunc, CFunc]:
     """Return the log-density in z, and what a sampler keeps of z, with nutpie's C signatures."""
     options = {"error_model": "numpy"}
     vector = "CPointer(float64)"
     return (
         cached(numba.cfunc, f"int64(uint64, {vector}, {vector}, {vector}, voidptr)", **options)(
-            _logp
+            _logp_for(has_groups)
         ),
         cached(numba.cfunc, f"int64(uint64, uint64, {vector}, {vector}, voidptr)", **options)(
             _expand

@@ -40,6 +40,7 @@ class Whitened:
             self._gap, softness = fence[0], fence[1].softness
             direction[density.places[fence[1].latent]] = fence[1].direction
         self.density, self._softness, self._groups = density, softness, whitening.groups()
+        self._has_groups = len(self._groups.table) > 0
         self._use(whitening.layout(direction))
 
     def _use(self, layout: Layout) -> None:
@@ -69,20 +70,22 @@ class Whitened:
 
     @property
     def addresses(self) -> tuple[int, int]:
-        logp, expand = callbacks()
+        logp, expand = callbacks(self._has_groups)
         return int(logp.address or 0), int(expand.address or 0)
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log-density of z and its gradient."""
         gradient, value = np.zeros(self.size), np.zeros(1)
         pointers = map(np.ctypeslib.as_ctypes, (np.array(z, dtype=float), gradient, value))
-        failed = callbacks()[0].ctypes(self.size, *pointers, self.context.ctypes.data)
+        logp = callbacks(self._has_groups)[0]
+        failed = logp.ctypes(self.size, *pointers, self.context.ctypes.data)
         return (-np.inf, np.zeros(self.size)) if failed else (float(value[0]), gradient)
 
     def to_model(self, z: np.ndarray) -> np.ndarray:
         """Return the model's unconstrained vectors at (..., coordinate) values of z."""
         flat = np.ascontiguousarray(z, dtype=float).reshape(-1, self.size)
-        return to_model(flat, self.context.ctypes.data).reshape(np.shape(z))
+        groups = self._groups if self._has_groups else None
+        return to_model(flat, self.context.ctypes.data, groups).reshape(np.shape(z))
 
 
 def _covariance(draws: np.ndarray) -> np.ndarray:
