@@ -114,6 +114,19 @@ def surface(rows: int) -> Job:
     return Job("poisson", data, {"mu": ["te(x, z)"]}, heavy=True)
 
 
+def amounts(family: str, rows: int = 20_000) -> Job:
+    """Give Weibull durations of which a third are censored, or Tweedie costs, on four covariates."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(rows, 4)), columns=[f"x{k}" for k in range(4)])
+    terms, mu = {"mu": list(data)}, np.logaddexp(0, 3 * (3 + data @ [0.6, -0.4, 0.3, 0.1])) / 3
+    if family == "tweedie":  # with phi 2.5 and power 1.5
+        data["y"] = rng.gamma(rng.poisson(np.sqrt(mu) / 1.25), 1.25 * np.sqrt(mu))
+        return Job(family, data, terms | {"phi": [], "power": []}, heavy=True)
+    y, end = mu * rng.weibull(1.5, rows) / 0.9027, rng.uniform(0, 9, rows)
+    data = data.assign(y=np.minimum(y, end), seen=y < end)
+    return Job(family, data, terms | {"alpha": []}, {"event": "seen"}, True)
+
+
 def simulated(rows: int) -> Job:
     """Give negative binomial counts with six covariates."""
     rng = np.random.default_rng(0)
@@ -142,6 +155,8 @@ def make(name: str) -> Job:
         data = pms.datasets.data_breaches().eval("y = affected - 7350.5").query("y > 0")
         columns = ["year", "associate", "hacking"]
         return Job("generalized_pareto", data, {"sigma": columns, "xi": columns})
+    if name in ("weibull", "tweedie"):
+        return amounts(name)
     exp_scale = {"links": {"sigma": "exp"}}
     if name in ("bikes", "weekend"):
         data = pms.datasets.bike_rentals().eval("y = bikers ** 0.5")

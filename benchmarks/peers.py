@@ -14,8 +14,14 @@ import pytensor.tensor as pt
 from jobs import Job, Predictor
 
 # Bambi has no Pareto family, and its hurdle finds no starting point with a finite gradient.
-_BAMBI_FAMILIES = {"negative_binomial": "negativebinomial", "normal": "gaussian", "poisson": "poisson"}
-import os; CENTRED=os.environ.get("C")
+_BAMBI_FAMILIES = {
+    "negative_binomial": "negativebinomial",
+    "normal": "gaussian",
+    "poisson": "poisson",
+}
+import os
+
+CENTRED = os.environ.get("C")
 
 
 def _response(eta: Any, spec: Predictor) -> Any:
@@ -54,8 +60,23 @@ def _parameter(name: str, spec: Predictor) -> Any:
     return _response(eta, spec)
 
 
-def _observe(family: str, y: np.ndarray, **p: Any) -> None:
-    if family == "normal":
+def _tweedie(y: np.ndarray, mu: Any, phi: Any, power: Any) -> Any:
+    """Add up 24 terms of the series, which are enough here, with their gamma functions shared."""
+    j, shape, amounts = np.arange(1.0, 25), (2 - power) / (power - 1), y[y > 0]
+    z = shape * (np.log(amounts) - pt.log(phi * (power - 1))) - pt.log(phi * (2 - power))
+    terms = z[:, None] * j - (pt.gammaln(j + 1) + pt.gammaln(j * shape))
+    exponent = mu ** (1 - power) * (y / (1 - power) - mu / (2 - power)) / phi
+    return pt.log(pt.exp(terms).sum(axis=1)).sum() + exponent.sum()
+
+
+def _observe(job: Job, y: np.ndarray, **p: Any) -> None:
+    if (family := job.family) == "tweedie":
+        pm.Potential("y", _tweedie(y, p["mu"], p["phi"], 1 + p["power"]))
+    elif family == "weibull":  # in closed form, which is much faster than pm.Censored
+        alpha, seen = p["alpha"], job.data["seen"].to_numpy(float)
+        log_hazard = alpha * (np.log(y) - pt.log(p["mu"]) + pt.gammaln(1 + 1 / alpha))
+        pm.Potential("y", seen * (pt.log(alpha) + log_hazard) - pt.exp(log_hazard))
+    elif family == "normal":
         pm.Normal("y", **p, observed=y)
     elif family == "poisson":
         pm.Poisson("y", **p, observed=y)
@@ -75,7 +96,7 @@ def hand_written(job: Job) -> pm.Model:
     """Write the model as an experienced user would."""
     with pm.Model() as model:
         p = {name: _parameter(name, spec) for name, spec in job.predictors.items()}
-        _observe(job.family, job.data["y"].to_numpy(), **p)
+        _observe(job, job.data["y"].to_numpy(), **p)
     return model
 
 
@@ -125,7 +146,7 @@ def _bambi_model(job: Job) -> Any:
         links[name] = _bambi_link(spec)
 
     def likelihood(name: str, observed: np.ndarray, dims: Any, **p: Any) -> None:
-        _observe(job.family, observed, **p)
+        _observe(job, observed, **p)
 
     parameters = list(job.predictors)
     family = _BAMBI_FAMILIES.get(job.family) or bambi.Family(

@@ -20,7 +20,7 @@ import jobs
 import numpy as np
 
 FITS = ["visits", "hurdle", "food", "breaches", "bikes", "10000", "100000"]
-FITS += ["sleep", "slopes", "weekend"]
+FITS += ["sleep", "slopes", "weekend", "weibull", "tweedie"]
 # Warm fits shorter than the first, in seconds, are repeated; chains longer than the second are not.
 SHORT, LONG = 12, 60
 # Posteriors agree if every mean and sd is within this many Monte Carlo standard errors.
@@ -100,7 +100,7 @@ def gap(ours: dict[str, list[float]], theirs: dict[str, list[float]]) -> tuple[f
 def fits(name: str, run: Runner) -> list[str]:
     """Print each contender's figures and our lead over the better peer; return disagreements."""
     figures, ours, disagreements = [], {}, []
-    for who in ["ours", "hand", *["bambi"] * bool(find_spec("bambi"))]:
+    for who in ["ours", "hand", *["bambi"] * bool(find_spec("bambi") and name != "tweedie")]:
         cold = run("sample", who, "full", "1")
         warm = warm_fit(run, who, "twice" if name == "visits" else "full", cold)
         ours = ours or cold["moments"]
@@ -112,7 +112,13 @@ def fits(name: str, run: Runner) -> list[str]:
         speeds = [warm["ess/sampling"], warm["ess/total"], cold["ess"] / cold["total"]]
         costs = [warm["total"], cold["total"], warm.get("second", ""), cold["megabytes"]]
         figures.append((speeds, costs))
-        row(name, who, *speeds, *costs, "" if who == "ours" or is_simpler else f"{in_sds:.2f} ({in_errors:.1f})")
+        row(
+            name,
+            who,
+            *speeds,
+            *costs,
+            "" if who == "ours" or is_simpler else f"{in_sds:.2f} ({in_errors:.1f})",
+        )
     (speeds, costs), *others = figures
     leads = [x / max(peer[0][k] for peer in others) for k, x in enumerate(speeds)]
     leads += [x and min(peer[1][k] for peer in others) / x for k, x in enumerate(costs)]

@@ -1,4 +1,5 @@
 from . import datasets, math
+from .distributions.generalized_extreme_value import GeneralizedExtremeValue
 from .distributions.generalized_pareto import GeneralizedPareto
 from .distributions.hurdle import HurdleNegativeBinomial
 from .distributions.negative_binomial import NegativeBinomial
@@ -9,6 +10,7 @@ from .families.sample import Estimate, Sample
 from .fit.fitted import Fitted, fitted
 from .fit.front import Fit
 from .fit.functions import compare, load, waic
+from .fit.thresholds import plot_threshold_stability, threshold_stability
 from .links import Exp, Identity, Link, Logistic, Softplus, SoftplusExp
 from .model.blocks import predictor
 from .model.priors import Prior
@@ -43,6 +45,7 @@ __all__ = [
     "Family",
     "Fit",
     "Fitted",
+    "GeneralizedExtremeValue",
     "GeneralizedPareto",
     "GeneralizedParetoRegression",
     "HurdleNegativeBinomial",
@@ -71,6 +74,7 @@ __all__ = [
     "log_softplus",
     "log_softplus_exp",
     "math",
+    "plot_threshold_stability",
     "predictor",
     "relative_error",
     "set_data",
@@ -78,5 +82,6 @@ __all__ = [
     "softplus_exp",
     "softplus_exp_inverse",
     "softplus_inverse",
+    "threshold_stability",
     "waic",
 ]

@@ -29,7 +29,9 @@ class Regression:
         ``"normal"``, ``"poisson"``, ``"negative_binomial"``, ``"negative_binomial_linear"``,
         ``"hurdle_negative_binomial"``, ``"generalized_pareto"``, ``"gamma"``, ``"lognormal"``,
         ``"student_t"``, ``"hurdle_poisson"``, ``"zero_inflated_poisson"``,
-        ``"zero_inflated_negative_binomial"``, or a family of your own.
+        ``"zero_inflated_negative_binomial"``, ``"bernoulli"``, ``"binomial"``, ``"beta"``,
+        ``"weibull"``, ``"hurdle_gamma"``, ``"tweedie"``, ``"sinh_arcsinh"``,
+        ``"generalized_extreme_value"``, or a family of your own.
     **options
         A one-sided formula for any other parameter, such as ``sigma="~ x"``, and:
 
@@ -38,8 +40,15 @@ class Regression:
           parameter either ``"flat"`` or a `Prior` for any term.
         - ``weights``: a column of whole-number frequencies.
         - ``missing``: ``"raise"`` (the default) or ``"drop"`` for incomplete rows.
-        - ``exposure``: a column that multiplies mu after the link, for counts and Gamma.
-        - ``threshold`` or ``threshold_quantile``, for the generalised Pareto family.
+        - ``exposure``: a column that multiplies mu after the link, for counts and amounts.
+        - ``trials``: a column or a number, for the binomial family.
+        - ``event``: a column that is 1 where the response was seen, and 0 where it is only known
+          to be exceeded.
+        - ``censored``: ``(lower, upper)`` limits, each a number, a column or None. A response at
+          or past one is only known to lie there or beyond.
+        - ``interval``: a column of upper ends, the response being the lower.
+        - ``truncated``: ``(lower, upper)`` limits outside which no row could have been seen.
+        - ``threshold`` or ``threshold_quantile``, and ``exceedance``, for the Pareto family.
 
     Examples
     --------
@@ -225,20 +234,22 @@ class GeneralizedParetoRegression(Regression):
     ----------
     formula : str
         The response on its own scale, and the terms of ``sigma``.
-    threshold : float, default 0
-        Rows above it are fitted.
+    threshold : float or str, default 0
+        A number or a column. Rows above it are fitted.
     threshold_quantile : float, optional
         Sets the threshold at this quantile of the response instead.
     **options
         A one-sided formula for ``xi``, and ``links``, ``priors``, ``weights`` and ``missing``, as
         for `Regression`. ``links={"xi": "identity"}`` allows a light tail.
+        ``exceedance`` is a one-sided formula for the chance to lie above the threshold, by default
+        with the terms of ``sigma`` and ``xi``.
     """
 
     def __init__(
         self,
         formula: str,
         *,
-        threshold: float = 0,
+        threshold: float | str = 0,
         threshold_quantile: float | None = None,
         **options: Any,
     ) -> None:

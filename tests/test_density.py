@@ -21,12 +21,21 @@ LINKS = ["exp", "softplus_exp", pms.SoftplusExp(2), pms.Softplus("estimate")]
 )
 def test_link_density_and_gradients_are_one_vector_loop(family, link):
     data, names = simulate_counts(), FAMILIES[family].parameter_names
-    if FAMILIES[family].support != "count":
-        data["y"] = np.random.default_rng(0).pareto(2, len(data))
+    if (support := FAMILIES[family].support) != "count":
+        y = np.random.default_rng(0).pareto(2, len(data))
+        kinds = {
+            "unit": y / (1 + y),
+            "nonnegative": y * (y > 0.2),
+            "binary": y > 1,
+            "successes": y > 1,
+        }
+        data["y"] = kinds.get(support, y)
     options = dict.fromkeys(names[1:], "~ x") | {
         "links": dict.fromkeys(names if link else [], link)
     }
-    model = pms.Regression("y ~ x", family, **options).build(data)
+    model = pms.Regression(
+        "y ~ x", family, trials=2 if family == "binomial" else None, **options
+    ).build(data)
     logp = model.logp()
     outputs = [logp, *pt.grad(logp, model.value_vars)]
     found = kernels_in(pytensor.function(model.value_vars, outputs, mode="NUMBA"))

@@ -53,6 +53,38 @@ def gamma(y, mu, alpha):
     return alpha * (mp.log(alpha * y / mu) - y / mu) - mp.log(y) - mp.loggamma(alpha)
 
 
+def binomial(y, p, n=40):
+    return mp.log(mp.binomial(n, y)) + y * mp.log(p) + (n - y) * mp.log1p(-p)
+
+
+def beta(y, mu, phi):
+    a, b = mu * phi, (1 - mu) * phi
+    return (a - 1) * mp.log(y) + (b - 1) * mp.log1p(-y) - mp.log(mp.beta(a, b))
+
+
+def weibull(y, mu, alpha):
+    hazard = (y / mu * mp.gamma(1 + 1 / alpha)) ** alpha
+    return mp.log(alpha / y * hazard) - hazard
+
+
+def tweedie(y, mu, phi, p):
+    rate, shape = mu ** (2 - p) / phi / (2 - p), (2 - p) / (p - 1)
+    with mp.workdps(70):
+        terms = (poisson(j, rate) + gamma(y, j * mu / rate, j * shape) for j in range(1, 130))
+        return mp.log(mp.fsum(map(mp.exp, terms))) if y else -rate
+
+
+def sinh_arcsinh(y, mu, sigma, nu, tau):
+    z = (y - mu) / sigma
+    w = tau * mp.asinh(z) - nu
+    return normal(mp.sinh(w), 0, 1) + mp.log(tau * mp.cosh(w) / sigma / mp.sqrt(1 + z**2))
+
+
+def extreme(y, mu, sigma, xi):
+    t = mp.log1p(xi * (y - mu) / sigma) / xi if xi else (y - mu) / sigma
+    return -mp.log(sigma) - (1 + xi) * t - mp.exp(-t)
+
+
 # Each argument as its grid on the link scale, its PyTensor link and its mpmath link
 def soft(*grid):
     return grid, lambda x: pms.softplus(x, 5), lambda x: mp_softplus(x, 5)
@@ -109,6 +141,23 @@ DENSITIES = {
     ),
     "gamma": (gamma, [same(1e-9, 2.31, 400), soft(-100, -1, 2.3, 200), logs(-8, 0.4, 18.4)]),
     "student_t": (student, [same(-3, 1e4), same(0.2), soft(-50, 0.5, 200), logs(-3, 1, 5, 37)]),
+    "bernoulli": (lambda y, p: binomial(y, p, 1), [same(0, 1), ((-800, -1, 40), *PSI[1:])]),
+    "binomial": (binomial, [same(0, 1, 17, 40), ((-800, -1, 40), *PSI[1:])]),
+    "beta": (beta, [same(1e-9, 0.3, 0.999), ((-9, -0.8, 9), *PSI[1:]), logs(-3, 2, 14)]),
+    "weibull": (weibull, [same(1e-9, 2.1, 400), soft(-9, 2.3, 200), logs(-2, 0.4, 2)]),
+    "hurdle_gamma": (
+        lambda y, mu, alpha, psi: mp.log(psi) + gamma(y, mu, alpha) if y else mp.log(1 - psi),
+        [same(0, 2.31), soft(-100, 2.3), logs(0.4), PSI],
+    ),
+    "tweedie": (tweedie, [same(0, 0.01, 3, 70), soft(-9, 50), logs(0.26), same(1.05, 1.5, 1.9)]),
+    "sinh_arcsinh": (
+        sinh_arcsinh,
+        [same(-3, 1e4), same(0.2), soft(-1, 200), same(-0.7, 0), logs(-1, 0.5)],
+    ),
+    "generalized_extreme_value": (
+        extreme,
+        [same(-0.5, 2.9), same(0.2), soft(2.3, 200), same(-0.5, -5e-3, -1e-9, 0, 1e-9, 5.3e-3, 2)],
+    ),
 }
 
 
@@ -126,7 +175,8 @@ def reference(case):
 def linked_logp(case):
     def linked(*inputs):
         values = (link(x) for x, (_, link, _) in zip(inputs, DENSITIES[case][1], strict=True))
-        return through_links(FAMILIES[case.split()[0]].logp, *values)
+        trials = [40.0] * (case == "binomial")
+        return through_links(FAMILIES[case.split()[0]].logp, *values, *trials)
 
     return linked
 

@@ -37,6 +37,72 @@ class Mixture:
         return self.factor * (self.count.var() + self.count.mean() ** 2) - self.mean() ** 2
 
 
+class Continuous:
+    """A distribution from a mixture or transformation of SciPy's, with its functions by name."""
+
+    def __init__(self, **functions):
+        vars(self).update(functions)
+
+
+def hurdle_gamma(mu, alpha, psi):
+    amount = stats.gamma(alpha, scale=mu / alpha)
+    return Continuous(
+        cdf=lambda y: 1 - psi * amount.sf(y),
+        logpdf=lambda y: np.where(y == 0, np.log1p(-psi), np.log(psi) + amount.logpdf(y)),
+        ppf=lambda q: amount.isf(np.minimum((1 - q) / psi, 1)),
+        mean=lambda: psi * mu,
+        var=lambda: psi * (amount.var() + mu**2) - (psi * mu) ** 2,
+    )
+
+
+def tweedie(mu, phi, p):
+    mu, phi, p = (x[..., None] for x in np.broadcast_arrays(mu, phi, p))
+    j, rate = np.arange(1, 30), mu ** (2 - p) / phi / (2 - p)
+    shape, scale = j * (2 - p) / (p - 1), phi * (p - 1) * mu ** (p - 1)
+    weights, zero = stats.poisson.pmf(j, rate), np.exp(-rate[..., 0])
+
+    def cdf(y):
+        return zero + (weights * special.gammainc(shape, np.asarray(y)[..., None] / scale)).sum(-1)
+
+    def logpdf(y):
+        each = stats.gamma.pdf(np.asarray(y)[..., None], shape, scale=scale)
+        return np.log(np.where(y == 0, zero, (weights * each).sum(axis=-1)))
+
+    def ppf(q):
+        t, step = np.zeros(zero.shape), 32
+        while (step := step / 2) > 1e-11:
+            t += np.where(cdf(np.exp(t)) < q, step, -step)
+        return np.where(q <= zero, 0, np.exp(t))
+
+    moments = [(weights * x).sum(axis=-1) for x in (shape * scale, shape * (shape + 1) * scale**2)]
+    return Continuous(
+        cdf=cdf,
+        logpdf=logpdf,
+        ppf=ppf,
+        mean=lambda: moments[0],
+        var=lambda: moments[1] - moments[0] ** 2,
+    )
+
+
+def sinh_arcsinh(mu, sigma, nu, tau):
+    def score(y):
+        return np.sinh(tau * np.arcsinh((np.asarray(y) - mu) / sigma) - nu)
+
+    def value(z):
+        return mu + sigma * np.sinh((np.arcsinh(z) + nu) / tau)
+
+    def moment(k):
+        return sum(value(z) ** k * stats.norm.pdf(z) * 0.2 for z in np.arange(-10, 10, 0.2))
+
+    return Continuous(
+        cdf=lambda y: stats.norm.cdf(score(y)),
+        logpdf=lambda y: stats.norm.logpdf(score(y)) + np.log(score(y + 1e-20j).imag / 1e-20),
+        ppf=lambda q: value(stats.norm.ppf(q)),
+        mean=lambda: moment(1),
+        var=lambda: moment(2) - moment(1) ** 2,
+    )
+
+
 def nbinom(mu, alpha):
     return stats.nbinom(alpha, alpha / (mu + alpha))
 
@@ -61,13 +127,24 @@ SCIPY = {
         lambda mu, alpha, psi: Mixture(nbinom(mu, alpha), psi),
         [3, 0.6],
     ),
+    "bernoulli": (stats.bernoulli, []),
+    "binomial": (lambda p: stats.binom(12, p), []),
+    "beta": (lambda mu, phi: stats.beta(mu * phi, (1 - mu) * phi), [8]),
+    "weibull": (lambda mu, a: stats.weibull_min(a, scale=mu / special.gamma(1 + 1 / a)), [1.7]),
+    "hurdle_gamma": (hurdle_gamma, [3, 0.6]),
+    "tweedie": (tweedie, [1.6, 1.4]),
+    "sinh_arcsinh": (sinh_arcsinh, [1.5, 0.4, 0.7]),
+    "generalized_extreme_value": (lambda mu, sigma, xi: stats.genextreme(-xi, mu, sigma), [3, 0.2]),
 }
+SHARES = {"bernoulli": [0, 1, 1], "binomial": [0, 5, 12], "beta": [0.1, 0.5, 0.9]}
 NEW = pd.DataFrame({"x": [0.9, -0.5, 0.1]}, index=["p", "q", "r"])
 each_family = pytest.mark.parametrize("name", FAMILIES)
 
 
 def respond(link, eta):
-    plain = {"exp": np.exp, "identity": lambda x: x, "logistic": special.expit}
+    plain = {"exp": np.exp, "identity": lambda x: x}
+    if link.name == "logistic":
+        return link.lower + (link.upper - link.lower) * special.expit(eta)
     return softplus(eta, link.a) if link.name == "softplus" else plain[link.name](eta)
 
 
@@ -76,6 +153,7 @@ def simulated(name):
     rng = np.random.default_rng(5)
     x = rng.uniform(-1, 1, 2000)
     first = np.exp(1 + x) if name == "generalized_pareto" else 5 + 2 * x
+    first = special.expit(x - 0.5) if name in SHARES else first
     return pd.DataFrame(
         {"x": x, "y": SCIPY[name][0](first, *SCIPY[name][1]).ppf(rng.random(len(x)))}
     )
@@ -83,7 +161,8 @@ def simulated(name):
 
 @cache
 def fitted(name):
-    return pms.Regression("y ~ x", family=name).fit(simulated(name), **QUIET)
+    trials = 12 if name == "binomial" else None
+    return pms.Regression("y ~ x", family=name, trials=trials).fit(simulated(name), **QUIET)
 
 
 def parameters(fit, rows):
@@ -115,7 +194,10 @@ def test_the_posterior_has_the_place_and_width_of_scipys_likelihood(name):
 def test_predictions_agree_with_scipy(name):
     fit = fitted(name)
     values = parameters(fit, NEW)
-    scipy, y = SCIPY[name][0](*values), np.array([0 if "hurdle" in name else 1, 2, 6])
+    scipy, y = (
+        SCIPY[name][0](*values),
+        np.array(SHARES.get(name, [0 if "hurdle" in name else 1, 2, 6])),
+    )
     pairs = [
         (fit.predict(NEW), scipy.mean()),
         (fit.predict(NEW, "variance"), scipy.var()),
@@ -139,8 +221,9 @@ def test_predictive_draws_follow_the_cdf(name):
     fit, rows = fitted(name), simulated(name).head(30)
     y = fit.sample_predictive(rows, random_seed=1).values.reshape(-1, 30)
     scipy, share = SCIPY[name][0](*parameters(fit, rows)), np.random.default_rng(0).random(y.shape)
-    below = np.where(y > 0, scipy.cdf(y - 1), 0) if y.dtype.kind == "i" else scipy.cdf(y)
-    assert stats.kstest((below + share * (scipy.cdf(y) - below)).ravel(), "uniform").pvalue > 0.001
+    reached = scipy.cdf(y)
+    below = np.where(y == 0, 0, scipy.cdf(y - 1) if y.dtype.kind == "i" else reached)
+    assert stats.kstest((below + share * (reached - below)).ravel(), "uniform").pvalue > 0.001
 
 
 @each_family

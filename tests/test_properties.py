@@ -41,12 +41,21 @@ def test_the_softplus_rises_and_stays_within_its_bound(x, step, a):
 
 
 def values(name, mu, shape, psi):
-    known = {"mu": mu, "sigma": mu, "psi": psi, "xi": psi - 0.5}
-    return [np.array([known.get(each, shape)]) for each in FAMILIES[name].parameter_names]
+    known = {"mu": mu, "sigma": mu, "psi": psi, "xi": psi - 0.5, "p": psi, "power": 1.1 + 0.8 * psi}
+    known |= {"beta": {"mu": 0.3 + 0.4 * psi, "phi": 2 + shape}, "sinh_arcsinh": {"nu": psi}}.get(
+        name, {}
+    )
+    numbers = [known.get(each, shape) for each in FAMILIES[name].parameter_names]
+    return [np.array([x]) for x in numbers + [30.0] * (name == "binomial")]
 
 
 @quick
-@given(st.sampled_from(COUNTS), powers(-12, 1.3), powers(-0.5, 1.5), st.floats(0.01, 1))
+@given(
+    st.sampled_from([*COUNTS, "binomial", "bernoulli"]),
+    powers(-12, 1.3),
+    powers(-0.5, 1.5),
+    st.floats(0.01, 1),
+)
 def test_probabilities_sum_to_one_with_the_stated_moments(name, mu, shape, psi):
     family, parameters, y = FAMILIES[name], values(name, mu, shape, psi), np.arange(4000)
     pmf = np.exp(on_arrays(family.logp, y, *parameters))
@@ -69,7 +78,9 @@ def test_the_quantile_inverts_the_cdf(name, mu, shape, psi, q):
     family, parameters = FAMILIES[name], values(name, mu, shape, psi)
     with np.errstate(all="ignore"):
         y = family.quantile(np.array([q]), *parameters)
-        reached, before = (np.exp(family.logcdf(x, *parameters)) for x in (y, y - (name in COUNTS)))
+        reached, before = (
+            np.exp(family.logcdf(x, *parameters)) for x in (y, y - (family.values.step or (y == 0)))
+        )
         assert reached + np.exp(family.logsf(y, *parameters)) == pytest.approx(1, abs=1e-12)
     assert before - 1e-9 <= q <= reached + 1e-9
 

@@ -96,7 +96,7 @@ def test_infinite_pareto_means_give_order_statistics_and_say_so(breach_fit):
 
 def test_tail_risk_is_unconditional(breach_fit):
     sigma, xi = breach_parameters(breach_fit, BREACHES)
-    for rate, values in ((None, 288 / 1151), (0.2, 0.2), ("rate", BREACHES["rate"].to_numpy())):
+    for rate, values in ((288 / 1151,) * 2, (0.2, 0.2), ("rate", BREACHES["rate"].to_numpy())):
         risk = stats.genpareto.isf(0.01 / values, xi, 7350.5, sigma)
         found = breach_fit.value_at_risk(BREACHES, q=0.99, exceedance_rate=rate)
         np.testing.assert_allclose(found, interval(risk), rtol=1e-9)

@@ -22,7 +22,7 @@ TARGETS = [
 
 
 def likelihood(family):
-    count = len(family.parameters)
+    count = len(family.parameters) + (family.name == "binomial")
     value = trace(lambda y, eta, *rest: family.logp(y, softplus(eta, 2), *rest), count + 1)
     roots = [value, *(derivative(value, k) for k in range(1, count + 1))]
     return roots, "id" + "s" * (count - 1), "sd" + "s" * (count - 1)

@@ -19,12 +19,14 @@ def script(monkeypatch):
     "text",
     [
         "MASS/mcycle",
-        "ChickWeight",
+        "Time * C(Diet) + (1 | Chick)",
         "Loblolly",
         "generalized_pareto mag ~ depth",
         "generalized_pareto Ozone ~ Temp",
         "MASS/SP500",
         "gapminder",
+        "Oxboys",
+        "survival/cancer: weibull",
     ],
 )
 def test_textbook_models_converge_with_the_defaults(script, text):

@@ -32,6 +32,12 @@ ROWS, DRAWS, THIN = 120, 300, 3
 # The chance that a right implementation fails a case
 LEVEL = 0.001
 TYPICAL = {"mu": 5, "sigma": 1.5, "alpha": 3, "phi": 1.5, "psi": 0.6, "xi": 0.2, "nu": 6}
+TYPICAL |= {"p": 0.4, "power": 1.5, "tau": 1}
+OWN_TYPICAL = {
+    "beta": {"mu": 0.4, "phi": 20},
+    "sinh_arcsinh": {"nu": 0},
+    "generalized_extreme_value": {"xi": 0},
+}
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,11 @@ class Case:
 
 
 CASES = [
-    *(Case(name) for name in FAMILIES),
+    *(Case(name, options={"trials": 9} if name == "binomial" else {}) for name in FAMILIES),
+    Case("weibull", options={"censored": (None, 6)}),
+    Case("normal", options={"censored": (4, 7)}),
+    Case("poisson", options={"truncated": (2, None)}),
+    Case("lognormal", options={"censored": (40, None), "truncated": (10, 3000)}),
     Case("generalized_pareto", options={"links": {"xi": "identity"}}),
     Case("poisson", "x + f", options={"links": {"mu": pms.Softplus("estimate")}}),
     Case("poisson", "x", options={"exposure": "t"}),
@@ -69,7 +79,10 @@ def template(case: Case) -> Problem:
     rng, family = np.random.default_rng(0), FAMILIES[case.family]
     table = pd.DataFrame({name: rng.uniform(-1, 1, ROWS) for name in "xz"})
     table = table.assign(g=np.arange(ROWS) % 10, f=rng.choice(["a", "b"], ROWS), t=table["z"] + 2)
-    table["y"] = family.sample(rng, *(np.full(ROWS, TYPICAL[x]) for x in family.parameter_names))
+    typical, trials = TYPICAL | OWN_TYPICAL.get(case.family, {}), case.options.get("trials")
+    arguments = [*map(typical.get, family.parameter_names), *[trials] * bool(trials)]
+    y = family.sample(rng, *(np.full(ROWS, x) for x in arguments))
+    table["y"] = y.clip(*case.options.get("truncated", (-np.inf, None)))
     formulas = dict.fromkeys(family.parameter_names[1:], f"~ {case.others}")
     model = pms.Regression(f"y ~ {case.terms}", family, **formulas, **case.options)
     with hold_warnings():
@@ -92,13 +105,19 @@ def ranks(case: Case, replications: int, fitted: pms.Family | None = None) -> np
     problem, rng, found = template(case), np.random.default_rng(1), []
     truth_binding = problem.binding
     if fitted:
-        response = replace(truth_binding.response, family=fitted)
+        response = replace(
+            truth_binding.response, view=replace(truth_binding.response.view, family=fitted)
+        )
         problem.binding, problem.family = replace(truth_binding, response=response), fitted
     for _ in range(replications):
         truth = Posterior(
             truth_binding, problem.rows, Draws.of_prior(draw_prior(problem, rng, 1), 1)
         )
-        y = predictive(truth.on_table(None, "raise", rng), truth.shape).to_numpy().ravel()
+        y = (
+            predictive(truth.on_table(None, "raise", rng), truth.shape, as_seen=True)
+            .to_numpy()
+            .ravel()
+        )
         marks = truth_binding.response.observe(problem.rows.frame.assign(y=y))
         problem.rows = truth.rows = replace(problem.rows, marks=marks)
         posterior = posterior_of(problem, Options("nuts", DRAWS, 2, rng, False, tune=300))

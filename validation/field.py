@@ -78,15 +78,15 @@ if __name__ == "__main__":
     parser.add_argument("--fit-only", action="store_true")
     arguments = parser.parse_args()
     chosen = [model for model in MODELS if any(text in model.name for text in arguments.names)]
-    failures = 0
+    failures = runs = 0
     for model in chosen:
-        for link in arguments.links:
+        for link in arguments.links if model.linked else ["logistic"]:
             try:
                 line, faults = run(model, link, arguments.seed, not arguments.fit_only)
             except ValueError as error:
                 line, faults = "", [repr(error)]
-            failures += bool(faults)
+            failures, runs = failures + bool(faults), runs + 1
             print(f"{'FAIL' if faults else 'ok':4} {line}  {link:8} {model.name}", flush=True)
             print("".join(f"       {fault}\n" for fault in faults), end="", flush=True)
-    print(f"{len(chosen) * len(arguments.links) - failures} passed, {failures} failed")
+    print(f"{runs - failures} passed, {failures} failed")
     sys.exit(failures)

@@ -29,12 +29,14 @@ from pymc_softplus._kernel.expression import (
 from pymc_softplus._kernel.host import HostFunction
 from pymc_softplus._kernel.lifting import Lifter
 from pymc_softplus._kernel.products import BAND, band_matrix, band_product, dense_product
+from pymc_softplus._kernel.sums import Step, only_if, series
 from pymc_softplus._kernel.tensor import apply, as_tensor, compiled, on_arrays, on_tensors
 
 __all__ = [  # noqa: RUF022
     # Writing a function
     "Derived", "Expr", "Operand", "Rule", "ScalarFunction", "as_expr", "derivative_in",
     "exp", "expm1", "floor", "log", "log1p", "polynomial", "sqrt", "where",
+    "Step", "only_if", "series",
     # Hints that make it faster or more exact
     "by_count", "lost_in_rounding", "normal_log", "plain_log", "rarely", "unit_log1p",
     # Running it

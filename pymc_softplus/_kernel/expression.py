@@ -6,7 +6,7 @@ numba's fast-math never see inside it, so the order of operations is the one wri
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import update_wrapper
 from hashlib import blake2b
 from typing import Any, TypeVar
@@ -314,6 +314,8 @@ def to_primitives(node: Expr) -> Expr | None:
         return Expr("where", *node.args)
     if node.op in ("normal_log", "unit_log1p"):
         return Expr(node.op.partition("_")[2], *node.args)
+    if node.op == "series":
+        return node.payload[0].lowered(node.payload[1], *node.args)
     if node.op == "muladd":
         return node.args[0] * node.args[1] + node.args[2]
     return node.args[0] if node.op == "by_count" else open_rule(node)
@@ -345,15 +347,21 @@ _PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "log1p": lambda out, x: (1 / (1 + x),),
     "unit_log1p": lambda out, x: (1 / (1 + x),),
     "call": lambda out, *args: out.payload.function(*args)[1],
+    "series": lambda out, *args: out.payload[0].partials(out.payload[1], *args),
 }
 
 
 def derivative(root: Expr, position: int) -> Expr:
-    """Differentiate in one argument, in forward mode so that unused branches stay unused."""
+    """Differentiate in one argument."""
+    return tangents([root], {position: ONE})[0]
+
+
+def tangents(roots: Iterable[Expr], seeds: Mapping[int, Expr]) -> list[Expr]:
+    """Carry the slopes of some arguments forward, so that unused branches stay unused."""
 
     def tangent(node: Expr, slopes: list[Expr]) -> Expr:
         if node.op == "argument":
-            return ONE if node.payload == position else ZERO
+            return seeds.get(node.payload, ZERO)
         if all(slope.is_constant(0) for slope in slopes):
             return ZERO
         if node.op in ("where", "rarely"):
@@ -367,7 +375,7 @@ def derivative(root: Expr, position: int) -> Expr:
         partials = _PARTIALS[node.op](node, *node.args)
         return sum((slope * partial for slope, partial in zip(slopes, partials, strict=True)), ZERO)
 
-    return walk([root], tangent)[0]
+    return walk(roots, tangent)
 
 
 def derivative_in(function: ScalarFunction, *args: Expr) -> Expr:

@@ -15,8 +15,17 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 
 from pymc_softplus._kernel.elementary import POLYNOMIAL_FORMS, plain_floor
-from pymc_softplus._kernel.expression import Expr, floor, open_rule, to_primitives, walk, where
+from pymc_softplus._kernel.expression import (
+    Expr,
+    argument,
+    floor,
+    open_rule,
+    to_primitives,
+    walk,
+    where,
+)
 from pymc_softplus._kernel.frames import entry
+from pymc_softplus._kernel.sums import Recurrence
 from pymc_softplus._kernel.zeros import at_zero
 
 # How an argument is laid out: a float or an integer for each row, or one float for all rows
@@ -108,8 +117,37 @@ class _Assembler:
 
         return walk(roots, visit, portable, known)
 
+    def _run(self, recurrence: Recurrence, inputs: list[str]) -> str:
+        """Repeat until no row goes on. A row that has stopped keeps its state."""
+        D, B, self.count = self.D, self.B, self.count + 1
+        label, known = f"sum{self.count}", {argument(k).key: x for k, x in enumerate(inputs)}
+        first = self.values(recurrence.start, dict(known))
+        names = [f"%{label}_{k}" for k in range(len(first))]
+        live = "splat (i1 true)" if self.lines is self.hoisted else "%live"
+        self.lines.append(f"br label %{label}_in\n{label}_in:\nbr label %{label}\n{label}:")
+        for kind, name, x in [
+            *zip([D] * len(first), names, first, strict=True),
+            (B, f"%{label}_on", live),
+        ]:
+            self.lines.append(
+                f"{name} = phi {kind} [{x}, %{label}_in], [{name}_next, %{label}_end]"
+            )
+        known |= {argument(k).key: name for k, name in enumerate(names, len(inputs))}
+        *updates, goes_on = self.values([*recurrence.update, recurrence.goes_on], known)
+        for name, x in zip(names, updates, strict=True):
+            self.lines.append(f"{name}_next = select {B} %{label}_on, {D} {x}, {D} {name}")
+        self.lines.append(f"%{label}_on_next = and {B} %{label}_on, {goes_on}")
+        self.lines.append(f"br label %{label}_end\n{label}_end:")
+        again = self.any(f"%{label}_on_next")
+        self.lines.append(f"br i1 {again}, label %{label}, label %{label}_out\n{label}_out:")
+        return " ".join(f"{name}_next" for name in names)
+
     def _instruction(self, node: Expr, args: list[str]) -> str:
         op, D = node.op, self.D
+        if op == "run":
+            return self._run(node.payload.recurrence, args)
+        if op == "pick":
+            return args[0].split()[node.payload]
         if op == "constant":
             return f"splat (double 0x{struct.pack('>d', node.payload).hex()})"
         if op in _BINARY:
@@ -140,7 +178,11 @@ class _LoopWriter(_Assembler):
     """Lays the stripes of the loop around the assembled functions."""
 
     def __init__(self, roots: Sequence[Expr], inputs: str, outputs: str, width: int) -> None:
-        super().__init__(width)
+        # Series take long to compile and to run, so they get one narrow body.
+        self.is_plain = any(
+            walk(roots, lambda node, args: node.op == "series" or any(args), open_rule)
+        )
+        super().__init__(width := min(width, WIDE // 2) if self.is_plain else width)
         self.roots, self.kinds, self.first_output = roots, inputs + outputs, len(inputs)
         self.varying: dict[str, frozenset[str]] = {}
         self.tables: dict[str, Expr] = {}
@@ -150,6 +192,17 @@ class _LoopWriter(_Assembler):
         singles = self._start_outer_step()
         self.hoisted, self.lines = self.lines, []
         known = singles | self._load_stripe()
+        if self.is_plain:
+            self.lines.append("br label %full")
+        else:
+            self._short_cuts(known, singles)
+        self.lines.append("full:")
+        self._keep(self.values(self.roots, dict(known)))
+        self._store_stripe()
+        self._end_outer_step()
+        return self._assembled(name, triple)
+
+    def _short_cuts(self, known: dict[str, str], singles: dict[str, str]) -> None:
         count = self._find_tables()
         if count is not None:
             self._zero_body(count, dict(known))
@@ -159,10 +212,8 @@ class _LoopWriter(_Assembler):
             self._equal_body(count, index, dict(known))
             looked_up |= self._look_up(index)
         self._short_body("short", self.roots, looked_up)
-        self.lines.append("full:")
-        self._keep(self.values(self.roots, dict(known)))
-        self._store_stripe()
-        self._end_outer_step()
+
+    def _assembled(self, name: str, triple: str) -> str:
         D, W = self.D, self.width
         head = [
             f"declare {D} @llvm.{intrinsic}.v{W}f64({', '.join([D] * arity)})"
@@ -197,7 +248,7 @@ class _LoopWriter(_Assembler):
             self.lines.append(f"store {self.D} zeroinitializer, ptr %spare{k}")
             if k < self.first_output and kind == SINGLE:
                 value = self.splat("double", self.emit(f"load double, ptr %start{k}"))
-                singles[Expr("argument", payload=k).key] = value
+                singles[argument(k).key] = value
                 self.unchanging.add(value)
         return singles
 
@@ -241,7 +292,7 @@ class _LoopWriter(_Assembler):
                 value = self.emit(f"sitofp {self.I} {whole} to {self.D}")
             else:
                 value = self.emit(f"load {self.D}, ptr %at{k}, align 8")
-            key = Expr("argument", payload=k).key
+            key = argument(k).key
             loaded[key], self.varying[key] = value, frozenset([key])
         return loaded
 

@@ -13,6 +13,7 @@ from pymc_softplus._kernel.expression import Expr, derivative, to_primitives, wa
 from pymc_softplus._kernel.llvm import SINGLE
 from pymc_softplus._kernel.native import compile_loop, evaluate
 from pymc_softplus._kernel.numba_form import from_lines
+from pymc_softplus._kernel.sums import Recurrence
 from pymc_softplus._types import Tensor
 
 _C_OPERATORS = {
@@ -35,20 +36,16 @@ def _c_number(value: float) -> str:
     return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
 
 
-_c_bodies: dict[str, str] = {}
-
-
-def _c_body(expr: Expr) -> str:
-    """Return the C statements, with a format field for each input and for ``out``.
-
-    They are kept here and not on the op: PyTensor unpickles ops from its disk cache and takes them
-    for equal ones, which would bring back the text of a `Rule` that has since changed.
-    """
-    lines: list[str] = []
+def _declare(roots: Sequence[Expr], argument: Callable[[int], str], lines: list[str]) -> list[str]:
+    """Add the statements that compute some expressions, and return their names."""
 
     def declare(node: Expr, args: list[str]) -> str:
+        if node.op == "run":
+            return _c_loop(node.payload.recurrence, args, lines)
+        if node.op == "pick":
+            return args[0].split()[node.payload]
         if node.op == "argument":
-            text = f"{{{node.payload}}}"
+            text = argument(node.payload)
         elif node.op == "constant":
             text = _c_number(node.payload)
         elif node.op in _C_OPERATORS:
@@ -58,8 +55,35 @@ def _c_body(expr: Expr) -> str:
         lines.append(f"const double pms{len(lines)} = {text};")
         return f"pms{len(lines) - 1}"
 
+    return walk(roots, declare, to_primitives)
+
+
+def _c_loop(recurrence: Recurrence, inputs: list[str], lines: list[str]) -> str:
+    first = _declare(recurrence.start, inputs.__getitem__, lines)
+    names = [f"pms{len(lines)}_{k}" for k in range(len(first))]
+    lines += [
+        *(f"double {name} = {x};" for name, x in zip(names, first, strict=True)),
+        "for (;;) {{",
+    ]
+    roots = [*recurrence.update, recurrence.goes_on]
+    *updates, goes_on = _declare(roots, [*inputs, *names].__getitem__, lines)
+    lines += [f"{name} = {x};" for name, x in zip(names, updates, strict=True)]
+    lines += [f"if (!{goes_on}) break;", "}}"]
+    return " ".join(names)
+
+
+_c_bodies: dict[str, str] = {}
+
+
+def _c_body(expr: Expr) -> str:
+    """Return the C statements, with a format field for each input and for ``out``.
+
+    They are kept here and not on the op: PyTensor unpickles ops from its disk cache and takes them
+    for equal ones, which would bring back the text of a `Rule` that has since changed.
+    """
     if expr.key not in _c_bodies:
-        (result,) = walk([expr], declare, to_primitives)
+        lines: list[str] = []
+        (result,) = _declare([expr], "{{{}}}".format, lines)
         _c_bodies[expr.key] = "\n".join([*lines, f"{{out}} = {result};"])
     return _c_bodies[expr.key]
 

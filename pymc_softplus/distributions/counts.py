@@ -14,7 +14,9 @@ from pymc_softplus._kernel import (
     Expr,
     Rule,
     ScalarFunction,
+    as_expr,
     by_count,
+    exp,
     expm1,
     floor,
     log,
@@ -26,6 +28,7 @@ from pymc_softplus._kernel import (
 )
 from pymc_softplus._types import Numeric
 from pymc_softplus.distributions.base import Generator
+from pymc_softplus.ops.incomplete import Tails, complement, gamma_tails
 from pymc_softplus.ops.special import (
     HALF_LOG_2PI,
     log1m,
@@ -106,6 +109,7 @@ class Counts:
     cdf: Arrays
     sf: Arrays
     variance: Arrays
+    tails: Callable[..., Tails]  # for the compiled likelihood
 
     def mean(self, mu: np.ndarray, *shape: Numeric) -> np.ndarray:
         return mu
@@ -188,6 +192,7 @@ POISSON = Counts(
     cdf=lambda y, mu: sc.gammaincc(y + 1, mu),
     sf=lambda y, mu: sc.gammainc(y + 1, mu),
     variance=lambda mu: mu,
+    tails=lambda y, mu: Tails(*gamma_tails(y + 1, mu, log(mu))[::-1]),
 )
 
 
@@ -211,6 +216,11 @@ class ZeroInflated:
         psi = parameters[-1]
         count = np.log(psi) + self.count_logcdf(y, *parameters[:-1])
         return np.where(y < 0, -np.inf, np.logaddexp(np.log1p(-psi), count))
+
+    def tails(self, y: Expr, *parameters: Expr) -> Tails:
+        *count, psi = parameters
+        lower, upper = self.counts.tails(y, *count)
+        return Tails(log_mixture(psi, lower), log(psi) + upper)
 
     def count_logsf(self, y: Numeric, *parameters: Numeric) -> np.ndarray:
         return self.counts.logsf(y, *parameters)
@@ -238,6 +248,13 @@ class Hurdle(ZeroInflated):
         # E[y^2 | y > 0] / E[y | y > 0] is the same with or without truncation.
         ratio = (self.counts.variance(mu, *count[1:]) - mu) / mu + mu
         return psi * (1 + excess) * ((1 - psi) + (ratio - psi * excess))
+
+    def tails(self, y: Expr, *parameters: Expr) -> Tails:
+        *count, psi = parameters
+        beyond, positive = (self.counts.tails(x, *count).upper for x in (y, as_expr(0)))
+        share = where(y < 1, 0, beyond - positive)
+        lower, upper = log(exp(log1m(psi)) - psi * expm1(share)), log(psi) + share
+        return Tails(where(upper < -0.7, complement(upper), lower), upper)
 
     def count_logsf(self, y: Numeric, *parameters: Numeric) -> np.ndarray:
         mu, *rest = parameters

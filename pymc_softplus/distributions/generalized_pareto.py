@@ -2,10 +2,7 @@
 
 import math
 
-import numpy as np
-from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
 from pymc.distributions.distribution import Continuous
-from pymc.logprob.transforms import Transform
 
 from pymc_softplus._compat.pymc import default_transform
 from pymc_softplus._kernel import (
@@ -15,11 +12,8 @@ from pymc_softplus._kernel import (
     apply,
     derivative_in,
     exp,
-    expm1,
     log,
     log1p,
-    on_tensors,
-    polynomial,
     rarely,
     where,
 )
@@ -28,11 +22,8 @@ from pymc_softplus.distributions.base import (
     FollowsParameters,
     Generator,
     RecipeRV,
-    filled,
-    parameter,
-    positive,
 )
-from pymc_softplus.ops.lifting import is_above_zero, through_links
+from pymc_softplus.distributions.extremes import Extreme, ToRealLine, checked_parameters, stretched
 from pymc_softplus.ops.special import log1mexp, log1p_over_x, softplus
 
 
@@ -74,16 +65,9 @@ def pareto_logp(y: Expr, sigma: Expr, xi: Expr) -> Expr:
     return where((y < 0) | (xi * z <= -1) | (y == math.inf), -math.inf, inside)
 
 
-def _from_hazard(hazard: Expr, sigma: Expr, xi: Expr) -> Expr:
-    """Return the excess at which -log P(Y > y) is ``hazard``."""
-    u = xi * hazard
-    series = hazard * polynomial(u, [1 / math.factorial(k) for k in range(1, 8)])
-    return sigma * where(abs(u) < 0.01, series, where(xi == 0, hazard, expm1(u) / xi))
-
-
 def pareto_quantile(q: Expr, sigma: Expr, xi: Expr) -> Expr:
     """Return the quantile of the excess."""
-    return _from_hazard(-log1p(-q), sigma, xi)
+    return stretched(-log1p(-q), sigma, xi)
 
 
 def _draw(rng: Generator, mu: Numeric, sigma: Numeric, xi: Numeric) -> Numeric:
@@ -97,6 +81,13 @@ class GeneralizedParetoRV(RecipeRV):
     extended_signature = "[rng],[size],(),(),()->[rng],()"
     _print_name = ("GeneralizedPareto", "\\operatorname{GeneralizedPareto}")
     recipe = staticmethod(_draw)
+
+
+_FORMS = Extreme(
+    lambda y, mu, sigma, xi: pareto_logp(y - mu, sigma, xi),
+    lambda y, mu, sigma, xi: pareto_logcdf(y - mu, sigma, xi),
+    lambda q, mu, sigma, xi: mu + pareto_quantile(q, sigma, xi),
+)
 
 
 class GeneralizedPareto(FollowsParameters, Continuous):
@@ -121,55 +112,29 @@ class GeneralizedPareto(FollowsParameters, Continuous):
 
     rv_type = GeneralizedParetoRV
     rv_op = GeneralizedParetoRV.rv_op
+    support_point, logp, logcdf, icdf = _FORMS.methods()
 
     @classmethod
     def dist(
         cls, mu: TensorLike = 0, *, sigma: TensorLike, xi: TensorLike, **kwargs: object
     ) -> Tensor:
         """Create the distribution outside a model."""
-        mu, xi = (parameter(n, x, "finite", np.isfinite) for n, x in (("mu", mu), ("xi", xi)))
-        return super().dist([mu, positive("sigma", sigma), xi], **kwargs)
-
-    def support_point(rv: Tensor, size: Tensor, mu: Tensor, sigma: Tensor, xi: Tensor) -> Tensor:
-        return filled(mu + on_tensors(pareto_quantile, 0.5, sigma, xi), size)
-
-    def logp(value: Tensor, mu: Tensor, sigma: Tensor, xi: Tensor) -> Tensor:
-        logp = through_links(pareto_logp, value - mu, sigma, xi)
-        return check_parameters(logp, is_above_zero(sigma), msg="sigma > 0")
-
-    def logcdf(value: Tensor, mu: Tensor, sigma: Tensor, xi: Tensor) -> Tensor:
-        logcdf = through_links(pareto_logcdf, value - mu, sigma, xi)
-        return check_parameters(logcdf, is_above_zero(sigma), msg="sigma > 0")
-
-    def icdf(value: Tensor, mu: Tensor, sigma: Tensor, xi: Tensor) -> Tensor:
-        quantile = check_icdf_value(mu + on_tensors(pareto_quantile, value, sigma, xi), value)
-        return check_icdf_parameters(quantile, is_above_zero(sigma), msg="sigma > 0")
+        return super().dist(checked_parameters(mu, sigma, xi), **kwargs)
 
 
-def _excess_at(x: Expr, sigma: Expr, xi: Expr) -> Expr:
-    return _from_hazard(exp(x), sigma, xi)
+def _log_hazard(y: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
+    return log(-pareto_logsf(y - mu, sigma, xi))
 
 
-def _log_jacobian(x: Expr, sigma: Expr, xi: Expr) -> Expr:
+def _from_log_hazard(x: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
+    return mu + stretched(exp(x), sigma, xi)
+
+
+def _log_jacobian(x: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
     return log(sigma) + x + xi * exp(x)
 
 
-class _LogHazard(Transform):
-    """Maps the support onto the real line, whether or not it has an upper end."""
-
-    name = "log_hazard"
-    ndim_supp = 0
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        mu, sigma, xi = inputs[-3:]
-        return (-on_tensors(pareto_logsf, value - mu, sigma, xi)).log()
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        mu, sigma, xi = inputs[-3:]
-        return mu + on_tensors(_excess_at, value, sigma, xi)
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return on_tensors(_log_jacobian, value, *inputs[-2:])
-
-
-default_transform.register(GeneralizedPareto, lambda op, rv: _LogHazard())
+default_transform.register(
+    GeneralizedPareto,
+    lambda op, rv: ToRealLine("log_hazard", _log_hazard, _from_log_hazard, _log_jacobian),
+)

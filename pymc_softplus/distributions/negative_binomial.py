@@ -38,6 +38,7 @@ from pymc_softplus.distributions.counts import (
     only_counts,
     saddle_point,
 )
+from pymc_softplus.ops.incomplete import Share, Tails, beta_tails
 from pymc_softplus.ops.lifting import is_above_zero, through_links
 from pymc_softplus.ops.special import log1pmx, log_ratio, sigmoid, softplus, stirling_error
 
@@ -120,7 +121,15 @@ def _tail(y: np.ndarray, mu: np.ndarray, alpha: np.ndarray, upper: bool) -> np.n
     return tail
 
 
+def _tails(y: Expr, mu: Expr, alpha: Expr) -> Tails:
+    alpha = capped(alpha)
+    odds = log(mu) - log(alpha)
+    at = Share(alpha / (alpha + mu), mu / (alpha + mu), log(sigmoid(-odds)), log(sigmoid(odds)))
+    return beta_tails(alpha, y + 1, at)
+
+
 NEGATIVE_BINOMIAL = Counts(
+    tails=_tails,
     logp=negative_binomial_logp,
     cdf=lambda y, mu, alpha: _tail(y, mu, alpha, upper=False),
     sf=lambda y, mu, alpha: _tail(y, mu, alpha, upper=True),

@@ -4,8 +4,15 @@ import copyreg
 
 from pymc_softplus.errors import check_choice
 from pymc_softplus.families.base import Family
+from pymc_softplus.families.bernoulli import BERNOULLI as BERNOULLI
+from pymc_softplus.families.beta import BETA as BETA
+from pymc_softplus.families.binomial import BINOMIAL as BINOMIAL
 from pymc_softplus.families.gamma import GAMMA as GAMMA
+from pymc_softplus.families.generalized_extreme_value import (
+    GENERALIZED_EXTREME_VALUE as GENERALIZED_EXTREME_VALUE,
+)
 from pymc_softplus.families.generalized_pareto import GENERALIZED_PARETO as GENERALIZED_PARETO
+from pymc_softplus.families.hurdle_gamma import HURDLE_GAMMA as HURDLE_GAMMA
 from pymc_softplus.families.hurdle_negative_binomial import (
     HURDLE_NEGATIVE_BINOMIAL as HURDLE_NEGATIVE_BINOMIAL,
 )
@@ -17,7 +24,10 @@ from pymc_softplus.families.negative_binomial import (
 )
 from pymc_softplus.families.normal import NORMAL as NORMAL
 from pymc_softplus.families.poisson import POISSON as POISSON
+from pymc_softplus.families.sinh_arcsinh import SINH_ARCSINH as SINH_ARCSINH
 from pymc_softplus.families.student_t import STUDENT_T as STUDENT_T
+from pymc_softplus.families.tweedie import TWEEDIE as TWEEDIE
+from pymc_softplus.families.weibull import WEIBULL as WEIBULL
 from pymc_softplus.families.zero_inflated_negative_binomial import (
     ZERO_INFLATED_NEGATIVE_BINOMIAL as ZERO_INFLATED_NEGATIVE_BINOMIAL,
 )

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pymc_softplus._kernel import ScalarFunction
 from pymc_softplus.errors import SpecificationError, check_choice, listing
+from pymc_softplus.families.integration import numerical_tails
+from pymc_softplus.families.probability import Probabilities, TailFunction
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.families.support import SUPPORTS, Support
 from pymc_softplus.links import Link, LinkLike, as_link
+from pymc_softplus.links.base import BOUNDS
 
-# Each domain lies within those before it.
-DOMAINS = ("real", "positive", "unit")
+DOMAINS = tuple(BOUNDS)
 # A parameter's name is a keyword of `Regression` and a value of ``what``, as these are.
 RESERVED = frozenset(
     "mean variance formula family self links priors weights missing exposure threshold "
@@ -61,6 +64,22 @@ class Parameter:
 
 
 @dataclass(frozen=True)
+class Bounded(Parameter):
+    """A parameter that lies between two numbers."""
+
+    bounds: tuple[float, float] = (0, 1)
+
+    def checked_link(self, link: LinkLike) -> Link:
+        link, (low, high) = as_link(link), self.bounds
+        if link.bounds[0] < low or link.bounds[1] > high:
+            raise SpecificationError(
+                f"{self.name} must stay between {low} and {high}, which the {link.label} link does "
+                f"not ensure. Use links={{{self.name!r}: pms.Logistic({low}, {high})}}."
+            )
+        return link
+
+
+@dataclass(frozen=True)
 class Scale(Parameter):
     """A scale at which the likelihood needs care.
 
@@ -78,7 +97,7 @@ class Family:
     """A response distribution, for ``Regression(formula, family=...)``.
 
     Every function takes the parameters positionally, in order, after its own first argument.
-    All but ``logp`` and ``start`` work on NumPy arrays that broadcast together.
+    All but ``logp``, ``tails`` and ``start`` work on NumPy arrays that broadcast together.
 
     Parameters
     ----------
@@ -86,8 +105,9 @@ class Family:
         Stored with a saved fit.
     parameters : sequence of Parameter
         The main formula belongs to the first.
-    support : {"real", "positive", "count", "excess"}
-        The values of the response. An excess is measured from a threshold.
+    support : {"real", "positive", "nonnegative", "unit", "count", "excess"}
+        The values of the response. A nonnegative one has a probability at zero and a density
+        above it. An excess is measured from a threshold.
     logp : callable
         ``logp(y, *parameters)``, written with `pymc_softplus.math`.
     start : callable
@@ -104,6 +124,10 @@ class Family:
         ``shortfall(y, *parameters)`` is E[Y | Y > y], for excesses.
     takes_exposure : bool, default False
         Whether an exposure may multiply the first parameter.
+    tails : callable, optional
+        ``tails(y, *parameters)`` gives ``logcdf`` (without any probability at zero beside a
+        density) and ``logsf`` inside the support, written with `pymc_softplus.math`. Without it,
+        censored and truncated rows integrate ``logp``, which is slower.
     """
 
     name: str
@@ -119,6 +143,7 @@ class Family:
     draw: Arrays | None = None
     shortfall: Arrays | None = None
     takes_exposure: bool = False
+    tails: TailFunction | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parameters", tuple(self.parameters))
@@ -137,6 +162,11 @@ class Family:
     @property
     def values(self) -> Support:
         return SUPPORTS[self.support]
+
+    @property
+    def probabilities(self) -> Probabilities:
+        tails = self.tails or partial(numerical_tails, self.values, self.logp)
+        return Probabilities(self.values, self.logp, tails)
 
     @property
     def parameter_names(self) -> list[str]:

@@ -22,7 +22,7 @@ _LEAST_ALPHA = 0.25
 
 def count_fields(distribution: Counts | ZeroInflated) -> dict[str, Any]:
     """Return the fields of a `Family` that a count distribution supplies."""
-    names = ("mean", "variance", "logcdf", "logsf", "quantile")
+    names = ("mean", "variance", "logcdf", "logsf", "quantile", "tails")
     functions = {name: getattr(distribution, name) for name in names}
     return {"support": "count", "takes_exposure": True, **functions}
 

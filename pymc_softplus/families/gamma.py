@@ -3,18 +3,15 @@
 import numpy as np
 from scipy import special as sc
 
-from pymc_softplus._kernel import Expr, log, on_arrays, where
+from pymc_softplus._kernel import Expr, log, on_arrays
 from pymc_softplus.distributions.counts import UNDERFLOW
 from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.families.sample import Estimate, Sample
-from pymc_softplus.ops.special import HALF_LOG_2PI, log1pmx, stirling_error
+from pymc_softplus.ops.incomplete import gamma_front, gamma_tails
 
 
 def _logp(y: Expr, mu: Expr, alpha: Expr) -> Expr:
-    # With Stirling's formula taken out, no large terms cancel when alpha is large.
-    excess = (y - mu) / mu
-    deviance = where(abs(excess) < 0.5, log1pmx(excess), log(y) - log(mu) + 1 - y / mu)
-    return alpha * deviance + 0.5 * log(alpha) - stirling_error(alpha) - log(y) - HALF_LOG_2PI
+    return gamma_front(alpha, (y - mu) / mu, log(y) - log(mu)) - log(y)
 
 
 def _log_tail(y: np.ndarray, mu: np.ndarray, alpha: np.ndarray, upper: bool) -> np.ndarray:
@@ -33,10 +30,13 @@ def _log_tail(y: np.ndarray, mu: np.ndarray, alpha: np.ndarray, upper: bool) -> 
     return tail
 
 
+def shape_from_logs(variance: float) -> float:
+    """Return about the alpha at which log y has a variance, which is trigamma(alpha)."""
+    return (1 + np.sqrt(1 + 2 * variance)) / (2 * variance)
+
+
 def _start(sample: Sample) -> dict[str, Estimate]:
-    variance = sample.residual_sd(np.log(sample.y)) ** 2
-    # log y has variance trigamma(alpha), about 1 / alpha + 1 / (2 alpha**2).
-    alpha = (1 + np.sqrt(1 + 2 * variance)) / (2 * variance)
+    alpha = shape_from_logs(sample.residual_sd(np.log(sample.y)) ** 2)
     return {"mu": sample.rate(), "alpha": Estimate(alpha)}
 
 
@@ -46,6 +46,7 @@ GAMMA = Family(
     support="positive",
     takes_exposure=True,
     logp=_logp,
+    tails=lambda y, mu, alpha: gamma_tails(alpha, alpha * y / mu, log(alpha) + log(y) - log(mu)),
     start=_start,
     mean=lambda mu, alpha: mu,
     variance=lambda mu, alpha: mu**2 / alpha,

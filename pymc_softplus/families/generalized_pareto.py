@@ -45,6 +45,7 @@ GENERALIZED_PARETO = Family(
     ),
     support="excess",
     logp=pareto_logp,
+    tails=lambda *given: (pareto_logcdf(*given), pareto_logsf(*given)),
     start=_start,
     mean=partial(_shortfall, 0.0),
     variance=_variance,

@@ -13,6 +13,7 @@ LOGNORMAL = Family(
     parameters=NORMAL.parameters,
     support="positive",
     logp=lambda y, mu, sigma: normal_logp(log(y), mu, sigma) - log(y),
+    tails=lambda y, mu, sigma: NORMAL.probabilities.tails(log(y), mu, sigma),
     start=lambda sample: location_and_scale(replace(sample, y=np.log(sample.y))),
     mean=lambda mu, sigma: np.exp(mu + sigma**2 / 2),
     variance=lambda mu, sigma: np.expm1(sigma**2) * np.exp(2 * mu + sigma**2),

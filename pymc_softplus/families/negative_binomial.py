@@ -32,6 +32,7 @@ NEGATIVE_BINOMIAL_LINEAR = Family(
     support="count",
     takes_exposure=True,
     logp=lambda y, mu, phi: negative_binomial_logp(y, mu, mu / phi),
+    tails=lambda y, mu, phi: COUNTS.tails(y, mu, mu / phi),
     start=lambda sample: {"mu": sample.rate(), "phi": Estimate(dispersion(sample)[1])},
     mean=lambda mu, phi: mu,
     variance=lambda mu, phi: mu * (1 + phi),

@@ -5,6 +5,7 @@ from scipy import special as sc
 from pymc_softplus._kernel import Expr, log
 from pymc_softplus.families.base import Family, Parameter, Scale
 from pymc_softplus.families.sample import Estimate, Sample
+from pymc_softplus.ops.incomplete import normal_tails
 from pymc_softplus.ops.special import HALF_LOG_2PI
 
 
@@ -27,6 +28,7 @@ NORMAL = Family(
     ),
     support="real",
     logp=normal_logp,
+    tails=lambda y, mu, sigma: normal_tails((y - mu) / sigma),
     start=location_and_scale,
     mean=lambda mu, sigma: mu,
     variance=lambda mu, sigma: sigma**2,

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import special as sc
 
-from pymc_softplus._kernel import Expr, exp, log, log1p, on_arrays, where
+from pymc_softplus._kernel import Expr, as_expr, exp, log, log1p, on_arrays, where
 from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.families.normal import NORMAL, location_and_scale
 from pymc_softplus.families.sample import Estimate, Sample
-from pymc_softplus.ops.special import HALF_LOG_2PI, log1p_over_x, stirling_error
+from pymc_softplus.ops.incomplete import Share, Tails, beta_tails, from_one_tail
+from pymc_softplus.ops.special import HALF_LOG_2PI, log1p_over_x, sigmoid, stirling_error
 
 
 def _logp(y: Expr, mu: Expr, sigma: Expr, nu: Expr) -> Expr:
@@ -17,6 +18,15 @@ def _logp(y: Expr, mu: Expr, sigma: Expr, nu: Expr) -> Expr:
     square = ((y - mu) / sigma) ** 2
     near = (1 + 1 / nu) * square * log1p_over_x(square / nu)
     return constant - log(sigma) - 0.5 * where(square < nu, near, (nu + 1) * log1p(square / nu))
+
+
+def _tails(y: Expr, mu: Expr, sigma: Expr, nu: Expr) -> Tails:
+    z = (y - mu) / sigma
+    odds = 2 * log(abs(z)) - log(nu)
+    at = Share(sigmoid(-odds), sigmoid(odds), log(sigmoid(-odds)), log(sigmoid(odds)))
+    beyond = beta_tails(nu / 2, as_expr(0.5), at).lower + np.log(0.5)
+    central = log(0.5 - abs(z) * exp(_logp(as_expr(0), as_expr(0), as_expr(1), nu)))
+    return from_one_tail(z < 0, where(abs(z) < 1e-7, central, beyond))
 
 
 def _logcdf(z: np.ndarray, nu: np.ndarray) -> np.ndarray:
@@ -49,6 +59,7 @@ STUDENT_T = Family(
     parameters=(*NORMAL.parameters, Parameter("nu", "exp", plateaus=(np.inf,))),
     support="real",
     logp=_logp,
+    tails=_tails,
     start=_start,
     mean=lambda mu, sigma, nu: np.where(nu > 1, mu, np.nan),
     variance=lambda mu, sigma, nu: np.where(

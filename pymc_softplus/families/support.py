@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_softplus.errors import DataError, listing
 
@@ -16,43 +18,78 @@ class Support:
     holds: Callable[[np.ndarray], np.ndarray]
     step: int = 0
     shows_mu: bool = False  # whether a parameter named mu is on the scale of the response
+    low: float = 0.0
+    high: float = np.inf
+    has_atom: bool = False  # whether zero has a probability of its own, beside a density
+    fix: str = "choose a family that allows them"
+
+    @property
+    def is_real(self) -> bool:
+        return self.low == -np.inf
+
+    def just_below(self, y: Any, where: Callable = np.where) -> Any:
+        """Return the value at which the cdf is P(Y < y)."""
+        return where(y <= 0, -1.0, y) if self.has_atom else y - self.step
 
     @property
     def dtype(self) -> str:
         return "int64" if self.step else "float64"
 
-    def check(self, y: np.ndarray, name: str, family: str) -> None:
+    def check(self, y: np.ndarray, name: str, family: str, index: pd.Index) -> None:
         """Refuse a response with other values."""
         wrong = y[~self.holds(y)]
         if wrong.size:
             raise DataError(
                 f"a {family} response must be {self.rule}, but {name!r} has {wrong.size} other "
-                f"value(s), such as {listing(np.unique(wrong)[:3].tolist())}. Correct those rows, "
-                "or choose a family that allows them."
+                f"value(s), such as {listing(np.unique(wrong)[:3].tolist())}, first at index "
+                f"{listing(index[~self.holds(y)][:1].tolist())}. Correct those rows, or {self.fix}."
             )
 
     def check_informative(self, y: np.ndarray, name: str) -> None:
         """Refuse a response from which nothing can be estimated."""
-        if self.step and not y.any():
+        if self.high == self.step and np.ptp(y) == 0:
             raise DataError(
-                f"all counts in {name!r} are zero, so their mean cannot be estimated. Check that "
+                f"a binary response needs both of its values, but {name!r} has only one. Check "
+                "that it is the right column and the right rows."
+            )
+        if self.low == 0 and not y.any():
+            raise DataError(
+                f"all {'counts' if self.step else 'values'} in {name!r} are zero, so their "
+                "mean cannot be estimated. Check that "
                 "it is the right column and the right rows."
             )
 
     def order(self, y: np.ndarray) -> np.ndarray:
         """Return the order of rows in which their log-density is quickest to add up."""
         # Zeros and large counts take other paths through a loop, a stripe of rows at a time.
-        return np.argsort(y, kind="stable") if self.step else np.arange(len(y))
+        return np.argsort(y, kind="stable") if self.step or self.has_atom else np.arange(len(y))
 
 
+_COUNT = Support(
+    "whole numbers from 0 to 2**53",
+    lambda y: (y >= 0) & (y <= 2**53) & (y % 1 == 0),
+    step=1,
+    shows_mu=True,
+)
 SUPPORTS = {
-    "real": Support("finite", np.isfinite, shows_mu=True),
+    "real": Support("finite", np.isfinite, shows_mu=True, low=-np.inf),
     "positive": Support("above zero", lambda y: y > 0),
-    "count": Support(
-        "whole numbers from 0 to 2**53",
-        lambda y: (y >= 0) & (y <= 2**53) & (y % 1 == 0),
-        step=1,
+    "nonnegative": Support("zero or above", lambda y: y >= 0, has_atom=True),
+    "unit": Support(
+        "strictly between 0 and 1",
+        lambda y: (y > 0) & (y < 1),
         shows_mu=True,
+        high=1,
+        fix="treat values beyond limits as censored, as in censored=(0.01, 0.99)",
+    ),
+    "count": _COUNT,
+    "successes": _COUNT,
+    "binary": Support(
+        "0 or 1, booleans or two labels",
+        lambda y: (y == 0) | (y == 1),
+        step=1,
+        high=1,
+        fix="write the response as a comparison, such as I(y == 2)",
     ),
     "excess": Support("finite", np.isfinite),
 }

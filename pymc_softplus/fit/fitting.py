@@ -3,12 +3,14 @@
 import pandas as pd
 
 from pymc_softplus._types import Table
+from pymc_softplus.errors import hold_warnings, warn
 from pymc_softplus.fit.front import Fit
 from pymc_softplus.formula.table import as_frame
 from pymc_softplus.inference.options import Options
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.specification import Specification
 from pymc_softplus.results.convergence import warn_if_unconverged
+from pymc_softplus.results.exceedance import exceedance_of
 from pymc_softplus.results.inferring import posterior_of
 from pymc_softplus.results.sensitivity import warn_of_conflicts
 
@@ -19,6 +21,12 @@ def fit_table(specification: Specification, data: Table, options: Options) -> Fi
     posterior = posterior_of(Problem.of(specification, table), options)
     # From pandas 3 on, a shallow copy is safe from changes to the caller's table.
     posterior.table = table.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    posterior.exceedance = exceedance_of(posterior.binding, table, options)
     warn_if_unconverged(posterior)
     warn_of_conflicts(posterior)
+    with hold_warnings() as notices:
+        for check in (warn_if_unconverged, warn_of_conflicts) if posterior.exceedance else ():
+            check(posterior.exceedance or posterior)
+    for message, category in notices:
+        warn(f"fit.exceedance, whose terms exceedance='~ ...' sets: {message}", category)
     return Fit(posterior)

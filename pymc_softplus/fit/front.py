@@ -25,6 +25,7 @@ from pymc_softplus.results import (
     sensitivity,
     storage,
     summary,
+    tail_risk,
 )
 from pymc_softplus.results.criteria import Dic, Elpd
 from pymc_softplus.results.posterior import Posterior
@@ -85,6 +86,11 @@ class Fit(Plots):
     def links(self) -> dict[str, Link]:
         """Each parameter's link, with ``"auto"`` replaced by the number that was used."""
         return dict(self._posterior.binding.links)
+
+    @cached_property
+    def exceedance(self) -> "Fit | None":
+        """A Pareto fit's Bernoulli regression for lying above the threshold, if not all rows do."""
+        return Fit(self._posterior.exceedance) if self._posterior.exceedance else None
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Summarise the coefficients, on the link scale and in the data's units.
@@ -200,9 +206,9 @@ class Fit(Plots):
         ----------
         data : table, optional
         q : float or list of float
-            At least ``1 - exceedance_rate``.
+            A figure that lies below the threshold is NaN, and ``q`` is refused if all do.
         exceedance_rate : float or str, optional
-            P(Y > threshold), or a column of it. By default, the share of rows that exceeded.
+            P(Y > threshold), or a column of it. By default, the draws of `exceedance`.
         level, new_groups, random_seed
             See `Fit`.
 
@@ -211,8 +217,8 @@ class Fit(Plots):
         pandas.DataFrame
             As from `predict`.
         """
-        at = self._posterior.on_table(data, new_groups, random_seed, also=_column(exceedance_rate))
-        return predictions.tail_risk(at, q, exceedance_rate, level, shortfall=False)
+        rows = tail_risk.on_table(self._posterior, data, exceedance_rate, new_groups, random_seed)
+        return tail_risk.tail_risk(rows, q, exceedance_rate, level, shortfall=False)
 
     def expected_shortfall(
         self,
@@ -236,8 +242,38 @@ class Fit(Plots):
         pandas.DataFrame
             As from `predict`.
         """
-        at = self._posterior.on_table(data, new_groups, random_seed, also=_column(exceedance_rate))
-        return predictions.tail_risk(at, q, exceedance_rate, level, shortfall=True)
+        rows = tail_risk.on_table(self._posterior, data, exceedance_rate, new_groups, random_seed)
+        return tail_risk.tail_risk(rows, q, exceedance_rate, level, shortfall=True)
+
+    def return_level(
+        self,
+        data: Table | None = None,
+        period: Numbers = 100,
+        per_period: float = 1,
+        *,
+        level: float = 0.95,
+        new_groups: str = "raise",
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Predict the value that is exceeded once in so many periods, on average.
+
+        Parameters
+        ----------
+        data : table, optional
+        period : float or list of float, default 100
+            A list adds the index level ``period``.
+        per_period : float, default 1
+            How many rows make a period, such as 365 for daily rows and periods in years.
+        level, new_groups, random_seed
+            See `Fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `predict`, for the unconditional quantile at ``1 - 1 / (period * per_period)``.
+        """
+        rows = tail_risk.on_table(self._posterior, data, None, new_groups, random_seed)
+        return tail_risk.return_level(rows, period, per_period, level)
 
     def sample_predictive(
         self, data: Table | None = None, *, random_seed: Seed = None, new_groups: str = "raise"
@@ -361,7 +397,7 @@ class Fit(Plots):
         Parameters
         ----------
         random_seed : int, optional
-            Matters for counts only.
+            Matters for counts, exact zeros and censored rows only.
 
         Returns
         -------

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from pymc_softplus._types import Level, Numbers, Seed
 from pymc_softplus.plots import checks as check_plots
 from pymc_softplus.plots import effects as effect_plots
+from pymc_softplus.plots import extremes
 from pymc_softplus.plots.groups import caterpillar
 from pymc_softplus.results import (
     checks,
@@ -209,6 +210,34 @@ class Plots:
         chosen = {"group": group, "term": term, "parameter": what}
         chosen = dict(sorted(chosen.items(), key=lambda item: item[1] is None))
         return caterpillar(group_effects(self._posterior, level), chosen, ax, self._label(label))
+
+    def plot_return_levels(
+        self,
+        period: Numbers | None = None,
+        per_period: float = 1,
+        *,
+        at: Mapping[str, Level] | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        label: str | None = None,
+    ) -> Axes:
+        """Plot return levels with their band; without covariates, over the ranked rows.
+
+        Parameters
+        ----------
+        period, per_period
+            As for `return_level`. By default the periods reach ten times the length of the table.
+        at : dict, optional
+            As for `plot_effect`.
+        level, ax, label
+            See `Fit`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        posterior, label = self._posterior, self._label(label)
+        return extremes.return_levels(posterior, period, per_period, at, level, ax, label)
 
     def plot_linear_part(
         self,

@@ -53,6 +53,12 @@ class Formula:
     specials: list[Special] = field(default_factory=list)
     slips: list[SpecificationError] = field(default_factory=list)
 
+    @property
+    def right(self) -> str:
+        """Return the text of its terms."""
+        masked = re.sub(rf"`[^`]*`|{_STRING.pattern}", lambda match: "_" * len(match[0]), self.text)
+        return self.text[masked.find("~") + 1 :].strip()
+
     def check_nothing_vanishes(self) -> None:
         """Refuse arithmetic outside I(...). A saved fit is opened as it was fitted, unchecked."""
         if self.slips:

@@ -1,7 +1,7 @@
 """Turn any table into clean columns: float64, int64 or categorical, with nothing missing."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import narwhals as nw
 import numpy as np
@@ -126,11 +126,13 @@ def _is_blank(column: pd.Series) -> np.ndarray:
     )
 
 
-def select(data: Table, names: Iterable[str], missing: str = "raise") -> pd.DataFrame:
+def select(
+    data: Table, names: Iterable[str], missing: str = "raise", open_ended: Collection[str] = ()
+) -> pd.DataFrame:
     """Return clean copies of the named columns, under the table's own index.
 
     ``missing`` is "raise", "drop", or "keep rows" where the caller pairs the rows with other
-    data, so that not even an empty one can be skipped.
+    data, so that not even an empty one can be skipped. Only ``open_ended`` columns may be infinite.
     """
     frame = as_frame(data)
     columns, names = {}, list(dict.fromkeys(names))
@@ -167,7 +169,7 @@ def select(data: Table, names: Iterable[str], missing: str = "raise") -> pd.Data
     clean = clean[~(empty | lacking)]
     clean = clean.astype({k: str(x).lower() for k, x in clean.dtypes.items() if x.kind in "iu"})
     for name in clean.select_dtypes("float").columns:
-        if count := np.isinf(clean[name].to_numpy()).sum():
+        if name not in open_ended and (count := np.isinf(clean[name].to_numpy()).sum()):
             raise DataError(
                 f"values must be finite, but column {name!r} has {count} infinite value(s). "
                 "Correct them, or set them to NaN and give the model missing='drop'."

@@ -155,14 +155,23 @@ def _fence(x: np.ndarray, slope: np.ndarray, layout: Layout, context: Pointer) -
 def _logp_for(has_groups: bool) -> Callable:
     """Leave out the code for groups with slopes where there are none: it is slow to compile."""
 
-    def logp(size: int, z_at: Pointer, gradient_at: Pointer, out: np.ndarray, context: Pointer) -> int:
+    def logp(
+        size: int, z_at: Pointer, gradient_at: Pointer, out: np.ndarray, context: Pointer
+    ) -> int:
         n = np.int64(size)
         gradient, layout = carray(gradient_at, (n,)), _layout(context, n)
-        place, scales, coupling, rotation = layout.place, layout.scale, layout.coupling, layout.rotation
+        place, scales, coupling, rotation = (
+            layout.place,
+            layout.scale,
+            layout.coupling,
+            layout.rotation,
+        )
         x, in_x, in_y = np.empty(n), np.empty(n), np.empty(n)
         groups = _groups(context) if has_groups else None
         at = carray(context, (1,), _CONTEXT)[0]
-        log_jacobian, (z, y, sd, per_square, factors) = _forward(carray(z_at, (n,)), x, layout, groups)
+        log_jacobian, (z, y, sd, per_square, factors) = _forward(
+            carray(z_at, (n,)), x, layout, groups
+        )
         log_passed = _fence(x, gradient, layout, context)
         out[0] = log_jacobian + log_passed + call_density(at.density, x, in_x, at.table)
         if log_passed < 0:

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from pymc_softplus.inference.density import Density
 
 _STEP = 0.01
-_TOLERANCE = 1e-9
+_TOLERANCE, _FAR = 1e-9, 1e6
 
 
 @dataclass
@@ -158,6 +158,12 @@ def climb(density: Density, fit: Quadratic, iterations: int = 200) -> Quadratic:
             if moved := logp >= fit.logp + 0.1 * length * gain - noise:
                 fit.x, fit.logp, gradient = fit.x + length * step, logp, slope
                 break
+        # Far down an exponential wall, a Newton step gains only a factor of e.
+        while moved and length >= 1 and step @ gradient > _FAR:
+            logp, slope = density(fit.x + length * step)
+            if not logp > fit.logp:
+                break
+            fit.x, fit.logp, gradient, length = fit.x + length * step, logp, slope, 2 * length
         if gain < _TOLERANCE or not moved:
             # At a maximum the curvature settles. Towards an asymptote it keeps fading.
             fit.converged, stalls = change < 0.1 and gain < 1e-4, stalls + 1

@@ -1,5 +1,6 @@
 """What every response function offers."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
 
@@ -19,6 +20,8 @@ from pymc_softplus.errors import SpecificationError, check_choice, is_number
 from pymc_softplus.ops.softplus import checked_sharpness
 
 Sharpness: TypeAlias = float | str | TensorVariable
+# Each kind of value lies within those before it.
+BOUNDS = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "unit": (0.0, 1.0)}
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Link:
         -------
         TensorVariable
         """
-        return on_tensors(type(self).response_function, eta, *self.arguments)
+        return on_tensors(self.response_function, eta, *self.arguments)
 
     def link(self, value: TensorLike) -> TensorVariable:
         """Give the linear predictor at a value of the parameter.
@@ -56,11 +59,16 @@ class Link:
         -------
         TensorVariable
         """
-        return on_tensors(type(self).link_function, value, *self.arguments)
+        return on_tensors(self.link_function, value, *self.arguments)
 
     @property
     def sharpness(self) -> Sharpness | None:
         return getattr(self, self.sharpness_name, None)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Return the ends of the values that it gives."""
+        return BOUNDS[self.image]
 
     @property
     def label(self) -> str:
@@ -102,7 +110,7 @@ class Link:
 
     def natural_unit(self, value: float, spread: float) -> tuple[float, float]:
         """Return the predictor at a typical value, and the size of a sizeable change in it."""
-        return float(on_arrays(type(self).link_function, value)), 1.0
+        return float(on_arrays(self.link_function, value)), 1.0
 
     def resolved(self, typical: float) -> "Link":
         """Return the link with ``"auto"`` replaced by a number, given the parameter's size."""

@@ -7,7 +7,8 @@ from pymc_softplus._kernel import (
     exp,
     log,
 )
-from pymc_softplus.links.base import Link
+from pymc_softplus.errors import SpecificationError, is_number
+from pymc_softplus.links.base import BOUNDS, Link
 from pymc_softplus.ops import special
 
 
@@ -15,17 +16,13 @@ def _identity(x: Expr) -> Expr:
     return x
 
 
-def _logit(p: Expr) -> Expr:
-    return log(p) - special.log1m(p)
-
-
 @dataclass(frozen=True)
 class Exp(Link):
     """The response ``exp(eta)``, or log link: effects multiply."""
 
     name = "exp"
-    response_function = exp
-    link_function = log
+    response_function = staticmethod(exp)
+    link_function = staticmethod(log)
 
 
 @dataclass(frozen=True)
@@ -35,8 +32,8 @@ class Identity(Link):
     name = "identity"
     image = "real"
     is_additive = True
-    response_function = _identity
-    link_function = _identity
+    response_function = staticmethod(_identity)
+    link_function = staticmethod(_identity)
 
     def natural_unit(self, value: float, spread: float) -> tuple[float, float]:
         return value, spread or abs(value) or 1.0
@@ -44,9 +41,45 @@ class Identity(Link):
 
 @dataclass(frozen=True)
 class Logistic(Link):
-    """The response ``1 / (1 + exp(-eta))``, or logit link, for probabilities."""
+    """The response ``1 / (1 + exp(-eta))``, or logit link, for probabilities.
 
+    Parameters
+    ----------
+    lower, upper : float, default 0 and 1
+        Other ends, between which it is stretched.
+    """
+
+    lower: float = 0.0
+    upper: float = 1.0
     name = "logistic"
-    image = "unit"
-    response_function = special.sigmoid
-    link_function = _logit
+
+    def __post_init__(self) -> None:
+        if not (is_number(self.lower) and is_number(self.upper) and self.lower < self.upper):
+            raise SpecificationError(
+                f"the ends must be finite numbers in rising order, as in Logistic(1, 2), but are "
+                f"{self.lower!r} and {self.upper!r}."
+            )
+
+    def __repr__(self) -> str:
+        return "Logistic" + (self.label.removeprefix(self.name) or "()")
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return float(self.lower), float(self.upper)
+
+    @property
+    def image(self) -> str:  # type: ignore[override]
+        return [k for k, (low, high) in BOUNDS.items() if low <= self.lower < self.upper <= high][
+            -1
+        ]
+
+    @property
+    def label(self) -> str:
+        return self.name + f"({self.lower:g}, {self.upper:g})" * (self.bounds != BOUNDS["unit"])
+
+    def response_function(self, eta: Expr) -> Expr:  # type: ignore[override]
+        return self.lower + (self.upper - self.lower) * special.sigmoid(eta)
+
+    def link_function(self, value: Expr) -> Expr:  # type: ignore[override]
+        share = (value - self.lower) / (self.upper - self.lower)
+        return log(share) - special.log1m(share)

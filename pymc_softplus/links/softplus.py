@@ -41,7 +41,7 @@ class Softplus(Link):
     is_additive = True
     sharpness_name = "a"
     response_function = special.softplus
-    link_function = special.softplus_inverse
+    link_function = staticmethod(special.softplus_inverse)
 
     def __post_init__(self) -> None:
         self._check("auto", "estimate")

@@ -18,7 +18,12 @@ def may_widen(predictor: Predictor) -> bool:
         x.scales.defaults for x in predictor.shrunk
     )
     # Under an identity link, the response's own spread covers them.
-    covered = setting.link.image == "real" and setting.typical and setting.typical.spread
+    covered = (
+        setting.is_additive
+        and setting.link.image == "real"
+        and setting.typical
+        and setting.typical.spread
+    )
     return not covered and is_default and not predictor.is_scalar
 
 

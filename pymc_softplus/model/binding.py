@@ -17,11 +17,29 @@ from pymc_softplus.links import Link
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.specification import Specification
 from pymc_softplus.model.typical import typical_values
+from pymc_softplus.response.base import Response
+from pymc_softplus.response.censoring import RESPONSE
 from pymc_softplus.response.columns import exposure_in, weights_in
-from pymc_softplus.response.exact import RESPONSE, Response
+from pymc_softplus.response.trials import TRIALS
 from pymc_softplus.terms.design import Design
 
 _RESERVED = ("chain", "draw", "obs", RESPONSE, "weights", "exposure", "threshold", "fingerprint")
+
+
+def usable_rows(spec: Specification, data: Table) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the clean rows that count, with their positions, and their weights."""
+    columns = [*spec.response.fitted_columns, *spec.columns(spec.designs), POSITION]
+    frame = select(
+        data, [*columns, spec.weights] if spec.weights else columns, spec.missing, spec.open_ended
+    )
+    weights = weights_in(frame, spec.weights)
+    frame, weights = frame[weights > 0], weights[weights > 0]
+    if len(frame) == 0:
+        raise DataError(
+            "the table has no rows to fit. Check the filter or file that produced it, and "
+            "that not every row is empty, incomplete or of weight zero."
+        )
+    return frame, weights
 
 
 @dataclass(frozen=True)
@@ -37,27 +55,19 @@ class Binding:
     @classmethod
     def learn(cls, spec: Specification, data: Table) -> tuple[Self, Rows]:
         """Fix the response, the designs and the links from a table; return its fitted rows too."""
-        columns = [*spec.response.columns, *spec.columns(spec.designs), POSITION]
-        frame = select(data, [*columns, spec.weights] if spec.weights else columns, spec.missing)
-        weights = weights_in(frame, spec.weights)
-        frame, weights = frame[weights > 0], weights[weights > 0]
-        if len(frame) == 0:
-            raise DataError(
-                "the table has no rows to fit. Check the filter or file that produced it, and "
-                "that not every row is empty, incomplete or of weight zero."
-            )
+        frame, weights = usable_rows(spec, data)
         response = spec.response.learn(frame, weights)
         marks = response.observe(frame)
         if not (kept := response.covers(marks)).all():
             frame, weights, marks = frame[kept], weights[kept], response.observe(frame[kept])
-        spec.family.values.check_informative(marks[RESPONSE], response.label)
+        response.check_informative(marks)
         exposure, designs, terms = exposure_in(frame, spec.exposure), {}, {}
         for name, design in spec.designs.items():
             designs[name], terms[name] = design.learn(frame, weights)
         positions = frame[POSITION].to_numpy()
         rows = Rows(frame.drop(columns=POSITION), terms, weights, exposure, marks, positions)
         unlinked = cls(spec, response, designs, {}, {})
-        typical = typical_values(spec.family, spec.links, unlinked.sample(rows))
+        typical = typical_values(response, marks, spec.links, unlinked.sample(rows))
         links = {name: link.resolved(typical[name].value) for name, link in spec.links.items()}
         return replace(unlinked, links=links, typical=typical), rows
 
@@ -68,7 +78,7 @@ class Binding:
         return Sample(
             rows.y - self.response.origin(rows.marks),
             rows.weights,
-            rows.exposure,
+            rows.marks.get(TRIALS, rows.exposure),
             lambda values: design.least_squares(values, rows.terms[main], rows.weights),
             sum(term.width for term in design.terms),
             self.response.label,
@@ -86,24 +96,32 @@ class Binding:
         return name if name.isidentifier() and not taken else "y_observed"
 
     def new_rows(
-        self, data: Table, parameters: list[str], allow_unseen: bool, also: Iterable[str] = ()
+        self,
+        data: Table,
+        parameters: list[str],
+        allow_unseen: bool,
+        also: Iterable[str] = (),
+        of_response: bool = True,
     ) -> Rows:
-        """Prepare rows for prediction; they need no response and carry no weights."""
+        """Prepare rows for predicting the response or parameters alone. They carry no weights."""
         spec = self.specification
         needed = spec.columns(parameters)
+        also = [*also, *self.response.condition_columns] if of_response else also
         frame = select(data, [*needed, *also], spec.missing)
         return Rows(
             frame,
             {name: self.designs[name].rows(frame, allow_unseen) for name in parameters},
             np.ones(len(frame)),
             exposure_in(frame, spec.exposure if spec.exposure in needed else None),
-            self.response.conditions(frame),
+            self.response.conditions(frame) if of_response else {},
         )
 
     def observed_rows(self, data: Table, allow_unseen: bool = False) -> Rows:
         """Prepare the rows that the likelihood is for, with their response."""
         spec, response, parameters = self.specification, self.response, list(self.designs)
-        frame = select(data, [*response.columns, *spec.columns(parameters)], spec.missing)
+        frame = select(
+            data, [*response.columns, *spec.columns(parameters)], spec.missing, spec.open_ended
+        )
         if not (kept := response.covers(response.observe(frame))).all():
             warn(response.left_out(np.sum(~kept)))
             frame = frame[kept]
@@ -118,14 +136,17 @@ class Binding:
         spec, response = self.specification, self.response
         rows = self.new_rows(table, list(self.designs), False, also=[POSITION])
         table, unknown = table.iloc[rows.frame[POSITION]], -1 if self.family.values.step else np.nan
-        marks, weights = {**rows.marks, RESPONSE: np.full(len(rows), float(unknown))}, rows.weights
+        blank, weights = response.view.blank(len(rows)), rows.weights
+        marks = {RESPONSE: np.full(len(rows), float(unknown)), **blank, **rows.marks}
         if spec.weights and has_columns(table, [spec.weights]):
             weights = weights_in(select(table, [spec.weights], "keep rows"), spec.weights)
         if has_columns(table, response.columns):
             try:
                 with hold_warnings():
-                    known = select(table, [*response.columns, POSITION], "drop")
-                marks[RESPONSE][known[POSITION]] = response.observe(known)[RESPONSE]
+                    known = select(table, [*response.columns, POSITION], "drop", spec.open_ended)
+                seen = response.observe(known)
+                for name in (RESPONSE, *blank):
+                    marks[name][known[POSITION]] = seen[name]
             except DataError as error:
                 warn(f"the response is left unknown, so only predictions have a meaning: {error}")
         return replace(rows, weights=weights, marks=marks)

@@ -41,7 +41,7 @@ def _checked_typical(name: str, link: Link, typical: float | None) -> Estimate |
                 "Pass typical=, such as the response's mean, or give the link a number."
             )
         return None
-    low, high = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "unit": (0, 1)}[link.image]
+    low, high = link.bounds
     if not (is_number(typical) and low < typical < high):
         raise SpecificationError(
             f"typical must be a value that the {link.name} link can give, a number between "

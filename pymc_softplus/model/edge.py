@@ -27,7 +27,7 @@ def gap(least: ScalarFunction, scale: Predictor, y: Tensor, graphs: Mapping[str,
 
     def shortfall(eta: Expr, y: Expr, *rest: Expr) -> Expr:
         bound = least(y, *rest[: len(others)])
-        needed = type(scale.setting.link).link_function(bound, *rest[len(others) :])
+        needed = scale.setting.link.link_function(bound, *rest[len(others) :])
         return where(bound > 0, needed - eta, -1e300)
 
     eta = graphs[scale.setting.name].eta

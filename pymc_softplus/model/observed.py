@@ -17,7 +17,8 @@ from pymc_softplus._kernel import Expr, HostFunction
 from pymc_softplus._types import Tensor
 from pymc_softplus.errors import warn
 from pymc_softplus.ops.lifting import through_links
-from pymc_softplus.response.exact import RESPONSE, Response
+from pymc_softplus.response.base import Response
+from pymc_softplus.response.censoring import RESPONSE
 
 T = TypeVar("T")
 
@@ -35,7 +36,7 @@ class Signature:
 
     def logcdf(self, y: np.ndarray, *inputs: np.ndarray) -> np.ndarray:
         parameters, marks = self.split(inputs)
-        return self.response.family.logcdf(y - self.response.origin(marks), *parameters)
+        return self.response.logcdf(y, marks, parameters)
 
 
 class ResponseRV(RandomVariable):
@@ -57,7 +58,7 @@ class ResponseRV(RandomVariable):
     def rng_fn(self, rng: np.random.Generator, *inputs: np.ndarray) -> np.ndarray:
         parameters, marks = self.takes.split(inputs[:-1])
         sized = [np.broadcast_to(each, inputs[-1]) for each in parameters]
-        return self.takes.response.simulate(rng, marks, sized)
+        return self.takes.response.simulate(rng, marks, sized, as_seen=True)
 
 
 @register_logp(ResponseRV)

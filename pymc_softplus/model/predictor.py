@@ -87,7 +87,7 @@ class Predictor:
         """Return all that the graph of the log-density depends on."""
         names, setting = tuple(each.name for each in self.inputs), self.setting
         parts = self.linear.structure, *(each.structure for each in self.shrunk)
-        return names, parts, setting.link.name, setting.is_flat, self.is_scalar
+        return names, parts, setting.link.name, setting.link.bounds, setting.is_flat, self.is_scalar
 
     @property
     def learnt(self) -> list[object]:
@@ -130,7 +130,7 @@ class Predictor:
         recorded = self._record(variables)
         recorded[self.design.linear.name] = guard(recorded[self.design.linear.name])
         fitted = {name: [pt.constant(x.value) for x in each] for name, each in self._by_row.items()}
-        eta, respond = self._eta(recorded, rows), type(self.setting.link).response_function
+        eta, respond = self._eta(recorded, rows), self.setting.link.response_function
         value, as_fitted = (
             on_tensors(respond, each, *self.link.arguments(recorded))
             for each in (eta, self._eta(recorded, fitted))
@@ -195,4 +195,4 @@ class Predictor:
         """Return the (draw, row) parameter in some of the fitted rows."""
         link = self.setting.link
         sharpness = link_arguments(self.setting.name, link, reported)
-        return on_arrays(type(link).response_function, self.eta(reported, part), *sharpness)
+        return on_arrays(link.response_function, self.eta(reported, part), *sharpness)

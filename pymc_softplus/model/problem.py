@@ -28,7 +28,7 @@ from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.setting import Setting
 from pymc_softplus.model.sharpness import Arrays
 from pymc_softplus.model.specification import Specification
-from pymc_softplus.response.exact import RESPONSE
+from pymc_softplus.response.censoring import RESPONSE
 
 # A constant scale needs a floor only if the mean leaves fewer rows than this to estimate it.
 _SPARE_ROWS = 5
@@ -107,7 +107,8 @@ class Problem:
     def _fenced(self) -> tuple[Scale, Fence] | None:
         unbounded = any(link.image == "real" for link in self.binding.links.values())
         for parameter in self._scales:
-            if parameter.least and unbounded:
+            # A censored row may be possible although the value that stands for it is not.
+            if parameter.least and unbounded and not self.binding.response.view.censoring:
                 fence = edge.fence_for(self.predictors[parameter.name])
                 return (parameter, fence) if fence else None
         return None
@@ -137,7 +138,7 @@ class Problem:
 
     def chunks(self, count: int) -> Iterator[dict[str, ArrayLike]]:
         """Yield the inputs for ``count`` disjoint sets of rows that together hold them all."""
-        inputs, order = self._inputs, self.family.values.order(self.rows.y)
+        inputs, order = self._inputs, self.binding.response.order(self.rows.marks)
         for rows in np.array_split(order[self.counts[order] > 0], count):
             yield {each.name: each.take(rows) for each in inputs}
 
@@ -146,7 +147,7 @@ class Problem:
         """Return a key that is equal for problems whose log-densities have the same graph."""
         observed = tuple((each.name, each.row_axis) for each in self._observations(self.rows))
         predictors = tuple(each.structure for each in self.predictors.values())
-        return self.family, observed, predictors, tuple(self.floors)
+        return self.binding.response.view.structure, observed, predictors, tuple(self.floors)
 
     @property
     def latents(self) -> list[Latent]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymc_softplus.response.exact import RESPONSE, Marks
+from pymc_softplus.response.censoring import RESPONSE, Marks
 from pymc_softplus.terms.design import TermRows
 
 

@@ -65,7 +65,7 @@ class GivenLink:
 
     def respond(self, eta: Tensor, level: Tensor, variables: Mapping[str, Tensor]) -> Tensor:
         """Return the parameter, given the sampled predictor and its value at the mean row."""
-        return on_tensors(type(self.setting.link).response_function, eta, *self.arguments({}))
+        return on_tensors(self.setting.link.response_function, eta, *self.arguments({}))
 
     def unreport(self, reported: Arrays, mean: np.ndarray) -> tuple[Arrays, Arrays]:
         """Undo `report`: return the terms' variables on the sampled scale, and its own."""
@@ -117,7 +117,7 @@ class EstimatedLink(GivenLink):
         link, linear = self.setting.link, self.setting.design.linear
         (entry,) = sharpness_entries(self.setting.name, link)
         sharpness, at_level = reported[entry.variable], reported[linear.name] @ mean
-        value = on_arrays(type(link).response_function, at_level, sharpness)
+        value = on_arrays(link.response_function, at_level, sharpness)
         gain = link.tangent(value, sharpness)[1]
         sampled = self._times(reported, 1 / gain)
         sampled[linear.name][..., 0] += np.log(value) - at_level / gain

@@ -10,7 +10,8 @@ from pymc_softplus.families.base import Family
 from pymc_softplus.links import Link
 from pymc_softplus.model.priors import TermPriors, checked_term_priors
 from pymc_softplus.response import kind_for
-from pymc_softplus.response.exact import Response
+from pymc_softplus.response.base import Response
+from pymc_softplus.response.censoring import column_name
 from pymc_softplus.terms.design import Design, parse
 
 _COMMON_OPTIONS = ("links", "priors", "weights", "missing")
@@ -41,7 +42,13 @@ class Specification:
     @property
     def scaled(self) -> list[str]:
         """Return the labels of the terms that have a scale."""
-        return [term.label for design in self.designs.values() for term in design.penalised]
+        designs = [*self.designs.values(), getattr(self.response, "exceedance", None)]
+        return [term.label for design in designs if design for term in design.penalised]
+
+    @property
+    def open_ended(self) -> set[str]:
+        """Return the columns that may hold infinite values."""
+        return set(self.response.view.columns) - set(self.columns(self.designs))
 
     def columns(self, parameters: Iterable[str]) -> list[str]:
         """Return the columns that some of the parameters need."""
@@ -90,7 +97,9 @@ def specify(family: Family, formula: str, options: Mapping[str, Any]) -> Specifi
     """Check a regression's arguments. An option that is None is absent."""
     main, *others = family.parameter_names
     allowed = [*others, *_COMMON_OPTIONS, *["exposure"] * family.takes_exposure]
-    allowed += kind_for(family).option_names
+    # A family's own parameter keeps its keyword, even if an option has that name.
+    own = [name for name in kind_for(family).option_names if name not in others]
+    allowed += own
     options = {name: value for name, value in options.items() if value is not None}
     if main in options:
         raise SpecificationError(f"the main formula already belongs to {main}. Remove {main}=.")
@@ -101,15 +110,11 @@ def specify(family: Family, formula: str, options: Mapping[str, Any]) -> Specifi
     response = designs[main].formula.response
     assert response is not None
     for name in ("weights", "exposure"):
-        if not isinstance(options.get(name, ""), str):
-            raise SpecificationError(
-                f"{name} must name a column, but is a {type(options[name]).__name__}. "
-                f"Add the values to the table and pass {name}='column'."
-            )
+        column_name(name, options.get(name, ""))
     missing = options.get("missing", "raise")
     check_choice("value of missing", missing, ("raise", "drop"))
     return Specification(
-        kind_for(family).specify(family, response, options),
+        kind_for(family).specify(family, response, {k: options[k] for k in own if k in options}),
         designs,
         _links(family, options.get("links", {})),
         _priors(family, options.get("priors")),

@@ -3,24 +3,41 @@
 import numpy as np
 
 from pymc_softplus.errors import SpecificationError, warn
-from pymc_softplus.families.base import Family, Parameter
+from pymc_softplus.families import FAMILIES
+from pymc_softplus.families.base import Parameter
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.links import Link
+from pymc_softplus.links.base import BOUNDS
+from pymc_softplus.model.correction import check_tails, corrected
+from pymc_softplus.response.base import Response
+from pymc_softplus.response.censoring import Marks
 
 
-def typical_values(family: Family, links: dict[str, Link], sample: Sample) -> dict[str, Estimate]:
+def typical_values(
+    response: Response, marks: Marks, links: dict[str, Link], sample: Sample
+) -> dict[str, Estimate]:
     """Return the family's estimates, each within the reach of its link."""
-    estimates, found = family.start(sample), {}
-    for parameter in family.parameters:
-        name = parameter.name
-        estimate = Estimate(*np.atleast_1d(estimates[name]).astype(float).tolist())
-        found[name] = _within_link(parameter, links[name], estimate, sample.weights.sum())
-    return found
+    family, given = response.family, response.family.start(sample)
+    found = {
+        name: Estimate(*np.atleast_1d(given[name]).astype(float).tolist())
+        for name in family.parameter_names
+    }
+    if not response.view.is_whole:
+        if FAMILIES.get(family.name) is not family:
+            check_tails(family, found)
+        found = corrected(response, marks, sample, found)
+    rows = sample.weights.sum()
+    return {x.name: _within_link(x, links[x.name], found[x.name], rows) for x in family.parameters}
 
 
 def _within_link(parameter: Parameter, link: Link, estimate: Estimate, rows: float) -> Estimate:
     """Reconcile a parameter's estimate with a link that reaches only part of its domain."""
     name, (value, spread) = parameter.name, estimate
+    if link.bounds != BOUNDS[link.image]:
+        low, high = link.bounds
+        return Estimate(
+            float(np.clip(value, *(low + (high - low) * np.array([0.05, 0.95])))), spread
+        )
     if link.image == parameter.domain:
         return estimate
     error = 2 * spread / np.sqrt(rows)

@@ -38,3 +38,15 @@ def weights_in(frame: pd.DataFrame, column: str | None) -> np.ndarray:
 def exposure_in(frame: pd.DataFrame, column: str | None) -> np.ndarray:
     """Return what multiplies each row's first parameter."""
     return checked_column(frame, column, "an exposure", "positive", lambda e: e > 0)
+
+
+def refuse_rows(
+    frame: pd.DataFrame, is_wrong: np.ndarray, rule: str, fix: str, *values: np.ndarray
+) -> None:
+    """Name the first of the rows that break a rule, with its values."""
+    if is_wrong.any():
+        shown = " and ".join(f"{x[is_wrong][0]:.12g}" for x in values)
+        raise DataError(
+            f"{rule}, but {is_wrong.sum()} row(s) break that, first at index "
+            f"{listing(frame.index[is_wrong][:1].tolist())} with {shown}. {fix}."
+        )

@@ -20,9 +20,11 @@ def _tails(posterior: Posterior) -> np.ndarray:
         at, response = posterior.on(), posterior.binding.response
         tails = np.empty((3, len(at.rows)))
         for part in at.chunks():
+            marks, of = at.rows.marks_in(part), np.full((1, 1), -np.inf)
             with np.errstate(all="ignore"):
-                below, of, above = response.tails(at.rows.marks_in(part), at.parameters(part))
-            of = at.log_likelihood(part) if of is None else of
+                below, above = response.tails(marks, at.parameters(part))
+            if (has_mass := response.is_probability(marks)).any():
+                of = np.where(has_mass, at.log_likelihood(part), of)
             for tail, draws in zip(tails, (below, of, above), strict=True):
                 tail[part] = log_mean_exp(draws)
         posterior.cache["tails"] = tails
@@ -70,14 +72,24 @@ def frequencies(posterior: Posterior) -> pd.DataFrame:
         raise SpecificationError(
             f"a rootogram needs counts, but this fit is {posterior.family.name}. Use plot_qq."
         )
+    response = posterior.binding.response
+    if (kind := response.view.censoring) and not kind.limits(posterior.rows.marks):
+        raise SpecificationError(
+            f"a rootogram needs to know where each row would be censored, which {kind.option}= "
+            "does not say. Use plot_qq."
+        )
     at, rows = posterior.on(most_draws=_ROOTOGRAM_DRAWS), posterior.rows
     width = int(rows.y.max() // _BARS) + 1
     observed = np.bincount((rows.y // width).astype(int), rows.weights)
     high = width * np.arange(1, len(observed) + 1) - 1
 
     def up_to(y: float) -> float:
-        cdfs = ((part, np.exp(at.call(at.family.logcdf, part, y))) for part in at.chunks())
-        return sum(np.sum(cdf.mean(axis=0) * rows.weights[part]) for part, cdf in cdfs)
+        logs = (
+            (x, response.logcdf(np.array(y), rows.marks_in(x), at.parameters(x)))
+            for x in at.chunks()
+        )
+        with np.errstate(all="ignore"):
+            return sum(np.sum(np.exp(log).mean(axis=0) * rows.weights[x]) for x, log in logs)
 
     expected = np.diff([0, *map(up_to, high.astype(float))]).clip(0)
     return pd.DataFrame(

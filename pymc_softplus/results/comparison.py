@@ -1,6 +1,7 @@
 """Rank models that were fitted to the same rows."""
 
 from collections.abc import Mapping
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -14,29 +15,35 @@ from pymc_softplus.results.posterior import Posterior
 Model = Posterior | criteria.Elpd | Container
 
 
+def _differences(ours: pd.DataFrame, theirs: pd.DataFrame, columns: list[str]) -> int:
+    """Count the rows that differ in some columns, where both are known."""
+    alike = np.array_equal(ours["weight"], theirs["weight"])
+    a, b = (
+        x.reindex(columns=columns).to_numpy(float)[
+            slice(None) if alike else repeated(np.arange(len(x)), x["weight"].to_numpy(float))
+        ]
+        for x in (ours, theirs)
+    )
+    return int(
+        (~np.isclose(a, b, rtol=1e-12, atol=0) & ~np.isnan(a) & ~np.isnan(b)).any(axis=1).sum()
+    )
+
+
 def _check_same_rows(observed: Mapping[str, pd.DataFrame]) -> None:
-    (first, ours), *others = observed.items()
-    for name, theirs in others:
-        (y, weights), (other_y, other_weights) = (
-            x[["y", "weight"]].to_numpy(float).T for x in (ours, theirs)
-        )
-        if weights.sum() != other_weights.sum():
-            problem = f"have {weights.sum():.0f} and {other_weights.sum():.0f} rows"
+    for (first, ours), (name, theirs) in combinations(observed.items(), 2):
+        sizes = ours["weight"].sum(), theirs["weight"].sum()
+        if sizes[0] != sizes[1]:
+            problem = f"have {sizes[0]:.0f} and {sizes[1]:.0f} rows"
+        elif count := _differences(ours, theirs, ["y"]):
+            problem = f"have different responses in {count} row(s)"
+        elif count := _differences(ours, theirs, criteria.ENDS):
+            problem = f"treat {count} row(s) as differently observed"
         else:
-            alike = np.array_equal(weights, other_weights)
-            pair = (
-                (y, other_y) if alike else (repeated(y, weights), repeated(other_y, other_weights))
-            )
-            differ = ~np.isclose(pair[0], pair[1], rtol=1e-12, atol=0) & ~np.isnan(
-                pair[0] + pair[1]
-            )
-            if not differ.any():
-                continue
-            problem = f"have different responses in {differ.sum()} row(s)"
+            continue
         raise DataError(
             f"only fits of the same rows and the same response can be compared, but {first!r} and "
             f"{name!r} {problem}. Fit both to one table, in one order, with the same "
-            "transformation of the response and the same threshold."
+            "transformation of the response, threshold, censoring and truncation."
         )
 
 

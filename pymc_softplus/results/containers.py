@@ -1,7 +1,6 @@
 """A fit as ArviZ's groups."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -81,8 +80,8 @@ def whole_inference_data(posterior: Posterior, random_seed: Seed) -> Container:
         rows = posterior.binding.restored_rows(rows.frame.iloc[_each_row(posterior)])
 
     def simulated(source: Posterior) -> xr.Dataset:
-        at = replace(source.on(rows), unseen=Unseen(int(rng.integers(2**62))))
-        return predictive(at, shape, source.draws.method == "prior").to_dataset()
+        at = source.on(rows).with_unseen(Unseen(int(rng.integers(2**62))))
+        return predictive(at, shape, source.draws.method == "prior", as_seen=True).to_dataset()
 
     found["posterior_predictive"] = simulated(posterior)
     if not posterior.draws.has_current_priors:

@@ -16,6 +16,8 @@ from pymc_softplus.results.posterior import Posterior
 
 # Above this posterior variance of a row's log-likelihood, WAIC is unreliable (Vehtari et al. 2017).
 _WAIC_VARIANCE = 0.4
+# Between which values a row lies, and between which it could have been seen
+ENDS = ["low", "high", "least", "most"]
 
 
 def total_and_error(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -161,14 +163,21 @@ def elpd_from(rows: pd.DataFrame, warning: bool) -> Elpd:
 
 
 def observations(model: Posterior | Elpd | Container, var_name: str | None = None) -> pd.DataFrame:
-    """Return each row's ``y`` and ``weight``, and whether it ``is_probability``; NaN if unknown."""
+    """Return each row's ``y`` and ``weight``, and whether it ``is_probability``; NaN if unknown.
+
+    A fit's rows also have `ENDS`.
+    """
     if isinstance(model, Elpd):
-        return model._rows[["y", "weight", "is_probability"]]
+        return model._rows.drop(columns=["elpd", "p", "pareto_k"], errors="ignore")
     if isinstance(model, Posterior):
         rows = model.rows
         kinds = model.binding.response.is_probability(rows.marks) | model.is_rounded
         columns = {"y": rows.y, "weight": rows.weights, "is_probability": kinds.astype(float)}
-        return pd.DataFrame(columns, rows.frame.index)
+        view = model.binding.response.view
+        ends = zip(ENDS, [*view.ends(rows.marks), *view.range(rows.marks)], strict=True)
+        return pd.DataFrame(
+            columns | {k: x + np.zeros(len(rows)) for k, x in ends}, rows.frame.index
+        )
     values, observed = log_likelihood_in(model, var_name), arviz.group(model, "observed_data")
     table = pd.DataFrame(
         {"y": np.nan, "weight": 1.0, "is_probability": np.nan}, range(values[0, 0].size)

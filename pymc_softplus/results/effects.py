@@ -44,11 +44,13 @@ def fitted_codes(column: pd.Series, levels: list[Level]) -> np.ndarray:
 
 def _average(posterior: Posterior, what: str, changed: dict[str, Level | np.ndarray]) -> np.ndarray:
     """Return each draw's weighted mean over the fitted rows, with some columns replaced."""
-    frame = posterior.rows.frame.copy()
+    frame, parameters = posterior.rows.frame.copy(), posterior.parameters_for(what)
     for name, values in changed.items():
         frame[name] = values
     with hold_warnings():  # a step takes the last rows past the end of any smooth
-        at = posterior.on(posterior.binding.new_rows(frame, posterior.parameters_for(what), False))
+        at = posterior.on(
+            posterior.binding.new_rows(frame, parameters, False, (), what not in parameters)
+        )
     shares = posterior.rows.weights / posterior.rows.weights.sum()
     return np.sum([(at.quantity(what, p) * shares[p]).sum(axis=1) for p in at.chunks()], axis=0)
 

@@ -1,7 +1,7 @@
 """Draws applied to rows, one chunk at a time."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,9 @@ class Evaluation:
     @property
     def size(self) -> int:
         return len(next(iter(self.values.values())))
+
+    def with_unseen(self, unseen: Unseen) -> "Evaluation":
+        return replace(self, unseen=unseen)
 
     def chunks(self) -> Iterator[slice]:
         """Yield slices of the rows that keep memory bounded."""
@@ -68,7 +71,7 @@ class Evaluation:
                     rest[len(arrays) :],
                     1 + bool(link.sharpness_name),
                 )
-                value = type(link).response_function(*own[:count])
+                value = link.response_function(*own[:count])
                 arguments.append(value * own[count] if own[count:] else value)
             return function(*arguments)
 
@@ -85,7 +88,9 @@ class Evaluation:
         self, function: Callable[..., np.ndarray], part: slice, *first: np.ndarray | float
     ) -> np.ndarray:
         """Call one of the family's functions, with all parameters after ``first``."""
-        parameters = self.parameters(part)
+        parameters = self.binding.response.arguments(
+            self.rows.marks_in(part), self.parameters(part)
+        )
         with np.errstate(all="ignore"):
             return np.asarray(function(*first, *parameters))
 

@@ -1,7 +1,6 @@
 """A quantity along a grid of one or two covariates, and the curves of smooths."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -35,23 +34,36 @@ def _on(
     Group effects are zero.
     """
     rows, parameters = posterior.rows, posterior.family.parameter_names
-    terms = [term for design in posterior.binding.designs.values() for term in design.terms]
+    fits = [posterior, *([posterior.exceedance] if posterior.exceedance else [])]
+    terms = [x for fit in fits for design in fit.binding.designs.values() for x in design.terms]
+    conditions, rated = posterior.binding.response.condition_columns, posterior.rate_columns
     grouping = {name for term in terms for name in term.columns if name not in term.covariates}
     values: dict[str, Level] = {}
-    for name in (x for x in posterior.binding.specification.columns(parameters) if x not in grid):
-        column, levels = rows.frame[name], factor_levels(posterior, name)
+    used = posterior.binding.specification.columns(parameters)
+    for name in (x for x in [*used, *rated, *conditions] if x not in grid):
+        source = posterior if name in used or name not in rated else fits[-1]
+        column, levels = rows.frame[name], factor_levels(source, name)
         if levels or name in grouping:
             levels = levels or levels_of(column)
             values[name] = levels[
                 int(np.bincount(fitted_codes(column, levels), rows.weights).argmax())
             ]
+        elif name in conditions:  # a number of trials must be whole
+            values[name] = np.quantile(
+                numbers(column), 0.5, method="inverted_cdf", weights=rows.weights
+            )
         else:
             values[name] = np.average(numbers(column), weights=rows.weights)
     for name in at or {}:
         check_choice("column in at", name, values)
-    table = pd.DataFrame({**grid, **values, **(at or {})})
-    evaluation = posterior.on(posterior.binding.new_rows(table, parameters, allow_unseen=True))
-    return replace(evaluation, unseen=Unseen(all_zero=True))
+    table = pd.DataFrame({**grid, **values, **(at or {})}, None if grid else [0])
+    evaluation = posterior.on(posterior.binding.new_rows(table, parameters, True, rated))
+    return evaluation.with_unseen(Unseen(all_zero=True))
+
+
+def at_one_row(posterior: Posterior, at: Mapping[str, Level] | None) -> Evaluation:
+    """Evaluate on the typical row."""
+    return _on(posterior, {}, at)
 
 
 def along(

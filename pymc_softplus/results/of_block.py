@@ -20,7 +20,8 @@ from pymc_softplus.model.replay import owners
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.sharpness import sharpness_entries
 from pymc_softplus.model.specification import Specification
-from pymc_softplus.response.exact import Response
+from pymc_softplus.response.base import Response
+from pymc_softplus.response.view import View
 from pymc_softplus.results.draws import Draws
 from pymc_softplus.results.posterior import Posterior
 
@@ -40,7 +41,7 @@ def _binding(block: Block) -> Binding:
     family = replace(NORMAL, mean=lambda value: value)
     # A block may have any name, also one that a family's parameter may not.
     object.__setattr__(family, "parameters", (Parameter(name, link, link.image),))
-    response = Response(family, Feature.of_column(name))
+    response = Response(Feature.of_column(name), View(family))
     designs, links = {name: setting.design}, {name: link}
     spec = Specification(response, designs, links, {name: setting.priors}, None, None, "keep rows")
     return Binding(spec, response, designs, links, {})

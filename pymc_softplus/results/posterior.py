@@ -31,6 +31,7 @@ class Posterior:
     cache: dict[str, Any] = field(default_factory=dict)
     is_rounded: bool = False
     table: pd.DataFrame | None = None  # all columns, while the fit has not been saved and loaded
+    exceedance: "Posterior | None" = None  # of lying above the threshold
 
     def rounded(self) -> "Posterior":
         """Return the same fit, scored by the probability of the unit interval around each row."""
@@ -40,6 +41,11 @@ class Posterior:
     @property
     def family(self) -> Family:
         return self.binding.family
+
+    @property
+    def rate_columns(self) -> list[str]:
+        """Return the columns on which the chance to lie above the threshold depends."""
+        return self.exceedance.binding.specification.columns(["p"]) if self.exceedance else []
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -107,17 +113,16 @@ class Posterior:
         """Evaluate on a caller's table; None stands for the fitted rows."""
         check_choice("value of new_groups", new_groups, ("raise", "sample", "zero"))
         parameters, sample, also = self.parameters_for(what), new_groups != "raise", list(also)
-        if data is None and not also:
+        if data is None and set(also) <= set(self.rows.frame):
             rows = self.rows
         elif observed:
             rows = self.binding.observed_rows(data, sample)
         else:
             table = self.rows.frame if data is None else data
-            rows = self.binding.new_rows(table, parameters, sample, also)
+            rows = self.binding.new_rows(table, parameters, sample, also, what not in parameters)
         seed = int(generator(random_seed).integers(2**62))
-        return replace(
-            self._evaluation(rows, self.pooled), unseen=Unseen(seed, new_groups == "zero")
-        )
+        unseen = Unseen(seed, new_groups == "zero", is_allowed=sample)
+        return self._evaluation(rows, self.pooled).with_unseen(unseen)
 
     def _evaluation(self, rows: Rows, values: Mapping[str, np.ndarray]) -> Evaluation:
         return Evaluation(self.binding, rows, values, _CHUNK_CELLS, Unseen(), self.is_rounded)

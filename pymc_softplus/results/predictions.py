@@ -1,4 +1,4 @@
-"""Predictions for rows: moments, parameters, quantiles, probabilities, tail risk and draws."""
+"""Predictions for rows: moments, parameters, quantiles, probabilities and draws."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,6 @@ import xarray as xr
 
 from pymc_softplus._types import Numbers
 from pymc_softplus.errors import (
-    DataError,
     SpecificationError,
     check_fraction,
     is_number,
@@ -25,7 +24,8 @@ _HUGE = 1e10
 ByChunk = Callable[[slice], np.ndarray]
 
 
-def _frame(at: Evaluation, name: str, draws: ByChunk, level: float) -> pd.DataFrame:
+def summarised(at: Evaluation, name: str, draws: ByChunk, level: float) -> pd.DataFrame:
+    """Return each row's median and interval, and say if some draws are not finite."""
     check_fraction("level", level)
     result, infinite, undefined = np.empty((len(at.rows), 3)), 0.0, 0.0
     for part in at.chunks():
@@ -49,7 +49,7 @@ def _frame(at: Evaluation, name: str, draws: ByChunk, level: float) -> pd.DataFr
     return pd.DataFrame(result, index=at.rows.frame.index, columns=COLUMNS)
 
 
-def _for_each(name: str, given: Any, frame: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
+def for_each(name: str, given: Any, frame: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
     """Answer for one value, or for a list under a last index level."""
     if np.ndim(given) == 0:
         return frame(given.item() if isinstance(given, np.ndarray) else given)
@@ -65,7 +65,7 @@ def _for_each(name: str, given: Any, frame: Callable[[Any], pd.DataFrame]) -> pd
 
 def predict(at: Evaluation, what: str, level: float) -> pd.DataFrame:
     """Summarise the mean, the variance or a parameter."""
-    return _frame(at, what, lambda part: at.quantity(what, part), level)
+    return summarised(at, what, lambda part: at.quantity(what, part), level)
 
 
 def quantile(at: Evaluation, q: Numbers, level: float) -> pd.DataFrame:
@@ -73,17 +73,18 @@ def quantile(at: Evaluation, q: Numbers, level: float) -> pd.DataFrame:
 
     def one(q: float) -> pd.DataFrame:
         check_fraction("q", q)
-        return _frame(
+        return summarised(
             at,
             "quantile",
             lambda part: at.call(at.family.quantile, part, q) + at.origin(part),
             level,
         )
 
-    return _for_each("q", q, one)
+    return for_each("q", q, one)
 
 
-def _by_row(at: Evaluation, name: str, given: float | str) -> np.ndarray:
+def by_row(at: Evaluation, name: str, given: float | str) -> np.ndarray:
+    """Return a number, or a column, for each row."""
     if isinstance(given, str):
         return numbers(at.rows.frame[given])
     if not (is_number(given) or given in (np.inf, -np.inf)):
@@ -95,47 +96,15 @@ def cdf(at: Evaluation, y: Any, level: float) -> pd.DataFrame:
     """Summarise P(Y <= y)."""
 
     def one(y: float | str) -> pd.DataFrame:
-        excess = _by_row(at, "y", y) - at.origin(slice(None))
+        excess = by_row(at, "y", y) - at.origin(slice(None))
         logcdf = at.family.logcdf
-        return _frame(at, "cdf", lambda part: np.exp(at.call(logcdf, part, excess[part])), level)
+        return summarised(
+            at, "cdf", lambda part: np.exp(at.call(logcdf, part, excess[part])), level
+        )
 
     if np.ndim(y) == 1 and any(isinstance(each, str) for each in y):
         raise SpecificationError(f"y must be one column's name, or numbers, but is {y!r}.")
-    return _for_each("y", y, one)
-
-
-def tail_risk(
-    at: Evaluation, q: Numbers, rate: float | str | None, level: float, shortfall: bool
-) -> pd.DataFrame:
-    """Summarise the unconditional quantile of the response, or its mean beyond that quantile."""
-    family, name = at.family, "expected shortfall" if shortfall else "value at risk"
-    pooled = at.binding.response.pooled_rate(name)
-    if shortfall and family.shortfall is None:
-        raise SpecificationError(
-            f"the {name} needs a family with shortfall=, which {family.name} lacks. Add it."
-        )
-    rates = _by_row(at, "exceedance_rate", pooled if rate is None else rate)
-    if (wrong := rates[(rates <= 0) | (rates > 1)]).size:
-        error = DataError if isinstance(rate, str) else SpecificationError
-        raise error(f"exceedance_rate must be above 0 and at most 1, but has the value {wrong[0]}.")
-
-    def one(q: float) -> pd.DataFrame:
-        check_fraction("q", q)
-        if np.any(q < 1 - rates - 1e-15):
-            raise SpecificationError(
-                f"q must be at least 1 - exceedance rate = {1 - rates.min():.6g}, but is {q}: "
-                "the model says nothing below its threshold. Raise q or lower the threshold."
-            )
-
-        def draws(part: slice) -> np.ndarray:
-            excess = at.call(family.quantile, part, np.maximum(1 - (1 - q) / rates[part], 0))
-            if shortfall and family.shortfall:
-                excess = at.call(family.shortfall, part, excess)
-            return excess + at.origin(part)
-
-        return _frame(at, name, draws, level)
-
-    return _for_each("q", q, one)
+    return for_each("y", y, one)
 
 
 def row_labels(rows: Rows) -> pd.Index:
@@ -158,19 +127,23 @@ def log_likelihood(at: Evaluation, shape: tuple[int, ...]) -> xr.DataArray:
     return _array(at, shape, at.log_likelihood, "float64")
 
 
-def predictive(at: Evaluation, shape: tuple[int, ...], is_prior: bool = False) -> xr.DataArray:
+def predictive(
+    at: Evaluation, shape: tuple[int, ...], is_prior: bool = False, as_seen: bool = False
+) -> xr.DataArray:
     """Return (chain, draw, obs) draws of the response. A prior's counts may need floats."""
     rng, response = np.random.default_rng(at.unseen.seed), at.binding.response
 
     def draws(part: slice) -> np.ndarray:
         size = (at.size, part.stop - part.start)
         parameters = [np.broadcast_to(each, size) for each in at.parameters(part)]
+        marks = at.rows.marks_in(part)
         with np.errstate(all="ignore"):
-            huge = is_prior and at.family.values.step and ~(at.family.mean(*parameters) < _HUGE)
+            is_unbounded = is_prior and at.family.support == "count"
+            huge = is_unbounded and ~(at.family.mean(*parameters) < _HUGE)
             if not np.any(huge):
-                return response.simulate(rng, at.rows.marks_in(part), parameters)
+                return response.simulate(rng, marks, parameters, as_seen)
             tame = [np.where(huge, 0.5, each) for each in parameters]
-            values = response.simulate(rng, at.rows.marks_in(part), tame).astype(float)
+            values = response.simulate(rng, marks, tame, as_seen).astype(float)
             values[huge] = at.family.quantile(
                 rng.random(np.sum(huge)), *(x[huge] for x in parameters)
             )

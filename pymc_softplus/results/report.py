@@ -3,6 +3,7 @@
 import html
 import textwrap
 
+import numpy as np
 import pandas as pd
 
 from pymc_softplus.results.convergence import convergence
@@ -17,7 +18,12 @@ def _heading(posterior: Posterior) -> list[str]:
     if spec.weights:
         size += f" standing for {rows.weights.sum():,.0f}"
     size += binding.response.describe()
-    return [f"{spec.family.name} regression on {size}", *spec.lines(binding.links)]
+    if censored := np.less(*binding.response.view.ends(rows.marks)).sum():
+        size += f", {censored:,} of them censored"
+    lines = [f"{spec.family.name} regression on {size}", *spec.lines(binding.links)]
+    if posterior.exceedance and not spec.options["exceedance"]:
+        lines.append(f"  exceedance: ~ {posterior.exceedance.binding.designs['p'].formula.right}")
+    return lines
 
 
 def _table(posterior: Posterior) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterable, Mapping
+from dataclasses import astuple
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from pymc_softplus.errors import DataError, SpecificationError
 from pymc_softplus.families import FAMILIES
 from pymc_softplus.families.base import Family
 from pymc_softplus.families.sample import Estimate
-from pymc_softplus.links import LINKS, Link
+from pymc_softplus.links import LINKS, Link, Logistic
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.priors import Prior, TermPriors
 from pymc_softplus.model.specification import specify
@@ -28,12 +29,17 @@ from pymc_softplus.results.posterior import Posterior
 
 FORMAT_VERSION = 2
 _VERSION_KEY, _MODEL_KEY = "pymc_softplus_format", "pymc_softplus_model"
+_EXCEEDANCE = "exceedance"
 _NOTES = ("cautions", "tuning", "conflicts", "has_current_priors")
 Families = Family | Iterable[Family] | Mapping[str, Family] | None
 
 
 def _encode_link(link: Link) -> list[Any]:
-    return [link.name, link.sharpness] if link.sharpness_name else [link.name]
+    return (
+        [link.name, *map(float, astuple(link))]
+        if isinstance(link, Logistic)
+        else [link.name, *astuple(link)]
+    )
 
 
 def _decode_link(stored: list[Any]) -> Link:
@@ -80,11 +86,7 @@ def _describe(posterior: Posterior) -> Json:
     }
 
 
-def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
-    """Write beside the target and rename, so that a failure leaves any old file whole."""
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(errno.ENOENT, "Create the folder first", str(target.parent))
+def _contents(posterior: Posterior) -> tuple[Json, dict[str, xr.Dataset]]:
     variables, table = stored_table.encode(posterior.rows.frame)
     groups = containers.groups(posterior) | {"constant_data": xr.Dataset(variables)}
     if "observed_data" in groups and groups["observed_data"]["obs"].dtype.kind not in "iuf":
@@ -92,8 +94,20 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
         groups["observed_data"] = observed.assign_coords(
             obs=[str(x) for x in observed.indexes["obs"]]
         )
-    described = json.dumps(_describe(posterior) | {"table": table})
-    root = xr.Dataset(attrs={_VERSION_KEY: FORMAT_VERSION, _MODEL_KEY: described})
+    described = _describe(posterior) | {"table": table}
+    if posterior.exceedance:
+        described[_EXCEEDANCE], own = _contents(posterior.exceedance)
+        groups |= {f"{_EXCEEDANCE}_{name}": group for name, group in own.items()}
+    return described, groups
+
+
+def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
+    """Write beside the target and rename, so that a failure leaves any old file whole."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, "Create the folder first", str(target.parent))
+    described, groups = _contents(posterior)
+    root = xr.Dataset(attrs={_VERSION_KEY: FORMAT_VERSION, _MODEL_KEY: json.dumps(described)})
     checksums = {
         f"/{name}": {variable: {"fletcher32": True} for variable in group.data_vars}
         for name, group in groups.items()
@@ -155,7 +169,7 @@ def _family(stored: Json, given: Families) -> Family:
     return family
 
 
-def _restore(tree: xr.DataTree, stored: Json, families: Families) -> Posterior:
+def _restore(tree: xr.DataTree, stored: Json, families: Families, prefix: str = "") -> Posterior:
     parameters, is_format_1 = stored["parameters"], tree.attrs[_VERSION_KEY] == 1
     for each in parameters.values() if is_format_1 else ():
         each["formula"] = migration.formula_from_format_1(each["formula"])
@@ -177,14 +191,17 @@ def _restore(tree: xr.DataTree, stored: Json, families: Families) -> Posterior:
     mode, plug_in = (
         {k: np.array(v) for k, v in stored[key].items()} for key in ("mode", "plug_in")
     )
-    values = {name: tree["posterior"][name].to_numpy() for name in plug_in}
+    values = {name: tree[f"{prefix}posterior"][name].to_numpy() for name in plug_in}
     for name, dims, _ in (each for design in binding.designs.values() for each in design.variables):
         if values[name].shape[2:] != tuple(map(len, dims.values())):
             raise ValueError(f"{name} does not match the formula")
-    found = tree["sample_stats"].data_vars if stored["method"] == "nuts" else {}
+    found = tree[f"{prefix}sample_stats"].data_vars if stored["method"] == "nuts" else {}
     statistics = {str(name): x.to_numpy() for name, x in found.items()}
     draws = Draws(
         stored["method"], values, statistics, mode, plug_in, *map(stored.__getitem__, _NOTES)
     )
-    frame = stored_table.decode(tree["constant_data"].to_dataset(), stored["table"])
-    return Posterior(binding, binding.restored_rows(frame), draws)
+    frame = stored_table.decode(tree[f"{prefix}constant_data"].to_dataset(), stored["table"])
+    posterior = Posterior(binding, binding.restored_rows(frame), draws)
+    if _EXCEEDANCE in stored:
+        posterior.exceedance = _restore(tree, stored[_EXCEEDANCE], None, f"{_EXCEEDANCE}_")
+    return posterior

@@ -46,6 +46,7 @@ class Unseen(NamedTuple):
     seed: int = 0
     is_zero: bool = False
     all_zero: bool = False  # whether the fitted levels count as zero too
+    is_allowed: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,33 @@
+"""The Bernoulli family."""
+
+import math
+
+import numpy as np
+
+from pymc_softplus._kernel import Expr, log, where
+from pymc_softplus.families.base import Family, Parameter
+from pymc_softplus.families.probability import tail_fields
+from pymc_softplus.families.sample import Estimate, Sample
+from pymc_softplus.ops.special import log1m
+
+
+def _logp(y: Expr, p: Expr) -> Expr:
+    return where(y == 1, log(p), where(y == 0, log1m(p), -math.inf))
+
+
+def share_of_successes(sample: Sample) -> dict[str, Estimate]:
+    """Return the pooled probability, kept off 0 and 1. The exposure holds the trials."""
+    return {
+        "p": Estimate((sample.weights @ sample.y + 0.5) / (sample.weights @ sample.exposure + 1))
+    }
+
+
+BERNOULLI = Family(
+    name="bernoulli",
+    parameters=(Parameter("p", "logistic", "unit"),),
+    start=share_of_successes,
+    mean=lambda p: p,
+    variance=lambda p: p * (1 - p),
+    quantile=lambda q, p: np.where(q > 1 - p, 1.0, 0.0),
+    **tail_fields("binary", _logp, lambda y, p: (log1m(p), log(p))),
+)

@@ -1,0 +1,60 @@
+"""``event=``: a response that is either seen, or known to be exceeded."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_softplus._kernel import Expr, where
+from pymc_softplus.families.support import Support
+from pymc_softplus.formula.features import Feature
+from pymc_softplus.formula.table import numbers
+from pymc_softplus.response.censoring import RESPONSE, Censoring, Marks, column_name
+from pymc_softplus.response.columns import refuse_rows
+
+_EVENT = "response_event"
+
+
+@dataclass(frozen=True)
+class Event(Censoring):
+    """``column`` is 1 where the response was seen."""
+
+    column: str
+    option = "event"
+
+    @classmethod
+    def specify(cls, values: Support, feature: Feature, given: object) -> Self:
+        return cls(values, column_name(cls.option, given))
+
+    @property
+    def given(self) -> str:
+        return self.column
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.column]
+
+    @property
+    def opens(self) -> tuple[bool, bool]:
+        return False, True
+
+    def read(self, frame: pd.DataFrame, y: np.ndarray) -> Marks:
+        seen, name = numbers(frame[self.column]), repr(self.column)
+        rule = (
+            f"event column {name} must be 1 where the response was seen and 0 where it is censored"
+        )
+        top = seen.max(initial=1)
+        fix = f"If {top:g} marks an event, write data[{name}] = data[{name}] == {top:g}"
+        refuse_rows(frame, (seen != 0) & (seen != 1), rule, fix, seen)
+        return {RESPONSE: y, _EVENT: seen}
+
+    def blank(self, rows: int) -> Marks:
+        return {_EVENT: np.ones(rows)}
+
+    def ends(self, marks: Mapping[str, Expr]) -> tuple[Expr, Expr]:
+        y, is_seen = marks[RESPONSE], marks[_EVENT] == 1
+        beyond = where(y == 0, 1e-300, y) if self.values.has_atom else y + self.values.step
+        return where(is_seen, y, beyond), where(is_seen, y, math.inf)
