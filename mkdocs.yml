@@ -8,6 +8,8 @@ nav:
   - links.md
   - coefficients.md
   - models.md
+  - censoring.md
+  - extremes.md
   - blocks.md
   - priors.md
   - checking.md

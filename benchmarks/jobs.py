@@ -115,7 +115,7 @@ def surface(rows: int) -> Job:
 
 
 def amounts(family: str, rows: int = 20_000) -> Job:
-    """Give Weibull durations of which a third are censored, or Tweedie costs, on four covariates."""
+    """Give Weibull durations of which a third are censored, or Tweedie costs."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(rows, 4)), columns=[f"x{k}" for k in range(4)])
     terms, mu = {"mu": list(data)}, np.logaddexp(0, 3 * (3 + data @ [0.6, -0.4, 0.3, 0.1])) / 3

@@ -19,9 +19,6 @@ _BAMBI_FAMILIES = {
     "normal": "gaussian",
     "poisson": "poisson",
 }
-import os
-
-CENTRED = os.environ.get("C")
 
 
 def _response(eta: Any, spec: Predictor) -> Any:
@@ -35,11 +32,16 @@ def _smooth(name: str, sd: Any, **size: Any) -> Any:
     return pm.Normal(name, 0, pm.HalfStudentT(f"{name}_scale", nu=3, sigma=sd), **size)
 
 
+def _is_centred(group: np.ndarray) -> bool:
+    """Choose the form that samples better: large groups fix their own effects."""
+    return bool(np.median(np.bincount(group)) >= 30)
+
+
 def _varying(name: str, sd: float, group: np.ndarray, columns: np.ndarray) -> Any:
     """Give an intercept and a slope for each group. With two, LKJ(1) is a uniform correlation."""
     sds = pm.HalfStudentT(f"{name}_sds", nu=3, sigma=sd, shape=2)
-    cor, size = pm.Uniform(f"{name}_cor", -1, 1), group.max() + 1
-    if CENTRED:
+    cor, size = pm.Uniform(f"{name}_cor", -1, 1), int(group.max()) + 1
+    if _is_centred(group):
         first = pm.Normal("first__", 0, sds[0], shape=size)
         second = pm.Normal("second__", cor * first * sds[1] / sds[0], sds[1] * pt.sqrt(1 - cor**2))
     else:
@@ -152,7 +154,8 @@ def _bambi_model(job: Job) -> Any:
     family = _BAMBI_FAMILIES.get(job.family) or bambi.Family(
         job.family, bambi.Likelihood(job.family, parameters, parameters[0], likelihood), links
     )
-    options = {"extra_namespace": matrices, "noncentered": not CENTRED}
+    slopes = job.predictors[parameters[0]].slopes
+    options = {"extra_namespace": matrices, "noncentered": not (slopes and _is_centred(slopes[0]))}
     return bambi.Model(bambi.Formula(*formulas), data, family, priors, links, **options)
 
 

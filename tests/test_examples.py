@@ -56,7 +56,9 @@ def test_code_in_the_docs_runs(page):
         ("demo", None, r"exp +1 +-32\d\d\.\d .* -9[789]\.\d"),
         ("crabs", "crabs.csv", r"NB, exp +3 +7(39|40)"),
         ("rents", "rent99.csv", r"softplus +0 +3928"),
-        ("bike_rentals", None, r"exp +\d +396\d\d"),
+        ("bike_rentals", None, r"exp, one curve +2 "),
+        ("survival_times", None, r"female +1[2-8]\d\."),
+        ("return_levels", None, r"1960 +1[1-5]\d\."),
         ("breach_sizes", None, r"no covariates +66\d\d"),
     ],
 )
@@ -73,7 +75,10 @@ def paper_data_if_needed(request, table):
 @short_runs
 @pytest.mark.parametrize(
     "name, expected",
-    [("doctor_visits", "rule out multiplicative"), ("hierarchical", r"effect: -1\.\d+ to -0\.")],
+    [
+        ("doctor_visits", "rule out multiplicative"),
+        ("hierarchical", r"(?s)dose +-(0\.[89]|1\.[01]).*softplus +0 "),
+    ],
 )
 def test_examples_print(example, name, expected):
     assert re.search(expected, output_of(example(name).main, draws=200))

@@ -96,7 +96,7 @@ def sinh_arcsinh(mu, sigma, nu, tau):
 
     return Continuous(
         cdf=lambda y: stats.norm.cdf(score(y)),
-        logpdf=lambda y: stats.norm.logpdf(score(y)) + np.log(score(y + 1e-20j).imag / 1e-20),
+        logpdf=lambda y: stats.norm.logpdf(score(y)) + np.log(np.imag(score(y + 1e-20j)) / 1e-20),
         ppf=lambda q: value(stats.norm.ppf(q)),
         mean=lambda: moment(1),
         var=lambda: moment(2) - moment(1) ** 2,

@@ -53,6 +53,15 @@ def test_format_1_gives_the_answers_it_gave_when_it_was_written():
     assert fit.dic().dic == pytest.approx(expected["dic"], rel=1e-12)
 
 
+def test_format_2_gives_the_answers_it_gave_when_it_was_written():
+    fit = pms.load(FIXTURES / "format_2.nc")
+    expected = json.loads((FIXTURES / "format_2.json").read_text())
+    assert fit.summary().index.get_level_values("term").tolist() == expected["terms"]
+    np.testing.assert_allclose(fit.summary()["mean"], expected["mean"], rtol=1e-12)
+    np.testing.assert_allclose(fit.return_level(expected["rows"]), expected["return_level"], 1e-10)
+    assert fit.dic().dic == pytest.approx(expected["dic"], rel=1e-10)
+
+
 def test_format_1_transforms_replay_on_new_rows_also_after_saving_again(tmp_path):
     expected = json.loads((FIXTURES / "format_1_transforms.json").read_text())
     fit = pms.load(FIXTURES / "format_1_transforms.nc")

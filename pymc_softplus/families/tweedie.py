@@ -117,7 +117,7 @@ def _quantile(q: np.ndarray, mu: np.ndarray, phi: np.ndarray, power: np.ndarray)
         low[active[step > 0]], high[active[step < 0]] = now[step > 0], now[step < 0]
         new, ends = now + step.clip(-20, 20), (low[active], high[active])
         t[active] = np.where((new >= ends[0]) & (new <= ends[1]), new, (ends[0] + ends[1]) / 2)
-        active = active[(abs(step) > 1e-7) & (ends[1] - ends[0] > 1e-13)]
+        active = active[(abs(step) > 1e-6) & (ends[1] - ends[0] > 1e-13)]
     return np.where(1 - q < positive, np.where(q < 1, np.exp(t), np.inf), 0).reshape(
         arrays[0].shape
     )

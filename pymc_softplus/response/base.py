@@ -118,18 +118,14 @@ class Response:
         """Return the log cdf of the response as it is recorded."""
         return self.view.logcdf(y, *self._given(marks, parameters))
 
-    def tails(self, marks: Marks, parameters: Arrays) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log probability below and above what was observed."""
-        family, (low, high), given = (
-            self.family,
-            self.view.ends(marks),
-            self._given(marks, parameters),
-        )
-        low, (_, origin, arguments) = family.values.just_below(low), given
+    def tail(self, marks: Marks, parameters: Arrays, is_upper: bool) -> np.ndarray:
+        """Return the log probability below, or above, what was observed."""
+        family, (low, high) = self.family, self.view.ends(marks)
+        _, origin, arguments = given = self._given(marks, parameters)
+        y, end = high if is_upper else family.values.just_below(low), np.array(np.inf)
         if self.view.truncation is None:
-            return family.logcdf(low - origin, *arguments), family.logsf(high - origin, *arguments)
-        end = np.array(np.inf)
-        return self.view.log_share(-end, low, *given), self.view.log_share(high, end, *given)
+            return (family.logsf if is_upper else family.logcdf)(y - origin, *arguments)
+        return self.view.log_share(*((y, end) if is_upper else (-end, y)), *given)
 
     def is_probability(self, marks: Marks) -> np.ndarray:
         """Tell in which rows the likelihood is a probability, and not a density."""

@@ -11,6 +11,7 @@ from pymc_softplus.results.criteria import log_mean_exp
 from pymc_softplus.results.posterior import Posterior
 
 _BARS = 40
+_SMALL_TAIL = np.log(1e-4)
 _ROOTOGRAM_DRAWS = 200
 
 
@@ -20,13 +21,18 @@ def _tails(posterior: Posterior) -> np.ndarray:
         at, response = posterior.on(), posterior.binding.response
         tails = np.empty((3, len(at.rows)))
         for part in at.chunks():
-            marks, of = at.rows.marks_in(part), np.full((1, 1), -np.inf)
+            marks, parameters = at.rows.marks_in(part), at.parameters(part)
+            below, of, above = tails[:, part]
+            has_mass, of[:] = response.is_probability(marks), -np.inf
+            if has_mass.any():
+                of[has_mass] = np.broadcast_to(log_mean_exp(at.log_likelihood(part)), of.shape)[
+                    has_mass
+                ]
             with np.errstate(all="ignore"):
-                below, above = response.tails(marks, at.parameters(part))
-            if (has_mass := response.is_probability(marks)).any():
-                of = np.where(has_mass, at.log_likelihood(part), of)
-            for tail, draws in zip(tails, (below, of, above), strict=True):
-                tail[part] = log_mean_exp(draws)
+                below[:] = log_mean_exp(response.tail(marks, parameters, False))
+                above[:] = np.log(-np.expm1(np.logaddexp(below, of)))
+                if not np.all(above > _SMALL_TAIL):  # which has lost digits as a complement
+                    above[:] = log_mean_exp(response.tail(marks, parameters, True))
         posterior.cache["tails"] = tails
     return posterior.cache["tails"]
 
