@@ -74,6 +74,15 @@ def test_a_threshold_by_column_and_a_rate_of_its_own(losses):
     assert fit.plot_return_levels(at={"g": "b", "cut": 5}).get_xscale() == "log"
 
 
+def test_intervals_above_a_negative_threshold_keep_their_ends(losses):
+    data = pd.DataFrame({"y": np.floor(losses["y"][:300]) - 5}).eval("upper = y + 1")
+    model = pms.GeneralizedParetoRegression("y ~ 1", threshold=-5, interval="upper", links=LIGHT)
+    fit = model.fit(data, **QUIET)
+    scipy = stats.genpareto(pooled(fit, "xi_coef"), -5, np.exp(pooled(fit, "sigma_coef")))
+    expected = scipy.sf(data["y"]) - scipy.sf(data["upper"])
+    np.testing.assert_allclose(np.exp(np.vstack(fit.log_likelihood())), expected, rtol=1e-8)
+
+
 def test_terms_that_fail_below_the_threshold_give_a_pooled_rate_with_a_notice(losses):
     data = losses.assign(x=np.where(losses["y"] > 3, np.arange(6000) % 5 + 1, 0))
     with pytest.warns(UserWarning, match="pooled.*exceedance="):

@@ -21,6 +21,7 @@ class Support:
     low: float = 0.0
     high: float = np.inf
     has_atom: bool = False  # whether zero has a probability of its own, beside a density
+    is_relative: bool = False  # whether ``low`` is measured from a threshold
     fix: str = "choose a family that allows them"
 
     @property
@@ -91,5 +92,5 @@ SUPPORTS = {
         high=1,
         fix="write the response as a comparison, such as I(y == 2)",
     ),
-    "excess": Support("finite", np.isfinite),
+    "excess": Support("finite", np.isfinite, is_relative=True),
 }

@@ -78,7 +78,7 @@ class Response:
         values, kind = self.family.values, self.view.censoring
         if kind:
             low, high = self.view.ends({k: marks[k] for k in (RESPONSE, *kind.blank(0))})
-            is_open = (low < high) & np.array([low <= values.low, high >= values.high])
+            is_open = (low < high) & np.array([low <= kind.values.low, high >= values.high])
             if is_open.all(axis=1).any() or (kind.is_one_sided and np.all(low < high)):
                 raise DataError(
                     f"some rows must be seen, but with {kind.option}={kind.given!r} all {len(low)} "
@@ -125,7 +125,8 @@ class Response:
         y, end = high if is_upper else family.values.just_below(low), np.array(np.inf)
         if self.view.truncation is None:
             return (family.logsf if is_upper else family.logcdf)(y - origin, *arguments)
-        return self.view.log_share(*((y, end) if is_upper else (-end, y)), *given)
+        low, high = (y, end) if is_upper else (-end, y)
+        return self.view.log_share(low, high, *given)
 
     def is_probability(self, marks: Marks) -> np.ndarray:
         """Tell in which rows the likelihood is a probability, and not a density."""

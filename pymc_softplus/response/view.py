@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -37,6 +37,7 @@ class View:
     @classmethod
     def specify(cls, family: Family, feature: Feature, options: Mapping[str, Any]) -> Self:
         values, kinds = family.values, [kind for kind in _KINDS if kind.option in options]
+        values = replace(values, low=-math.inf) if values.is_relative else values
         if len(kinds) > 1:
             raise SpecificationError(
                 f"give one kind of censoring, but not {listing(kind.option for kind in kinds)} "
