@@ -106,7 +106,7 @@ def test_tail_risk_is_unconditional(breach_fit):
         found = breach_fit.expected_shortfall(BREACHES, q=0.99, exceedance_rate="rate")
     np.testing.assert_allclose(found["lower"], np.sort(shortfall, axis=0)[99], rtol=1e-9)
     with pytest.raises(pms.SpecificationError, match="1 - exceedance rate"):
-        breach_fit.value_at_risk(q=0.5)
+        breach_fit.value_at_risk(q=0.2)
 
 
 def test_pareto_answers_are_on_the_responses_scale(breach_fit):

@@ -89,7 +89,7 @@ def tail_risk(rows: Rows, q: Numbers, rate: Rate, level: float, shortfall: bool)
                 least = predictions.summarised(at, name, lambda x: draws(x, -1e300), level)
             slack = 0.02 * (table["estimate"] - table["lower"]).fillna(0).clip(upper=1e299)
             table = table.mask((table - least).gt(slack.to_numpy(), axis=0))
-        if np.any(q < 1 - known - 1e-15) and (not chance or table.isna().all(axis=None)):
+        if np.any(q < 1 - known - 1e-15) and (not chance or table["estimate"].isna().all()):
             raise SpecificationError(
                 f"q must be at least 1 - exceedance rate = {1 - known.min():.6g}, but is {q}: "
                 "the model says nothing below its threshold. Raise q or lower the threshold."
