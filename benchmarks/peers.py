@@ -18,7 +18,6 @@ _BAMBI_FAMILIES = {
     "negative_binomial": "negativebinomial",
     "normal": "gaussian",
     "poisson": "poisson",
-    "weibull": "weibull",
 }
 
 
@@ -128,12 +127,6 @@ def _bambi_model(job: Job) -> Any:
     import bambi
 
     formulas, priors, links, matrices, data = [], {}, {}, {}, job.data[["y"]].copy()
-    response = "y"
-    if "seen" in job.data:
-        response, data["status"] = (
-            "censored(y, status)",
-            np.where(job.data["seen"], "none", "right"),
-        )
     for name, spec in job.predictors.items():
         if not spec.columns.size:
             priors[name] = bambi.Prior("LogNormal", mu=spec.centre, sigma=spec.sd)
@@ -144,7 +137,7 @@ def _bambi_model(job: Job) -> Any:
         for k, basis in enumerate(spec.bases):
             matrices[f"smooth{k}"] = basis.copy  # the same for every parameter of a job
             own[f"smooth{k}()"] = bambi.Prior("Smooth", sd=spec.sd, dist=_smooth)
-        formulas.append(f"{name if formulas else response} ~ {' + '.join(own)}")
+        formulas.append(f"{name if formulas else 'y'} ~ {' + '.join(own)}")
         if spec.slopes:
             data["group"], data["slope"] = spec.slopes[0], spec.slopes[1][:, 1]
             formulas[-1] += " + (1 + slope | group)"

@@ -21,6 +21,8 @@ import numpy as np
 
 FITS = ["visits", "hurdle", "food", "breaches", "bikes", "10000", "100000"]
 FITS += ["sleep", "slopes", "weekend", "weibull", "tweedie"]
+# Bambi has no Tweedie, and finds no starting point for this censored Weibull.
+WITHOUT_BAMBI = ("weibull", "tweedie")
 # Warm fits shorter than the first, in seconds, are repeated; chains longer than the second are not.
 SHORT, LONG = 12, 60
 # Posteriors agree if every mean and sd is within this many Monte Carlo standard errors.
@@ -100,7 +102,11 @@ def gap(ours: dict[str, list[float]], theirs: dict[str, list[float]]) -> tuple[f
 def fits(name: str, run: Runner) -> list[str]:
     """Print each contender's figures and our lead over the better peer; return disagreements."""
     figures, ours, disagreements = [], {}, []
-    for who in ["ours", "hand", *["bambi"] * bool(find_spec("bambi") and name != "tweedie")]:
+    for who in [
+        "ours",
+        "hand",
+        *["bambi"] * bool(find_spec("bambi") and name not in WITHOUT_BAMBI),
+    ]:
         cold = run("sample", who, "full", "1")
         warm = warm_fit(run, who, "twice" if name == "visits" else "full", cold)
         ours = ours or cold["moments"]
