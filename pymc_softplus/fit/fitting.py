@@ -24,9 +24,10 @@ def fit_table(specification: Specification, data: Table, options: Options) -> Fi
     posterior.exceedance = exceedance_of(posterior.binding, table, options)
     warn_if_unconverged(posterior)
     warn_of_conflicts(posterior)
-    with hold_warnings() as notices:
-        for check in (warn_if_unconverged, warn_of_conflicts) if posterior.exceedance else ():
-            check(posterior.exceedance or posterior)
-    for message, category in notices:
-        warn(f"fit.exceedance, whose terms exceedance='~ ...' sets: {message}", category)
+    if posterior.exceedance:
+        with hold_warnings() as notices:
+            warn_if_unconverged(posterior.exceedance)
+            warn_of_conflicts(posterior.exceedance)
+        for message, category in notices:
+            warn(f"fit.exceedance, whose terms exceedance='~ ...' sets: {message}", category)
     return Fit(posterior)

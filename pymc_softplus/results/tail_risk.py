@@ -22,35 +22,37 @@ from pymc_softplus.results.posterior import Posterior
 Rate = float | str | None
 
 
-class Rows(NamedTuple):
+class WithChance(NamedTuple):
     """Rows under the draws of a fit, and under those of its exceedance regression if it has one."""
 
     at: Evaluation
     chance: Evaluation | None
 
 
-def with_chance(posterior: Posterior, at: Evaluation) -> Rows:
+def with_chance(posterior: Posterior, at: Evaluation) -> WithChance:
     """Add the exceedance regression on the same rows, whose frame holds its columns."""
     if (other := posterior.exceedance) is None:
-        return Rows(at, None)
+        return WithChance(at, None)
     with hold_warnings():  # labels have been matched, and ranges checked, for the Pareto fit
         rows = other.binding.new_rows(at.rows.frame, ["p"], at.unseen.is_allowed)
-    return Rows(at, other.on(rows).with_unseen(at.unseen))
+    return WithChance(at, other.on(rows).with_unseen(at.unseen))
 
 
 def on_table(
     posterior: Posterior, data: Table | None, rate: Rate, new_groups: str, seed: Seed
-) -> Rows:
+) -> WithChance:
     """Prepare a caller's table."""
     if rate is not None:
         also = [rate] if isinstance(rate, str) else []
-        return Rows(posterior.on_table(data, new_groups, seed, also=also), None)
+        return WithChance(posterior.on_table(data, new_groups, seed, also=also), None)
     return with_chance(
         posterior, posterior.on_table(data, new_groups, seed, also=posterior.rate_columns)
     )
 
 
-def tail_risk(rows: Rows, q: Numbers, rate: Rate, level: float, shortfall: bool) -> pd.DataFrame:
+def tail_risk(
+    rows: WithChance, q: Numbers, rate: Rate, level: float, shortfall: bool
+) -> pd.DataFrame:
     """Summarise a Pareto fit's unconditional quantile, or its mean beyond that quantile."""
     (at, chance), name = rows, "expected shortfall" if shortfall else "value at risk"
     family, response = at.family, at.binding.response
@@ -104,7 +106,9 @@ def tail_risk(rows: Rows, q: Numbers, rate: Rate, level: float, shortfall: bool)
     return predictions.for_each("q", q, one)
 
 
-def return_level(rows: Rows, period: Numbers, per_period: float, level: float) -> pd.DataFrame:
+def return_level(
+    rows: WithChance, period: Numbers, per_period: float, level: float
+) -> pd.DataFrame:
     """Summarise the value that is exceeded once in ``period * per_period`` rows."""
 
     def one(period: float) -> pd.DataFrame:
