@@ -20,3 +20,5 @@ Level: TypeAlias = str | int | float
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 Json: TypeAlias = dict[str, Any]
 Container: TypeAlias = xr.DataTree  # or ArviZ 0.x's InferenceData
+# Some rows of a table
+Part: TypeAlias = slice | np.ndarray

@@ -1,6 +1,5 @@
 """ArviZ 0.x and 1.x."""
 
-import warnings
 from collections.abc import Mapping
 from importlib.metadata import version
 
@@ -58,20 +57,23 @@ def rhat(draws: np.ndarray) -> np.ndarray:
     return _diagnose("rhat", draws, "rank")
 
 
-def psis(log_likelihood: np.ndarray, r_eff: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return ArviZ's leave-one-out log weights and Pareto k for a (row, draw) array."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # the caller reports k once for all chunks
-        if ARVIZ_1:
-            from arviz_stats.base import array_stats
+def pareto_tail_length(draws: int, r_eff: float) -> int:
+    """Return how many of the largest importance weights ArviZ smooths, at most."""
+    length = min(draws / 5, 3 * (draws / r_eff) ** 0.5)
+    return int(np.floor(length) if ARVIZ_1 else np.ceil(length))
 
-            try:
-                return array_stats.psislw(log_likelihood, r_eff=r_eff, axis=-1)
-            except ValueError:  # a tail is too short or all tied, which 0.x reports as k = inf
-                if len(log_likelihood) == 1:
-                    return -log_likelihood, np.array([np.inf])
-                halves = [psis(half, r_eff) for half in np.array_split(log_likelihood, 2)]
-                return np.vstack([x for x, _ in halves]), np.hstack([k for _, k in halves])
-        import arviz as az
 
-        return az.psislw(-log_likelihood, r_eff)
+def pareto_tails(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each line's cut-off and its number of tail values, from ascending log weights.
+
+    ArviZ 0.x leaves out those that tie with the cut-off, or underflow. 1.x takes all or none.
+    """
+    if ARVIZ_1:
+        return logs[:, 0], (logs.shape[1] - 1) * (logs[:, 1:] < 0).any(axis=1)
+    cut = np.maximum(logs[:, 0], np.log(np.finfo(float).tiny))
+    return cut, (logs > cut[:, None]).sum(axis=1)
+
+
+def pareto_k_as_reported(k: np.ndarray, has_spread: np.ndarray) -> np.ndarray:
+    """ArviZ 1.x gives NaN if the lowest quarter of a tail is tied, and infinity on a failure."""
+    return np.where(has_spread, np.where(np.isnan(k), np.inf, k), np.nan) if ARVIZ_1 else k

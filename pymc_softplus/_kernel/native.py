@@ -1,4 +1,4 @@
-"""Compile expressions to machine code and run them on NumPy arrays."""
+"""Compile expressions to machine code, and call it."""
 
 import ctypes
 import threading
@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import llvmlite.binding as llvm
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pymc_softplus._kernel.expression import Expr
-from pymc_softplus._kernel.llvm import FLOATS, SINGLE, WIDE, loop_source
+from pymc_softplus._kernel.llvm import SINGLE, WIDE, loop_source
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 
@@ -69,20 +68,3 @@ def run_loop(loop: NativeLoop, outer: int, rows: int, arrays: Sequence[np.ndarra
         dtype=np.int64,
     )
     loop.function(outer, rows, table.ctypes.data)
-
-
-def evaluate(root: Expr, *values: ArrayLike) -> np.ndarray:
-    """Evaluate an expression on arrays that broadcast together."""
-    arrays = [np.asarray(value, dtype=np.float64) for value in values]
-    result = np.empty(np.broadcast_shapes(*(array.shape for array in arrays)))
-    if result.size == 0:
-        return result
-    if result.ndim > 2 or result.shape[-1:] == (1,):
-        arrays = [x if x.size == 1 else np.broadcast_to(x, result.shape) for x in arrays]
-        arrays, grid = [x.reshape(1, -1) for x in arrays], result.reshape(1, -1)
-    else:
-        grid = np.atleast_2d(result)
-    arrays = [np.ascontiguousarray(np.atleast_2d(array)) for array in arrays]
-    layout = "".join(SINGLE if array.shape[1] == 1 else FLOATS for array in arrays)
-    run_loop(compile_loop([root], layout, FLOATS), grid.shape[0], grid.shape[1], [*arrays, grid])
-    return result

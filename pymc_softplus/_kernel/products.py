@@ -19,7 +19,10 @@ BAND = 4
 
 def dense_product(vector: Numeric, matrix: Numeric) -> Numeric:
     """Return ``vector @ matrix``, for a tensor or for an array of vectors."""
-    return _DenseProduct()(vector, matrix) if isinstance(vector, Variable) else vector @ matrix
+    if isinstance(vector, Variable):
+        return _DenseProduct()(vector, matrix)
+    # A table of results has each of its columns in one piece, as a sparse product gives them.
+    return (matrix.T @ vector.T).T if vector.ndim == 2 else vector @ matrix
 
 
 def _columns(values: Numeric, first: Numeric) -> Numeric:
@@ -43,7 +46,7 @@ def band_product(vector: Numeric, values: Numeric, first: Numeric) -> Numeric:
         return _BandProduct()(vector, values, first, vector.shape[0])
     matrix = band_matrix(values, first, vector.shape[-1])
     is_narrow = matrix.shape[1] < 20 * values.shape[1]  # so that a dense product is quicker
-    return vector @ matrix.toarray().T if is_narrow else (matrix @ vector.T).T
+    return dense_product(vector, matrix.toarray().T) if is_narrow else (matrix @ vector.T).T
 
 
 class _Product(OwnForms, Op):

@@ -8,10 +8,11 @@ from pytensor.graph.basic import Apply
 from pytensor.scalar.basic import ScalarOp, ScalarType, as_scalar, get_scalar_type
 
 from pymc_softplus._compat.pytensor import NumbaForm
+from pymc_softplus._kernel.arrays import evaluate
 from pymc_softplus._kernel.base import OwnForms, cache_key
 from pymc_softplus._kernel.expression import Expr, derivative, to_primitives, walk
 from pymc_softplus._kernel.llvm import SINGLE
-from pymc_softplus._kernel.native import compile_loop, evaluate
+from pymc_softplus._kernel.native import compile_loop
 from pymc_softplus._kernel.numba_form import from_lines
 from pymc_softplus._kernel.sums import Recurrence
 from pymc_softplus._types import Tensor

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_softplus._kernel.arrays import evaluate
 from pymc_softplus._kernel.expression import Expr, ScalarFunction, trace
-from pymc_softplus._kernel.native import evaluate
 from pymc_softplus._kernel.scalar import Kernel
 from pymc_softplus._types import Numeric, Tensor, TensorLike
 

@@ -27,12 +27,13 @@ from pymc_softplus.distributions.base import (
     parameter,
     positive,
 )
-from pymc_softplus.distributions.counts import Hurdle, draw_poisson, hurdle_logp, log_mixture
+from pymc_softplus.distributions.counts import draw_poisson
 from pymc_softplus.distributions.negative_binomial import (
     NEGATIVE_BINOMIAL,
     capped,
     negative_binomial_logp,
 )
+from pymc_softplus.distributions.zeros import Hurdle, hurdle_logp, log_mixture
 from pymc_softplus.ops.lifting import is_above_zero, through_links
 from pymc_softplus.ops.special import log1p_over_x, truncated_excess
 

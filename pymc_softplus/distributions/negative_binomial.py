@@ -29,11 +29,11 @@ from pymc_softplus.distributions.base import (
     filled,
     positive,
 )
+from pymc_softplus.distributions.count_tails import Counts
 from pymc_softplus.distributions.counts import (
     HUGE,
     POISSON,
     TINY,
-    Counts,
     draw_poisson,
     only_counts,
     saddle_point,
@@ -134,6 +134,8 @@ NEGATIVE_BINOMIAL = Counts(
     cdf=lambda y, mu, alpha: _tail(y, mu, alpha, upper=False),
     sf=lambda y, mu, alpha: _tail(y, mu, alpha, upper=True),
     variance=lambda mu, alpha: mu + mu * np.where(mu > 0, mu / alpha, 0),
+    ratio=lambda y, mu, alpha: (y + capped(alpha)) / (y + 1) * (mu / (mu + capped(alpha))),
+    parameters=2,
 )
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from pymc_softplus._kernel import Expr, ScalarFunction, exp
-from pymc_softplus.distributions.counts import Counts, ZeroInflated
+from pymc_softplus.distributions.count_tails import Counts
+from pymc_softplus.distributions.zeros import ZeroInflated
 from pymc_softplus.errors import DataError
 from pymc_softplus.families.base import Parameter
 from pymc_softplus.families.sample import Estimate, Sample

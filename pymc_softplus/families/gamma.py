@@ -1,20 +1,32 @@
 """The Gamma family, with mean mu and shape alpha."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special as sc
 
-from pymc_softplus._kernel import Expr, log, on_arrays
-from pymc_softplus.distributions.counts import UNDERFLOW
+from pymc_softplus._kernel import Expr, log, on_arrays, only_if
+from pymc_softplus.distributions.counts import HUGE
+from pymc_softplus.distributions.shortcuts import LARGEST_SHAPE, UNDERFLOW, Shortcut, along_a_curve
 from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.families.sample import Estimate, Sample
-from pymc_softplus.ops.incomplete import gamma_front, gamma_tails
+from pymc_softplus.ops.incomplete import Tails, gamma_front, gamma_tails
 
 
 def _logp(y: Expr, mu: Expr, alpha: Expr) -> Expr:
     return gamma_front(alpha, (y - mu) / mu, log(y) - log(mu)) - log(y)
 
 
-def _log_tail(y: np.ndarray, mu: np.ndarray, alpha: np.ndarray, upper: bool) -> np.ndarray:
+def _tails(y: Expr, mu: Expr, alpha: Expr) -> Tails:
+    return gamma_tails(alpha, alpha * y / mu, log(alpha) + log(y) - log(mu))
+
+
+def _quick_tail(upper: bool, y: Expr, mu: Expr, alpha: Expr) -> Expr:
+    is_usual = (y > 0) & (y < HUGE * mu) & (alpha > 0.01) & (alpha < LARGEST_SHAPE)
+    return _tails(only_if(is_usual, y), mu, alpha)[upper]
+
+
+def _log_tail(upper: bool, y: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     y, mu, alpha = np.broadcast_arrays(np.maximum(y, 0.0), mu, alpha)
     x = alpha * y / mu
     tail = np.array((sc.gammaincc if upper else sc.gammainc)(alpha, x))
@@ -28,6 +40,13 @@ def _log_tail(y: np.ndarray, mu: np.ndarray, alpha: np.ndarray, upper: bool) -> 
         area = np.exp(-x * (np.expm1(step) - step)) @ weights[:, None] / abs(x - alpha)
         tail[lost] = (on_arrays(_logp, y, mu, alpha) + np.log(y * area))[:, 0]
     return tail
+
+
+def _quantile(q: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    def of_unit_mean(alpha: np.ndarray) -> np.ndarray:
+        return sc.gammaincinv(alpha, q) / alpha
+
+    return mu * (of_unit_mean(alpha) if np.ndim(q) else along_a_curve(of_unit_mean, alpha))
 
 
 def shape_from_logs(variance: float) -> float:
@@ -46,12 +65,12 @@ GAMMA = Family(
     support="positive",
     takes_exposure=True,
     logp=_logp,
-    tails=lambda y, mu, alpha: gamma_tails(alpha, alpha * y / mu, log(alpha) + log(y) - log(mu)),
+    tails=_tails,
     start=_start,
     mean=lambda mu, alpha: mu,
     variance=lambda mu, alpha: mu**2 / alpha,
-    logcdf=lambda y, mu, alpha: _log_tail(y, mu, alpha, upper=False),
-    logsf=lambda y, mu, alpha: _log_tail(y, mu, alpha, upper=True),
-    quantile=lambda q, mu, alpha: mu / alpha * sc.gammaincinv(alpha, q),
+    logcdf=Shortcut(partial(_quick_tail, False), partial(_log_tail, False), 3),
+    logsf=Shortcut(partial(_quick_tail, True), partial(_log_tail, True), 3),
+    quantile=_quantile,
     draw=lambda rng, mu, alpha: rng.gamma(alpha, mu / alpha),
 )

@@ -3,8 +3,9 @@
 import numpy as np
 
 from pymc_softplus._kernel import Expr, log, log1p, where
-from pymc_softplus.distributions.counts import POISSON, Hurdle, hurdle_logp, poisson_logp
+from pymc_softplus.distributions.counts import POISSON, poisson_logp
 from pymc_softplus.distributions.hurdle import draw_hurdle_negative_binomial
+from pymc_softplus.distributions.zeros import Hurdle, hurdle_logp
 from pymc_softplus.families.base import Family
 from pymc_softplus.families.counts import HURDLE_PSI, MU, count_fields, start_with_zeros
 from pymc_softplus.ops.special import truncated_excess

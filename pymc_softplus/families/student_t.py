@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import special as sc
 
-from pymc_softplus._kernel import Expr, as_expr, exp, log, log1p, on_arrays, where
+from pymc_softplus._kernel import Expr, as_expr, exp, log, log1p, on_arrays, only_if, where
+from pymc_softplus.distributions.shortcuts import Shortcut, along_a_curve
 from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.families.normal import NORMAL, location_and_scale
 from pymc_softplus.families.sample import Estimate, Sample
@@ -29,7 +30,7 @@ def _tails(y: Expr, mu: Expr, sigma: Expr, nu: Expr) -> Tails:
     return from_one_tail(z < 0, where(abs(z) < 1e-7, central, beyond))
 
 
-def _logcdf(z: np.ndarray, nu: np.ndarray) -> np.ndarray:
+def _exact_logcdf(z: np.ndarray, nu: np.ndarray) -> np.ndarray:
     z, nu = np.broadcast_arrays(z, nu)
     tail = np.array(np.log(sc.stdtr(nu, z)))
     lost = (tail < -640) & np.isfinite(z)
@@ -40,6 +41,20 @@ def _logcdf(z: np.ndarray, nu: np.ndarray) -> np.ndarray:
         area = (1 - np.expm1(-2 * nodes / nu) * nu / z**2) ** -0.5 @ weights[:, None]
         tail[lost] = (on_arrays(_logp, z, 0, 1, nu) + np.log(area * -(z / nu + 1 / z)))[:, 0]
     return tail
+
+
+def _quick_logcdf(z: Expr, nu: Expr) -> Expr:
+    is_usual = (abs(z) < 1e100) & (nu > 0.01) & (nu < 1e12)
+    return _tails(only_if(is_usual, z), as_expr(0), as_expr(1), nu).lower
+
+
+_logcdf = Shortcut(_quick_logcdf, _exact_logcdf, 2)
+
+
+def _quantile(q: np.ndarray, mu: np.ndarray, sigma: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    if np.ndim(q) or q == 0.5:
+        return mu + sigma * sc.stdtrit(nu, q)
+    return mu + sigma * np.sign(q - 0.5) * along_a_curve(lambda nu: abs(sc.stdtrit(nu, q)), nu)
 
 
 def _residual_logp(residual: Expr, mu: Expr, log_sigma: Expr, log_nu: Expr) -> Expr:
@@ -67,6 +82,6 @@ STUDENT_T = Family(
     ),
     logcdf=lambda y, mu, sigma, nu: _logcdf((y - mu) / sigma, nu),
     logsf=lambda y, mu, sigma, nu: _logcdf((mu - y) / sigma, nu),
-    quantile=lambda q, mu, sigma, nu: mu + sigma * sc.stdtrit(nu, q),
+    quantile=_quantile,
     draw=lambda rng, mu, sigma, nu: mu + sigma * rng.standard_t(nu),
 )

@@ -1,12 +1,12 @@
 """The zero-inflated negative binomial family; psi is the probability of the count component."""
 
 from pymc_softplus._kernel import Expr
-from pymc_softplus.distributions.counts import ZeroInflated, inflated_logp
 from pymc_softplus.distributions.negative_binomial import (
     NEGATIVE_BINOMIAL,
     draw_negative_binomial,
     negative_binomial_logp,
 )
+from pymc_softplus.distributions.zeros import ZeroInflated, inflated_logp
 from pymc_softplus.families.base import Family
 from pymc_softplus.families.counts import ALPHA, INFLATION_PSI, MU, count_fields, start_with_zeros
 

@@ -1,13 +1,8 @@
 """The zero-inflated Poisson family; psi is the probability of the Poisson component."""
 
 from pymc_softplus._kernel import Expr
-from pymc_softplus.distributions.counts import (
-    POISSON,
-    ZeroInflated,
-    draw_poisson,
-    inflated_logp,
-    poisson_logp,
-)
+from pymc_softplus.distributions.counts import POISSON, draw_poisson, poisson_logp
+from pymc_softplus.distributions.zeros import ZeroInflated, inflated_logp
 from pymc_softplus.families.base import Family
 from pymc_softplus.families.counts import INFLATION_PSI, MU, count_fields, start_with_zeros
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pymc_softplus._types import Part
 from pymc_softplus.response.censoring import RESPONSE, Marks
 from pymc_softplus.terms.design import TermRows
 
@@ -27,6 +28,6 @@ class Rows:
     def y(self) -> np.ndarray:
         return self.marks[RESPONSE]
 
-    def marks_in(self, part: slice) -> Marks:
+    def marks_in(self, part: Part) -> Marks:
         """Return what is known of some of the rows."""
         return {name: x[part] if x.ndim else x for name, x in self.marks.items()}

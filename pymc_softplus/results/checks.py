@@ -1,13 +1,16 @@
 """Model checks: quantile residuals, their distance from normality, and count frequencies."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from pymc_softplus._types import Seed
+from pymc_softplus._types import Part, Seed
 from pymc_softplus.errors import SpecificationError, check_fraction, generator
 from pymc_softplus.formula.weights import repeated
-from pymc_softplus.results.criteria import log_mean_exp
+from pymc_softplus.results.evaluation import Evaluation
+from pymc_softplus.results.importance import log_mean_exp
 from pymc_softplus.results.posterior import Posterior
 
 _BARS = 40
@@ -15,25 +18,26 @@ _SMALL_TAIL = np.log(1e-4)
 _ROOTOGRAM_DRAWS = 200
 
 
-def _tails(posterior: Posterior) -> np.ndarray:
+def _tails_in(at: Evaluation, part: Part) -> np.ndarray:
     """Return each row's log probability below, at and above its response, averaged over draws."""
+    response, marks, parameters = at.binding.response, at.rows.marks_in(part), at.parameters(part)
+    has_mass = response.is_probability(marks)
+    of = np.where(has_mass, log_mean_exp(at.log_likelihood(part)) if has_mass.any() else 0, -np.inf)
+    with np.errstate(all="ignore"):
+        below = log_mean_exp(response.tail(marks, parameters, False))
+        above = np.log(-np.expm1(np.logaddexp(below, of)))
+        (far,) = np.nonzero(~(above > _SMALL_TAIL))  # which have lost digits as a complement
+        if far.size:
+            own = [x[:, far] if x.shape[1] > 1 else x for x in parameters]
+            marks = {name: x[far] if x.ndim else x for name, x in marks.items()}
+            above[far] = log_mean_exp(response.tail(marks, own, True))
+    return np.column_stack(np.broadcast_arrays(below, of, above))
+
+
+def _tails(posterior: Posterior) -> np.ndarray:
     if "tails" not in posterior.cache:
-        at, response = posterior.on(), posterior.binding.response
-        tails = np.empty((3, len(at.rows)))
-        for part in at.chunks():
-            marks, parameters = at.rows.marks_in(part), at.parameters(part)
-            below, of, above = tails[:, part]
-            has_mass, of[:] = response.is_probability(marks), -np.inf
-            if has_mass.any():
-                of[has_mass] = np.broadcast_to(log_mean_exp(at.log_likelihood(part)), of.shape)[
-                    has_mass
-                ]
-            with np.errstate(all="ignore"):
-                below[:] = log_mean_exp(response.tail(marks, parameters, False))
-                above[:] = np.log(-np.expm1(np.logaddexp(below, of)))
-                if not np.all(above > _SMALL_TAIL):  # which has lost digits as a complement
-                    above[:] = log_mean_exp(response.tail(marks, parameters, True))
-        posterior.cache["tails"] = tails
+        at = posterior.on()
+        posterior.cache["tails"] = at.by_row(partial(_tails_in, at), "Residuals", True).T
     return posterior.cache["tails"]
 
 
@@ -89,15 +93,13 @@ def frequencies(posterior: Posterior) -> pd.DataFrame:
     observed = np.bincount((rows.y // width).astype(int), rows.weights)
     high = width * np.arange(1, len(observed) + 1) - 1
 
-    def up_to(y: float) -> float:
-        logs = (
-            (x, response.logcdf(np.array(y), rows.marks_in(x), at.parameters(x)))
-            for x in at.chunks()
-        )
+    def up_to(part: Part) -> np.ndarray:
+        given = rows.marks_in(part), at.parameters(part)
         with np.errstate(all="ignore"):
-            return sum(np.sum(np.exp(log).mean(axis=0) * rows.weights[x]) for x, log in logs)
+            logs = [log_mean_exp(response.logcdf(np.array(y, float), *given)) for y in high]
+        return np.exp(np.column_stack(np.broadcast_arrays(*logs)))
 
-    expected = np.diff([0, *map(up_to, high.astype(float))]).clip(0)
+    expected = np.diff(rows.weights @ at.by_row(up_to, "Frequencies"), prepend=0).clip(0)
     return pd.DataFrame(
         {"low": high - width + 1, "high": high, "observed": observed, "expected": expected}
     )

@@ -45,7 +45,7 @@ def _cause(posterior: Posterior, found: Diagnostics) -> str:
         return f"The trouble is in {where}. Omit tune= and target_accept=, and the fit tunes itself"
     at = posterior.at_plug_in()
     for scale in (x.name for x in posterior.family.parameters if x.domain == "positive"):
-        least = min(at.parameter(scale, part).min() for part in at.chunks())
+        least = at.parameter(scale, slice(None)).min()
         if (
             not posterior.binding.links[scale].is_additive
             and least < 1e-10 * posterior.binding.typical[scale].value
@@ -68,7 +68,7 @@ def _cause(posterior: Posterior, found: Diagnostics) -> str:
     link = posterior.binding.links[name]
     if link.is_additive and link.image == "positive":
         eta = posterior.on(most_draws=100)
-        if any((eta.predictor(name, part) < 0).mean(axis=0).max() > 0.1 for part in eta.chunks()):
+        if eta.by_row(lambda part: (eta.predictor(name, part) < 0).mean(0), "Checking").max() > 0.1:
             return (
                 f"In some rows {name} is near zero, where the softplus is flat and the data say "
                 f"little of {term!r}: set a prior on it, use a smaller a, or use "

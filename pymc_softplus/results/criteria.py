@@ -1,4 +1,4 @@
-"""LOO, WAIC and DIC, worked out through the rows in chunks."""
+"""LOO, WAIC and DIC."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -12,6 +12,8 @@ from pymc_softplus._types import Container
 from pymc_softplus.errors import DataError, SpecificationError, check_choice, warn
 from pymc_softplus.formula.weights import repeated
 from pymc_softplus.results.evaluation import Evaluation
+from pymc_softplus.results.importance import leave_one_out, log_mean_exp
+from pymc_softplus.results.parallel import for_each_chunk, slices
 from pymc_softplus.results.posterior import Posterior
 
 # Above this posterior variance of a row's log-likelihood, WAIC is unreliable (Vehtari et al. 2017).
@@ -85,28 +87,19 @@ class Dic:
     p_d: float
 
 
-def log_mean_exp(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    """Return the log of the mean of exp(values)."""
-    top = values.max(axis=axis, keepdims=True)
-    top[np.isinf(top)] = 0
-    with np.errstate(divide="ignore"):
-        return np.log(np.exp(values - top).mean(axis=axis)) + top.squeeze(axis)
-
-
-def _waic_rows(log_likelihood: np.ndarray) -> dict[str, np.ndarray]:
-    p = log_likelihood.var(axis=0)
-    return {"elpd": log_mean_exp(log_likelihood) - p, "p": p}
-
-
-def _loo_rows(log_likelihood: np.ndarray, r_eff: float) -> dict[str, np.ndarray]:
-    by_row = np.ascontiguousarray(log_likelihood.T)
-    # A row that every draw predicts alike has no tail to smooth, and no influence.
-    varies = np.ptp(by_row, axis=1) > 1e-12
-    log_weights, k = np.zeros_like(by_row), np.zeros(len(by_row))
-    if varies.any():
-        log_weights[varies], k[varies] = arviz.psis(by_row[varies], r_eff)
-    elpd = log_mean_exp(log_weights + by_row, 1) - log_mean_exp(log_weights, 1)
-    return {"elpd": elpd, "p": log_mean_exp(by_row, 1) - elpd, "pareto_k": k}
+def _scores(ic: str, r_eff: float, log_likelihood: np.ndarray) -> np.ndarray:
+    """Return each row's elpd, p and, for LOO, Pareto k."""
+    if not np.isfinite(log_likelihood).all():
+        raise DataError(
+            f"{ic} needs a finite log-likelihood, but some draws make a row impossible. "
+            "That happens with method='laplace' near the edge of the support: use NUTS."
+        )
+    within = log_mean_exp(log_likelihood)
+    if ic == "waic":
+        p = log_likelihood.var(axis=0)
+        return np.column_stack([within - p, p])
+    elpd, k = leave_one_out(log_likelihood, r_eff)
+    return np.column_stack([elpd, within - elpd, k])
 
 
 def _relative_efficiency(draws: Iterable[np.ndarray]) -> float:
@@ -117,28 +110,14 @@ def _relative_efficiency(draws: Iterable[np.ndarray]) -> float:
     return float(np.nanmean(arviz.ess(stacked, "mean")) / np.prod(stacked.shape[:2]))
 
 
-def _elpd(
-    ic: str,
-    chunks: Iterable[np.ndarray],
-    draws: Iterable[np.ndarray],
-    observed: pd.DataFrame,
-    is_fit: bool,
-) -> Elpd:
-    r_eff, parts = _relative_efficiency(draws) if ic == "loo" else 1.0, []
-    for chunk in chunks:
-        if not np.isfinite(chunk).all():
-            raise DataError(
-                f"{ic} needs a finite log-likelihood, but some draws make a row impossible. "
-                "That happens with method='laplace' near the edge of the support: use NUTS."
-            )
-        parts.append(pd.DataFrame(_loo_rows(chunk, r_eff) if ic == "loo" else _waic_rows(chunk)))
-    rows = observed.assign(**{k: x.to_numpy() for k, x in pd.concat(parts).items()})
+def _elpd(ic: str, scores: np.ndarray, draws: int, observed: pd.DataFrame, is_fit: bool) -> Elpd:
+    rows = observed.assign(**dict(zip(["elpd", "p", "pareto_k"], scores.T, strict=False)))
     if ic == "loo":
-        limit = pareto_limit(len(chunk))
+        limit = pareto_limit(draws)
         doubtful = ~(rows["pareto_k"] <= limit).to_numpy()
         cause = f"a Pareto k above {limit:.2f}"
         fix = "Look at them through .pareto_k" + ", or call fit.loo(refit=True)" * is_fit
-        fix = "Use at least 100 draws" if len(chunk) < 100 else fix
+        fix = "Use at least 100 draws" if draws < 100 else fix
     else:
         doubtful = (rows["p"] > _WAIC_VARIANCE).to_numpy()
         cause, fix = f"a log-likelihood variance above {_WAIC_VARIANCE}", "Prefer loo"
@@ -199,8 +178,9 @@ def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
         at, draws = posterior.on(), posterior.draws.values
         if ic == "loo" and posterior.draws.has_current_priors:  # as ArviZ sees them
             draws = posterior.with_free_variables()
-        chunks = map(at.log_likelihood, at.chunks())
-        posterior.cache[ic] = _elpd(ic, chunks, draws.values(), observations(posterior), True)
+        r_eff = _relative_efficiency(draws.values()) if ic == "loo" else 1.0
+        scores = at.by_row(lambda x: _scores(ic, r_eff, at.log_likelihood(x)), ic.upper(), True)
+        posterior.cache[ic] = _elpd(ic, scores, at.size, observations(posterior), True)
     return posterior.cache[ic]
 
 
@@ -222,11 +202,18 @@ def elpd_of_idata(idata: Container, ic: str, var_name: str | None = None) -> Elp
     """Return the LOO or WAIC of any model's stored log-likelihood."""
     values = log_likelihood_in(idata, var_name).to_numpy()
     matrix = values.reshape(values.shape[0] * values.shape[1], -1)
-    chunks = np.array_split(matrix, min(matrix.size // 1_000_000 + 1, matrix.shape[1]), axis=1)
     posterior = arviz.group(idata, "posterior")
     variables = [] if posterior is None else posterior.data_vars.values()
     draws = [x.transpose("chain", "draw", ...).to_numpy().astype(float) for x in variables]
-    return _elpd(ic, chunks, draws or [values[:1]], observations(idata, var_name), False)
+    r_eff = _relative_efficiency(draws or [values[:1]]) if ic == "loo" else 1.0
+    scores: list[np.ndarray] = []
+    for_each_chunk(
+        lambda part: _scores(ic, r_eff, np.asfortranarray(matrix[:, part], float)),
+        slices(*matrix.shape[::-1]),
+        lambda _, found: scores.append(found),
+        ic.upper(),
+    )
+    return _elpd(ic, np.vstack(scores), len(matrix), observations(idata, var_name), False)
 
 
 def _mean_deviance(at: Evaluation) -> float:

@@ -1,10 +1,12 @@
 """What a variable does to a quantity, on average over the rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
+from pymc_softplus._progress import progress
 from pymc_softplus._types import Level
 from pymc_softplus.errors import (
     DataError,
@@ -52,34 +54,51 @@ def _average(posterior: Posterior, what: str, changed: dict[str, Level | np.ndar
             posterior.binding.new_rows(frame, parameters, False, (), what not in parameters)
         )
     shares = posterior.rows.weights / posterior.rows.weights.sum()
-    return np.sum([(at.quantity(what, p) * shares[p]).sum(axis=1) for p in at.chunks()], axis=0)
+    return at.total(lambda part: at.quantity(what, part), shares, "Effects")
 
 
 def _contrasts(
     posterior: Posterior, what: str, change: Mapping[str, float] | None
-) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Yield each effect's label, and the average before and after it."""
+) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    """Return each effect's label, and the average before and after it."""
     levels = {
         x: factor_levels(posterior, x)
         for x in covariates(posterior, posterior.parameters_for(what))
     }
     steps = checked_steps(change, "numeric variable", [x for x in levels if levels[x] is None])
-    as_fitted = _average(posterior, what, {})
-    for name, found in levels.items():
-        if found is not None:
-            reference, *others = (_average(posterior, what, {name: level}) for level in found)
-            for level, after in zip(found[1:], others, strict=True):
-                yield f"{name}[{level}]", reference, after
-            continue
-        x = numbers(posterior.rows.frame[name])
-        if name not in steps and set(np.unique(x)) == {0, 1}:
-            yield name, _average(posterior, what, {name: 0}), _average(posterior, what, {name: 1})
-            continue
-        try:
-            yield name, as_fitted, _average(posterior, what, {name: x + steps.get(name, 1)})
-        except (DataError, SpecificationError) as error:
-            warn(f"the effect of {name!r} is NaN; give it another step with change=. {error}")
-            yield name, as_fitted, np.full_like(as_fitted, np.nan)
+    contrasts, as_fitted = [], cache(lambda: _average(posterior, what, {}))
+    with progress("Effects", sum(len(x or [0]) for x in levels.values())) as advance:
+        for name, found in levels.items():
+            if found is None:
+                ends = _step(posterior, what, name, steps.get(name), as_fitted)
+                contrasts.append((name, *ends))
+                advance()
+                continue
+            averages = []
+            for level in found:
+                averages.append(_average(posterior, what, {name: level}))
+                advance()
+            pairs = zip(found[1:], averages[1:], strict=True)
+            contrasts += [(f"{name}[{level}]", averages[0], after) for level, after in pairs]
+    return contrasts
+
+
+def _step(
+    posterior: Posterior,
+    what: str,
+    name: str,
+    step: float | None,
+    as_fitted: Callable[[], np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the average before and after a step in a numeric variable."""
+    x = numbers(posterior.rows.frame[name])
+    if step is None and set(np.unique(x)) == {0, 1}:
+        return _average(posterior, what, {name: 0}), _average(posterior, what, {name: 1})
+    try:
+        return as_fitted(), _average(posterior, what, {name: x + (1 if step is None else step)})
+    except (DataError, SpecificationError) as error:
+        warn(f"the effect of {name!r} is NaN; give it another step with change=. {error}")
+        return as_fitted(), np.full_like(as_fitted(), np.nan)
 
 
 def effects(

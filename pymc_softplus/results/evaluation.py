@@ -1,26 +1,32 @@
 """Draws applied to rows, one chunk at a time."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from pymc_softplus._kernel import Expr, on_arrays
+from pymc_softplus._types import Part
 from pymc_softplus.families.base import Family
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.sharpness import link_arguments
+from pymc_softplus.response.censoring import RESPONSE
+from pymc_softplus.results.parallel import for_each_chunk, kinds_of_rows, slices
 from pymc_softplus.terms.base import Unseen
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Results are (draw, row) arrays, or (draw, 1) if no row differs."""
+    """Results are (draw, row) arrays, or (draw, 1) if no row differs.
+
+    A row's draws lie side by side in memory, where they take the same path through a loop.
+    """
 
     binding: Binding
     rows: Rows
     values: Mapping[str, np.ndarray]
-    chunk_cells: int
     unseen: Unseen
     is_rounded: bool = False  # whether a row is scored by the unit interval around its response
 
@@ -35,21 +41,78 @@ class Evaluation:
     def with_unseen(self, unseen: Unseen) -> "Evaluation":
         return replace(self, unseen=unseen)
 
-    def chunks(self) -> Iterator[slice]:
-        """Yield slices of the rows that keep memory bounded."""
-        step, count = max(self.chunk_cells // self.size, 1), len(self.rows)
-        return (slice(start, min(start + step, count)) for start in range(0, count, step))
+    def columns(self, is_observed: bool = False) -> Iterator[np.ndarray]:
+        """Yield all that tells its rows apart, with or without their response."""
+        rows = self.rows
+        for name, own in rows.terms.items():
+            for term in self.binding.designs[name].terms:
+                for array in own[term.name]:
+                    yield from np.moveaxis(array, term.row_axis, -1).reshape(-1, len(rows))
+        yield rows.exposure
+        yield from (x for k, x in rows.marks.items() if x.ndim and (is_observed or k != RESPONSE))
 
-    def origin(self, part: slice) -> np.ndarray | int:
+    def _distinct(
+        self, is_observed: bool, also: Iterable[np.ndarray]
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Return chunks that hold one row of each kind, and every row's kind."""
+        kinds = kinds_of_rows(chain(also, self.columns(is_observed)), len(self.rows))
+        rows = np.unique(kinds, return_index=True)[1]
+        if is_observed:
+            rows = rows[self.binding.response.order(self.rows.marks_in(rows))]
+        return [rows[x] for x in slices(len(rows), self.size)], kinds
+
+    def by_row(
+        self,
+        function: Callable[[Part], np.ndarray],
+        label: str,
+        is_observed: bool = False,
+        also: Iterable[np.ndarray] = (),
+    ) -> np.ndarray:
+        """Return a (row, ...) result, worked out once for rows that are equal.
+
+        If ``function`` reads the response, or columns of its own, they must be equal too.
+        """
+        (chunks, kinds), found = self._distinct(is_observed, also), []
+
+        def collect(rows: np.ndarray, values: np.ndarray) -> None:
+            found.append(np.broadcast_to(values, (len(rows), *values.shape[1:])))
+
+        for_each_chunk(function, chunks, collect, label)
+        return np.concatenate(found)[np.argsort(kinds[np.concatenate(chunks)])[kinds]]
+
+    def total(
+        self,
+        function: Callable[[Part], np.ndarray],
+        weights: np.ndarray,
+        label: str,
+        is_observed: bool = False,
+    ) -> np.ndarray:
+        """Return each draw's weighted sum of (..., draw, row) values, in the same way."""
+        (chunks, kinds), sums = self._distinct(is_observed, ()), [np.zeros(self.size)]
+        weights = np.bincount(kinds, weights)
+
+        def work(rows: np.ndarray) -> np.ndarray:
+            values, own = function(rows), weights[kinds[rows]]
+            return values @ (own if values.shape[-1] > 1 else own.sum(keepdims=True))
+
+        with np.errstate(invalid="ignore"):
+            for_each_chunk(work, chunks, lambda _, found: sums.append(sums.pop() + found), label)
+        return sums[0]
+
+    def origin(self, part: Part) -> np.ndarray | int:
         """Return the value from which the family measures the response."""
         return self.binding.response.origin(self.rows.marks_in(part))
 
-    def predictor(self, name: str, part: slice) -> np.ndarray:
+    def from_origin(self, values: np.ndarray, part: Part) -> np.ndarray:
+        """Put the family's values on the response's own scale."""
+        return values + origin if np.any(origin := self.origin(part)) else values
+
+    def predictor(self, name: str, part: Part) -> np.ndarray:
         """Return a parameter's linear predictor."""
         design = self.binding.designs[name]
         return design.predict(self.values, self.rows.terms[name], part, self.unseen)
 
-    def _ingredients(self, name: str, part: slice) -> list[np.ndarray]:
+    def _ingredients(self, name: str, part: Part) -> list[np.ndarray]:
         """Return a parameter's predictor, then any sharpness, then any exposure."""
         link = self.binding.links[name]
         exposed = self.binding.specification.exposure and name == self.family.parameter_names[0]
@@ -57,7 +120,7 @@ class Evaluation:
         return [self.predictor(name, part), *link_arguments(name, link, self.values), *exposure]
 
     def _through_links(
-        self, function: Callable[..., Expr], names: list[str], part: slice, *first: np.ndarray
+        self, function: Callable[..., Expr], names: list[str], part: Part, *first: np.ndarray
     ) -> np.ndarray:
         """Run ``function(*first, *parameters)`` in one loop with the parameters' links."""
         ingredients = {name: self._ingredients(name, part) for name in names}
@@ -77,15 +140,15 @@ class Evaluation:
 
         return on_arrays(whole, *first, *(x for arrays in ingredients.values() for x in arrays))
 
-    def parameter(self, name: str, part: slice) -> np.ndarray:
+    def parameter(self, name: str, part: Part) -> np.ndarray:
         """Return one parameter, with any exposure applied."""
         return self._through_links(lambda value: value, [name], part)
 
-    def parameters(self, part: slice) -> list[np.ndarray]:
+    def parameters(self, part: Part) -> list[np.ndarray]:
         return [self.parameter(name, part) for name in self.family.parameter_names]
 
     def call(
-        self, function: Callable[..., np.ndarray], part: slice, *first: np.ndarray | float
+        self, function: Callable[..., np.ndarray], part: Part, *first: np.ndarray | float
     ) -> np.ndarray:
         """Call one of the family's functions, with all parameters after ``first``."""
         parameters = self.binding.response.arguments(
@@ -94,20 +157,19 @@ class Evaluation:
         with np.errstate(all="ignore"):
             return np.asarray(function(*first, *parameters))
 
-    def quantity(self, what: str, part: slice) -> np.ndarray:
+    def quantity(self, what: str, part: Part) -> np.ndarray:
         """Return the mean, the variance or a parameter."""
         if what == "mean":
-            return self.call(self.family.mean, part) + self.origin(part)
+            return self.from_origin(self.call(self.family.mean, part), part)
         if what == "variance":
             return self.call(self.family.variance, part)
         return self.parameter(what, part)
 
     def total_log_likelihood(self) -> np.ndarray:
         """Return each draw's log-likelihood of all rows, with their weights."""
-        sums = (self.log_likelihood(part) @ self.rows.weights[part] for part in self.chunks())
-        return sum(sums, np.zeros(self.size))
+        return self.total(self.log_likelihood, self.rows.weights, "Log-likelihood", True)
 
-    def log_likelihood(self, part: slice) -> np.ndarray:
+    def log_likelihood(self, part: Part) -> np.ndarray:
         """Return each row's log-likelihood, by the function that the sampler used."""
         marks = self.rows.marks_in(part)
         if self.is_rounded:

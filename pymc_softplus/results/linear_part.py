@@ -36,8 +36,7 @@ def softplus_predictors(posterior: Posterior) -> dict[str, tuple[float, np.ndarr
         if isinstance(link, Softplus):
             drawn = [posterior.draws.plug_in[x.variable] for x in sharpness_entries(name, link)]
             a = float((drawn or link.arguments)[0])
-            eta = [np.broadcast_to(at.predictor(name, p)[0], p.stop - p.start) for p in at.chunks()]
-            found[name] = a, np.concatenate(eta)
+            found[name] = a, np.broadcast_to(at.predictor(name, slice(None))[0], len(at.rows))
     return found
 
 

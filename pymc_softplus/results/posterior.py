@@ -18,8 +18,6 @@ from pymc_softplus.results.draws import Draws
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.terms.base import Unseen
 
-_CHUNK_CELLS = 1_000_000
-
 
 @dataclass
 class Posterior:
@@ -125,4 +123,5 @@ class Posterior:
         return self._evaluation(rows, self.pooled).with_unseen(unseen)
 
     def _evaluation(self, rows: Rows, values: Mapping[str, np.ndarray]) -> Evaluation:
-        return Evaluation(self.binding, rows, values, _CHUNK_CELLS, Unseen(), self.is_rounded)
+        values = {name: np.asfortranarray(x) for name, x in values.items()}
+        return Evaluation(self.binding, rows, values, Unseen(), self.is_rounded)

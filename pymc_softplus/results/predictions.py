@@ -1,13 +1,13 @@
 """Predictions for rows: moments, parameters, quantiles, probabilities and draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_softplus._types import Numbers
+from pymc_softplus._types import Numbers, Part
 from pymc_softplus.errors import (
     SpecificationError,
     check_fraction,
@@ -18,23 +18,33 @@ from pymc_softplus.formula.table import numbers
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.intervals import COLUMNS, median_and_interval
+from pymc_softplus.results.parallel import for_each_chunk, slices
 
 # A widely dispersed count of this mean might not fit into 64 bits.
 _HUGE = 1e10
-ByChunk = Callable[[slice], np.ndarray]
+ByChunk = Callable[[Part], np.ndarray]
 
 
-def summarised(at: Evaluation, name: str, draws: ByChunk, level: float) -> pd.DataFrame:
-    """Return each row's median and interval, and say if some draws are not finite."""
+def summarised(
+    at: Evaluation, name: str, draws: ByChunk, level: float, also: Iterable[np.ndarray] = ()
+) -> pd.DataFrame:
+    """Return each row's median and interval, and say if some draws are not finite.
+
+    ``also`` holds the columns that ``draws`` reads beside the model's.
+    """
     check_fraction("level", level)
-    result, infinite, undefined = np.empty((len(at.rows), 3)), 0.0, 0.0
-    for part in at.chunks():
+    if len(at.rows) == 0:
+        return pd.DataFrame(np.empty((0, 3)), index=at.rows.frame.index, columns=COLUMNS)
+
+    def summary(part: Part) -> np.ndarray:
         values = draws(part)
-        result[part] = median_and_interval(values, level)
+        shares = np.zeros((values.shape[1], 2))
         if not np.isfinite(values).all():
-            share = (part.stop - part.start) / len(at.rows)
-            infinite += share * np.isinf(values).mean()
-            undefined += share * np.isnan(values).mean()
+            shares[:, 0], shares[:, 1] = np.isinf(values).mean(0), np.isnan(values).mean(0)
+        return np.hstack([median_and_interval(values, level), shares])
+
+    found = at.by_row(summary, f"Predicting the {name}", also=also)
+    result, (infinite, undefined) = found[:, :3], found[:, 3:].mean(axis=0)
     if undefined:
         warn(
             f"the {name} is undefined in {100 * undefined:.3g}% of the draws, and is NaN for "
@@ -76,7 +86,7 @@ def quantile(at: Evaluation, q: Numbers, level: float) -> pd.DataFrame:
         return summarised(
             at,
             "quantile",
-            lambda part: at.call(at.family.quantile, part, q) + at.origin(part),
+            lambda part: at.from_origin(at.call(at.family.quantile, part, q), part),
             level,
         )
 
@@ -99,7 +109,7 @@ def cdf(at: Evaluation, y: Any, level: float) -> pd.DataFrame:
         excess = by_row(at, "y", y) - at.origin(slice(None))
         logcdf = at.family.logcdf
         return summarised(
-            at, "cdf", lambda part: np.exp(at.call(logcdf, part, excess[part])), level
+            at, "cdf", lambda part: np.exp(at.call(logcdf, part, excess[part])), level, [excess]
         )
 
     if np.ndim(y) == 1 and any(isinstance(each, str) for each in y):
@@ -112,10 +122,19 @@ def row_labels(rows: Rows) -> pd.Index:
     return pd.Index(rows.frame.index.to_flat_index(), name="obs", tupleize_cols=False)
 
 
-def _array(at: Evaluation, shape: tuple[int, ...], draws: ByChunk, dtype: str) -> xr.DataArray:
+def _array(
+    at: Evaluation,
+    shape: tuple[int, ...],
+    draws: Callable[[slice], np.ndarray],
+    dtype: str,
+    label: str,
+) -> xr.DataArray:
     values = np.empty((at.size, len(at.rows)), dtype)
-    for part in at.chunks():
+
+    def fill(part: slice) -> None:
         values[:, part] = draws(part)
+
+    for_each_chunk(fill, slices(len(at.rows), at.size), lambda *_: None, label)
     labels = row_labels(at.rows)
     coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), "obs": labels}
     values = values.reshape(*shape, len(at.rows))
@@ -124,16 +143,17 @@ def _array(at: Evaluation, shape: tuple[int, ...], draws: ByChunk, dtype: str) -
 
 def log_likelihood(at: Evaluation, shape: tuple[int, ...]) -> xr.DataArray:
     """Return the (chain, draw, obs) log-likelihood."""
-    return _array(at, shape, at.log_likelihood, "float64")
+    return _array(at, shape, at.log_likelihood, "float64", "Log-likelihood")
 
 
 def predictive(
     at: Evaluation, shape: tuple[int, ...], is_prior: bool = False, as_seen: bool = False
 ) -> xr.DataArray:
     """Return (chain, draw, obs) draws of the response. A prior's counts may need floats."""
-    rng, response = np.random.default_rng(at.unseen.seed), at.binding.response
+    response = at.binding.response
 
     def draws(part: slice) -> np.ndarray:
+        rng = np.random.default_rng([at.unseen.seed, part.start])
         size = (at.size, part.stop - part.start)
         parameters = [np.broadcast_to(each, size) for each in at.parameters(part)]
         marks = at.rows.marks_in(part)
@@ -149,4 +169,4 @@ def predictive(
             )
             return values
 
-    return _array(at, shape, draws, "float64" if is_prior else at.family.values.dtype)
+    return _array(at, shape, draws, "float64" if is_prior else at.family.values.dtype, "Drawing")

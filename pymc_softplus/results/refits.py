@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_softplus._progress import progress
 from pymc_softplus._types import Seed
 from pymc_softplus.errors import (
     ConvergenceWarning,
@@ -35,12 +36,13 @@ from pymc_softplus.model.rows import Rows
 from pymc_softplus.results import criteria
 from pymc_softplus.results.convergence import convergence
 from pymc_softplus.results.evaluation import Evaluation
+from pymc_softplus.results.importance import log_mean_exp
 from pymc_softplus.results.inferring import posterior_of
 from pymc_softplus.results.posterior import Posterior
 
 
 def _scores(at: Evaluation) -> np.ndarray:
-    return np.concatenate([criteria.log_mean_exp(at.log_likelihood(x)) for x in at.chunks()])
+    return at.by_row(lambda part: log_mean_exp(at.log_likelihood(part)), "Scoring", True)
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,11 @@ def _refit(
         )
         for fold, seed in zip(folds, rng.spawn(len(folds)), strict=True)
     ]
-    results = list(executor.map(_run, jobs) if executor else map(_run, jobs))
+    results = []
+    with progress("Refitting", len(jobs)) as advance:
+        for result in executor.map(_run, jobs) if executor else map(_run, jobs):
+            results.append(result)
+            advance()
     if problems := [found[0] for _, found in results if found]:
         warn(
             f"{len(problems)} of {len(jobs)} refits are doubtful: {problems[0]}.",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_softplus._types import Numbers, Seed, Table
+from pymc_softplus._types import Numbers, Part, Seed, Table
 from pymc_softplus.errors import (
     DataError,
     SpecificationError,
@@ -69,26 +69,32 @@ def tail_risk(
     if (wrong := known[(known <= 0) | (known > 1)]).size:
         error = DataError if isinstance(rate, str) else SpecificationError
         raise error(f"exceedance_rate must be above 0 and at most 1, but has the value {wrong[0]}.")
+    also = [known, *(chance.columns() if chance and len(known) else [])]
 
     def one(q: float) -> pd.DataFrame:
         check_fraction("q", q)
-        is_short = np.zeros(len(known), dtype=bool)
 
-        def draws(part: slice, unknown: float | None = None) -> np.ndarray:
-            share = 1 - (1 - q) / (chance.parameter("p", part) if chance else known[part])
-            is_short[part] = np.any(np.atleast_2d(share) < -1e-12, axis=0)
-            excess = at.call(family.quantile, part, np.maximum(share, 0))
+        def share(part: Part) -> np.ndarray:
+            return np.atleast_2d(
+                1 - (1 - q) / (chance.parameter("p", part) if chance else known[part])
+            )
+
+        def draws(part: Part, unknown: float | None = None) -> np.ndarray:
+            own = share(part)
+            excess = at.call(family.quantile, part, np.maximum(own, 0))
             if shortfall and family.shortfall:
                 excess = at.call(family.shortfall, part, excess)
-            return (
-                excess if unknown is None else np.where(share < -1e-12, unknown, excess)
-            ) + at.origin(part)
+            excess = excess if unknown is None else np.where(own < -1e-12, unknown, excess)
+            return at.from_origin(excess, part)
 
-        table = predictions.summarised(at, name, draws, level)
+        table = predictions.summarised(at, name, draws, level, also)
+        if table.empty:
+            return table
+        is_short = at.by_row(lambda x: np.any(share(x) < -1e-12, axis=0), "Exceedance", also=also)
         if is_short.any():
             # Such a draw lies somewhere below. A figure is known if it does not matter where.
             with hold_warnings():
-                least = predictions.summarised(at, name, lambda x: draws(x, -1e300), level)
+                least = predictions.summarised(at, name, lambda x: draws(x, -1e300), level, also)
             slack = 0.02 * (table["estimate"] - table["lower"]).fillna(0).clip(upper=1e299)
             table = table.mask((table - least).gt(slack.to_numpy(), axis=0))
         if np.any(q < 1 - known - 1e-15) and (not chance or table["estimate"].isna().all()):

@@ -8,7 +8,7 @@ from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from pymc_softplus._types import Json, Level, Numeric
+from pymc_softplus._types import Json, Level, Numeric, Part
 from pymc_softplus.formula.parser import Special
 
 # A term's view of some rows: a named tuple of arrays, or of tensors that stand for them
@@ -116,7 +116,7 @@ class Term(ABC, Generic[R]):
         """Return the levels of a column that it takes as a factor, the reference first."""
         return None
 
-    def take(self, rows: R, part: slice) -> R:
+    def take(self, rows: R, part: Part) -> R:
         """Return some of the rows."""
         index = (slice(None),) * self.row_axis + (part,)
         return type(rows)(*(array[index] for array in rows))

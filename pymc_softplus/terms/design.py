@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from pymc_softplus._types import Json
+from pymc_softplus._types import Json, Part
 from pymc_softplus.formula import limits
 from pymc_softplus.formula.factors import Factor
 from pymc_softplus.formula.parser import Formula, read_formula
@@ -70,7 +70,7 @@ class Design:
         return {term.name: term.rows(frame, allow_unseen) for term in self.terms}
 
     def predict(
-        self, draws: Mapping[str, np.ndarray], rows: TermRows, part: slice, unseen: Unseen
+        self, draws: Mapping[str, np.ndarray], rows: TermRows, part: Part, unseen: Unseen
     ) -> np.ndarray:
         """Return the (draw, row) predictor in some of the rows; (draw, 1) if it is constant."""
         first, *others = (

@@ -42,7 +42,7 @@ def with_unseen(
     """
     fitted, (present, codes) = draws[name], np.unique(rows.codes, return_inverse=True)
     known = (present < fitted.shape[1]) & (not unseen.all_zero)
-    effects = np.zeros((len(fitted), len(present), *fitted.shape[2:]))
+    effects = np.zeros((len(fitted), len(present), *fitted.shape[2:]), order="F")
     effects[:, known] = fitted[:, present[known]]
     for k in np.flatnonzero(~known) if not (unseen.is_zero or unseen.all_zero) else ():
         # Seeded by the level, so that all its rows share one effect in whichever chunk.

@@ -1,0 +1,56 @@
+"""Share out chunks of rows among the cores, and find the rows that need working out only once."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pymc_softplus._progress import progress
+from pymc_softplus.inference.threads import available_cores, one_blas_thread
+
+P = TypeVar("P")
+T = TypeVar("T")
+# Draws times rows. A chunk's few arrays stay in the cache, and Python's share of the time is small.
+CHUNK_CELLS = 262_144
+
+
+def slices(rows: int, draws: int) -> list[slice]:
+    """Cut rows into chunks. They never depend on the cores, and so neither does any result."""
+    step = max(CHUNK_CELLS // draws, 1)
+    return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
+
+
+def for_each_chunk(
+    work: Callable[[P], T], chunks: Sequence[P], collect: Callable[[P, T], object], label: str
+) -> None:
+    """Run ``work`` in threads, and hand its results to ``collect`` in order, in this thread."""
+    cores = min(available_cores(), len(chunks))
+    waiting: deque[tuple[P, Future[T]]] = deque()
+    pool = ThreadPoolExecutor(max(cores, 1))
+    with one_blas_thread()(), progress(label, len(chunks)) as advance:
+        try:
+            for k, chunk in enumerate(chunks, 1):
+                # The copy carries NumPy's error state and the holding of warnings along.
+                waiting.append((chunk, pool.submit(copy_context().run, work, chunk)))
+                while len(waiting) > (4 * cores if k < len(chunks) else 0):
+                    done, future = waiting.popleft()
+                    collect(done, future.result())
+                    advance()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def kinds_of_rows(columns: Iterable[np.ndarray], rows: int) -> np.ndarray:
+    """Give rows numbers from 0, in order of appearance, which only equal rows share."""
+    kinds = np.zeros(rows, dtype=np.int64)
+    for column in columns:
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        if len(distinct) > 1:
+            kinds, distinct = pd.factorize(kinds * len(distinct) + codes)
+        if len(distinct) == rows:
+            break
+    return kinds
