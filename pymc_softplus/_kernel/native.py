@@ -61,6 +61,15 @@ def compile_loop(roots: Sequence[Expr], inputs: str, outputs: str) -> NativeLoop
         return _loops[symbol]
 
 
+def keep_freed_memory() -> None:
+    """Spare loops the page faults of fresh arrays, which can cost more than their arithmetic.
+
+    glibc hands freed memory back to the system, unless it has seen a larger block freed, of 32 MB
+    at most. This one is never touched, so it costs nothing.
+    """
+    np.empty(32_000_000, np.uint8)
+
+
 def run_loop(loop: NativeLoop, outer: int, rows: int, arrays: Sequence[np.ndarray]) -> None:
     """Run a loop on arrays that are contiguous along their last axis."""
     table = np.array(

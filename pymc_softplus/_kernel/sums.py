@@ -119,16 +119,21 @@ def series(
     varying: Sequence[Operand],
     fixed: Sequence[Operand] = (),
     is_shared: bool = False,
+    stride: int = 1,
 ) -> Expr:
     """Add up ``step(*inputs, *state).term``, from the state ``start(*inputs)``.
 
     The inputs are ``varying``, then ``fixed`` ones in which no slope is taken. The two functions
     may use no other expressions. A row with NaN among its inputs stops at once, which is how a
     branch that is not taken saves its time. With ``is_shared``, value and slopes are one loop.
+    ``stride`` terms are taken between two tests, which suits cheap ones that may run past the end.
     """
     inputs = [argument(k) for k in range(len(varying) + len(fixed))]
     first = [as_expr(x) for x in start(*inputs)]
     term, state, more = step(*inputs, *(argument(len(inputs) + k) for k in range(len(first))))
+    for _ in range(stride - 1):
+        further, state, more = step(*inputs, *map(as_expr, state))
+        term = term + further
     states = Recurrence(first, [as_expr(x) for x in state], ZERO < 0 if more is None else more)
     made = Series(len(inputs), len(varying), [term], states, is_shared)
     return Expr("series", *varying, *fixed, payload=(made, 0))

@@ -12,10 +12,9 @@ from pymc_softplus._kernel import (
     Expr,
     ScalarFunction,
     Step,
-    as_expr,
     exp,
     floor,
-    log,
+    normal_log,
     on_arrays,
     only_if,
     series,
@@ -42,6 +41,7 @@ class Counts:
     cdf: Arrays
     sf: Arrays
     variance: Arrays
+    log_zero: ScalarFunction  # of P(0), for parameters of a usual size
     ratio: ScalarFunction  # P(y + 1) / P(y)
     parameters: int  # how many, the mean first
     tails: Callable[..., Tails]  # for the compiled likelihood
@@ -78,9 +78,9 @@ class Counts:
             *own, y, k, term = given
             return Step(where(k <= y, term, 0), (k + 1, term * self.ratio(k, *own)))
 
-        total = series(lambda *_: (0, 1), step, parameters, [y])
-        first = self.logp(as_expr(0), *parameters)
-        found = only_if(first > -600, first + log(total))
+        total = series(lambda *_: (0, 1), step, parameters, [y], stride=2)
+        first = self.log_zero(*parameters)
+        found = only_if(first > -600, first + normal_log(total))
         return where(y < 0, -math.inf, where(found > 0, 0, found))
 
     def _quick_tail(self, upper: bool, y: Expr, mu: Expr, *shape: Expr) -> Expr:
@@ -138,7 +138,9 @@ class Counts:
         first = where(first > 0, first, 0)
         is_near = (above > 100 * _DOUBT) & (20 * sqrt(variance) < _LONGEST_WALK)
         fixed = only_if(is_near & (below > 0), below), first, exp(self.logp(first, *parameters))
-        steps = series(lambda *given: (given[-2], given[-1], given[-1]), step, parameters, fixed)
+        steps = series(
+            lambda *given: (given[-2], given[-1], given[-1]), step, parameters, fixed, stride=4
+        )
         return where(below <= 0, 0, first + steps)
 
     def _bisect(self, *given: Numeric) -> np.ndarray:

@@ -76,6 +76,7 @@ POISSON = Counts(
     cdf=lambda y, mu: sc.gammaincc(y + 1, mu),
     sf=lambda y, mu: sc.gammainc(y + 1, mu),
     variance=lambda mu: mu,
+    log_zero=lambda mu: -mu,
     ratio=lambda y, mu: mu / (y + 1),
     parameters=1,
     tails=lambda y, mu: Tails(*gamma_tails(y + 1, mu, log(mu))[::-1]),

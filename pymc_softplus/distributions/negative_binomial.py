@@ -134,7 +134,8 @@ NEGATIVE_BINOMIAL = Counts(
     cdf=lambda y, mu, alpha: _tail(y, mu, alpha, upper=False),
     sf=lambda y, mu, alpha: _tail(y, mu, alpha, upper=True),
     variance=lambda mu, alpha: mu + mu * np.where(mu > 0, mu / alpha, 0),
-    ratio=lambda y, mu, alpha: (y + capped(alpha)) / (y + 1) * (mu / (mu + capped(alpha))),
+    log_zero=lambda mu, alpha: -alpha * log1p(mu / alpha),
+    ratio=lambda y, mu, alpha: (y + capped(alpha)) * mu / ((y + 1) * (mu + capped(alpha))),
     parameters=2,
 )
 

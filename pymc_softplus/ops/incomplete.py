@@ -77,7 +77,7 @@ def _steed(numerator: Expr, denominator: Expr, m: Expr, ratio: Expr, term: Expr)
 
 
 def _gamma_series(a: Expr, x: Expr, m: Expr, term: Expr) -> Step:
-    return Step(term, (m + 1, term * x / (a + m)))
+    return Step(term, (m + 1, term * (x / (a + m))))
 
 
 def _gamma_fraction(a: Expr, x: Expr, m: Expr, ratio: Expr, term: Expr) -> Step:
@@ -86,13 +86,14 @@ def _gamma_fraction(a: Expr, x: Expr, m: Expr, ratio: Expr, term: Expr) -> Step:
 
 def gamma_tails(a: Expr, x: Expr, log_x: Expr) -> Tails:
     """Return the tails at ``x`` of the gamma distribution with shape ``a`` and scale 1."""
-    is_lower = x < a + 1
-    lower = series(lambda a, x: (1, 1), _gamma_series, (a, only_if(is_lower, x)))
+    # Up to here the series is quicker, and leaves an upper tail large enough to keep its digits.
+    is_lower = x < a + 1 + 4 * where(a < 1, a, 1)
+    lower = series(lambda a, x: (1, 1), _gamma_series, (a, only_if(is_lower, x)), stride=4)
     upper = series(
         lambda a, x: (1, *[1 / (x - a + 1)] * 2), _gamma_fraction, (a, only_if(~is_lower, x))
     )
     front = gamma_front(a, (x - a) / a, log_x - log(a))
-    return from_one_tail(is_lower, front + where(is_lower, log(lower) - log(a), log(upper)))
+    return from_one_tail(is_lower, front + log(where(is_lower, lower / a, upper)))
 
 
 class Share(NamedTuple):

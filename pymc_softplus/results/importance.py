@@ -4,10 +4,14 @@ The smoothing is that of Vehtari, Simpson, Gelman, Yao and Gabry (2024), for man
 follows the installed ArviZ wherever the method leaves a choice.
 """
 
+from functools import reduce
+from operator import add, mul
+
 import numpy as np
 
 from pymc_softplus._compat import arviz
-from pymc_softplus._kernel import compiled, exp, expm1, log, log1p, where
+from pymc_softplus._kernel import Expr, compiled, exp, expm1, log, log1p, rarely, where
+from pymc_softplus.ops.special import log_ratio
 
 _SHORTEST_TAIL = 5
 # The prior on k is worth this many draws, at this value.
@@ -28,12 +32,27 @@ def log_mean_exp(values: np.ndarray) -> np.ndarray:
         return np.log(_scaled_exp(values, top).mean(axis=0)) + top
 
 
+def _log_of_four(point: Expr, *lines: Expr) -> Expr:
+    """Add up log(1 + point * slope - offset) for four slopes and offsets, with one logarithm."""
+    terms = [point * slope - offset for slope, offset in zip(lines[:4], lines[4:], strict=True)]
+    ratio, excess = reduce(mul, (1 + x for x in terms)), reduce(lambda a, b: a + b + a * b, terms)
+    return rarely(~(ratio < 1e300), reduce(add, map(log1p, terms)), log_ratio(ratio, excess))
+
+
+_logs_of_four = compiled(_log_of_four, 9)
+
+
 def _pareto_fit(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return k and sigma for each line of ascending values, as in Zhang and Stephens (2009)."""
-    count = excess.shape[1]
-    points, quartile = 30 + int(count**0.5), excess[:, [int(count / 4 + 0.5) - 1]]
-    grid = (np.sqrt(points / (np.arange(points) + 0.5)) - 1) / (3 * quartile) - 1 / excess[:, -1:]
-    shapes = _log1p(grid[:, :, None] * excess[:, None]).mean(axis=2)
+    rows, count = excess.shape
+    size, quartile = 30 + int(count**0.5), excess[:, [int(count / 4 + 0.5) - 1]]
+    points = np.sqrt(size / (np.arange(size) + 0.5)) - 1
+    slope, offset = 1 / (3 * quartile), 1 / excess[:, -1:]
+    grid = points * slope - offset
+    # The mean of log(1 + grid * excess) for every point of the grid
+    quarters = np.hsplit(np.hstack([excess, np.zeros((rows, -count % 4))]), 4)
+    lines = [(x * factor).ravel() for factor in (slope, offset) for x in quarters]
+    shapes = _logs_of_four(points[:, None], *lines).reshape(size, rows, -1).sum(axis=2).T / count
     profile = count * (np.log(grid / shapes) - shapes - 1)
     weights = np.exp(profile - profile.max(axis=1, keepdims=True))
     ratio = (weights * grid).sum(axis=1) / weights.sum(axis=1)  # k / sigma

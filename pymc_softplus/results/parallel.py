@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from pymc_softplus._kernel import keep_freed_memory
 from pymc_softplus._progress import progress
 from pymc_softplus.inference.threads import available_cores, one_blas_thread
 
@@ -28,6 +29,7 @@ def for_each_chunk(
     work: Callable[[P], T], chunks: Sequence[P], collect: Callable[[P, T], object], label: str
 ) -> None:
     """Run ``work`` in threads, and hand its results to ``collect`` in order, in this thread."""
+    keep_freed_memory()
     cores = min(available_cores(), len(chunks))
     waiting: deque[tuple[P, Future[T]]] = deque()
     pool = ThreadPoolExecutor(max(cores, 1))
