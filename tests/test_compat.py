@@ -75,13 +75,10 @@ def test_pytensors_gamma_op_still_takes_a_shape_and_a_scale():
     assert draws.eval(mode="FAST_COMPILE").mean() == pytest.approx(8, abs=0.3)
 
 
-def test_pytensors_numba_helpers_still_compile_text_and_graphs():
+def test_pytensors_numba_helpers_still_compile_text():
     function = our_pytensor.function_from_source("def f(x): return k * x", "f", {"k": 3})
     inner = our_pytensor.njit(function)  # callable only from compiled code
     assert numba.njit(lambda x: inner(x))(2) == 6
-    x = pt.dvector()
-    graph = pytensor.function([x], pms.softplus(x), mode="NUMBA").maker.fgraph
-    assert our_pytensor.numba_form_of(graph)[1] is not None, "graphs are no longer cached on disk"
 
 
 def test_numba_still_turns_an_address_into_an_array():

@@ -4,8 +4,10 @@ Compiled functions call each other and share data through them, without the GIL.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.base import BaseContext
@@ -29,29 +31,54 @@ def cached(decorator: Callable, *arguments: str, **options: object) -> Callable:
     return decorate
 
 
-@intrinsic
-def pointer(typing: object, address: types.Type) -> _Typed:
-    """Turn an integer into a pointer that ``numba.carray`` accepts."""
+# For functions that only compiled code calls. Without wrappers they compile in half the time.
+inner = partial(
+    numba.njit,
+    error_model="numpy",
+    fastmath={"reassoc", "contract"},
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+)
 
-    def generate(context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values) -> ir.Value:
-        return builder.inttoptr(args[0], cgutils.voidptr_t)
 
-    return types.voidptr(types.int64), generate
+def _pointer_to(kind: types.Type) -> Callable:
+    @intrinsic
+    def cast(typing: object, address: types.Type) -> _Typed:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values
+        ) -> ir.Value:
+            return builder.inttoptr(args[0], context.get_value_type(kind))
+
+        return kind(types.int64), generate
+
+    return cast
 
 
-@intrinsic
-def call_density(
-    typing: object, address: types.Type, x: types.Array, gradient: types.Array, table: types.Type
-) -> _Typed:
-    """Call a compiled log-density by its address."""
+# Each turns an integer into a pointer: to be indexed, or for ``numba.carray``. Pointers compile
+# far more quickly than arrays.
+floats, words = (_pointer_to(numba.types.CPointer(kind)) for kind in (types.float64, types.int64))
+pointer = _pointer_to(types.voidptr)
 
-    def generate(context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values) -> ir.Value:
-        kind = ir.FunctionType(ir.DoubleType(), [_WORD] * 3)
-        arrays = [context.make_array(x)(context, builder, arg) for arg in args[1:3]]
-        addresses = [builder.ptrtoint(array.data, _WORD) for array in arrays]
-        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*addresses, args[3]])
 
-    return types.float64(types.int64, x, gradient, types.int64), generate
+def _caller(result: types.Type) -> Callable:
+    @intrinsic
+    def call(typing: object, address: types.Type, arguments: Any) -> _Typed:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values
+        ) -> ir.Value:
+            returned = ir.VoidType() if result == types.void else context.get_value_type(result)
+            kind = ir.FunctionType(returned, [_WORD] * len(arguments))
+            function = builder.inttoptr(args[0], kind.as_pointer())
+            value = builder.call(function, cgutils.unpack_tuple(builder, args[1]))
+            return context.get_dummy_value() if result == types.void else value
+
+        return result(types.int64, numba.types.UniTuple(types.int64, len(arguments))), generate
+
+    return call
+
+
+# Each calls a C function by its address, with a tuple of integers or addresses.
+call_procedure, call_function = _caller(types.void), _caller(types.float64)
 
 
 def loop_caller(symbol: str) -> Callable:

@@ -80,20 +80,11 @@ def register_jax_form(kind: type, form: Callable[..., Callable]) -> None:
         _LoadJaxForms().apply(None)
 
 
-def numba_form_of(graph: FunctionGraph) -> NumbaForm:
-    """Return a rewritten graph as one numba function."""
-    from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
-
-    return numba_funcify_and_cache_key(graph)
-
-
-def function_from_source(
-    source: str, name: str, names: Mapping[str, object], key: str | None = None
-) -> Callable:
-    """Define a Python function that numba can cache under ``key``, though it has no file."""
+def function_from_source(source: str, name: str, names: Mapping[str, object]) -> Callable:
+    """Define a Python function for numba, though it has no file."""
     from pytensor.link.numba.cache import compile_numba_function_src
 
-    return compile_numba_function_src(source, name, dict(names), cache_key=key)
+    return compile_numba_function_src(source, name, dict(names))
 
 
 def njit(function: Callable) -> Callable:

@@ -12,8 +12,9 @@ import numpy as np
 
 from pymc_softplus._kernel.expression import Expr
 from pymc_softplus._kernel.llvm import SINGLE, WIDE, loop_source
+from pymc_softplus._kernel.objects import kept
 
-_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
+SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 
 
 class NativeLoop(NamedTuple):
@@ -28,17 +29,35 @@ _loops: dict[str, NativeLoop] = {}
 _lock = threading.Lock()
 
 
+class _Host(NamedTuple):
+    engine: llvm.ExecutionEngine
+    machine: llvm.TargetMachine
+    width: int  # how many rows a loop takes at a time
+    description: str  # all that machine code depends on, beside its text
+
+
 @cache
-def _host() -> tuple[llvm.ExecutionEngine, llvm.TargetMachine, int]:
-    """Return an engine, its target, and how many rows a loop takes at a time."""
+def _host() -> _Host:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    features = llvm.get_host_cpu_features()
-    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=features.flatten(), opt=2, jit=True
+    triple, cpu, features = (
+        llvm.get_process_triple(),
+        llvm.get_host_cpu_name(),
+        llvm.get_host_cpu_features(),
     )
-    width = WIDE if features.get("avx") else 4
-    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine), machine, width
+    machine = llvm.Target.from_triple(triple).create_target_machine(
+        cpu=cpu, features=features.flatten(), opt=2, jit=True
+    )
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    description = f"{llvm.llvm_version_info} {triple} {cpu} {features.flatten()}"
+    return _Host(engine, machine, WIDE if features.get("avx") else 4, description)
+
+
+def _machine_code(source: str, machine: llvm.TargetMachine) -> bytes:
+    module = llvm.parse_assembly(source)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    return machine.emit_object(module)
 
 
 def compile_loop(roots: Sequence[Expr], inputs: str, outputs: str) -> NativeLoop:
@@ -47,17 +66,15 @@ def compile_loop(roots: Sequence[Expr], inputs: str, outputs: str) -> NativeLoop
     symbol = "pymc_softplus_" + blake2b(key.encode(), digest_size=12).hexdigest()
     with _lock:
         if symbol not in _loops:
-            engine, machine, width = _host()
+            engine, machine, width, description = _host()
             width = 1 if set(inputs) <= {SINGLE} else width
             source = loop_source(symbol, roots, inputs, outputs, width, machine.triple)
-            module = llvm.parse_assembly(source)
-            module.triple, module.data_layout = machine.triple, str(machine.target_data)
-            module.verify()
-            engine.add_module(module)
+            code = kept(description + source, lambda: _machine_code(source, machine))
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             address = engine.get_function_address(symbol)
             llvm.add_symbol(symbol, address)  # numba's cached code finds the loop by this name
-            _loops[symbol] = NativeLoop(symbol, address, _SIGNATURE(address))
+            _loops[symbol] = NativeLoop(symbol, address, SIGNATURE(address))
         return _loops[symbol]
 
 

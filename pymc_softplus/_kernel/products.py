@@ -12,9 +12,8 @@ from scipy import sparse
 from pymc_softplus._compat.pytensor import NumbaForm, njit
 from pymc_softplus._kernel.base import OwnForms, cache_key
 from pymc_softplus._kernel.numba_form import from_lines
+from pymc_softplus._kernel.routines import band, transposed_band
 from pymc_softplus._types import Numeric, Tensor
-
-BAND = 4
 
 
 def dense_product(vector: Numeric, matrix: Numeric) -> Numeric:
@@ -94,62 +93,18 @@ class _DenseProduct(_Product):
 def _band(
     vector: np.ndarray, values: np.ndarray, first: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
-    result, wrapped = np.zeros(len(values)), np.empty(len(vector) + BAND)
-    for column in range(len(wrapped)):
-        wrapped[column] = vector[column if column < len(vector) else column % len(vector)]
-    starts, flat, bands = first.ravel(), values.ravel(), first.size // max(len(values), 1)
-    width = values.shape[1] // max(bands, 1)
-    if values.shape[1] == BAND and bands == 1:
-        for i in range(len(starts)):
-            total = 0.0
-            for j in range(BAND):
-                total += flat[np.uint64(BAND * i + j)] * wrapped[np.uint64(starts[i] + j)]
-            result[i] = total
-        return result
-    for i in range(len(values)):
-        total = 0.0
-        for band in range(i * bands, (i + 1) * bands):
-            at, start = np.uint64(band * width), np.uint64(starts[np.uint64(band)])
-            total += flat[at] * wrapped[start]
-            k = np.uint64(1)
-            while k < np.uint64(width):  # too short to gain from the vectors of a for loop
-                total += flat[at + k] * wrapped[start + k]
-                k += np.uint64(1)
-        result[i] = total
+    (rows, width), result = values.shape, np.empty(len(values))
+    sizes = rows, width, first.size // max(rows, 1), len(vector)
+    band(vector, values.ravel(), first.ravel(), sizes, result)
     return result
 
 
 def _transposed_band(
     vector: np.ndarray, values: np.ndarray, first: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
-    starts, flat, bands = first.ravel(), values.ravel(), first.size // max(len(values), 1)
-    width, result = values.shape[1] // max(bands, 1), np.zeros(columns.item())
-    if width != BAND:  # only a band of splines can wrap
-        for j in range(width):
-            for band in range(bands):
-                for i in range(len(values)):
-                    at = i * bands + band
-                    product = flat[np.uint64(at * width + j)] * vector[i]
-                    result[np.uint64(starts[np.uint64(at)] + j)] += product
-        return result
-    # Rows that start at different columns get separate sums, so that stores never overlap.
-    sums = np.zeros((len(result), BAND))
-    for band in range(bands):
-        i = 0
-        while i < len(values):
-            # A run of rows that start at one column, as in a sorted table, is added in registers.
-            start = starts[np.uint64(i * bands + band)]
-            a, b, c, d = 0.0, 0.0, 0.0, 0.0
-            while i < len(values) and starts[np.uint64(i * bands + band)] == start:
-                row, factor = values[np.uint64(i), BAND * band :], vector[np.uint64(i)]
-                a, b = a + row[0] * factor, b + row[1] * factor
-                c, d = c + row[2] * factor, d + row[3] * factor
-                i += 1
-            for j, total in enumerate((a, b, c, d)):
-                sums[np.uint64(start), j] += total
-    for column in range(len(result)):
-        for j in range(BAND):
-            result[(column + j) % len(result)] += sums[column, j]
+    (rows, width), result = values.shape, np.empty(columns.item())
+    sizes = rows, width, first.size // max(rows, 1), len(result)
+    transposed_band(vector, values.ravel(), first.ravel(), sizes, result)
     return result
 
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg
 
-from pymc_softplus.inference.blocks import GROUP, Groups
+from pymc_softplus.inference.blocks import Groups, described
 from pymc_softplus.inference.coordinates import Layout
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.hyper import Hyper, hypers
@@ -96,26 +96,18 @@ class Arrangement:
         scalars = len(y) - sum(each.cells.size for each in self.sloped)
         information = np.maximum(self.information - self.prior, 0)[:scalars]
         whitening = self.offset, self.order, self.scale, self.loading, self.coupling, self.rotation
-        return Layout(information, pull, *whitening, np.zeros(0), np.zeros((0, 0)), direction)
+        return Layout(information, pull, *whitening, direction)
 
     def groups(self) -> Groups:
         """Return the same for the groups with slopes."""
-        places: list[int] = []
-        information: list[float] = []
-        table, offsets = [], []
+        found = []
         for each in self.sloped:
-            start = self.position[each.cells[0, 0]]
-            table.append(
-                (start, *each.cells.shape, len(places), len(each.places), len(information))
+            first = each.cells[0, 0]
+            values, vectors = np.linalg.eigh(
+                self.precisions[first] - each.precision(self.fit.x[each.places])
             )
-            places += list(self.position[each.places])
-            offsets += list(each.offsets)
-            data = self.precisions[each.cells[0, 0]] - each.precision(self.fit.x[each.places])
-            values, vectors = np.linalg.eigh(data)
-            information += list((vectors * np.maximum(values, 0)[:, None] @ vectors.mT).ravel())
-        return Groups(
-            np.array(table, GROUP),
-            np.array(places, int),
-            np.array(offsets, float),
-            np.array(information, float),
-        )
+            information = vectors * np.maximum(values, 0)[:, None] @ vectors.mT
+            found.append(
+                (self.position[first], information, self.position[each.places], each.offsets)
+            )
+        return described(found)

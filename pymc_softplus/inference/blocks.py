@@ -1,96 +1,104 @@
 """Compiled whitening of groups whose levels have several values each.
 
 Given the dense coordinates, a level's values have precision P = information + Ω, where Ω is their
-prior's. With P = L L', they are P⁻¹ pull + L'⁻¹ z.
+prior's. With P = L L', they are P⁻¹ pull + L'⁻¹ z. All matrices are read flat, row by row.
 """
 
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
-from pymc_softplus._compat.numba import cached
+from pymc_softplus._compat.numba import CFunc, cached, floats, inner, words
 
-jit = cached(numba.njit, error_model="numpy", fastmath={"reassoc", "contract"})
+Pointer = Any
 _STEP = 1e-6
-GROUP = np.dtype(
-    [(name, np.int64) for name in ("start", "levels", "width", "hyper", "hypers", "at")]
-)
+_WORDS = 7  # for each group
 
 
 class Groups(NamedTuple):
-    """Each of ``table`` says where a group's coordinates, hyperparameters and information start."""
+    """``table`` holds their number, then for each what `described` gives."""
 
     table: np.ndarray
-    hyper: np.ndarray  # coordinates of its log sds, then of its partial correlations' log odds
-    hyper_offset: np.ndarray
-    information: np.ndarray
+    kept: list[np.ndarray]  # what the table points to
+    room: int  # for every level's L, and for some scratch before them
 
 
-@jit
-def _solve_lower(lower: np.ndarray, x: np.ndarray) -> None:
-    for i in range(len(x)):
-        for j in range(i):
-            x[i] -= lower[i, j] * x[j]
-        x[i] /= lower[i, i]
+def described(groups: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]]) -> Groups:
+    """Take each group's first coordinate, then its (level, value, value) information.
+
+    Last come the coordinates of its log sds and partial correlations' log odds, and their offsets.
+    """
+    widest = max((information.shape[1] for _, information, _, _ in groups), default=0)
+    table, kept = [len(groups), 6 * widest**2], []
+    for start, information, places, offsets in groups:
+        arrays = [np.ascontiguousarray(x) for x in (information, places.astype(np.int64), offsets)]
+        table += [start, *information.shape[:2], len(places), *(x.ctypes.data for x in arrays)]
+        kept += arrays
+    return Groups(np.array(table, np.int64), kept, table[1] + sum(x[1].size for x in groups))
 
 
-@jit
-def _solve_upper(lower: np.ndarray, x: np.ndarray) -> None:
-    for i in range(len(x) - 1, -1, -1):
-        for j in range(i + 1, len(x)):
-            x[i] -= lower[j, i] * x[j]
-        x[i] /= lower[i, i]
-
-
-@jit
-def prior_precision(hyper: np.ndarray, width: int) -> np.ndarray:
-    """Return Ω, given log sds and then any partial correlations' log odds, row by row."""
-    factor, precision, k = np.zeros((width, width)), np.zeros((width, width)), width
+def prior_precision(hyper: Pointer, count: int, width: int, inverse: Pointer, out: Pointer) -> None:
+    """Fill in Ω, given log sds and then any partial correlations' log odds."""
+    k = width
     for i in range(width):
         left = np.exp(hyper[i])
-        for j in range(i if len(hyper) > width else 0):
-            factor[i, j], k = left * np.tanh(hyper[k] / 2), k + 1
+        for j in range(width):
+            inverse[i * width + j] = 1.0 if j == i else 0.0
+        for m in range(i if count > width else 0):
+            entry, k = left * np.tanh(hyper[k] / 2), k + 1
             left /= np.cosh(hyper[k - 1] / 2)
-        factor[i, i] = left
-    for i in range(width):
-        precision[i, i] = 1.0
-        _solve_lower(factor, precision[i])
-        _solve_upper(factor, precision[i])
-    return precision
+            for j in range(m + 1):
+                inverse[i * width + j] -= entry * inverse[m * width + j]
+        for j in range(i + 1):
+            inverse[i * width + j] /= left
+    for k in range(width * width):
+        out[k] = 0.0
+        for m in range(width):
+            out[k] += inverse[m * width + k // width] * inverse[m * width + k % width]
 
 
-@jit
-def _hyper(groups: Groups, k: int, y: np.ndarray) -> np.ndarray:
-    first, hyper = groups.table[k].hyper, np.empty(groups.table[k].hypers)
-    for i in range(len(hyper)):
-        hyper[i] = y[groups.hyper[first + i]] + groups.hyper_offset[first + i]
-    return hyper
+_prior_precision = inner(prior_precision)
 
 
-@jit
-def forward(
-    groups: Groups,
-    pulls: np.ndarray,
-    coupling: np.ndarray,
-    z: np.ndarray,
-    y: np.ndarray,
-    factors: np.ndarray,
+@inner
+def _prior(group: Pointer, y: Pointer, scratch: int, moved: int, step: float) -> Pointer:
+    """Return a group's Ω, with one hyperparameter moved, in the first three squares of scratch."""
+    width, count = group[2], group[3]
+    out, hyper = floats(scratch), floats(scratch + 8 * width * width)
+    for i in range(count):
+        hyper[i] = y[words(group[5])[i]] + floats(group[6])[i] + (step if i == moved else 0.0)
+    _prior_precision(hyper, count, width, floats(scratch + 16 * width * width), out)
+    return out
+
+
+def _there(
+    table: int,
+    dense: int,
+    pulls_at: int,
+    coupling_at: int,
+    z_at: int,
+    y_at: int,
+    room: int,
+    in_y_at: int,
+    in_z_at: int,
 ) -> float:
-    """Fill in the groups' y, and each level's L among ``factors``; return log |J|."""
-    log_jacobian, dense = 0.0, coupling.shape[1]
-    for k in range(len(groups.table)):
-        group = groups.table[k]
-        width = group.width
-        prior = prior_precision(_hyper(groups, k, y), width)
-        for level in range(group.levels):
-            start, at, size = group.start + level * width, group.at + level * width * width, 1.0
+    """Fill in the groups' y, and each level's L; return log |J|."""
+    pulls, coupling, z, y = floats(pulls_at), floats(coupling_at), floats(z_at), floats(y_at)
+    log_jacobian, own = 0.0, room + 8 * words(table)[1]
+    for k in range(words(table)[0]):
+        group = words(table + 16 + 8 * _WORDS * k)
+        width, information, factors = group[2], floats(group[4]), floats(own)
+        prior, own = _prior(group, y, room, np.int64(0), 0.0), own + 8 * group[1] * width * width
+        for level in range(group[1]):
+            start, at, size = group[0] + level * width, level * width * width, 1.0
             for i in range(width):
                 row, pull = at + i * width, pulls[start + i]
                 for j in range(dense):
-                    pull -= coupling[start + i, j] * y[j]
+                    pull -= coupling[(start + i) * dense + j] * y[j]
                 for j in range(i + 1):
-                    value, other = groups.information[row + j] + prior[i, j], at + j * width
+                    value, other = information[row + j] + prior[i * width + j], at + j * width
                     for m in range(j):
                         value -= factors[row + m] * factors[other + m]
                     if j < i:
@@ -108,63 +116,75 @@ def forward(
     return log_jacobian
 
 
-@jit
-def backward(
-    groups: Groups,
-    coupling: np.ndarray,
-    z: np.ndarray,
-    y: np.ndarray,
-    factors: np.ndarray,
-    in_y: np.ndarray,
-    in_z: np.ndarray,
-) -> None:
+def _back(
+    table: int,
+    dense: int,
+    pulls_at: int,
+    coupling_at: int,
+    z_at: int,
+    y_at: int,
+    room: int,
+    in_y_at: int,
+    in_z_at: int,
+) -> float:
     """Carry the slopes in the groups' y to their z, and to the coordinates before them."""
-    for k in range(len(groups.table)):
-        group = groups.table[k]
-        width = group.width
-        inverse, inner, in_prior = (
-            np.zeros((width, width)),
-            np.empty((width, width)),
-            np.zeros((width, width)),
-        )
-        for level in range(group.levels):
-            start, at = group.start + level * width, group.at + level * width * width
+    coupling, z, y = floats(coupling_at), floats(z_at), floats(y_at)
+    in_y, in_z, own = floats(in_y_at), floats(in_z_at), room + 8 * words(table)[1]
+    for k in range(words(table)[0]):
+        group = words(table + 16 + 8 * _WORDS * k)
+        width, factors, square = group[2], floats(own), 8 * group[2] * group[2]
+        inverse, middle = floats(room + 3 * square), floats(room + 4 * square)
+        in_prior, own = floats(room + 5 * square), own + group[1] * square
+        for i in range(width * width):
+            inverse[i], in_prior[i] = 0.0, 0.0
+        for level in range(group[1]):
+            start, at = group[0] + level * width, level * width * width
             for i in range(width):
-                inverse[i, i], slope = factors[at + i * width + i], 0.0
+                row, slope = i * width, 0.0
+                inverse[row + i] = factors[at + row + i]
                 for j in range(i):
                     value = 0.0
                     for m in range(j, i):
-                        value -= factors[at + i * width + m] * inverse[m, j]
-                    inverse[i, j] = value * inverse[i, i]
+                        value -= factors[at + row + m] * inverse[m * width + j]
+                    inverse[row + j] = value * inverse[row + i]
                 for j in range(i + 1):
-                    slope += inverse[i, j] * in_y[start + j]
+                    slope += inverse[row + j] * in_y[start + j]
                 in_z[start + i] = slope
             # The slope in L⁻¹ P L'⁻¹: through the mean, through L, and through the Jacobian
             for i in range(width):
-                mean, in_pull = y[start + i] / inverse[i, i] - z[start + i], 0.0
+                mean, in_pull = y[start + i] / inverse[i * width + i] - z[start + i], 0.0
                 for j in range(i + 1, width):
                     mean += factors[at + j * width + i] * y[start + j]
                 for j in range(width):
                     share = 1.0 if j < i else 0.5 if j == i else 0.0
-                    inner[i, j] = -(mean + share * z[start + i]) * in_z[start + j] - 0.5 * (i == j)
-                    in_pull += inverse[j, i] * in_z[start + j]
-                for j in range(coupling.shape[1]):
-                    in_y[j] -= coupling[start + i, j] * in_pull
+                    through = (mean + share * z[start + i]) * in_z[start + j]
+                    middle[i * width + j] = -through - 0.5 * (i == j)
+                    in_pull += inverse[j * width + i] * in_z[start + j]
+                for j in range(dense):
+                    in_y[j] -= coupling[(start + i) * dense + j] * in_pull
             for i in range(width):
                 for b in range(width):
                     value = 0.0
                     for j in range(b, width):
-                        value += inner[i, j] * inverse[j, b]
+                        value += middle[i * width + j] * inverse[j * width + b]
                     for a in range(i + 1):
-                        in_prior[a, b] += inverse[i, a] * value
-        hyper = _hyper(groups, k, y)
-        for i in range(len(hyper)):
-            for sign in (1.0, -1.0):
-                moved = hyper.copy()
-                moved[i] += sign * _STEP
-                prior = prior_precision(moved, width)
-                for a in range(width):
-                    for b in range(width):
-                        in_y[groups.hyper[group.hyper + i]] += (
-                            sign * in_prior[a, b] * prior[a, b] / (2 * _STEP)
-                        )
+                        in_prior[a * width + b] += inverse[i * width + a] * value
+        for i in range(2 * group[3]):
+            step = _STEP if i % 2 else -_STEP
+            prior = _prior(group, y, room, i // 2, step)
+            for a in range(width * width):
+                in_y[words(group[5])[i // 2]] += in_prior[a] * prior[a] / (2 * step)
+    return 0.0
+
+
+@cache
+def _functions() -> list[CFunc]:
+    compiled = cached(numba.cfunc, f"float64({', '.join(['int64'] * 9)})", error_model="numpy")
+    return [compiled(_there), compiled(_back)]
+
+
+def addresses(groups: Groups) -> list[int]:
+    """Return where the table and both functions are; zeros without groups, to compile nothing."""
+    if not groups.room:
+        return [0, 0, 0]
+    return [groups.table.ctypes.data, *(int(x.address or 0) for x in _functions())]

@@ -3,20 +3,30 @@
 `whitening` describes the map, and works out its numbers.
 """
 
-from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba import carray
 
-from pymc_softplus._compat.numba import CFunc, cached, call_density, pointer
+from pymc_softplus._compat.numba import CFunc, cached, call_function, floats, inner, pointer, words
+from pymc_softplus._kernel import Program
 from pymc_softplus.inference import blocks
-from pymc_softplus.inference.blocks import GROUP, Groups, jit
-from pymc_softplus.inference.density import Density
+from pymc_softplus.inference.blocks import Groups
 
-Pointer = int  # as numba sees one
+Pointer = Any  # to floats; matrices are read flat
+Record = Any  # of `_CONTEXT`
+
+
+class Bend(NamedTuple):
+    """A map ``matrix(s[0]) @ [1, *s[1:]]``, with cubic B-splines in s[0] for its entries.
+
+    The spline's control points lie `KNOT_SPACING` apart, around zero. Beyond them it is a line.
+    """
+
+    matrices: np.ndarray
+    # The Jacobian is the slope of the first of these, times the values of the others.
+    diagonals: np.ndarray
 
 
 class Layout(NamedTuple):
@@ -30,214 +40,226 @@ class Layout(NamedTuple):
     loading: np.ndarray  # the prior's precision is the sum of these over the squared scales
     coupling: np.ndarray  # to the dense coordinates before it
     rotation: np.ndarray  # of the dense coordinates
-    shift: np.ndarray  # the first values of z are shift + stretch @ what is sampled
-    stretch: np.ndarray
     direction: np.ndarray  # in the model's vector, along which a fence moves it
+    shift: np.ndarray = np.zeros(0)  # the first values are shift + stretch @ what is sampled
+    stretch: np.ndarray = np.zeros((0, 0))
+    matrices: np.ndarray = np.zeros((0, 0, 0))  # and then pass through a `Bend`
+    diagonals: np.ndarray = np.zeros((0, 0))
 
 
-class _Pass(NamedTuple):
-    """What the way there leaves for the way back."""
-
-    z: np.ndarray
-    y: np.ndarray
-    sd: np.ndarray  # conditional
-    per_square: np.ndarray  # of a log scale: one over the square of that scale
-    factors: np.ndarray  # of the precisions of levels with slopes
-
-
-_SIZES = ("scalars", "dense", "refined", "groups", "hypers", "entries")
-_FUNCTIONS = ("density", "table", "gap", "gap_table")
-_WORDS = (*_SIZES, *_FUNCTIONS, *Layout._fields, *(f"group_{name}" for name in Groups._fields))
-_CONTEXT = np.dtype([("softness", np.float64), *((name, np.int64) for name in _WORDS)])
+KNOT_SPACING = 0.25
+_SIZES = ("scalars", "dense", "coupled", "refined", "knots", "bent", "factors")
+_FUNCTIONS = ("density", "tape", "gap", "gap_tape", "groups", "groups_there", "groups_back")
+_CONTEXT = np.dtype(
+    [
+        ("softness", np.float64),
+        *((name, np.int64) for name in (*_SIZES, *_FUNCTIONS, *Layout._fields)),
+    ]
+)
 
 
 def context_for(
-    layout: Layout, groups: Groups, density: Density, gap: Density | None, softness: float
+    layout: Layout, groups: Groups, density: Program, gap: Program | None, softness: float
 ) -> np.ndarray:
     """Return the addresses that the callbacks read. The caller keeps the arguments alive."""
-    sized = layout.information, layout.rotation, layout.shift, groups.table, groups.hyper
-    sizes = [*map(len, sized), len(groups.information)]
-    addresses = [array.ctypes.data for array in (*layout, *groups)]
-    fence = (gap.address, gap.table_address) if gap else (0, 0)
-    fields = (softness, *sizes, density.address, density.table_address, *fence, *addresses)
-    return np.array([fields], _CONTEXT)
+    dense = len(layout.rotation)
+    coupled = np.flatnonzero(layout.coupling[:dense].any(axis=0)).max(initial=-1) + 1
+    sizes = len(layout.information), dense, coupled, len(layout.shift), *layout.diagonals.shape
+    fence = (gap.address, gap.context) if gap else (0, 0)
+    functions = density.address, density.context, *fence, *blocks.addresses(groups)
+    addresses = [array.ctypes.data for array in layout]
+    return np.array([(softness, *sizes, groups.room, *functions, *addresses)], _CONTEXT)
 
 
-@jit
-def _layout(context: Pointer, size: int) -> Layout:
-    at = carray(context, (1,), _CONTEXT)[0]
-    return Layout(
-        carray(pointer(at.information), (at.scalars,), np.float64),
-        carray(pointer(at.pull), (size,), np.float64),
-        carray(pointer(at.offset), (size,), np.float64),
-        carray(pointer(at.place), (size,), np.int64),
-        carray(pointer(at.scale), (size, 2), np.int64),
-        carray(pointer(at.loading), (size, 2), np.float64),
-        carray(pointer(at.coupling), (size, at.dense), np.float64),
-        carray(pointer(at.rotation), (at.dense, at.dense), np.float64),
-        carray(pointer(at.shift), (at.refined,), np.float64),
-        carray(pointer(at.stretch), (at.refined, at.refined), np.float64),
-        carray(pointer(at.direction), (size,), np.float64),
-    )
+@inner
+def _bend(
+    at: Record, s: Pointer, z: Pointer, along: Pointer, matrix: Pointer
+) -> tuple[float, float]:
+    """Fill z, its slopes ``along`` s[0], and the matrix. Return log |J| and its slope."""
+    size, place = at.bent, s[0] / KNOT_SPACING + (at.knots - 3) / 2
+    first = int(min(place, at.knots - 4.0)) if place > 0 else 0
+    u, v = place - first, 1 - place + first
+    weights = v**3 / 6, (4 + u * u * (3 * u - 6)) / 6, (4 + v * v * (3 * v - 6)) / 6, u**3 / 6
+    slopes = -v * v / 2, u * (1.5 * u - 2), v * (2 - 1.5 * v), u * u / 2
+    bends = v, 3 * u - 2, 3 * v - 2, u
+    matrices, diagonals, log_jacobian, rise = floats(at.matrices), floats(at.diagonals), 0.0, 0.0
+    for i in range(size):
+        z[i], along[i] = 0.0, 0.0
+        for j in range(size):
+            value, slope = 0.0, 0.0
+            for k in range(4):
+                entry = matrices[((first + k) * size + i) * size + j]
+                value, slope = value + weights[k] * entry, slope + slopes[k] * entry
+            matrix[i * size + j] = value
+            z[i] += value * s[j] if j else value
+            along[i] += (slope * s[j] if j else slope) / KNOT_SPACING
+        value, slope = 0.0, 0.0
+        for k in range(4):
+            entry = diagonals[(first + k) * size + i]
+            value += (weights[k] if i else slopes[k]) * entry
+            slope += (slopes[k] if i else bends[k]) * entry
+        log_jacobian, rise = log_jacobian + np.log(value), rise + slope / value / KNOT_SPACING
+    return log_jacobian, rise
 
 
-@jit
-def _groups(context: Pointer) -> Groups:
-    at = carray(context, (1,), _CONTEXT)[0]
-    return Groups(
-        carray(pointer(at.group_table), (at.groups,), GROUP),
-        carray(pointer(at.group_hyper), (at.hypers,), np.int64),
-        carray(pointer(at.group_hyper_offset), (at.hypers,), np.float64),
-        carray(pointer(at.group_information), (at.entries,), np.float64),
-    )
+@inner
+def _product(matrix: Pointer, size: int, vector: Pointer, out: Pointer) -> None:
+    for i in range(size):
+        total = 0.0
+        for j in range(size):
+            total += matrix[i * size + j] * vector[j]
+        out[i] = total
 
 
-@jit
-def _forward(
-    sampled: np.ndarray, x: np.ndarray, layout: Layout, groups: Groups | None
-) -> tuple[float, _Pass]:
-    """Fill x; return log |J| and the values on the way."""
-    information, pulls, offset, place, scales, loadings, coupling, rotation, shift, stretch, _ = (
-        layout
-    )
-    z = sampled.copy()
-    for i in range(len(shift)):
-        value = shift[i]
-        for j in range(len(shift)):
-            value += stretch[i, j] * sampled[j]
-        z[i] = value
-    y, sd, per_square = np.empty(len(z)), np.empty(len(z)), np.empty(len(rotation))
-    dense, log_jacobian, product = len(rotation), 0.0, 1.0
-    for i in range(len(information)):
+@inner
+def _transposed_product(matrix: Pointer, size: int, vector: Pointer, out: Pointer) -> None:
+    for j in range(size):
+        out[j] = 0.0
+    for i in range(size):
+        factor = vector[i]
+        for j in range(size):
+            out[j] += matrix[i * size + j] * factor
+
+
+@inner
+def _there(at: Record, z: Pointer, y: Pointer, sd: Pointer, per_square: Pointer) -> float:
+    """Fill y, each conditional sd, and one over the square of each scale. Return log |J|."""
+    information, pulls, coupling = floats(at.information), floats(at.pull), floats(at.coupling)
+    scales, loadings, dense = words(at.scale), floats(at.loading), at.dense
+    log_jacobian, product = 0.0, 1.0
+    for i in range(at.scalars):
         prior = 0.0
-        for k in range(2):
-            if scales[i, k] >= 0:
-                prior += loadings[i, k] * per_square[scales[i, k]]
+        for k in range(2 * i, 2 * i + 2):
+            if scales[k] >= 0:
+                prior += loadings[k] * per_square[scales[k]]
         variance, pull = 1 / (information[i] + prior), pulls[i]
-        for j in range(min(i, dense)):
-            pull -= coupling[i, j] * y[j]
+        for j in range(min(i, at.coupled) if i < dense else dense):
+            pull -= coupling[i * dense + j] * y[j]
         sd[i] = np.sqrt(variance)
         y[i] = pull * variance + z[i] * sd[i]
-        if scales[i, 0] >= 0:
+        if scales[2 * i] >= 0:
             product *= sd[i]  # a logarithm for each would cost as much as the rest
             if not 1e-100 < product < 1e100:
                 log_jacobian, product = log_jacobian + np.log(product), 1.0
         elif i < dense:
             per_square[i] = np.exp(-2 * y[i])
-    log_jacobian, factors = log_jacobian + np.log(product), y
-    if groups is not None:
-        factors = np.empty(len(groups.information))
-        log_jacobian += blocks.forward(groups, pulls, coupling, z, y, factors)
-    for i in range(len(z)):
-        value = y[i] if i >= dense else 0.0
-        for j in range(dense if i < dense else 0):
-            value += rotation[i, j] * y[j]
-        x[place[i]] = offset[i] + value
-    return log_jacobian, _Pass(z, y, sd, per_square, factors)
+    return log_jacobian + np.log(product)
 
 
-@jit
-def _fence(x: np.ndarray, slope: np.ndarray, layout: Layout, context: Pointer) -> float:
-    """Move x by the softplus of the gap, so that the new gap is negative.
+@inner
+def _back(
+    at: Record,
+    z: Pointer,
+    y: Pointer,
+    sd: Pointer,
+    per_square: Pointer,
+    in_y: Pointer,
+    in_z: Pointer,
+) -> None:
+    """Carry slopes in y to z, with those of log |J|."""
+    coupling, scales, loadings = floats(at.coupling), words(at.scale), floats(at.loading)
+    dense = at.dense
+    for i in range(at.scalars - 1, -1, -1):
+        slope, variance = in_y[i], sd[i] * sd[i]
+        in_z[i] = slope * sd[i]
+        for j in range(min(i, at.coupled) if i < dense else dense):
+            in_y[j] -= coupling[i * dense + j] * (slope * variance)
+        for k in range(2 * i, 2 * i + 2):
+            if scales[k] >= 0:
+                prior = loadings[k] * per_square[scales[k]]
+                in_y[scales[k]] += (slope * (2 * y[i] - z[i] * sd[i]) + 1) * variance * prior
 
-    Fill in the gap's ``slope``, and return the log of the share of a step that is passed on.
-    """
-    at = carray(context, (1,), _CONTEXT)[0]
-    if at.gap == 0:
-        return 0.0
-    steps = call_density(at.gap, x, slope, at.gap_table) / at.softness
-    softplus = max(steps, 0.0) + np.log1p(np.exp(-abs(steps)))
-    for i in range(len(x)):
-        x[i] += at.softness * softplus * layout.direction[i]
-    return -softplus
 
+def _logp(n: int, sampled_at: int, gradient_at: int, value_at: int, context: int) -> int:
+    """Give the log-density and its gradient; with no room for the value, the model's vector."""
+    at = numba.carray(pointer(context), 1, _CONTEXT)[0]
+    memory = np.empty(10 * n + at.factors + at.bent**2)
+    base, step = np.int64(memory.ctypes.data), 8 * n
+    x_at, in_x_at, z_at, y_at, in_y_at = (
+        base,
+        base + step,
+        base + 2 * step,
+        base + 3 * step,
+        base + 4 * step,
+    )
+    x, in_x, z, y, in_y = floats(x_at), floats(in_x_at), floats(z_at), floats(y_at), floats(in_y_at)
+    s, sd, per_square = floats(base + 5 * step), floats(base + 6 * step), floats(base + 7 * step)
+    along, spare, factors_at = floats(base + 8 * step), floats(base + 9 * step), base + 10 * step
+    matrix, sampled, gradient = (
+        floats(factors_at + 8 * at.factors),
+        floats(sampled_at),
+        floats(gradient_at),
+    )
+    place, direction = words(at.place), floats(at.direction)
 
-def _logp_for(has_groups: bool) -> Callable:
-    """Leave out the code for groups with slopes where there are none: it is slow to compile."""
-
-    def logp(
-        size: int, z_at: Pointer, gradient_at: Pointer, out: np.ndarray, context: Pointer
-    ) -> int:
-        n = np.int64(size)
-        gradient, layout = carray(gradient_at, (n,)), _layout(context, n)
-        place, scales, coupling, rotation = (
-            layout.place,
-            layout.scale,
-            layout.coupling,
-            layout.rotation,
-        )
-        x, in_x, in_y = np.empty(n), np.empty(n), np.empty(n)
-        groups = _groups(context) if has_groups else None
-        at = carray(context, (1,), _CONTEXT)[0]
-        log_jacobian, (z, y, sd, per_square, factors) = _forward(
-            carray(z_at, (n,)), x, layout, groups
-        )
-        log_passed = _fence(x, gradient, layout, context)
-        out[0] = log_jacobian + log_passed + call_density(at.density, x, in_x, at.table)
-        if log_passed < 0:
-            along = -1 / at.softness
-            for i in range(n):
-                along += in_x[i] * layout.direction[i]
-            for i in range(n):
-                in_x[i] -= np.expm1(log_passed) * along * gradient[i]
-        dense, total = len(rotation), out[0]
+    _product(floats(at.stretch), at.refined, sampled, s)
+    for i in range(n):
+        z[i] = s[i] = s[i] + floats(at.shift)[i] if i < at.refined else sampled[i]
+    total, rise = _bend(at, s, z, along, matrix) if at.bent else (0.0, 0.0)
+    total += _there(at, z, y, sd, per_square)
+    of_groups = (
+        at.groups,
+        at.dense,
+        at.pull,
+        at.coupling,
+        z_at,
+        y_at,
+        factors_at,
+        in_y_at,
+        gradient_at,
+    )
+    if at.groups:
+        total += call_function(at.groups_there, of_groups)
+    _product(floats(at.rotation), at.dense, y, spare)
+    for i in range(n):
+        x[place[i]] = floats(at.offset)[i] + (spare[i] if i < at.dense else y[i])
+    # A fence moves x by the softplus of the gap, so that the new gap is negative.
+    held_back = 0.0
+    if at.gap:
+        steps = call_function(at.gap, (x_at, gradient_at, at.gap_tape)) / at.softness
+        held_back = max(steps, 0.0) + np.log1p(np.exp(-abs(steps)))
         for i in range(n):
-            in_y[i] = in_x[place[i]] if i >= dense else 0.0
-        for i in range(dense):
-            outer = in_x[place[i]]
-            for j in range(dense):
-                in_y[j] += rotation[i, j] * outer
-        if has_groups:
-            blocks.backward(groups, coupling, z, y, factors, in_y, gradient)
-        for i in range(at.scalars - 1, -1, -1):
-            slope, variance = in_y[i], sd[i] * sd[i]
-            gradient[i] = slope * sd[i]
-            for j in range(min(i, dense)):
-                in_y[j] -= coupling[i, j] * (slope * variance)
-            for k in range(2):
-                if scales[i, k] >= 0:
-                    prior = layout.loading[i, k] * per_square[scales[i, k]]
-                    in_y[scales[i, k]] += (slope * (2 * y[i] - z[i] * sd[i]) + 1) * variance * prior
+            x[i] += at.softness * held_back * direction[i]
+    if not value_at:
         for i in range(n):
-            total += gradient[i]
-        for j in range(at.refined):
-            in_y[j], gradient[j] = gradient[j], 0.0
-        for i in range(at.refined):
-            for j in range(at.refined):
-                gradient[j] += layout.stretch[i, j] * in_y[i]
-        return 0 if np.isfinite(total) else 4  # nutpie takes a positive code for a divergence
+            gradient[i] = memory[i]
+        return 0
 
-    return logp
+    total += call_function(at.density, (x_at, in_x_at, at.tape)) - held_back
+    floats(value_at)[0] = total
+    if held_back > 0:
+        push = -1 / at.softness
+        for i in range(n):
+            push += in_x[i] * direction[i]
+        push *= np.expm1(-held_back)
+        for i in range(n):
+            in_x[i] -= push * gradient[i]
+    for i in range(n):
+        in_y[i] = spare[i] = in_x[place[i]]
+    _transposed_product(floats(at.rotation), at.dense, spare, in_y)
+    if at.groups:
+        call_function(at.groups_back, of_groups)
+    _back(at, z, y, sd, per_square, in_y, gradient)
+    for i in range(n):
+        spare[i], rise = gradient[i], rise + gradient[i] * along[i] if i < at.bent else rise
+    if at.bent:
+        _transposed_product(matrix, at.bent, spare, gradient)
+        gradient[0] = rise
+    for i in range(n):
+        spare[i], total = gradient[i], total + gradient[i]
+    _transposed_product(floats(at.stretch), at.refined, spare, gradient)
+    # Reading the memory keeps it until here. nutpie takes a positive code for a divergence.
+    return 0 if abs(total + memory[0]) < np.inf else 4
 
 
-def _expand(size: int, expanded: int, z_at: Pointer, kept_at: Pointer, context: Pointer) -> int:
-    z, kept = carray(z_at, (np.int64(size),)), carray(kept_at, (np.int64(size),))
-    for i in range(len(z)):
-        kept[i] = z[i]
+def _expand(size: int, expanded: int, z_at: int, kept_at: int, context: int) -> int:
+    for i in range(size):
+        floats(kept_at)[i] = floats(z_at)[i]
     return 0
 
 
-@jit
-def to_model(z: np.ndarray, address: int, groups: Groups | None) -> np.ndarray:
-    """Return the model's vector for each row of z, given the address of a context."""
-    x, slope, context = np.empty(z.shape), np.empty(z.shape[1]), pointer(address)
-    layout = _layout(context, np.int64(z.shape[1]))
-    for i in range(len(z)):
-        _forward(z[i], x[i], layout, groups)
-        _fence(x[i], slope, layout, context)
-    return x
-
-
 @cache
-def callbacks(has_groups: bool) -> tuple[CFunc, CFunc]:
+def callbacks() -> tuple[CFunc, CFunc]:
     """Return the log-density in z, and what a sampler keeps of z, with nutpie's C signatures."""
-    options = {"error_model": "numpy"}
-    vector = "CPointer(float64)"
-    return (
-        cached(numba.cfunc, f"int64(uint64, {vector}, {vector}, {vector}, voidptr)", **options)(
-            _logp_for(has_groups)
-        ),
-        cached(numba.cfunc, f"int64(uint64, uint64, {vector}, {vector}, voidptr)", **options)(
-            _expand
-        ),
-    )
+    compiled = cached(numba.cfunc, f"int64({', '.join(['int64'] * 5)})", error_model="numpy")
+    return compiled(_logp), compiled(_expand)

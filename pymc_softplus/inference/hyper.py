@@ -32,7 +32,9 @@ class Hyper(NamedTuple):
     def precision(self, hyper: np.ndarray) -> np.ndarray:
         """Return each cell's prior precision matrix, or one for all."""
         if self.loadings is None:
-            return prior_precision(hyper + self.offsets, self.cells.shape[1])[None]
+            scratch, out = np.empty((2, 1, width := self.cells.shape[1], width))
+            prior_precision(hyper + self.offsets, len(hyper), width, scratch.ravel(), out.ravel())
+            return out
         return (self.loadings @ np.exp(-2 * (hyper + self.offsets)))[:, None, None]
 
     def evidence(self, fit: Quadratic) -> tuple[np.ndarray, np.ndarray]:

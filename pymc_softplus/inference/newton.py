@@ -6,14 +6,14 @@ one grouping the Hessian has a small block for each level, and one difference re
 them all.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from pymc_softplus.inference.density import Density
-
+# Gives a log-density and its gradient
+Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _STEP = 0.01
 _TOLERANCE, _FAR = 1e-9, 1e6
 
@@ -95,7 +95,7 @@ class Quadratic:
         return move
 
 
-def _curvature(density: Density, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+def _curvature(density: Function, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """Return minus the Hessian times a direction, stepping less if the support ends nearby."""
     for step in _STEP * 0.1 ** np.arange(8):
         (up, rise), (down, fall) = density(x + step * direction), density(x - step * direction)
@@ -104,7 +104,7 @@ def _curvature(density: Density, x: np.ndarray, direction: np.ndarray) -> np.nda
     return np.zeros_like(x)
 
 
-def _solve_large(density: Density, fit: Quadratic, columns: np.ndarray) -> np.ndarray:
+def _solve_large(density: Function, fit: Quadratic, columns: np.ndarray) -> np.ndarray:
     """Solve with the Hessian of the large groups, which for one is in their spreads."""
     scaled = fit.spread(columns, transposed=True)
     if len(fit.groups) < 2:
@@ -127,7 +127,7 @@ def _rescaling(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return eigenvalues, vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-4))[..., None, :]
 
 
-def measure(density: Density, fit: Quadratic, gradient: np.ndarray) -> tuple[np.ndarray, float]:
+def measure(density: Function, fit: Quadratic, gradient: np.ndarray) -> tuple[np.ndarray, float]:
     """Measure the curvature anew; return the Newton step and how much the curvature changed."""
     for k, group in enumerate(fit.groups):
         columns = np.stack([_curvature(density, fit.x, x)[group] for x in fit.level_moves(k)], 2)
@@ -145,7 +145,7 @@ def measure(density: Density, fit: Quadratic, gradient: np.ndarray) -> tuple[np.
     return step, float(np.abs(eigenvalues - 1).max(initial=0))
 
 
-def climb(density: Density, fit: Quadratic, iterations: int = 200) -> Quadratic:
+def climb(density: Function, fit: Quadratic, iterations: int = 200) -> Quadratic:
     """Move an approximation to the maximum over its coordinates."""
     fit.logp, gradient = density(fit.x)
     fit.converged, stalls = False, 0
@@ -172,7 +172,7 @@ def climb(density: Density, fit: Quadratic, iterations: int = 200) -> Quadratic:
     return fit
 
 
-def is_peak(density: Density, fit: Quadratic) -> bool:
+def is_peak(density: Function, fit: Quadratic) -> bool:
     """Tell whether the density falls on both sides of every axis as its curvature promises."""
     for axis, coupling in zip(fit.axes.T, fit.coupling.T, strict=True):
         for step in (0.1, -0.1):

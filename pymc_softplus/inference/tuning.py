@@ -1,7 +1,8 @@
 """Run NUTS, and follow an attempt that fails its checks with a better one.
 
-Each new attempt whitens again from the last one's draws. It takes smaller steps if that diverged,
-and runs longer and thins if it mixed slowly. Nothing depends on the clock, so a seed fixes it all.
+One that narrowly misses only the R-hat limit is extended, and thinned. Otherwise a new attempt
+whitens again from the last one's draws. It takes smaller steps if that diverged, and runs longer
+and thins if it mixed slowly. Nothing depends on the clock, so a seed fixes it all.
 """
 
 from collections.abc import Callable
@@ -9,9 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_softplus._compat.nutpie import Trace
 from pymc_softplus.inference import nuts
 from pymc_softplus.inference.diagnostics import ESS_PER_CHAIN, Diagnostics
 from pymc_softplus.inference.options import Options
+from pymc_softplus.inference.ridge import find_bend
 from pymc_softplus.inference.threads import available_cores
 from pymc_softplus.inference.whitening import Whitened
 
@@ -32,12 +35,20 @@ class Attempt:
     """One run: its thinned whitened and model draws, and how they were judged."""
 
     run: nuts.Run
+    trace: Trace  # before thinning
     z: np.ndarray
     x: np.ndarray
     statistics: dict[str, np.ndarray]
     diagnostics: Diagnostics
     gradients: float
     number: int
+
+    @property
+    def is_near_miss(self) -> bool:
+        """Tell whether it mixes so well that R-hat has passed its limit by chance."""
+        found = self.diagnostics
+        is_ample = found.ess.min() > 2 * ESS_PER_CHAIN * found.chains
+        return bool(is_ample and not found.divergences and found.r_hat.max() < 1.05)
 
     @property
     def shortfall(self) -> float:
@@ -47,8 +58,17 @@ class Attempt:
         return float(max(mixing, 1) + np.log1p(found.divergences))
 
 
-def _first_run(target: Whitened, options: Options, is_steep: bool, improper: bool) -> nuts.Run:
+def _straightened(target: Whitened) -> tuple[Whitened, float]:
+    """Follow a ridge if that makes the posterior much nearer to normal; say how near it is."""
     departure = nuts.departure_from_normal(target)
+    if departure > _SETTINGS[0][0] and (bend := find_bend(target)):
+        bent = target.bent(bend)
+        if (left := nuts.departure_from_normal(bent)) < 0.7 * departure:
+            return bent, left
+    return target, departure
+
+
+def _first_run(departure: float, options: Options, is_steep: bool, improper: bool) -> nuts.Run:
     _, tune, target_accept = next(row for row in _SETTINGS if departure <= row[0])
     if departure > 1 and is_steep:
         target_accept = 0.997
@@ -65,10 +85,19 @@ def _first_run(target: Whitened, options: Options, is_steep: bool, improper: boo
     )
 
 
+def _trace(target: Whitened, run: nuts.Run, options: Options, extended: Attempt | None) -> Trace:
+    sampler = nuts.SAMPLERS[options.sampler]
+    if extended is None:
+        return sampler(target, run)
+    (z, statistics), more = extended.trace, sampler(target, replace(run, draws=options.draws))
+    return np.hstack([z, more[0]]), {k: np.hstack([x, more[1][k]]) for k, x in statistics.items()}
+
+
 def _attempt(
-    target: Whitened, run: nuts.Run, options: Options, judge: Judge, number: int
+    target: Whitened, run: nuts.Run, options: Options, judge: Judge, earlier: list[Attempt]
 ) -> Attempt:
-    z, statistics = nuts.SAMPLERS[options.sampler](target, run)
+    extended = earlier[-1] if earlier and earlier[-1].is_near_miss else None
+    z, statistics = trace = _trace(target, run, options, extended)
     thin, gradients = run.draws // options.draws, statistics["n_steps"].mean()
     # A divergence counts even if its draw is thinned out.
     diverging = statistics["diverging"].reshape(run.chains, -1, thin).any(axis=2)
@@ -76,8 +105,8 @@ def _attempt(
     z = np.ascontiguousarray(z[:, thin - 1 :: thin])
     x = target.to_model(z)
     gradients *= run.chains * (run.tune + run.draws)
-    judged = judge(x, diverging)
-    return Attempt(run, z, x, statistics | {"diverging": diverging}, judged, gradients, number)
+    statistics["diverging"] = diverging
+    return Attempt(run, trace, z, x, statistics, judge(x, diverging), gradients, len(earlier) + 1)
 
 
 def _next_run(last: Attempt, draws: int, size: int, affordable: float) -> nuts.Run | None:
@@ -112,18 +141,22 @@ def sample(
     """Return the first attempt that passes, or else the one that comes nearest."""
     density = target.density
     run: nuts.Run | None
-    run = _first_run(target, options, any(x.is_steep for x in density.latents), improper)
+    target, departure = _straightened(target)
+    run = _first_run(departure, options, any(x.is_steep for x in density.latents), improper)
     attempts: list[Attempt] = []
     # So few draws fail the checks however good they are.
     may_retry = not (options.is_fixed or improper or options.draws <= 1.5 * ESS_PER_CHAIN)
     while run is not None:
         run = replace(run, seed=int(rng.integers(2**62)))
-        attempts.append(last := _attempt(target, run, options, judge, len(attempts) + 1))
+        attempts.append(last := _attempt(target, run, options, judge, attempts))
         if last.diagnostics.passed:
             return last
         is_hopeless = len(attempts) > 1 and not min(x.diagnostics.r_hat.max() for x in attempts) < 2
         if not may_retry or is_hopeless or len(attempts) == ATTEMPTS:
             break
+        if last.is_near_miss:
+            run = replace(run, draws=run.draws + options.draws)
+            continue
         cost = density.rows + _FIXED_COST + 2 * target.size
         budget = max(BUDGET / cost, BUDGET_IN_ATTEMPTS * attempts[0].gradients)
         spent = sum(each.gradients for each in attempts[1:])

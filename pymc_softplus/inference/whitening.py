@@ -10,8 +10,9 @@ The scale is the current one, so a value that the data determine is sampled cent
 do not is sampled non-centred, and the funnel between values and scale is gone either way. The map
 is exact, with its Jacobian up to a constant; only its efficiency rests on the normal approximation.
 
-Two more maps may wrap it. Before it, z may be an affine function of what is sampled, learnt from
-earlier draws. After it, a fence may bend the far side of the support's edge back inside.
+More maps may wrap it. What is sampled may first pass through an affine function, learnt from
+earlier draws, and then through a bend that follows a curved ridge. At the other end, a fence may
+fold the far side of the support's edge back inside.
 """
 
 import copy
@@ -19,7 +20,7 @@ import copy
 import numpy as np
 
 from pymc_softplus.inference.arrangement import Arrangement
-from pymc_softplus.inference.coordinates import Layout, callbacks, context_for, to_model
+from pymc_softplus.inference.coordinates import Bend, Layout, callbacks, context_for
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.newton import Quadratic
 from pymc_softplus.model.latent import Fence
@@ -40,12 +41,24 @@ class Whitened:
             self._gap, softness = fence[0], fence[1].softness
             direction[density.places[fence[1].latent]] = fence[1].direction
         self.density, self._softness, self._groups = density, softness, whitening.groups()
-        self._has_groups = len(self._groups.table) > 0
         self._use(whitening.layout(direction))
 
     def _use(self, layout: Layout) -> None:
         self._layout = layout
-        self.context = context_for(layout, self._groups, self.density, self._gap, self._softness)
+        gap = self._gap.program if self._gap else None
+        self.context = context_for(layout, self._groups, self.density.program, gap, self._softness)
+        self._call, self._context = callbacks()[0].ctypes, self.context.ctypes.data
+
+    @property
+    def dense(self) -> int:
+        """Return how many coordinates come before those of the large groups."""
+        return len(self._layout.rotation)
+
+    def bent(self, bend: Bend) -> "Whitened":
+        """Let the first coordinates follow a ridge."""
+        bent = copy.copy(self)
+        bent._use(self._layout._replace(**bend._asdict()))
+        return bent
 
     def refined(self, z: np.ndarray) -> "Whitened":
         """Whiten again, from (chain, draw, coordinate) draws.
@@ -53,7 +66,7 @@ class Whitened:
         The new covariance lies midway between that of the draws, which sees how far a plateau
         reaches, and the inverse of their gradients', which sees how steep its walls are.
         """
-        size, z = min(len(self._layout.rotation), _REFINED), z.reshape(-1, self.size)
+        size, z = min(self.dense, _REFINED), z.reshape(-1, self.size)
         z = z[:: -(-len(z) // _REFINING_DRAWS)]
         gradients = np.array([self(each)[1][:size] for each in z])
         wide, steep = (_covariance(each) for each in (z[:, :size], gradients))
@@ -70,22 +83,23 @@ class Whitened:
 
     @property
     def addresses(self) -> tuple[int, int]:
-        logp, expand = callbacks(self._has_groups)
+        logp, expand = callbacks()
         return int(logp.address or 0), int(expand.address or 0)
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log-density of z and its gradient."""
-        gradient, value = np.zeros(self.size), np.zeros(1)
-        pointers = map(np.ctypeslib.as_ctypes, (np.array(z, dtype=float), gradient, value))
-        logp = callbacks(self._has_groups)[0]
-        failed = logp.ctypes(self.size, *pointers, self.context.ctypes.data)
-        return (-np.inf, np.zeros(self.size)) if failed else (float(value[0]), gradient)
+        z, out = np.ascontiguousarray(z, float).reshape(self.size), np.zeros(self.size + 1)
+        at = out.ctypes.data
+        failed = self._call(self.size, z.ctypes.data, at + 8, at, self._context)
+        return (-np.inf, np.zeros(self.size)) if failed else (float(out[0]), out[1:])
 
     def to_model(self, z: np.ndarray) -> np.ndarray:
         """Return the model's unconstrained vectors at (..., coordinate) values of z."""
-        flat = np.ascontiguousarray(z, dtype=float).reshape(-1, self.size)
-        groups = self._groups if self._has_groups else None
-        return to_model(flat, self.context.ctypes.data, groups).reshape(np.shape(z))
+        z, x = np.ascontiguousarray(z, float), np.empty(np.shape(z))
+        source, goal = z.ctypes.data, x.ctypes.data
+        for at in range(0, z.nbytes, 8 * self.size):
+            self._call(self.size, source + at, goal + at, 0, self._context)
+        return x
 
 
 def _covariance(draws: np.ndarray) -> np.ndarray:

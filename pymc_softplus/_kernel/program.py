@@ -1,0 +1,91 @@
+"""A PyTensor graph of a value and its gradient, played as a `Tape`.
+
+Once the data are given, every shape is known, and whatever does not depend on the point is a
+constant. Nothing is left to compile but the loops, so a new model starts in a fraction of a second.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import numpy as np
+from pytensor.compile import optdb
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+
+from pymc_softplus._kernel import routines
+from pymc_softplus._kernel.expression import ScalarFunction
+from pymc_softplus._kernel.lowering import Recorder, perform
+from pymc_softplus._kernel.native import keep_freed_memory
+from pymc_softplus._kernel.tape import Live, Tape, Value
+from pymc_softplus._types import Tensor
+
+# Parameters are valid by construction, so their checks go too.
+_REWRITES = RewriteDatabaseQuery(
+    include=[
+        *"merge ShapeOpt useless canonicalize stabilize".split(),
+        "local_remove_check_parameter",
+        "pymc_softplus_numba_loops",
+    ],
+    exclude="inplace fusion cxx_only BlasOpt scan".split(),
+)
+
+
+class Program:
+    """A recorded function. C code calls ``address`` with a point, a gradient and ``context``."""
+
+    def __init__(self, tape: Tape) -> None:
+        keep_freed_memory()
+        self._tape, self._code, player = tape, tape.code(), routines.player()
+        self.address, self.context = int(player.address or 0), self._code.ctypes.data
+        self._call: Callable[[int, int, int], float] = player.ctypes
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        x = np.ascontiguousarray(x, np.float64).reshape(self._tape.point.shape)
+        gradient = np.empty(len(x))
+        return self._call(x.ctypes.data, gradient.ctypes.data, self.context), gradient
+
+
+class Plan:
+    """A rewritten graph: a value, then its slopes in ``variables``, given named data.
+
+    ``scalars`` writes PyTensor's scalar ops, by the names of their classes, as expressions.
+    """
+
+    def __init__(
+        self,
+        variables: Sequence[Tensor],
+        data: Sequence[Tensor],
+        outputs: Sequence[Tensor],
+        scalars: Mapping[str, ScalarFunction],
+    ) -> None:
+        self._graph = FunctionGraph([*variables, *data], list(outputs), clone=True)
+        optdb.query(_REWRITES).rewrite(self._graph)
+        self._nodes: list[Apply] = self._graph.toposort()
+        self._count, self._scalars = len(variables), scalars
+
+    def record(self, sizes: Sequence[int], chunks: Iterable[Mapping[str, object]]) -> Program:
+        """Return the sum over chunks of data, for a point made of variables of these sizes."""
+        tape, starts = Tape(sum(sizes)), np.cumsum([0, *sizes]).tolist()
+        variables, data = self._graph.inputs[: self._count], self._graph.inputs[self._count :]
+        point = {
+            x: tape.point.part(start, (size,) * x.ndim)
+            for x, start, size in zip(variables, starts, sizes, strict=False)
+        }
+        recorder = Recorder(tape, self._scalars)
+        for k, chunk in enumerate(chunks):
+            known = point | {x: np.asarray(chunk[x.name], x.dtype, "C") for x in data}
+            for out, start in zip(self._outputs(recorder, known), [-1, *starts], strict=False):
+                tape.add_to(tape.result.part(start + 1, out.shape), out, k == 0)
+        return Program(tape)
+
+    def _outputs(self, recorder: Recorder, known: dict) -> list[Value]:
+        def value(x: Tensor) -> Value:
+            return x.data if isinstance(x, Constant) else known[x]
+
+        with np.errstate(all="ignore"):
+            for node in self._nodes:
+                given = [value(x) for x in node.inputs]
+                is_live = any(isinstance(x, Live) for x in given)
+                found = recorder.record(node, given) if is_live else perform(node, given)
+                known.update(zip(node.outputs, found, strict=True))
+        return [value(x) for x in self._graph.outputs]

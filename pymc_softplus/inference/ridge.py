@@ -1,0 +1,107 @@
+"""Straighten a curved ridge, such as that of a hurdle model's mean and dispersion.
+
+One value of the model is held at a series of points, and the other dense coordinates get a normal
+approximation at each. The sampler's first coordinate then runs along that path, at the pace that
+makes its marginal posterior standard normal, and the others are whitened around it.
+"""
+
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import integrate, interpolate, linalg, special
+
+from pymc_softplus.inference.coordinates import KNOT_SPACING, Bend
+from pymc_softplus.inference.newton import Function, Quadratic, climb
+from pymc_softplus.inference.whitening import Whitened
+
+_MOST_DENSE, _MOST_POINTS = 60, 16
+# The path is followed until its log-density has fallen by the first, and the map to the second sd.
+_DEPTH, _REACH = 11.0, 4.0
+
+
+def _frame(target: Whitened) -> np.ndarray:
+    """Return orthonormal axes. The first moves the least normal of the latents' first values."""
+    steps = 1e-4 * np.eye(target.dense, target.size)
+    firsts = [places[0] for places in target.density.places.values()]
+    slopes = (target.to_model(steps) - target.to_model(-steps))[:, firsts].T
+    directions = [x / np.linalg.norm(x) for x in slopes if x.any()]
+
+    def departure(direction: np.ndarray) -> float:
+        points = np.outer([-2, 2], direction) @ np.eye(target.dense, target.size)
+        found = [(*target(z), z) for z in points]
+        return sum(
+            np.inf if np.isinf(value) else np.linalg.norm((slope + z)[: target.dense])
+            for value, slope, z in found
+        )
+
+    return linalg.qr(max(directions, key=departure)[:, None])[0]
+
+
+def _height(point: Quadratic) -> float:
+    return point.logp + np.linalg.slogdet(point.axes)[1]
+
+
+def _path(function: Function, start: Quadratic, step: float) -> Iterator[Quadratic]:
+    """Yield approximations further and further to one side, with steps that suit the slope."""
+    last, heading, top = start, np.eye(len(start.x))[0], _height(start)
+    for _ in range(_MOST_POINTS):
+        point = copy.deepcopy(last)
+        point.x = last.x + step * heading
+        change = _height(climb(function, point, iterations=2)) - _height(last)
+        if not abs(change) < _DEPTH / 2:
+            step /= 2
+            continue
+        yield point
+        last, heading, top = point, (point.x - last.x) / step, max(top, _height(point))
+        if _height(point) < top - _DEPTH:
+            return
+        step *= 1.5 if abs(change) < 1 else 1
+
+
+def _paced(places: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Return the places at which the marginal cdf is that of a normal at each knot."""
+    fine = np.linspace(places[0], places[-1], 4000)
+    density = np.exp(interpolate.PchipInterpolator(places, heights - heights.max())(fine))
+    cdf = integrate.cumulative_trapezoid(density, initial=0)
+    knots = np.arange(-_REACH, _REACH + KNOT_SPACING / 2, KNOT_SPACING)
+    return np.interp(special.ndtr(knots), cdf / cdf[-1], fine)
+
+
+def find_bend(target: Whitened) -> Bend | None:
+    """Return the map along the ridge, if there are few enough coordinates and it has both ends."""
+    if not 1 <= (size := target.dense) <= _MOST_DENSE:
+        return None
+    frame, rest = _frame(target), np.zeros(target.size - size)
+
+    def function(w: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = target(np.append(frame @ w, rest))
+        return value, gradient[:size] @ frame
+
+    others = np.arange(1, size)
+    start = Quadratic(np.zeros(size), others, [], np.eye(size - 1), [], np.zeros((0, size - 1)))
+    start = climb(function, start, iterations=2)
+    points = [*reversed([*_path(function, start, -0.7)]), start, *_path(function, start, 0.7)]
+    places, heights = np.array([(point.x[0], _height(point)) for point in points]).T
+    if not max(heights[0], heights[-1]) < heights.max() - _DEPTH:
+        return None
+    along = _paced(places, heights)
+
+    def spline(values: list[np.ndarray]) -> np.ndarray:
+        inside = interpolate.CubicSpline(places, values)(along)
+        return np.concatenate([inside[[0] * 3], inside, inside[[-1] * 3]])
+
+    # Past the last knots the first coordinate goes on in a line, and nothing else changes.
+    beyond = np.arange(1, 4)
+    ends = (
+        along[0] - (along[1] - along[0]) * beyond[::-1],
+        along[-1] + (along[-1] - along[-2]) * beyond,
+    )
+    matrices, triangles = np.zeros((len(along) + 6, size, size)), [x.triangle() for x in points]
+    diagonals = np.column_stack(
+        [np.r_[ends[0], along, ends[1]], np.exp(spline([np.log(np.diag(x)) for x in triangles]))]
+    )
+    matrices[:, 1:, 0] = spline([point.x[1:] for point in points])
+    matrices[:, 1:, 1:] = spline([x / np.diag(x) for x in triangles]) * diagonals[:, None, 1:]
+    matrices[:, 0, 0] = diagonals[:, 0]
+    return Bend(np.ascontiguousarray(frame @ matrices), np.ascontiguousarray(diagonals))
