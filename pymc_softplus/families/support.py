@@ -63,6 +63,8 @@ class Support:
     def order(self, y: np.ndarray) -> np.ndarray:
         """Return the order of rows in which their log-density is quickest to add up."""
         # Zeros and large counts take other paths through a loop, a stripe of rows at a time.
+        if self.step and 0 <= y.min() <= y.max() < 2**15:  # which NumPy sorts in linear time
+            y = y.astype(np.int16)
         return np.argsort(y, kind="stable") if self.step or self.has_atom else np.arange(len(y))
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from pymc_softplus.errors import DataError
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.newton import Quadratic
+from pymc_softplus.inference.threads import mapped
 
 _SCREENING, _CHECKED = 12, 2000
 # In sds of the approximation: how far a mean may be off, and by what factor a variance
@@ -28,7 +29,11 @@ def draw(fit: Quadratic, rng: np.random.Generator, chains: int, draws: int) -> n
 
 
 def _log_weights(density: Density, fit: Quadratic, z: np.ndarray) -> np.ndarray:
-    return np.array([density(x)[0] for x in _at(fit, z)]) - fit.logp + (z**2).sum(axis=1) / 2
+    return (
+        np.array(mapped(lambda x: density(x)[0], _at(fit, z), fit.is_costly))
+        - fit.logp
+        + (z**2).sum(axis=1) / 2
+    )
 
 
 def cautions(density: Density, fit: Quadratic) -> list[str]:

@@ -1,5 +1,7 @@
 """Find where the posterior lies."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_softplus.errors import DataError
@@ -11,6 +13,8 @@ from pymc_softplus.inference.target import Target
 
 _LARGE_GROUP = 100
 _ADAPTATIONS = 20
+# From these many rows, and rows times dense coordinates, the search saves on gradients.
+_MANY_ROWS, _MANY_CELLS = 5000, 200_000
 
 
 def _guess(density: Density) -> Quadratic:
@@ -24,7 +28,9 @@ def _guess(density: Density) -> Quadratic:
     small = [each.cells.ravel() for each in shrunk if not any(each.cells is x for x in large)]
     taken = [x for each in shrunk for x in (*each.cells.ravel(), *each.places)]
     dense = np.concatenate([*small, np.setdiff1d(np.arange(len(density.start)), taken)])
-    return Quadratic.guess(density.start, density.step, dense.astype(int), large)
+    fit = Quadratic.guess(density.start, density.step, dense.astype(int), large)
+    fit.is_costly = density.rows > _MANY_ROWS and density.rows * len(dense) > _MANY_CELLS
+    return fit
 
 
 def _climb_with_scales(density: Density, fit: Quadratic) -> None:
@@ -58,8 +64,10 @@ def search(target: Target, density: Density) -> Quadratic:
         _climb_with_scales(density, fit)
         if not (target.adapts and np.isfinite(fit.logp)):
             break
+        before = target.adapted
         moves = target.adapt(density.split(fit.x[None]), density.split(fit.x + fit.all_axes()))
-        density.reload(target)
+        if not all(map(np.array_equal, before, target.adapted)):
+            density.reload(target)
         if not moves:
             break
     return fit if density(fit.x)[0] == fit.logp else climb(density, fit)
@@ -79,7 +87,7 @@ def find_mode(target: Target, density: Density) -> tuple[Quadratic, list[str]]:
 
 def at_start(density: Density) -> Quadratic:
     """Return the curvature at the constant model, for when the search for a mode has failed."""
-    fit = _guess(density)
+    fit = replace(_guess(density), is_costly=False)
     for _ in range(3):
         measure(density, fit, np.zeros(len(fit.x)))
     return fit

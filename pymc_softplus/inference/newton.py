@@ -12,6 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from pymc_softplus.inference.threads import mapped
+
 # Gives a log-density and its gradient
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _STEP = 0.01
@@ -35,6 +37,8 @@ class Quadratic:
     coupling: np.ndarray
     logp: float = -np.inf
     converged: bool = False
+    # If gradients take long, differences are one-sided, and a curvature serves for several steps.
+    is_costly: bool = False
 
     @property
     def large(self) -> np.ndarray:
@@ -104,6 +108,21 @@ def _curvature(density: Function, x: np.ndarray, direction: np.ndarray) -> np.nd
     return np.zeros_like(x)
 
 
+def _curvatures(
+    density: Function, fit: Quadratic, gradient: np.ndarray, moves: np.ndarray
+) -> np.ndarray:
+    """Return the same for each of some moves, given the gradient."""
+
+    def one(move: np.ndarray) -> np.ndarray:
+        if fit.is_costly:
+            value, rise = density(fit.x + _STEP**2 * move)
+            if np.isfinite(value):
+                return (gradient - rise) / _STEP**2
+        return _curvature(density, fit.x, move)
+
+    return np.reshape(mapped(one, moves, fit.is_costly), moves.shape)
+
+
 def _solve_large(density: Function, fit: Quadratic, columns: np.ndarray) -> np.ndarray:
     """Solve with the Hessian of the large groups, which for one is in their spreads."""
     scaled = fit.spread(columns, transposed=True)
@@ -130,19 +149,36 @@ def _rescaling(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def measure(density: Function, fit: Quadratic, gradient: np.ndarray) -> tuple[np.ndarray, float]:
     """Measure the curvature anew; return the Newton step and how much the curvature changed."""
     for k, group in enumerate(fit.groups):
-        columns = np.stack([_curvature(density, fit.x, x)[group] for x in fit.level_moves(k)], 2)
+        columns = np.stack(
+            [x[group] for x in _curvatures(density, fit, gradient, fit.level_moves(k))], 2
+        )
         fit.spreads[k] = fit.spreads[k] @ _rescaling(fit.spreads[k].mT @ columns)[1]
     # Moving the large groups along with each axis keeps the difference of the two terms small.
     moves = fit.all_axes()[: len(fit.dense)]
-    columns = np.array([_curvature(density, fit.x, move) for move in moves]).reshape(-1, len(fit.x))
+    columns = _curvatures(density, fit, gradient, moves)
     cross = columns[:, fit.large].T
     solved = _solve_large(density, fit, np.column_stack([cross, gradient[fit.large]]))
-    hessian = columns @ np.reshape(moves, columns.shape).T - cross.T @ solved[:, :-1]
+    hessian = columns @ moves.T - cross.T @ solved[:, :-1]
     eigenvalues, rescale = _rescaling(hessian)
     fit.axes, fit.coupling = fit.axes @ rescale, (fit.coupling + solved[:, :-1]) @ rescale
     z = fit.axes.T @ gradient[fit.dense] - fit.coupling.T @ gradient[fit.large]
     step = fit.direction(fit.axes @ z, solved[:, -1] - fit.coupling @ z)
     return step, float(np.abs(eigenvalues - 1).max(initial=0))
+
+
+def _coast(density: Function, fit: Quadratic, gradient: np.ndarray) -> np.ndarray:
+    """Step on with the known curvature while the gain falls quickly; return the last gradient."""
+    last = np.inf
+    while True:
+        z = fit.axes.T @ gradient[fit.dense] - fit.coupling.T @ gradient[fit.large]
+        own = fit.spread(fit.spread(gradient[fit.large, None], transposed=True))[:, 0]
+        step = fit.direction(fit.axes @ z, own - fit.coupling @ z)
+        if not _TOLERANCE / 10 < (gain := step @ gradient) < last / 4:
+            return gradient
+        logp, slope = density(fit.x + step)
+        if not logp >= fit.logp + 0.1 * gain - 1e-13 * abs(fit.logp):
+            return gradient
+        fit.x, fit.logp, gradient, last = fit.x + step, logp, slope, gain
 
 
 def climb(density: Function, fit: Quadratic, iterations: int = 200) -> Quadratic:
@@ -164,6 +200,8 @@ def climb(density: Function, fit: Quadratic, iterations: int = 200) -> Quadratic
             if not logp > fit.logp:
                 break
             fit.x, fit.logp, gradient, length = fit.x + length * step, logp, slope, 2 * length
+        if fit.is_costly and moved:
+            gradient = _coast(density, fit, gradient)
         if gain < _TOLERANCE or not moved:
             # At a maximum the curvature settles. Towards an asymptote it keeps fading.
             fit.converged, stalls = change < 0.1 and gain < 1e-4, stalls + 1

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_softplus._progress import progress
 from pymc_softplus.errors import generator
 from pymc_softplus.inference import laplace, mode, tuning
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.diagnostics import Diagnostics
 from pymc_softplus.inference.options import Options
 from pymc_softplus.inference.target import Target
-from pymc_softplus.inference.threads import one_blas_thread
+from pymc_softplus.inference.threads import on_cores, one_blas_thread
 from pymc_softplus.inference.whitening import Whitened
 
 # Gives the (chain, draw, quantity) values by which draws of the latents are judged
@@ -38,20 +39,24 @@ def settle(target: Target) -> None:
 
 def infer(target: Target, options: Options, monitor: Monitor) -> Outcome:
     """Find the mode, and draw from the posterior or from its normal approximation."""
-    density, rng = Density(target), generator(options.random_seed)
+    rng = generator(options.random_seed)
 
     def judge(x: np.ndarray, diverging: np.ndarray) -> Diagnostics:
-        return Diagnostics.of(monitor(density.split(x)), diverging)
+        with progress("Checking the chains", is_wanted=options.progressbar):
+            return Diagnostics.of(monitor(density.split(x)), diverging)
 
-    with one_blas_thread()(), np.errstate(all="ignore"):
-        fit, cautions = mode.find_mode(target, density)
-        has_mode = fit.converged and not any(latent.precision for latent in density.latents)
-        at_mode = density.split(fit.x) if has_mode else None
-        if options.method == "laplace":
-            x = laplace.draw(fit, rng, options.chains, options.draws)
-            return Outcome(density.split(x), at_mode, cautions or laplace.cautions(density, fit))
-        fit = fit if fit.converged else mode.at_start(density)
-        fence = target.fence
-        whitened = Whitened(density, fit, (Density(target, gap=True), fence) if fence else None)
+    with one_blas_thread()(), on_cores(options.cores), np.errstate(all="ignore"):
+        with progress("Compiling and finding the mode", is_wanted=options.progressbar):
+            density = Density(target)
+            fit, cautions = mode.find_mode(target, density)
+            has_mode = fit.converged and not any(latent.precision for latent in density.latents)
+            at_mode = density.split(fit.x) if has_mode else None
+            if options.method == "laplace":
+                x = laplace.draw(fit, rng, options.chains, options.draws)
+                return Outcome(
+                    density.split(x), at_mode, cautions or laplace.cautions(density, fit)
+                )
+            fit, fence = fit if fit.converged else mode.at_start(density), target.fence
+            whitened = Whitened(density, fit, (Density(target, gap=True), fence) if fence else None)
         attempt = tuning.sample(whitened, options, rng, judge, bool(cautions))
     return Outcome(density.split(attempt.x), at_mode, cautions, attempt)

@@ -77,7 +77,7 @@ def _first_run(departure: float, options: Options, is_steep: bool, improper: boo
         int(options.chains),
         int(options.tune or tune),
         options.target_accept or target_accept,
-        int(min(options.cores or available_cores(), options.chains)),
+        int(min(available_cores(), options.chains)),
         0,
         bool(options.progressbar),
         # On a plateau no trajectory turns back, and each would run to the full depth.

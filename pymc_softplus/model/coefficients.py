@@ -19,6 +19,7 @@ from pymc_softplus.model.own_prior import OwnPrior
 from pymc_softplus.model.priors import Prior
 from pymc_softplus.model.setting import Setting
 from pymc_softplus.model.sharpness import Arrays
+from pymc_softplus.model.sparse import Sparse
 from pymc_softplus.terms.scaling import check_identified, orthonormaliser, standardise
 
 # A default prior conflicts with data that put a coefficient this many of its sds away.
@@ -57,10 +58,11 @@ class Coefficients:
         if own.any():
             basis = self._with_own(basis, to_data, own)
         self.matrix, self.to_coefficients = basis @ plain.matrix, basis @ to_data
+        self.sparse = None if setting.is_held else Sparse.of(name, columns, plain, basis)
         # The values that come nearest to a predictor of 1 in every row
         self.constant = np.linalg.solve(basis.T, constant)
         self.start = setting.origin * self.constant
-        size = np.sqrt(np.einsum("ij,ij,j->i", self.matrix, self.matrix, shares))
+        size = np.sqrt([(row * row) @ shares for row in self.matrix])
         self.steps = setting.unit / np.where(
             size > 1e-6 * setting.unit * ~np.sort(own), size, setting.unit
         )

@@ -52,11 +52,15 @@ class Predictor:
             if len(each.penalty.trends):
                 labels += [f"the trend in {each.term.label}"] * len(each.penalty.trends)
                 columns.append(each.term.eta(each.penalty.trends, rows[each.term.name]))
-        self.linear = Coefficients(setting, labels, np.vstack(columns))
+        self.linear = Coefficients(
+            setting, labels, np.vstack(columns) if columns[1:] else columns[0]
+        )
         self.parts: list[Coefficients | GivenLink | Shrinkage] = [self.linear, self.link]
         self.parts += self.shrunk
         sampled = {**rows, self.design.linear.name: Columns(self.linear.matrix)}
         self._by_row = self.row_inputs(rows if setting.is_held else sampled)
+        if self.linear.sparse:
+            self._by_row[self.design.linear.name] = self.linear.sparse.inputs
 
     def row_inputs(self, rows: TermRows) -> dict[str, list[Input]]:
         """Return each term's view of some rows."""
@@ -149,7 +153,9 @@ class Predictor:
             name = self.design.linear.name
             return (coefficients[name] * rows[name][0]).sum()
         first, *others = (
-            term.eta(coefficients[term.name], type(self.rows[term.name])(*rows[term.name]))
+            self.linear.sparse.eta(coefficients[term.name])
+            if self.linear.sparse and term is self.design.linear
+            else term.eta(coefficients[term.name], type(self.rows[term.name])(*rows[term.name]))
             for term in self.design.terms
         )
         return sum(others, first)

@@ -108,6 +108,8 @@ class Response:
     def order(self, marks: Marks) -> np.ndarray:
         """Return the order of rows in which their log-likelihood is quickest to add up."""
         order = self.family.values.order(marks[RESPONSE])
+        if self.view.censoring is None:
+            return order
         return order[np.argsort(np.less(*self.view.ends(marks))[order], kind="stable")]
 
     def logp(self, marks: Mapping[str, Expr], parameters: Sequence[Expr]) -> Expr:

@@ -15,6 +15,7 @@ from pymc_softplus.formula.parser import Formula, read_formula
 from pymc_softplus.terms import KINDS
 from pymc_softplus.terms.base import Entry, Penalised, Term, Unseen, Variable
 from pymc_softplus.terms.linear import Linear
+from pymc_softplus.terms.scaling import fitted_values, standardise
 
 # Each term's rows, by the term's name
 TermRows = Mapping[str, tuple]
@@ -80,16 +81,12 @@ class Design:
 
     def least_squares(self, values: np.ndarray, rows: TermRows, weights: np.ndarray) -> np.ndarray:
         """Return a rough fit of values: the dense terms unpenalised, then the others in turn."""
-        dense = np.hstack([term.dense(rows[term.name]) for term in self.terms if term.width])
-        level = 0.0
-        if np.all(dense[:, 0] == 1):  # centring keeps years and time stamps well conditioned
-            level = np.average(values, weights=weights)
-            dense -= weights @ dense / weights.sum()
-        root = np.sqrt(weights)
-        dense /= np.maximum(np.maximum(dense.max(axis=0), -dense.min(axis=0)), 1e-300)
-        dense *= root[:, None]
-        solution = np.linalg.lstsq(dense, (values - level) * root, rcond=1e-11)[0]
-        fitted = level + dense @ solution / root
+        dense = [term.dense(rows[term.name]).T for term in self.terms if term.width]
+        columns, shares = np.vstack(dense) if dense[1:] else dense[0], weights / weights.sum()
+        has_level = bool(np.all(columns[0] == 1))
+        level = has_level * (values @ shares)  # centring keeps years and time stamps exact
+        matrix = standardise(columns, shares, has_level).matrix
+        fitted = level + fitted_values(matrix, shares, values - level)
         for term in self.terms:
             fitted = fitted + term.rough_fit(values - fitted, rows[term.name], weights)
         return fitted

@@ -93,7 +93,7 @@ class Linear(Term[Columns]):
         labels, matrix = self._coded(frame)
         if len(labels) != len(self.labels):
             raise DataError(f"these rows give the terms {labels}, but the fit has {self.labels}.")
-        return Columns(matrix.T)
+        return Columns(np.ascontiguousarray(matrix.T))
 
     def eta(self, coefficients: Numeric, rows: Columns) -> Numeric:
         return dense_product(coefficients, rows.design)

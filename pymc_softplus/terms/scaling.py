@@ -9,6 +9,7 @@ from pymc_softplus.errors import DataError, listing, warn
 # Standardised columns whose correlations have a smaller eigenvalue need a QR decomposition.
 _WELL_CONDITIONED = 1e-6
 _DEPENDENT = 1e-9
+_ROWS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True)
@@ -29,19 +30,37 @@ class Standardised:
 
 def standardise(columns: np.ndarray, shares: np.ndarray, has_intercept: bool) -> Standardised:
     """Give (column, row) values a mean square of 1, centred if the first is an intercept."""
-    mean = columns @ shares if has_intercept else np.zeros(len(columns))
-    if has_intercept:
-        mean = np.where(np.ptp(columns, axis=1) == 0, columns[:, 0], mean)
-        mean[0] = 0
-    matrix = np.subtract(columns, mean[:, None], order="C")
-    size = np.maximum(columns.max(axis=1), -columns.min(axis=1))
-    size[size == 0] = 1
-    spread = np.array([(row / top) ** 2 @ shares for row, top in zip(matrix, size, strict=True)])
-    constant = spread < 1e-28  # what rounding leaves of a centred constant
-    matrix[constant] = 0
-    spread = size * np.where(constant, 1, np.sqrt(spread))
-    matrix /= spread[:, None]
+    matrix, (mean, spread) = np.empty(columns.shape), np.zeros((2, len(columns)))
+    for k, (column, out) in enumerate(zip(columns, matrix, strict=True)):
+        low, high = column.min(), column.max()
+        if has_intercept and k:
+            mean[k] = low if low == high else column @ shares
+        size = max(high, -low) or 1.0
+        np.subtract(column, mean[k], out=out)
+        out /= size
+        square = (out * out) @ shares
+        is_constant = square < 1e-28  # what rounding leaves of a centred constant
+        spread[k] = size if is_constant else size * np.sqrt(square)
+        out *= 0 if is_constant else 1 / np.sqrt(square)
     return Standardised(matrix, mean, spread)
+
+
+def _gram(matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return the weighted products of (column, row) values, without a copy of them all."""
+    gram = np.zeros((len(matrix),) * 2)
+    for start in range(0, len(shares), _ROWS_AT_ONCE):
+        part = slice(start, start + _ROWS_AT_ONCE)
+        rooted = matrix[:, part] * np.sqrt(shares[part])
+        gram += rooted @ rooted.T
+    return gram
+
+
+def fitted_values(matrix: np.ndarray, shares: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the least-squares fit of some values on standardised (column, row) ones."""
+    gram, root = _gram(matrix, shares), np.sqrt(shares)
+    if np.linalg.eigvalsh(gram)[0] > _WELL_CONDITIONED**0.5:
+        return np.linalg.solve(gram, matrix @ (shares * values)) @ matrix
+    return np.linalg.lstsq((matrix * root).T, values * root, rcond=1e-11)[0] @ matrix
 
 
 def orthonormaliser(matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -49,11 +68,10 @@ def orthonormaliser(matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
     Combinations that vanish in every row keep their length, so that a prior on them is proper.
     """
-    rooted = matrix * np.sqrt(shares)
-    gram, count = rooted @ rooted.T, len(matrix)
+    gram, count = _gram(matrix, shares), len(matrix)
     if count == 0 or np.linalg.eigvalsh(gram)[0] > _WELL_CONDITIONED:
         return np.linalg.inv(np.linalg.cholesky(gram))
-    triangle = np.linalg.qr(rooted.T, mode="r")
+    triangle = np.linalg.qr((matrix * np.sqrt(shares)).T, mode="r")
     _, lengths, axes = np.linalg.svd(triangle)
     if len(lengths) == count and lengths[-1] > _DEPENDENT:
         return np.linalg.inv(triangle.T * np.sign(np.diag(triangle)))
@@ -66,10 +84,10 @@ def _dependent(matrix: np.ndarray, names: list[str]) -> str | None:
     count, rows = matrix.shape
     if count > rows:
         return f"there are more coefficients ({count}) than rows ({rows})"
-    norms = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    norms = np.sqrt(np.diag(gram := matrix @ matrix.T))
     if (norms == 0).any():
         return f"the term {names[int(norms.argmin())]!r} is constant"
-    if count == 0 or np.linalg.eigvalsh(matrix @ matrix.T / np.outer(norms, norms))[0] > 1e-9:
+    if count == 0 or np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-9:
         return None
     triangle = np.linalg.qr(matrix.T / norms, mode="r")
     for k in np.flatnonzero(np.abs(np.diag(triangle)) < _DEPENDENT):
