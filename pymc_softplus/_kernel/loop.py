@@ -13,7 +13,7 @@ from pymc_softplus._compat.pytensor import NumbaForm
 from pymc_softplus._kernel.base import OwnForms, cache_key
 from pymc_softplus._kernel.expression import Expr
 from pymc_softplus._kernel.llvm import FLOATS, INTEGERS, SINGLE
-from pymc_softplus._kernel.native import NativeLoop, compile_loop, run_loop
+from pymc_softplus._kernel.native import NativeLoop, compile_loop, keep_freed_memory, run_loop
 from pymc_softplus._kernel.numba_form import from_lines
 from pymc_softplus._types import Tensor
 
@@ -30,6 +30,7 @@ class Loop(OwnForms, COp):
         self.exprs, self.inputs, self.outputs = tuple(exprs), inputs, outputs
         self.keys = tuple(expr.key for expr in exprs)
         OwnForms.__init__(self)
+        keep_freed_memory()
 
     def __str__(self) -> str:
         return f"Loop{{{self.inputs}->{self.outputs}}}"

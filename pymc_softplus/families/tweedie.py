@@ -8,6 +8,7 @@ from scipy import special as sc
 from pymc_softplus._kernel import (
     Expr,
     Step,
+    by_count,
     compiled,
     exp,
     expm1,
@@ -48,12 +49,13 @@ def _first_count(count: Expr, variance: Expr) -> Expr:
     return where(first > 1, first, 1)
 
 
-def _exponent(j: Expr, log_count: Expr, shape: Expr) -> Expr:
-    return (1 + shape) * (j - exp(log_count) - j * (log(j) - log_count))
+def _exponent(j: Expr, log_j: Expr, count: Expr, log_count: Expr, shape: Expr) -> Expr:
+    return (1 + shape) * (j - count - j * (log_j - log_count))
 
 
 def _density_term(log_count: Expr, shape: Expr, level: Expr, j: Expr) -> Step:
-    value = _exponent(j, log_count, shape) - stirling_error(j) - stirling_error(j * shape)
+    errors = by_count(stirling_error(j) + stirling_error(j * shape), j)
+    value = _exponent(j, by_count(log(j), j), exp(log_count), log_count, shape) - errors
     return Step(exp(value - level), (j + 1,), j < exp(log_count))
 
 
@@ -61,7 +63,7 @@ def _logp(y: Expr, mu: Expr, phi: Expr, power: Expr) -> Expr:
     # The series of Dunn and Smyth (2005), with Stirling's formula taken out of its terms
     log_count, shape = _log_count(only_if(y > 0, y), phi, power), _shape(power)
     below = where(log_count > 0, floor(exp(log_count)), 1)
-    peaks = [_exponent(j, log_count, shape) for j in (below, below + 1)]
+    peaks = [_exponent(j, log(j), exp(log_count), log_count, shape) for j in (below, below + 1)]
     level = floor(where(peaks[0] > peaks[1], *peaks))
     total = series(
         lambda log_count, shape, _: (_first_count(exp(log_count), exp(log_count) / (1 + shape)),),

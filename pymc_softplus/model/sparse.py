@@ -16,11 +16,16 @@ _LOOKING_UP, _NARROWEST = 6, 24
 
 @dataclass(frozen=True)
 class Sparse:
-    """Latent values times ``to_columns`` multiply columns that have kept their zeros."""
+    """Latent values times ``to_thin`` multiply the columns that are mostly zero, uncentred.
 
-    to_columns: Input
+    Times ``to_thick`` they multiply the others, of which there is at least one.
+    """
+
+    to_thin: Input
     values: Input
     places: Input
+    to_thick: Input
+    thick: Input
 
     @classmethod
     def of(
@@ -29,26 +34,28 @@ class Sparse:
         """Return the same as ``basis @ plain.matrix``, if this form is quicker."""
         if len(columns) < _NARROWEST:
             return None
-        is_kept = columns != 0
-        is_thin = is_kept.mean(axis=1) < 0.5
-        is_kept[~is_thin] = True
-        if _LOOKING_UP * (width := int(is_kept.sum(axis=0).max(initial=1))) > len(columns):
+        is_thin = _LOOKING_UP * np.count_nonzero(columns, axis=1) < columns.shape[1]
+        is_thin[0] = False
+        is_kept = (columns != 0) & is_thin[:, None]
+        if _LOOKING_UP * (width := int(is_kept.sum(axis=0).max(initial=1))) > is_thin.sum():
             return None
         places = np.argsort(~is_kept.T, axis=1, kind="stable")[:, :width]
-        own, standard = (np.take_along_axis(x.T, places, 1) for x in (columns, plain.matrix))
-        values = np.where(is_thin[places], own / plain.spread[places], standard)
-        to_columns = basis.copy()  # whose intercept takes over the centring of the thin columns
-        to_columns[:, 0] -= basis @ (is_thin * plain.mean / plain.spread)
+        values = np.take_along_axis(columns.T, places, 1) * (is_thin / plain.spread)[places]
+        to_thick = basis[:, ~is_thin]  # whose intercept takes over the thin columns' centring
+        to_thick[:, 0] -= basis @ (is_thin * plain.mean / plain.spread)
         return cls(
-            Input(f"{name}_to_columns", to_columns),
-            Input(f"{name}_design_values", values, 0),
-            Input(f"{name}_design_places", places, 0),
+            Input(f"{name}_to_thin", basis),
+            Input(f"{name}_thin_values", values, 0),
+            Input(f"{name}_thin_places", places, 0),
+            Input(f"{name}_to_thick", to_thick),
+            Input(f"{name}_thick", plain.matrix[~is_thin], 1),
         )
 
     @property
     def inputs(self) -> list[Input]:
-        return [self.to_columns, self.values, self.places]
+        return list(vars(self).values())
 
     def eta(self, values: Tensor) -> Tensor:
-        coefficients = dense_product(values, self.to_columns.tensor)
-        return band_product(coefficients, self.values.tensor, self.places.tensor)
+        thin, thick = (dense_product(values, x.tensor) for x in (self.to_thin, self.to_thick))
+        looked_up = band_product(thin, self.values.tensor, self.places.tensor)
+        return looked_up + dense_product(thick, self.thick.tensor)
