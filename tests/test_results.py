@@ -63,7 +63,7 @@ def test_transforms_replay_their_fitted_state(term, tmp_path):
 def test_chunks_do_not_change_results(visit_fits, monkeypatch):
     fit = visit_fits["exp"]
     before = fit.predict(), fit.dic().dic
-    monkeypatch.setattr(posterior, "_CHUNK_CELLS", 14_000)
+    monkeypatch.setattr(parallel, "CHUNK_CELLS", 14_000)
     pd.testing.assert_frame_equal(fit.predict(), before[0], rtol=1e-13)
     assert fit.dic().dic == pytest.approx(before[1], rel=1e-13)
 

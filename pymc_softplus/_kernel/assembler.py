@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from pymc_softplus._kernel.elementary import POLYNOMIAL_FORMS, plain_floor
 from pymc_softplus._kernel.expression import (
@@ -44,6 +44,21 @@ def to_instructions(node: Expr) -> Expr | None:
     if node.op in POLYNOMIAL_FORMS:
         return POLYNOMIAL_FORMS[node.op](*node.args)
     return None if node.op == "muladd" else to_primitives(node)
+
+
+def _invariant(roots: Sequence[Expr], inputs: Collection[str]) -> list[Expr]:
+    """Return the parts of a series' step that depend on its inputs alone."""
+    found = []
+
+    def is_fixed(node: Expr, args: list[bool]) -> bool:
+        if node.op == "argument":
+            return node.key in inputs
+        if not all(args):
+            found.extend(x for x, flag in zip(node.args, args, strict=True) if flag)
+        return all(args)
+
+    walk(roots, is_fixed, open_rule)
+    return found
 
 
 class Assembler:
@@ -109,7 +124,10 @@ class Assembler:
         """Repeat until no row goes on. A row that has stopped keeps its state."""
         D, B, self.count = self.D, self.B, self.count + 1
         label, known = f"sum{self.count}", {argument(k).key: x for k, x in enumerate(inputs)}
-        first = self.values(recurrence.start, dict(known))
+        roots = [*recurrence.update, recurrence.goes_on]
+        first = self.values([*recurrence.start, *_invariant(roots, known)], known)[
+            : len(recurrence.start)
+        ]
         names = [f"%{label}_{k}" for k in range(len(first))]
         live = "splat (i1 true)" if self.lines is self.hoisted else "%live"
         self.lines.append(f"br label %{label}_in\n{label}_in:\nbr label %{label}\n{label}:")
@@ -121,7 +139,6 @@ class Assembler:
                 f"{name} = phi {kind} [{x}, %{label}_in], [{name}_next, %{label}_end]"
             )
         known |= {argument(k).key: name for k, name in enumerate(names, len(inputs))}
-        roots = [*recurrence.update, recurrence.goes_on]
         if self.lines is not self.hoisted and self.width > 1:
             known |= self._counted(roots, known, f"%{label}_on")
         *updates, goes_on = self.values(roots, known)
@@ -236,15 +253,25 @@ class Tables:
     def either(
         self, count: Expr, known: dict[str, str], singles: dict[str, str], live: str
     ) -> dict[str, str]:
-        """Look the values up, or else work them out."""
-        code, name = self.code, self.name
-        found = self.look_up(self.fill(count, dict(known), singles, live, f"{name}_work"))
-        code.lines.append(f"br label %{name}_done\n{name}_work:")
-        worked = code.values([*self.entries.values()], dict(known))
-        code.lines.append(
-            f"br label %{name}_worked\n{name}_worked:\nbr label %{name}_done\n{name}_done:"
-        )
-        return {
-            key: code.emit(f"phi {code.D} [{found[key]}, %{name}_ready], [{x}, %{name}_worked]")
-            for key, x in zip(self.entries, worked, strict=True)
+        """Look the values up, just once if all live rows have one count, or else work them out."""
+        code, name, integers = self.code, self.name, f"<{self.code.width} x i32>"
+        index = self.fill(count, dict(known), singles, live, f"{name}_work")
+        top = code.emit(f"call i32 @llvm.vector.reduce.smax.v{code.width}i32({integers} {index})")
+        others = code.emit(f"icmp ne {integers} {index}, {code.splat('i32', top)}")
+        mixed = code.any(code.emit(f"and {code.B} {others}, {live}"))
+        code.lines.append(f"br i1 {mixed}, label %{name}_each, label %{name}_once")
+        ways: dict[str, Callable[[], Iterable[str]]] = {
+            "once": lambda: [code.splat("double", self.entry(key, top)) for key in self.entries],
+            "each": lambda: self.look_up(index).values(),
+            "work": lambda: code.values([*self.entries.values()], dict(known)),
         }
+        sources = []
+        for way, values in ways.items():
+            code.lines.append(f"{name}_{way}:")
+            sources.append([f"[{x}, %{name}_{way}_end]" for x in values()])
+            code.lines.append(
+                f"br label %{name}_{way}_end\n{name}_{way}_end:\nbr label %{name}_done"
+            )
+        code.lines.append(f"{name}_done:")
+        pairs = zip(self.entries, *sources, strict=True)
+        return {key: code.emit(f"phi {code.D} {', '.join(own)}") for key, *own in pairs}

@@ -81,6 +81,7 @@ class _LoopWriter(Assembler):
         keys = [tables.name + key for tables in self.tables for key in tables.entries]
         head += [
             f"declare double @llvm.vector.reduce.fadd.v{W}f64(double, {D})",
+            f"declare i32 @llvm.vector.reduce.smax.v{W}i32(<{W} x i32>)",
             entry(name, triple, 8 * (W * self.count + TABLE_SIZE * len(keys))),
             *(
                 f"%{counter} = alloca i64"

@@ -42,15 +42,24 @@ class Recurrence(NamedTuple):
 
 
 class Series:
-    """Sums of ``terms``, as closed functions of ``inputs`` arguments, of which some vary."""
+    """Sums of ``terms``, as closed functions of ``inputs`` arguments, of which some vary.
+
+    They go on while any of the first ``judged`` terms matters; by default, any at all.
+    """
 
     def __init__(
-        self, inputs: int, varying: int, terms: list[Expr], states: Recurrence, is_shared: bool
+        self,
+        inputs: int,
+        varying: int,
+        terms: list[Expr],
+        states: Recurrence,
+        is_shared: bool,
+        judged: int | None = None,
     ) -> None:
         self.inputs, self.varying, self.terms, self.states = inputs, varying, terms, states
-        self.is_shared = is_shared
+        self.is_shared, self.judged = is_shared, judged
         parts = [*terms, *states.start, *states.update, states.goes_on]
-        text = f"{inputs} {varying} {len(terms)} {is_shared} {[x.key for x in parts]}"
+        text = f"{inputs} {varying} {len(terms)} {is_shared} {judged} {[x.key for x in parts]}"
         self.key = blake2b(text.encode(), digest_size=12).hexdigest()
 
     def __repr__(self) -> str:
@@ -59,17 +68,18 @@ class Series:
     @cached_property
     def recurrence(self) -> Recurrence:
         """Return the loop. Its state ends with the sums."""
-        (start, update, more), count = self.states, len(self.terms)
+        (start, update, more), terms = self.states, self.terms
+        judged = terms[: self.judged]
         first = self.inputs + len(start)
         steps = argument(first) + 1
-        sizes = [argument(first + 1 + k) + abs(x) for k, x in enumerate(self.terms)]
-        sums = [argument(first + 1 + count + k) + x for k, x in enumerate(self.terms)]
-        matters = (abs(x) > _NEGLIGIBLE * size for x, size in zip(self.terms, sizes, strict=True))
+        sizes = [argument(first + 1 + k) + abs(x) for k, x in enumerate(judged)]
+        sums = [argument(first + 1 + len(judged) + k) + x for k, x in enumerate(terms)]
+        matters = (abs(x) > _NEGLIGIBLE * size for x, size in zip(judged, sizes, strict=True))
         is_number = (argument(k) == argument(k) for k in range(self.inputs))
         goes_on = reduce(operator.and_, is_number, reduce(operator.or_, matters, more))
-        sums = [where(steps < _MOST_TERMS, x, math.nan) for x in sums]
+        sums[: len(judged)] = [where(steps < _MOST_TERMS, x, math.nan) for x in sums[: len(judged)]]
         return Recurrence(
-            [*start, *[ZERO] * (1 + 2 * count)],
+            [*start, *[ZERO] * (1 + len(judged) + len(terms))],
             [*update, steps, *sizes, *sums],
             goes_on & (steps < _MOST_TERMS),
         )
@@ -97,7 +107,8 @@ class Series:
             start += [first[k] for k in moving]
             update += [following[k] for k in moving]
         states = Recurrence(start, update, own.goes_on)
-        return Series(self.inputs, self.varying, terms, states, False)
+        judged = len(self.terms) if self.is_shared else self.judged
+        return Series(self.inputs, self.varying, terms, states, False, judged)
 
     def lowered(self, which: int, *args: Expr) -> Expr:
         """Return one of the sums as a value of the loop that makes them all."""
@@ -125,7 +136,8 @@ def series(
 
     The inputs are ``varying``, then ``fixed`` ones in which no slope is taken. The two functions
     may use no other expressions. A row with NaN among its inputs stops at once, which is how a
-    branch that is not taken saves its time. With ``is_shared``, value and slopes are one loop.
+    branch that is not taken saves its time. With ``is_shared``, value and slopes are one loop,
+    which ends when the value has settled.
     ``stride`` terms are taken between two tests, which suits cheap ones that may run past the end.
     """
     inputs = [argument(k) for k in range(len(varying) + len(fixed))]
