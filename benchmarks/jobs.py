@@ -46,6 +46,10 @@ class Job:
         (_, main), *others = ((k, "~ " + " + ".join(["1", *v])) for k, v in self.terms.items())
         return pms.Regression("y " + main, self.family, **dict(others) | self.options)
 
+    @property
+    def run(self) -> dict[str, int]:
+        return {"chains": 2, "draws": 500} if self.heavy else {"chains": 4, "draws": 1000}
+
     def problem(self) -> Any:
         """Give that model on the table."""
         from pymc_softplus.model.problem import Problem
@@ -137,6 +141,14 @@ def simulated(rows: int) -> Job:
     return Job("negative_binomial", data, {"mu": columns, "alpha": []}, heavy=True)
 
 
+def levels(term: str) -> Job:
+    """Give 20,000 Poisson counts in 300 levels, taken as a factor or as a group."""
+    rng = np.random.default_rng(0)
+    x, g = rng.normal(size=20_000), rng.integers(300, size=20_000)
+    y = rng.poisson(np.logaddexp(0, 5 + x / 2 + rng.normal(size=300)[g]))
+    return Job("poisson", pd.DataFrame({"x": x, "g": g, "y": y}), {"mu": ["x", term]})
+
+
 def make(name: str) -> Job:
     """Give a job by name."""
     import pymc_softplus as pms
@@ -155,6 +167,8 @@ def make(name: str) -> Job:
         data = pms.datasets.data_breaches().eval("y = affected - 7350.5").query("y > 0")
         columns = ["year", "associate", "hacking"]
         return Job("generalized_pareto", data, {"sigma": columns, "xi": columns})
+    if name in ("factor", "group"):
+        return levels("C(g)" if name == "factor" else "(1 | g)")
     if name in ("weibull", "tweedie"):
         return amounts(name)
     exp_scale = {"links": {"sigma": "exp"}}

@@ -11,6 +11,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import analysis
 import arviz as az
 import numpy as np
 import nutpie
@@ -69,33 +70,25 @@ def describe(draws: dict[str, np.ndarray]) -> dict[str, Any]:
     return {"ess": min(float(az.ess(x)) for x in columns.values()), "moments": moments}
 
 
-def sample(job: Job, who: str, length: str, seed: str) -> dict[str, Any]:
+def sample(job: Job, who: str, length: str, seed: str, mass: str = "diag") -> dict[str, Any]:
     """Time a fit from the call to the result. Imports are done beforehand, for everyone."""
     import_module({"ours": "pymc_softplus.regression", "hand": "pymc"}.get(who, who))
     fit = {"ours": fit_ours, "hand": peers.fit_by_hand, "bambi": peers.fit_with_bambi}[who]
-    run = {"chains": 2, "draws": 500} if job.heavy else {"chains": 4, "draws": 1000}
-    run |= {"draws": 4, "tune": 20} if length == "token" else {}
-    if who != "ours":  # which must see to this itself
+    run = job.run | ({"draws": 4, "tune": 20} if length == "token" else {})
+    if who != "ours":  # which sees to both itself
+        run["mass"] = mass
         threadpool_limits(1)
     marks, start = sampler_clock(), time.perf_counter()
     draws = fit(job, int(seed), cores=2, **run)
     result = {"total": time.perf_counter() - start, "sampling": sum(np.diff(marks)[::2])}
     result["megabytes"] = peak_megabytes()
-    if length == "twice":
-        import pymc_softplus as pms
-
-        predictors = {k: replace(x, columns=x.columns[100:]) for k, x in job.predictors.items()}
-        predictors["mu"].a = 20.0
-        options = {"links": {"mu": pms.Softplus(20)}}
-        other = replace(job, data=job.data[100:], options=options, predictors=predictors)
-        start = time.perf_counter()
-        fit(other, int(seed), cores=2, **run)
-        result["second"] = time.perf_counter() - start
+    if length == "token" or not job.predictors:
+        return result
     return result | describe(job.as_by_hand(draws) if who == "ours" else draws)
 
 
 def gradient(job: Job, who: str) -> dict[str, Any]:
-    """Time the log-density with its gradient, then a Laplace fit, on one thread."""
+    """Time the log-density with its gradient, on one thread, then a Laplace fit."""
     if who == "ours":
         from pymc_softplus.inference.density import Density
 
@@ -108,15 +101,15 @@ def gradient(job: Job, who: str) -> dict[str, Any]:
         x[0] += job.predictors["mu"].centre * (who == "hand")
     with threadpool_limits(1):
         seconds = min(timeit.repeat(lambda: function(x), number=1, repeat=50))
-        result = {"ns": 1e9 * seconds / len(job.data)}
-        start = time.perf_counter()
-        if who == "ours":
-            job.model().fit(job.data, method="laplace")
-        elif who == "hand":
-            best = optimize.minimize(
-                lambda x: [-part for part in function(x)], x, jac=True, method="L-BFGS-B"
-            )
-            optimize.approx_fprime(best.x, lambda x: function(x)[1])
+    result, start = {"ns": 1e9 * seconds / len(job.data)}, time.perf_counter()
+    if who == "ours":
+        function = None  # the fit makes its own
+        job.model().fit(job.data, method="laplace")
+    elif who == "hand":
+        best = optimize.minimize(
+            lambda x: [-part for part in function(x)], x, jac=True, method="L-BFGS-B"
+        )
+        optimize.approx_fprime(best.x, lambda x: function(x)[1])
     return result | {"laplace": time.perf_counter() - start, "megabytes": peak_megabytes()}
 
 
@@ -155,12 +148,13 @@ def memory(job: Job, method: str) -> dict[str, Any]:
     """Give the peak memory of one of a fit's methods, with 4,000 draws."""
     fit = job.model().fit(job.data, method="laplace", random_seed=1)
     start = time.perf_counter()
-    getattr(fit, method)()
+    getattr(fit, method)(**({"q": 0.9} if method == "predict_quantile" else {}))
     return {"seconds": time.perf_counter() - start, "megabytes": peak_megabytes()}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     task, path, *arguments = sys.argv[1:]
-    measure = {"sample": sample, "gradient": gradient, "growth": growth, "memory": memory}[task]
+    tasks = [sample, gradient, growth, memory, analysis.whole, analysis.against_scipy]
+    measure = next(each for each in tasks if each.__name__ == task)
     print(json.dumps(measure(pickle.loads(Path(path).read_bytes()), *arguments)))

@@ -3,6 +3,7 @@
 Each fit returns its draws under the hand-written model's names.
 """
 
+import inspect
 from functools import partial
 from itertools import product
 from typing import Any
@@ -102,14 +103,24 @@ def hand_written(job: Job) -> pm.Model:
     return model
 
 
-def fit_by_hand(job: Job, seed: int, **run: Any) -> dict[str, np.ndarray]:
+def adaptation(name: str) -> dict[str, Any]:
+    """Give nutpie's argument for its "diag" or "low_rank" mass matrix."""
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": name}
+    return {"low_rank_modified_mass_matrix": name == "low_rank"}
+
+
+def fit_by_hand(job: Job, seed: int, mass: str, **run: Any) -> dict[str, np.ndarray]:
     """Sample the hand-written model with nutpie."""
     compiled = nutpie.compile_pymc_model(hand_written(job))
-    draws = nutpie.sample(compiled, seed=seed, progress_bar=False, **run).posterior
+    draws = nutpie.sample(
+        compiled, seed=seed, progress_bar=False, **adaptation(mass), **run
+    ).posterior
     return {name: draws[name].values for name in draws}
 
 
-def _bambi_link(spec: Predictor) -> Any:
+def bambi_link(spec: Predictor) -> Any:
+    """Give a predictor's link as Bambi takes it."""
     import bambi
 
     if spec.link != "softplus":
@@ -145,7 +156,7 @@ def _bambi_model(job: Job) -> Any:
             own |= {f"{x}|group": bambi.Prior("Normal", mu=0, sigma=sd) for x in ("1", "slope")}
         own["Intercept"] = bambi.Prior("Normal", mu=spec.centre, sigma=spec.sd)
         priors |= {name: own} if links else own
-        links[name] = _bambi_link(spec)
+        links[name] = bambi_link(spec)
 
     def likelihood(name: str, observed: np.ndarray, dims: Any, **p: Any) -> None:
         _observe(job, observed, **p)
@@ -159,10 +170,11 @@ def _bambi_model(job: Job) -> Any:
     return bambi.Model(bambi.Formula(*formulas), data, family, priors, links, **options)
 
 
-def fit_with_bambi(job: Job, seed: int, tune: int = 400, **run: Any) -> dict[str, np.ndarray]:
+def fit_with_bambi(job: Job, seed: int, mass: str, **run: Any) -> dict[str, np.ndarray]:
     """Sample Bambi's model with nutpie, and nutpie's own length of tuning."""
+    run = {"tune": 400 if mass == "diag" else 800, "nuts": adaptation(mass)} | run
     options = {"inference_method": "nutpie", "random_seed": seed, "progressbar": False}
-    draws = _bambi_model(job).fit(tune=tune, **options, **run).posterior
+    draws = _bambi_model(job).fit(**options, **run).posterior
     renamed = {}
     for k, (name, spec) in enumerate(job.predictors.items()):
         if not spec.columns.size:

@@ -1,5 +1,8 @@
 """The compiled log-density: which path it takes, and that the path does not change it."""
 
+from types import SimpleNamespace
+from unittest import mock
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -7,9 +10,13 @@ import pytest
 from helpers import kernels_in, mode, simulate_counts, simulate_mixed
 
 import pymc_softplus as pms
+from pymc_softplus._kernel import Plan, objects
+from pymc_softplus._kernel.lowering import Recorder
 from pymc_softplus.families import FAMILIES
 from pymc_softplus.inference.density import Density
+from pymc_softplus.model import priors, sparse
 from pymc_softplus.model.problem import Problem
+from pymc_softplus.ops.lifting import SCALAR_OPS
 
 LINKS = ["exp", "softplus_exp", pms.SoftplusExp(2), pms.Softplus("estimate")]
 
@@ -42,15 +49,10 @@ def test_link_density_and_gradients_are_one_vector_loop(family, link):
     assert found == ["Loop"] * (1 + ("sigma_floor" in model.named_vars))
 
 
-def test_many_rows_in_chunks_give_the_density_of_the_model():
-    data = simulate_mixed(40_001)
-    data.loc[data["x"] > 0.5, "y"] = 0
-    data.loc[data["x"] < -2, "y"] += 1000
-    regression = pms.HurdleNegativeBinomialRegression(
-        "y ~ x + s(z, k=8) + (1 | site)", psi="~ kind", exposure="time", weights="count"
-    )
+def assert_is_the_models(regression, data):
     problem = Problem.of(regression._specification, data)
-    density, model = Density(problem), problem.build()
+    with mock.patch.object(Recorder, "_in_python", side_effect=AssertionError):
+        density, model = Density(problem), problem.build()
     x = density.start + np.random.default_rng(0).normal(0, 0.3, len(density.start))
     values = [model.rvs_to_values[model[name]] for name in density.places]
     parts = zip(values, density.split(x).values(), strict=True)
@@ -62,3 +64,92 @@ def test_many_rows_in_chunks_give_the_density_of_the_model():
     found, gradient = density(x)
     assert found == pytest.approx(expected, rel=1e-12)
     np.testing.assert_allclose(gradient, np.hstack(slopes), rtol=1e-9)
+
+
+def test_many_rows_in_chunks_give_the_density_of_the_model():
+    data = simulate_mixed(40_001)
+    data.loc[data["x"] > 0.5, "y"] = 0
+    data.loc[data["x"] < -2, "y"] += 1000
+    regression = pms.HurdleNegativeBinomialRegression(
+        "y ~ x + s(z, k=8) + (1 | site)", psi="~ kind", exposure="time", weights="count"
+    )
+    assert_is_the_models(regression, data)
+
+
+def own_priors():
+    values = {"mu": 0.3, "sigma": 1.5, "nu": 4, "alpha": 2, "beta": 3, "lam": 2, "b": 2, "s": 2}
+    values |= {"lower": -1, "upper": 4}
+    names = {
+        "HalfNormal": "sigma", "HalfStudentT": "nu sigma", "HalfCauchy": "beta",
+        "Exponential": "lam", "Gamma": "alpha beta", "InverseGamma": "alpha beta",
+        "LogNormal": "mu sigma", "Weibull": "alpha beta", "Normal": "mu sigma",
+        "StudentT": "nu mu sigma", "Cauchy": "alpha beta", "Laplace": "mu b", "Logistic": "mu s",
+        "SkewNormal": "mu sigma alpha", "TruncatedNormal": "mu sigma lower upper",
+        "Uniform": "lower upper", "Beta": "alpha beta", "Flat": "",
+    }  # fmt: skip
+    assert set(names) == {*priors.POSITIVE, *priors._OTHERS}
+    return {
+        f"x{k}": pms.Prior(name, **{key: values[key] for key in keys.split()})
+        for k, (name, keys) in enumerate(names.items())
+    }
+
+
+def test_every_prior_gives_the_density_of_the_model():
+    rng, given = np.random.default_rng(0), own_priors()
+    data = {name: rng.normal(0, 0.2, 50) for name in given} | {"y": rng.poisson(3, 50)}
+    assert_is_the_models(
+        pms.PoissonRegression("y ~ " + "+".join(given), priors={"mu": given}), data
+    )
+
+
+def test_slopes_and_surfaces_give_the_density_of_the_model():
+    formula, own = (
+        "y ~ te(x, z) + (x + z | site)",
+        {"sd(x | site)": pms.Prior("Exponential", lam=1)},
+    )
+    regression = pms.PoissonRegression(formula, priors={"mu": own})
+    assert_is_the_models(regression, simulate_mixed())
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + f", "y ~ 0 + f + f:x", "y ~ f + h + s(x, k=6)"])
+def test_a_wide_factor_is_held_sparsely_with_the_same_density(monkeypatch, formula):
+    rng, data = np.random.default_rng(0), simulate_counts(900)
+    data = data.assign(f=rng.integers(40, size=900), h=rng.integers(9, size=900))
+    data = data.astype({"f": "category", "h": "category"})
+    specification = pms.PoissonRegression(formula)._specification
+    thin = Problem.of(specification, data)
+    monkeypatch.setattr(sparse, "_NARROWEST", np.inf)
+    dense = Problem.of(specification, data)
+    assert "mu_thin_values" in thin.inputs and "mu_design" in dense.inputs
+    x = Density(thin).start + rng.normal(0, 0.05, len(Density(thin).start))
+    np.testing.assert_allclose(np.hstack(Density(thin)(x)), np.hstack(Density(dense)(x)), rtol=1e-9)
+
+
+@pytest.mark.parametrize("power", [None, "~ x"])
+def test_a_tweedies_tables_change_nothing_for_few_or_many_amounts(power):
+    rng = np.random.default_rng(0)
+    y = np.sort(np.r_[np.zeros(20), np.geomspace(1e-3, 1e7, 181)])
+    data = {"x": np.log1p(y) + rng.normal(size=len(y)), "y": y}
+    options = {"links": {"mu": "exp"}, "phi": "~ x"} | ({"power": power} if power else {})
+    assert_is_the_models(pms.Regression("y ~ x", "tweedie", **options), data)
+
+
+def test_an_unknown_op_is_run_in_python():
+    x, data = pt.dvector("x"), pt.dvector("data")
+    value = (pt.cumsum(pt.sin(x)) * data).sum()
+    program = Plan([x], [data], [value, pt.grad(value, x)], SCALAR_OPS).record(
+        [3], [{"data": [1, 2, 3]}]
+    )
+    found, gradient = program(np.array([0.1, 0.2, 0.3]))
+    assert found == pytest.approx(np.sin([0.1, 0.2, 0.3]) @ [6, 5, 3])
+    np.testing.assert_allclose(gradient, np.cos([0.1, 0.2, 0.3]) * [6, 5, 3])
+
+
+def test_machine_code_is_kept_on_disk_and_made_anew_if_damaged(monkeypatch, tmp_path):
+    monkeypatch.setattr(
+        objects, "pytensor", SimpleNamespace(config=SimpleNamespace(compiledir=tmp_path))
+    )
+    assert objects.kept("text", lambda: b"first") == objects.kept("text", lambda: b"2") == b"first"
+    (path,) = tmp_path.glob("*/*")
+    path.write_bytes(path.read_bytes()[:-1])
+    assert objects.kept("text", lambda: b"third") == b"third"

@@ -89,7 +89,7 @@ def test_the_seed_fixes_the_draws_whatever_the_cores():
 
 def test_other_rows_terms_and_sharpness_need_no_compilation(monkeypatch):
     pms.PoissonRegression("y ~ x").fit(DATA, **LAPLACE)
-    monkeypatch.setattr(density, "_compile", lambda problem: pytest.fail("compiled again"))
+    monkeypatch.setattr(density, "_plan", lambda *_: pytest.fail("compiled again"))
     fit = pms.PoissonRegression("y ~ x + g", links={"mu": pms.Softplus(2)}).fit(
         simulate_counts(3000, 1), **LAPLACE
     )

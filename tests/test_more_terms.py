@@ -213,7 +213,7 @@ def test_a_prior_on_one_scale_is_on_that_scale(sleep):
     ],
 )
 def test_bad_terms_are_refused_before_anything_compiles(terms, error, words, monkeypatch):
-    monkeypatch.setattr(densities, "_compile", None)
+    monkeypatch.setattr(densities, "_plan", None)
     data = simulate_terms().eval("size = g * 2.5")
     data["few"] = data["x"].where(data["f"] != "a", np.sign(data["x"]))
     with pytest.raises(error, match=words):

@@ -7,7 +7,7 @@ from scipy import special, stats
 from statsmodels.stats.diagnostic import anderson_statistic
 
 import pymc_softplus as pms
-from pymc_softplus.results import containers, posterior
+from pymc_softplus.results import containers, parallel
 
 DATA = simulate_counts()
 
