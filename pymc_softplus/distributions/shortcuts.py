@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -40,7 +41,9 @@ class Shortcut:
         if (left := np.isnan(found)).all():
             return self.exact(*values)
         if left.any():
-            found[left] = self.exact(*(np.broadcast_to(x, found.shape)[left] for x in values))
+            order: Any = "F" if found.flags.f_contiguous else "C"
+            cells = np.unravel_index(np.flatnonzero(left.ravel(order)), found.shape, order)
+            found[cells] = self.exact(*(np.broadcast_to(x, found.shape)[cells] for x in values))
         return found
 
 

@@ -3,7 +3,18 @@
 import numpy as np
 from scipy import special as sc
 
-from pymc_softplus._kernel import Expr, as_expr, exp, log, log1p, on_arrays, only_if, where
+from pymc_softplus._kernel import (
+    Expr,
+    Step,
+    as_expr,
+    exp,
+    log,
+    log1p,
+    on_arrays,
+    only_if,
+    series,
+    where,
+)
 from pymc_softplus.distributions.shortcuts import Shortcut, along_a_curve
 from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.families.normal import NORMAL, location_and_scale
@@ -48,7 +59,18 @@ def _quick_logcdf(z: Expr, nu: Expr) -> Expr:
     return _tails(only_if(is_usual, z), as_expr(0), as_expr(1), nu).lower
 
 
-_logcdf = Shortcut(_quick_logcdf, _exact_logcdf, 2)
+def _central_logcdf(z: Expr, nu: Expr) -> Expr:
+    """Add the mass between 0 and z to a half, by its hypergeometric series."""
+
+    def step(x: Expr, a: Expr, k: Expr, term: Expr) -> Step:
+        return Step(term, (k + 1, term * (x * (a + k) / k)))
+
+    x = only_if((abs(z) < 3) & (z * z < 2 * nu) & (nu < 1e12), z * z / (nu + z * z))
+    total = series(lambda *_: (1.5, 1), step, (x, nu / 2 - 1), stride=4)
+    return log(0.5 + z * total * exp(_logp(z, as_expr(0), as_expr(1), nu)))
+
+
+_logcdf = Shortcut(_central_logcdf, Shortcut(_quick_logcdf, _exact_logcdf, 2), 2)
 
 
 def _quantile(q: np.ndarray, mu: np.ndarray, sigma: np.ndarray, nu: np.ndarray) -> np.ndarray:

@@ -166,7 +166,8 @@ def select(
                 f"remove those rows{drop}."
             )
         warn(f"dropped {lacking.sum()} row(s) with missing values: {where}.")
-    clean = clean[~(empty | lacking)]
+    if (unusable := empty | lacking).any():
+        clean = clean[~unusable]
     clean = clean.astype({k: str(x).lower() for k, x in clean.dtypes.items() if x.kind in "iu"})
     for name in clean.select_dtypes("float").columns:
         if name not in open_ended and (count := np.isinf(clean[name].to_numpy()).sum()):

@@ -17,7 +17,7 @@ from pymc_softplus.inference.threads import mapped
 # Gives a log-density and its gradient
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _STEP = 0.01
-_TOLERANCE, _FAR = 1e-9, 1e6
+_TOLERANCE, _FAR, _NOISE = 1e-9, 1e6, 1e-13
 
 
 @dataclass
@@ -167,18 +167,25 @@ def measure(density: Function, fit: Quadratic, gradient: np.ndarray) -> tuple[np
 
 
 def _coast(density: Function, fit: Quadratic, gradient: np.ndarray) -> np.ndarray:
-    """Step on with the known curvature while the gain falls quickly; return the last gradient."""
-    last = np.inf
-    while True:
-        z = fit.axes.T @ gradient[fit.dense] - fit.coupling.T @ gradient[fit.large]
-        own = fit.spread(fit.spread(gradient[fit.large, None], transposed=True))[:, 0]
+    """Step on while that pays, correcting the curvature by BFGS; return the last gradient."""
+
+    def along_axes(slope: np.ndarray) -> np.ndarray:
+        return fit.axes.T @ slope[fit.dense] - fit.coupling.T @ slope[fit.large]
+
+    for _ in range(min(3 * len(fit.dense), 40)):
+        z, own = along_axes(gradient), fit.spread(fit.spread(gradient[fit.large, None], True))[:, 0]
         step = fit.direction(fit.axes @ z, own - fit.coupling @ z)
-        if not _TOLERANCE / 10 < (gain := step @ gradient) < last / 4:
-            return gradient
+        if not (gain := step @ gradient) > _TOLERANCE / 10:
+            break
         logp, slope = density(fit.x + step)
-        if not logp >= fit.logp + 0.1 * gain - 1e-13 * abs(fit.logp):
-            return gradient
-        fit.x, fit.logp, gradient, last = fit.x + step, logp, slope, gain
+        if not logp >= fit.logp + 0.1 * gain - _NOISE * abs(fit.logp):
+            break
+        fall = z - along_axes(slope)
+        fit.x, fit.logp, gradient = fit.x + step, logp, slope
+        if (bend := z @ fall) > 0.1 * (z @ z) > 0.05 * gain:
+            correction = np.eye(len(z)) + np.outer(z, z / np.sqrt(bend * (z @ z)) - fall / bend)
+            fit.axes, fit.coupling = fit.axes @ correction, fit.coupling @ correction
+    return gradient
 
 
 def climb(density: Function, fit: Quadratic, iterations: int = 200) -> Quadratic:
@@ -188,7 +195,7 @@ def climb(density: Function, fit: Quadratic, iterations: int = 200) -> Quadratic
     for _ in range(iterations if np.isfinite(fit.logp) else 0):
         step, change = measure(density, fit, gradient)
         gain = step @ gradient
-        noise, moved = 1e-13 * abs(fit.logp), False
+        noise, moved = _NOISE * abs(fit.logp), False
         for length in 0.5 ** np.arange(60 if gain > 1e-4 else 3):
             logp, slope = density(fit.x + length * step)
             if moved := logp >= fit.logp + 0.1 * length * gain - noise:
@@ -200,7 +207,7 @@ def climb(density: Function, fit: Quadratic, iterations: int = 200) -> Quadratic
             if not logp > fit.logp:
                 break
             fit.x, fit.logp, gradient, length = fit.x + length * step, logp, slope, 2 * length
-        if fit.is_costly and moved:
+        if fit.is_costly and moved and gain >= _TOLERANCE:
             gradient = _coast(density, fit, gradient)
         if gain < _TOLERANCE or not moved:
             # At a maximum the curvature settles. Towards an asymptote it keeps fading.

@@ -33,7 +33,8 @@ def usable_rows(spec: Specification, data: Table) -> tuple[pd.DataFrame, np.ndar
         data, [*columns, spec.weights] if spec.weights else columns, spec.missing, spec.open_ended
     )
     weights = weights_in(frame, spec.weights)
-    frame, weights = frame[weights > 0], weights[weights > 0]
+    if not weights.all():
+        frame, weights = frame[weights > 0], weights[weights > 0]
     if len(frame) == 0:
         raise DataError(
             "the table has no rows to fit. Check the filter or file that produced it, and "

@@ -78,7 +78,7 @@ class Linear(Term[Columns]):
         terms = [types.Term([lookups[k] for k in product] or one) for product in self.products]
         try:
             matrix = SimpleFormula(terms).get_model_matrix(
-                pd.DataFrame(index=range(len(frame))), values, na_action="ignore", output="numpy"
+                pd.DataFrame(index=range(len(frame))), values, na_action="ignore", output="pandas"
             )
         except (FormulaicError, ValueError, TypeError, AttributeError) as error:
             raise SpecificationError(
