@@ -72,37 +72,6 @@ def context_for(
 
 
 @inner
-def _bend(
-    at: Record, s: Pointer, z: Pointer, along: Pointer, matrix: Pointer
-) -> tuple[float, float]:
-    """Fill z, its slopes ``along`` s[0], and the matrix. Return log |J| and its slope."""
-    size, place = at.bent, s[0] / KNOT_SPACING + (at.knots - 3) / 2
-    first = int(min(place, at.knots - 4.0)) if place > 0 else 0
-    u, v = place - first, 1 - place + first
-    weights = v**3 / 6, (4 + u * u * (3 * u - 6)) / 6, (4 + v * v * (3 * v - 6)) / 6, u**3 / 6
-    slopes = -v * v / 2, u * (1.5 * u - 2), v * (2 - 1.5 * v), u * u / 2
-    bends = v, 3 * u - 2, 3 * v - 2, u
-    matrices, diagonals, log_jacobian, rise = floats(at.matrices), floats(at.diagonals), 0.0, 0.0
-    for i in range(size):
-        z[i], along[i] = 0.0, 0.0
-        for j in range(size):
-            value, slope = 0.0, 0.0
-            for k in range(4):
-                entry = matrices[((first + k) * size + i) * size + j]
-                value, slope = value + weights[k] * entry, slope + slopes[k] * entry
-            matrix[i * size + j] = value
-            z[i] += value * s[j] if j else value
-            along[i] += (slope * s[j] if j else slope) / KNOT_SPACING
-        value, slope = 0.0, 0.0
-        for k in range(4):
-            entry = diagonals[(first + k) * size + i]
-            value += (weights[k] if i else slopes[k]) * entry
-            slope += (slopes[k] if i else bends[k]) * entry
-        log_jacobian, rise = log_jacobian + np.log(value), rise + slope / value / KNOT_SPACING
-    return log_jacobian, rise
-
-
-@inner
 def _product(matrix: Pointer, size: int, vector: Pointer, out: Pointer) -> None:
     for i in range(size):
         total = 0.0
@@ -119,6 +88,41 @@ def _transposed_product(matrix: Pointer, size: int, vector: Pointer, out: Pointe
         factor = vector[i]
         for j in range(size):
             out[j] += matrix[i * size + j] * factor
+
+
+@inner
+def _spline(controls: Pointer, stride: int, u: float) -> tuple[float, float, float]:
+    """Return a piece of a cubic B-spline and its first two derivatives, ``u`` knots into it."""
+    p, q, r, s = controls[0], controls[stride], controls[2 * stride], controls[3 * stride]
+    slope, bend, jerk = (r - p) / 2, p - 2 * q + r, s - p + 3 * (q - r)
+    value = q + bend / 6 + u * (slope + u * (bend / 2 + u * jerk / 6))
+    return (
+        value,
+        (slope + u * (bend + u * jerk / 2)) / KNOT_SPACING,
+        (bend + u * jerk) / KNOT_SPACING**2,
+    )
+
+
+@inner
+def _bend(
+    at: Record, s: Pointer, z: Pointer, along: Pointer, matrix: Pointer
+) -> tuple[float, float]:
+    """Fill z, its slopes ``along`` s[0], and the matrix. Return log |J| and its slope."""
+    size, place = at.bent, s[0] / KNOT_SPACING + (at.knots - 3) / 2
+    first = (
+        np.int64(place if place < at.knots - 4 else at.knots - 4.0) if place > 0 else np.int64(0)
+    )
+    log_jacobian, rise, u = 0.0, 0.0, place - first
+    for i in range(size):
+        for j in range(size):
+            controls = floats(at.matrices + 8 * ((first * size + i) * size + j))
+            matrix[i * size + j], slope, _ = _spline(controls, size * size, u)
+            z[i] = z[i] + matrix[i * size + j] * s[j] if j else matrix[i * size]
+            along[i] = along[i] + slope * s[j] if j else slope
+        value, slope, bend = _spline(floats(at.diagonals + 8 * (first * size + i)), size, u)
+        log_jacobian += np.log(value if i else slope)
+        rise += slope / value if i else bend / slope
+    return log_jacobian, rise
 
 
 @inner
