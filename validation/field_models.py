@@ -150,6 +150,15 @@ MODELS = [
     Model(
         "betareg/ReadingSkills", "beta", "accuracy ~ dyslexia * iq", "phi", {"phi": "~ dyslexia"}
     ),
+    _scale("nlme/MathAchieve", "MathAch ~ SES + C(School)"),
+    Model(
+        "mlmRev/Contraception",
+        "poisson",
+        "children ~ age + C(district)",
+        "mu",
+        {},
+        "children = livch.str[0].astype('int')",
+    ),
     Model("MASS/birthwt", "bernoulli", "low ~ s(lwt) + smoke + ht", ""),
     Model("lme4/cbpp", "binomial", "incidence ~ C(period) + (1 | herd)", "", {"trials": "size"}),
     Model("MASS/menarche", "binomial", "Menarche ~ Age", "", {"trials": "Total"}),

@@ -48,7 +48,7 @@ def to_instructions(node: Expr) -> Expr | None:
 
 def _invariant(roots: Sequence[Expr], inputs: Collection[str]) -> list[Expr]:
     """Return the parts of a series' step that depend on its inputs alone."""
-    found = []
+    found: list[Expr] = []
 
     def is_fixed(node: Expr, args: list[bool]) -> bool:
         if node.op == "argument":

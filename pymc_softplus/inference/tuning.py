@@ -21,6 +21,8 @@ from pymc_softplus.inference.whitening import Whitened
 # Up to each departure from a normal posterior: the tuning steps, and the acceptance rate to aim for
 _SETTINGS = [(0.35, 200, 0.8), (2, 400, 0.95), (np.inf, 500, 0.99)]
 _SMALLER_STEPS = [0.95, 0.99, 0.998, 0.9995, 0.9999]
+# A map along a ridge gets one attempt, if the departure that it leaves is below this.
+_STRAIGHT_ENOUGH = 20
 ATTEMPTS = 6
 LONGEST = 30  # times the draws that were asked for
 # Gradients times (rows + a fixed cost) that further attempts may take, or this many first attempts
@@ -35,7 +37,7 @@ class Attempt:
     """One run: its thinned whitened and model draws, and how they were judged."""
 
     run: nuts.Run
-    trace: Trace  # before thinning
+    trace: Trace | None  # before thinning, for as long as it may be extended
     z: np.ndarray
     x: np.ndarray
     statistics: dict[str, np.ndarray]
@@ -58,16 +60,6 @@ class Attempt:
         return float(max(mixing, 1) + np.log1p(found.divergences))
 
 
-def _straightened(target: Whitened) -> tuple[Whitened, float]:
-    """Follow a ridge if that makes the posterior much nearer to normal; say how near it is."""
-    departure = nuts.departure_from_normal(target)
-    if departure > _SETTINGS[0][0] and (bend := find_bend(target)):
-        bent = target.bent(bend)
-        if (left := nuts.departure_from_normal(bent)) < 0.7 * departure:
-            return bent, left
-    return target, departure
-
-
 def _first_run(departure: float, options: Options, is_steep: bool, improper: bool) -> nuts.Run:
     _, tune, target_accept = next(row for row in _SETTINGS if departure <= row[0])
     if departure > 1 and is_steep:
@@ -85,18 +77,18 @@ def _first_run(departure: float, options: Options, is_steep: bool, improper: boo
     )
 
 
-def _trace(target: Whitened, run: nuts.Run, options: Options, extended: Attempt | None) -> Trace:
+def _trace(target: Whitened, run: nuts.Run, options: Options, extended: Trace | None) -> Trace:
     sampler = nuts.SAMPLERS[options.sampler]
     if extended is None:
         return sampler(target, run)
-    (z, statistics), more = extended.trace, sampler(target, replace(run, draws=options.draws))
+    (z, statistics), more = extended, sampler(target, replace(run, draws=options.draws))
     return np.hstack([z, more[0]]), {k: np.hstack([x, more[1][k]]) for k, x in statistics.items()}
 
 
 def _attempt(
     target: Whitened, run: nuts.Run, options: Options, judge: Judge, earlier: list[Attempt]
 ) -> Attempt:
-    extended = earlier[-1] if earlier and earlier[-1].is_near_miss else None
+    extended = earlier[-1].trace if earlier and earlier[-1].is_near_miss else None
     z, statistics = trace = _trace(target, run, options, extended)
     thin, gradients = run.draws // options.draws, statistics["n_steps"].mean()
     # A divergence counts even if its draw is thinned out.
@@ -135,31 +127,54 @@ def _next_run(last: Attempt, draws: int, size: int, affordable: float) -> nuts.R
     )
 
 
-def sample(
-    target: Whitened, options: Options, rng: np.random.Generator, judge: Judge, improper: bool
-) -> Attempt:
-    """Return the first attempt that passes, or else the one that comes nearest."""
-    density = target.density
-    run: nuts.Run | None
-    target, departure = _straightened(target)
-    run = _first_run(departure, options, any(x.is_steep for x in density.latents), improper)
+def _attempts(
+    target: Whitened,
+    first: nuts.Run,
+    options: Options,
+    rng: np.random.Generator,
+    judge: Judge,
+    most: int,
+) -> list[Attempt]:
+    """Go on until one passes. ``most`` limits them, unless each is a near miss."""
     attempts: list[Attempt] = []
-    # So few draws fail the checks however good they are.
-    may_retry = not (options.is_fixed or improper or options.draws <= 1.5 * ESS_PER_CHAIN)
+    run: nuts.Run | None = first
     while run is not None:
         run = replace(run, seed=int(rng.integers(2**62)))
-        attempts.append(last := _attempt(target, run, options, judge, attempts))
-        if last.diagnostics.passed:
-            return last
+        last = _attempt(target, run, options, judge, attempts)
+        attempts = [*(replace(x, trace=None) for x in attempts), last]
         is_hopeless = len(attempts) > 1 and not min(x.diagnostics.r_hat.max() for x in attempts) < 2
-        if not may_retry or is_hopeless or len(attempts) == ATTEMPTS:
+        if last.diagnostics.passed or is_hopeless or not most or len(attempts) == ATTEMPTS:
             break
         if last.is_near_miss:
             run = replace(run, draws=run.draws + options.draws)
             continue
-        cost = density.rows + _FIXED_COST + 2 * target.size
+        if len(attempts) >= most:
+            break
+        cost = target.density.rows + _FIXED_COST + 2 * target.size
         budget = max(BUDGET / cost, BUDGET_IN_ATTEMPTS * attempts[0].gradients)
         spent = sum(each.gradients for each in attempts[1:])
         run = _next_run(last, options.draws, target.size, budget - spent)
         target = target.refined(last.z) if run else target
-    return replace(min(reversed(attempts), key=lambda x: x.shortfall), number=len(attempts))
+    return attempts
+
+
+def sample(
+    target: Whitened, options: Options, rng: np.random.Generator, judge: Judge, improper: bool
+) -> Attempt:
+    """Return the first attempt that passes, or else the one that comes nearest."""
+    is_steep, attempts = any(x.is_steep for x in target.density.latents), []
+    # So few draws fail the checks however good they are.
+    may_retry = not (options.is_fixed or improper or options.draws <= 1.5 * ESS_PER_CHAIN)
+    departure = nuts.departure_from_normal(target)
+    ways = [(target, departure, ATTEMPTS)]
+    if departure > _SETTINGS[0][0] and (bend := find_bend(target)):
+        left = nuts.departure_from_normal(bent := target.bent(bend))
+        if left < min(0.7 * departure, _STRAIGHT_ENOUGH):
+            ways.insert(0, (bent, left, 1))
+    for each, departure, most in ways:
+        run = _first_run(departure, options, is_steep, improper)
+        attempts += _attempts(each, run, options, rng, judge, most * may_retry)
+        if attempts[-1].diagnostics.passed or not may_retry:
+            break
+    best = min(reversed(attempts), key=lambda x: (not x.diagnostics.passed, x.shortfall))
+    return replace(best, number=len(attempts))
