@@ -128,7 +128,8 @@ def against_scipy(job: Job, family: str) -> dict[str, float]:
     model = pms.Regression("y ~ " + " + ".join(columns), family, links=links)
     for seed in (0, 1):  # the first loads the loops
         fit = model.fit(data, method="laplace", random_seed=seed)
-        ours = [clock("loo", fit.loo).elpd, clock("residuals", fit.residuals)]
+        residuals = clock("residuals", fit.residuals)  # before LOO, which would do part of it
+        ours = [clock("loo", fit.loo).elpd, residuals]
         ours.append(clock("quantile", lambda fit=fit: fit.predict_quantile(q=QUANTILE)))
     idata = fit.idata
     draws = [idata.posterior[f"{name}_coef"].values.reshape(4000, -1) for name in fit.links]

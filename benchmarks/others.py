@@ -74,7 +74,10 @@ def gamfit(data: pd.DataFrame, spec: dict[str, Any]) -> tuple[str, np.ndarray]:
 if __name__ == "__main__":
     who, table, text = sys.argv[1:]
     import_module(who)
-    data, start = pd.read_csv(table), time.perf_counter()
+    data = pd.read_csv(table)
+    linear = data.columns.difference(["y", *CYCLES])
+    data[linear] = (data[linear] - data[linear].mean()) / data[linear].std()
+    start = time.perf_counter()
     method, draws = {"liesel_gam": liesel_gam, "gamfit": gamfit}[who](data, json.loads(text))
     total, ess = time.perf_counter() - start, import_module("arviz").ess
     least = min(float(ess(x)) for x in np.moveaxis(draws, 2, 0))

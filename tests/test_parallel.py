@@ -75,7 +75,7 @@ def test_equal_rows_are_worked_out_once_and_all_get_their_own_answer(monkeypatch
 
 
 def test_no_call_holds_the_matrix_of_draws_and_rows():
-    data = simulate_counts(8000)
+    data = simulate_counts(16_000)
     fit = pms.PoissonRegression("y ~ x").fit(data, **LAPLACE)
     with on_cores(2):
         for call in (fit.loo, fit.residuals, fit.effects, fit.predict):

@@ -27,13 +27,17 @@ _EXP_SERIES = _economised([1 / math.factorial(k) for k in range(2, 18)], [-0.347
 _ATANH_SERIES = _economised([2 / k for k in range(3, 28, 2)], [0, 0.0295], 7)
 
 
-def _power_of_two(k: Expr) -> Expr:
-    return Expr("bits_to_exponent", k + (_ROUNDER + 1023))
+def _power_of_two(k: Expr, plus: int = 0) -> Expr:
+    return Expr("bits_to_exponent", k + (_ROUNDER + 1023 + plus))
+
+
+def _is_never_positive(x: Expr) -> bool:
+    return x.op == "neg" and x.args[0].op == "abs"
 
 
 def _reduce(x: Expr) -> tuple[Expr, Expr]:
     """Return k and p such that exp(x) = 2**k * (1 + p)."""
-    x = where(x < -750, -750, where(x > 710, 710, x))
+    x = where(x < -750, -750, x if _is_never_positive(x) else where(x > 710, 710, x))
     k = Expr("muladd", x, 1 / math.log(2), _ROUNDER) - _ROUNDER
     r = Expr("muladd", k, -_LN2_LOW, Expr("muladd", k, -_LN2_HIGH, x))
     return k, Expr("muladd", r * r, polynomial(r, _EXP_SERIES), r)
@@ -42,6 +46,8 @@ def _reduce(x: Expr) -> tuple[Expr, Expr]:
 def _exp(x: Expr) -> Expr:
     k, p = _reduce(x)
     # Two factors, because 2**k alone is out of range near overflow and among subnormals.
+    if _is_never_positive(x):
+        return (1 + p) * _power_of_two(k, 512) * 2.0**-512
     first = where(k < 0, -512, 512)
     return (1 + p) * _power_of_two(k - first) * _power_of_two(first)
 

@@ -9,6 +9,7 @@ from scipy import special, stats
 from pymc_softplus._types import Part, Seed
 from pymc_softplus.errors import SpecificationError, check_fraction, generator
 from pymc_softplus.formula.weights import repeated
+from pymc_softplus.results.criteria import fitted_scores
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.importance import log_mean_exp
 from pymc_softplus.results.posterior import Posterior
@@ -18,11 +19,10 @@ _SMALL_TAIL = np.log(1e-4)
 _ROOTOGRAM_DRAWS = 200
 
 
-def _tails_in(at: Evaluation, part: Part) -> np.ndarray:
+def _tails_in(at: Evaluation, masses: np.ndarray, part: Part) -> np.ndarray:
     """Return each row's log probability below, at and above its response, averaged over draws."""
     response, marks, parameters = at.binding.response, at.rows.marks_in(part), at.parameters(part)
-    has_mass = response.is_probability(marks)
-    of = np.where(has_mass, log_mean_exp(at.log_likelihood(part)) if has_mass.any() else 0, -np.inf)
+    of = masses[part]
     with np.errstate(all="ignore"):
         below = log_mean_exp(response.tail(marks, parameters, False))
         above = np.log(-np.expm1(np.logaddexp(below, of)))
@@ -37,7 +37,9 @@ def _tails_in(at: Evaluation, part: Part) -> np.ndarray:
 def _tails(posterior: Posterior) -> np.ndarray:
     if "tails" not in posterior.cache:
         at = posterior.on()
-        posterior.cache["tails"] = at.by_row(partial(_tails_in, at), "Residuals", True).T
+        has_mass = at.binding.response.is_probability(at.rows.marks)
+        masses = np.where(has_mass, fitted_scores(posterior) if has_mass.any() else 0, -np.inf)
+        posterior.cache["tails"] = at.by_row(partial(_tails_in, at, masses), "Residuals", True).T
     return posterior.cache["tails"]
 
 

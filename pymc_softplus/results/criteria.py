@@ -88,7 +88,7 @@ class Dic:
 
 
 def _scores(ic: str, r_eff: float, log_likelihood: np.ndarray) -> np.ndarray:
-    """Return each row's elpd, p and, for LOO, Pareto k."""
+    """Return each row's log mean likelihood, elpd, p and, for LOO, Pareto k."""
     if not np.isfinite(log_likelihood).all():
         raise DataError(
             f"{ic} needs a finite log-likelihood, but some draws make a row impossible. "
@@ -97,9 +97,9 @@ def _scores(ic: str, r_eff: float, log_likelihood: np.ndarray) -> np.ndarray:
     within = log_mean_exp(log_likelihood)
     if ic == "waic":
         p = log_likelihood.var(axis=0)
-        return np.column_stack([within - p, p])
+        return np.column_stack([within, within - p, p])
     elpd, k = leave_one_out(log_likelihood, r_eff)
-    return np.column_stack([elpd, within - elpd, k])
+    return np.column_stack([within, elpd, within - elpd, k])
 
 
 def _relative_efficiency(draws: Iterable[np.ndarray]) -> float:
@@ -111,7 +111,7 @@ def _relative_efficiency(draws: Iterable[np.ndarray]) -> float:
 
 
 def _elpd(ic: str, scores: np.ndarray, draws: int, observed: pd.DataFrame, is_fit: bool) -> Elpd:
-    rows = observed.assign(**dict(zip(["elpd", "p", "pareto_k"], scores.T, strict=False)))
+    rows = observed.assign(**dict(zip(["elpd", "p", "pareto_k"], scores.T[1:], strict=False)))
     if ic == "loo":
         limit = pareto_limit(draws)
         doubtful = ~(rows["pareto_k"] <= limit).to_numpy()
@@ -171,6 +171,18 @@ def observations(model: Posterior | Elpd | Container, var_name: str | None = Non
     return table
 
 
+def log_mean_likelihood(at: Evaluation) -> np.ndarray:
+    """Return the log of each row's likelihood, averaged over the draws."""
+    return at.by_row(lambda part: log_mean_exp(at.log_likelihood(part)), "Scoring", True)
+
+
+def fitted_scores(posterior: Posterior) -> np.ndarray:
+    """Return the same for the fitted rows. LOO and WAIC find it on their way."""
+    if "scores" not in posterior.cache:
+        posterior.cache["scores"] = log_mean_likelihood(posterior.on())
+    return posterior.cache["scores"]
+
+
 def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
     """Return a fit's LOO or WAIC."""
     posterior.check_has_seen_data(ic)
@@ -180,6 +192,7 @@ def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
             draws = posterior.with_free_variables()
         r_eff = _relative_efficiency(draws.values()) if ic == "loo" else 1.0
         scores = at.by_row(lambda x: _scores(ic, r_eff, at.log_likelihood(x)), ic.upper(), True)
+        posterior.cache["scores"] = scores[:, 0]
         posterior.cache[ic] = _elpd(ic, scores, at.size, observations(posterior), True)
     return posterior.cache[ic]
 

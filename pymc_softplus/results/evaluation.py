@@ -1,12 +1,12 @@
 """Draws applied to rows, one chunk at a time."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 import numpy as np
 
-from pymc_softplus._kernel import Expr, on_arrays
+from pymc_softplus._kernel import Expr, compiled
 from pymc_softplus._types import Part
 from pymc_softplus.families.base import Family
 from pymc_softplus.model.binding import Binding
@@ -29,6 +29,9 @@ class Evaluation:
     values: Mapping[str, np.ndarray]
     unseen: Unseen
     is_rounded: bool = False  # whether a row is scored by the unit interval around its response
+    _traced: dict[tuple[str, ...], Callable[..., np.ndarray]] = field(
+        default_factory=dict, init=False
+    )
 
     @property
     def family(self) -> Family:
@@ -138,7 +141,10 @@ class Evaluation:
                 arguments.append(value * own[count] if own[count:] else value)
             return function(*arguments)
 
-        return on_arrays(whole, *first, *(x for arrays in ingredients.values() for x in arrays))
+        given = [*first, *(x for arrays in ingredients.values() for x in arrays)]
+        if (key := (function.__name__, *names)) not in self._traced:
+            self._traced[key] = compiled(whole, len(given))
+        return self._traced[key](*given)
 
     def parameter(self, name: str, part: Part) -> np.ndarray:
         """Return one parameter, with any exposure applied."""

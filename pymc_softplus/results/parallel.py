@@ -16,7 +16,7 @@ from pymc_softplus.inference.threads import available_cores, one_blas_thread
 P = TypeVar("P")
 T = TypeVar("T")
 # Draws times rows. A chunk's few arrays stay in the cache, and Python's share of the time is small.
-CHUNK_CELLS = 262_144
+CHUNK_CELLS = 2**19
 
 
 def slices(rows: int, draws: int) -> list[slice]:

@@ -35,14 +35,8 @@ from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.results import criteria
 from pymc_softplus.results.convergence import convergence
-from pymc_softplus.results.evaluation import Evaluation
-from pymc_softplus.results.importance import log_mean_exp
 from pymc_softplus.results.inferring import posterior_of
 from pymc_softplus.results.posterior import Posterior
-
-
-def _scores(at: Evaluation) -> np.ndarray:
-    return at.by_row(lambda part: log_mean_exp(at.log_likelihood(part)), "Scoring", True)
 
 
 @dataclass(frozen=True)
@@ -70,7 +64,7 @@ def _run(job: _Refit) -> tuple[np.ndarray, list[str]]:
             ) from error
         rows, back = np.unique(job.held_out, return_inverse=True)
         unseen = job.binding.restored_rows(job.rows.frame.iloc[rows])
-        return _scores(posterior.on(unseen))[back], convergence(posterior)[1]
+        return criteria.log_mean_likelihood(posterior.on(unseen))[back], convergence(posterior)[1]
 
 
 def _refit(
@@ -148,7 +142,7 @@ def kfold(
         warn(f"{impossible} held-out row(s) are impossible in every draw, so the elpd is -inf.")
     table = criteria.observations(posterior).iloc[rows].assign(weight=1.0, elpd=elpd)
     with np.errstate(invalid="ignore"):
-        table["p"] = _scores(posterior.on())[rows] - elpd
+        table["p"] = criteria.fitted_scores(posterior)[rows] - elpd
         return criteria.elpd_from(table, doubtful or bool(impossible))
 
 
