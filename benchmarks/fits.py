@@ -11,8 +11,9 @@ import numpy as np
 from runner import Runner, heading, medians, row
 
 JOBS = "visits hurdle food breaches bikes 10000 100000 sleep slopes weekend weibull tweedie".split()
+JOBS += ["bikes-long", "tweedie-long"]  # the same with the default chains
 # Bambi has no Tweedie, and finds no starting point for this censored Weibull.
-WITHOUT_BAMBI = ("weibull", "tweedie")
+WITHOUT_BAMBI = ("weibull", "tweedie", "tweedie-long")
 FOR_OTHERS = ("visits", "food", "bikes", "10000")
 # Our warm fits are repeated with three seeds if they take less than this, in seconds.
 SHORT = 12
@@ -102,10 +103,10 @@ def others() -> None:
             ]
             try:
                 done = subprocess.run(
-                    command, capture_output=True, text=True, timeout=120, check=True
+                    command, capture_output=True, text=True, timeout=90, check=True
                 )
             except subprocess.TimeoutExpired:
-                row(name, who, "", "over 120", "", "")
+                row(name, who, "", "over 90", "", "")
             except subprocess.CalledProcessError as error:
                 row(name, who, "", f"fails: {error.stderr.strip().splitlines()[-1][:150]}", "", "")
             else:

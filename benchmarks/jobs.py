@@ -1,6 +1,6 @@
 """The benchmark's jobs, each described so that every contender fits the same posterior."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from string import ascii_lowercase
 from typing import Any
@@ -153,6 +153,8 @@ def make(name: str) -> Job:
     """Give a job by name."""
     import pymc_softplus as pms
 
+    if name.endswith("-long"):
+        return replace(make(name.removesuffix("-long")), heavy=False)
     if name in ("visits", "hurdle"):
         data = pms.datasets.doctor_visits().eval("y = visits\nmale = 1.0 * (gender == 'male')")
         columns = ["male", "age", "income", "illness", "reduced", "health"]

@@ -17,12 +17,12 @@ from runner import Runner, heading, medians, row
 CALLS = ["fits", "compare", "residuals", "predict_quantile", "effects", "predict"]
 
 
-def analysis(names: tuple[str, ...] = ("visits", "50000")) -> None:
-    """Print the seconds of a whole analysis, with a filled cache."""
+def analysis() -> None:
+    """Print the seconds of a whole analysis, with a filled cache; Bambi's for the smaller one."""
     heading("job", "by", *CALLS, "five calls / fits", "lead", "elpd")
-    for name in names:
+    for name in ("visits", "50000"):
         run, totals = Runner(name), []
-        for who in ["ours", *["bambi"] * bool(find_spec("bambi"))]:
+        for who in ["ours", *["bambi"] * bool(find_spec("bambi") and name == "visits")]:
             run("whole", who, "token" if who == "bambi" else "full")
             found = run("whole", who, "full")
             totals.append(sum(seconds := [found[call] for call in CALLS]))
@@ -45,13 +45,12 @@ def scipy() -> None:
 def gradient() -> None:
     """Print the cost of a gradient and of a Laplace fit."""
     heading("rows", "ours, ns a row", "blocks", "hand", "Laplace, s", "hand", "MB", "hand")
-    for rows in (10_000, 1_000_000):
-        run = Runner(str(rows))
-        # Timings differ by a tenth between processes, so the contenders take turns.
-        turns = [[run("gradient", who) for who in ("ours", "blocks", "hand")] for _ in range(3)]
-        ours, blocks, hand = (medians(list(runs)) for runs in zip(*turns, strict=True))
-        costs = [each[key] for key in ("laplace", "megabytes") for each in (ours, hand)]
-        row(f"{rows:,}", ours["ns"], blocks["ns"], hand["ns"], *costs)
+    run = Runner("1000000")
+    # Timings differ by a tenth between processes, so the contenders take turns.
+    turns = [[run("gradient", who) for who in ("ours", "blocks", "hand")] for _ in range(3)]
+    ours, blocks, hand = (medians(list(runs)) for runs in zip(*turns, strict=True))
+    costs = [each[key] for key in ("laplace", "megabytes") for each in (ours, hand)]
+    row("1,000,000", ours["ns"], blocks["ns"], hand["ns"], *costs)
 
 
 def factor() -> None:

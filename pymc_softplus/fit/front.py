@@ -315,7 +315,7 @@ class Fit(Plots):
         return predictions.log_likelihood(at, self._posterior.shape)
 
     def loo(self, refit: bool = False, *, executor: Executor | None = None) -> Elpd:
-        """Estimate leave-one-out predictive fit by ArviZ's Pareto-smoothed importance sampling.
+        """Estimate leave-one-out predictive fit by Pareto-smoothed importance sampling.
 
         Parameters
         ----------

@@ -32,9 +32,8 @@ class Outcome:
 def settle(target: Target) -> None:
     """Let a target's default priors adapt, as they do in a fit."""
     if target.adapts:
-        density = Density(target)
-        with one_blas_thread()(), np.errstate(all="ignore"):
-            mode.search(target, density)
+        with one_blas_thread()(), np.errstate(all="ignore"), progress("Adapting the priors"):
+            mode.search(target, Density(target))
 
 
 def infer(target: Target, options: Options, monitor: Monitor) -> Outcome:

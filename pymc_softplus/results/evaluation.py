@@ -90,7 +90,7 @@ class Evaluation:
         label: str,
         is_observed: bool = False,
     ) -> np.ndarray:
-        """Return each draw's weighted sum of (..., draw, row) values, in the same way."""
+        """Return each draw's weighted sum of (draw, row) values, in the same way."""
         (chunks, kinds), sums = self._distinct(is_observed, ()), [np.zeros(self.size)]
         weights = np.bincount(kinds, weights)
 
