@@ -16,7 +16,7 @@ import numpy as np
 def row(*cells: Any) -> None:
     """Print one row of a Markdown table."""
     shown = [
-        (f"{x:,.0f}" if x >= 100 else f"{x:.3g}") if isinstance(x, float) else x for x in cells
+        (f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}") if isinstance(x, float) else x for x in cells
     ]
     print("|", " | ".join(shown), "|", flush=True)
 

@@ -17,17 +17,20 @@ from pymc_softplus._kernel.expression import (
     where,
 )
 
-_NEGLIGIBLE = 1e-17
 # A sum that has not settled by then is NaN.
 _MOST_TERMS = 1e6
 
 
 class Step(NamedTuple):
-    """A term, the state from which the next one follows, and when that one is needed anyway."""
+    """A term, the state from which the next one follows, and when that one is needed anyway.
+
+    Otherwise the sum ends with a term that is a ``negligible`` share of it.
+    """
 
     term: Expr
     state: Sequence[Operand]
     more: Expr | None = None
+    negligible: float = 1e-17
 
 
 class Recurrence(NamedTuple):
@@ -54,12 +57,14 @@ class Series:
         terms: list[Expr],
         states: Recurrence,
         is_shared: bool,
+        negligible: float,
         judged: int | None = None,
     ) -> None:
         self.inputs, self.varying, self.terms, self.states = inputs, varying, terms, states
-        self.is_shared, self.judged = is_shared, judged
+        self.is_shared, self.negligible, self.judged = is_shared, negligible, judged
         parts = [*terms, *states.start, *states.update, states.goes_on]
-        text = f"{inputs} {varying} {len(terms)} {is_shared} {judged} {[x.key for x in parts]}"
+        text = repr([inputs, varying, len(terms), is_shared, negligible, judged])
+        text += repr([x.key for x in parts])
         self.key = blake2b(text.encode(), digest_size=12).hexdigest()
 
     def __repr__(self) -> str:
@@ -74,7 +79,7 @@ class Series:
         steps = argument(first) + 1
         sizes = [argument(first + 1 + k) + abs(x) for k, x in enumerate(judged)]
         sums = [argument(first + 1 + len(judged) + k) + x for k, x in enumerate(terms)]
-        matters = (abs(x) > _NEGLIGIBLE * size for x, size in zip(judged, sizes, strict=True))
+        matters = (abs(x) > self.negligible * size for x, size in zip(judged, sizes, strict=True))
         is_number = (argument(k) == argument(k) for k in range(self.inputs))
         goes_on = reduce(operator.and_, is_number, reduce(operator.or_, matters, more))
         sums[: len(judged)] = [where(steps < _MOST_TERMS, x, math.nan) for x in sums[: len(judged)]]
@@ -108,7 +113,7 @@ class Series:
             update += [following[k] for k in moving]
         states = Recurrence(start, update, own.goes_on)
         judged = len(self.terms) if self.is_shared else self.judged
-        return Series(self.inputs, self.varying, terms, states, False, judged)
+        return Series(self.inputs, self.varying, terms, states, False, self.negligible, judged)
 
     def lowered(self, which: int, *args: Expr) -> Expr:
         """Return one of the sums as a value of the loop that makes them all."""
@@ -142,12 +147,14 @@ def series(
     """
     inputs = [argument(k) for k in range(len(varying) + len(fixed))]
     first = [as_expr(x) for x in start(*inputs)]
-    term, state, more = step(*inputs, *(argument(len(inputs) + k) for k in range(len(first))))
+    term, state, more, negligible = step(
+        *inputs, *(argument(len(inputs) + k) for k in range(len(first)))
+    )
     for _ in range(stride - 1):
-        further, state, more = step(*inputs, *map(as_expr, state))
+        further, state, more, _ = step(*inputs, *map(as_expr, state))
         term = term + further
     states = Recurrence(first, [as_expr(x) for x in state], ZERO < 0 if more is None else more)
-    made = Series(len(inputs), len(varying), [term], states, is_shared)
+    made = Series(len(inputs), len(varying), [term], states, is_shared, negligible)
     return Expr("series", *varying, *fixed, payload=(made, 0))
 
 

@@ -5,25 +5,38 @@ from functools import partial
 import numpy as np
 from scipy import special as sc
 
-from pymc_softplus._kernel import Expr, log, on_arrays, only_if
+from pymc_softplus._kernel import Expr, log, on_arrays, only_if, sqrt
 from pymc_softplus.distributions.counts import HUGE
 from pymc_softplus.distributions.shortcuts import LARGEST_SHAPE, UNDERFLOW, Shortcut, along_a_curve
 from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.families.sample import Estimate, Sample
-from pymc_softplus.ops.incomplete import Tails, gamma_front, gamma_tails
+from pymc_softplus.ops.incomplete import Tails, gamma_front, gamma_tails, lower_gamma_tail
 
 
 def _logp(y: Expr, mu: Expr, alpha: Expr) -> Expr:
     return gamma_front(alpha, (y - mu) / mu, log(y) - log(mu)) - log(y)
 
 
+def _standard(y: Expr, mu: Expr, alpha: Expr) -> tuple[Expr, Expr, Expr]:
+    return alpha, alpha * y / mu, log(alpha) + log(y) - log(mu)
+
+
 def _tails(y: Expr, mu: Expr, alpha: Expr) -> Tails:
-    return gamma_tails(alpha, alpha * y / mu, log(alpha) + log(y) - log(mu))
+    return gamma_tails(*_standard(y, mu, alpha))
+
+
+def _if_usual(y: Expr, mu: Expr, alpha: Expr) -> Expr:
+    return only_if((y > 0) & (y < HUGE * mu) & (alpha > 0.01) & (alpha < LARGEST_SHAPE), y)
 
 
 def _quick_tail(upper: bool, y: Expr, mu: Expr, alpha: Expr) -> Expr:
-    is_usual = (y > 0) & (y < HUGE * mu) & (alpha > 0.01) & (alpha < LARGEST_SHAPE)
-    return _tails(only_if(is_usual, y), mu, alpha)[upper]
+    return _tails(_if_usual(y, mu, alpha), mu, alpha)[upper]
+
+
+def _central_logcdf(y: Expr, mu: Expr, alpha: Expr) -> Expr:
+    a, x, log_x = _standard(y, mu, alpha)
+    is_central = (x < a + 4 + 3 * sqrt(a)) & (_if_usual(y, mu, alpha) > 0)
+    return lower_gamma_tail(a, only_if(is_central, x), log_x)
 
 
 def _log_tail(upper: bool, y: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
@@ -69,7 +82,9 @@ GAMMA = Family(
     start=_start,
     mean=lambda mu, alpha: mu,
     variance=lambda mu, alpha: mu**2 / alpha,
-    logcdf=Shortcut(partial(_quick_tail, False), partial(_log_tail, False), 3),
+    logcdf=Shortcut(
+        _central_logcdf, Shortcut(partial(_quick_tail, False), partial(_log_tail, False), 3), 3
+    ),
     logsf=Shortcut(partial(_quick_tail, True), partial(_log_tail, True), 3),
     quantile=_quantile,
     draw=lambda rng, mu, alpha: rng.gamma(alpha, mu / alpha),

@@ -27,6 +27,9 @@ from pymc_softplus.links import Logistic
 from pymc_softplus.ops.incomplete import Tails, complement, from_one_tail, gamma_tails
 from pymc_softplus.ops.special import HALF_LOG_2PI, sigmoid, stirling_error
 
+# The density's terms fall so quickly that those after such a pair add up to far less.
+_NEGLIGIBLE = 1e-13
+
 
 def _shape(power: Expr) -> Expr:
     return (2 - power) / (power - 1)
@@ -54,9 +57,14 @@ def _exponent(j: Expr, log_j: Expr, count: Expr, log_count: Expr, shape: Expr) -
 
 
 def _density_term(log_count: Expr, shape: Expr, level: Expr, j: Expr) -> Step:
-    errors = by_count(stirling_error(j) + stirling_error(j * shape), j)
-    value = _exponent(j, by_count(log(j), j), exp(log_count), log_count, shape) - errors
-    return Step(exp(value - level), (j + 1,), j < exp(log_count))
+    """Take two terms, whose gamma functions all rows share if the power is constant."""
+
+    def term(k: Expr) -> Expr:
+        errors = by_count(stirling_error(k) + stirling_error(k * shape), j)
+        exponent = _exponent(k, by_count(log(k), j), exp(log_count), log_count, shape)
+        return exp(exponent - errors - level)
+
+    return Step(term(j) + term(j + 1), (j + 2,), j < exp(log_count), _NEGLIGIBLE)
 
 
 def _logp(y: Expr, mu: Expr, phi: Expr, power: Expr) -> Expr:

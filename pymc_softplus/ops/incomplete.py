@@ -84,16 +84,28 @@ def _gamma_fraction(a: Expr, x: Expr, m: Expr, ratio: Expr, term: Expr) -> Step:
     return _steed(m * (a - m), x - a + 2 * m + 1, m, ratio, term)
 
 
+def _lower_sum(a: Expr, x: Expr) -> Expr:
+    return series(lambda a, x: (1, 1), _gamma_series, (a, x), stride=4) / a
+
+
+def _front_at(a: Expr, x: Expr, log_x: Expr) -> Expr:
+    return gamma_front(a, (x - a) / a, log_x - log(a))
+
+
+def lower_gamma_tail(a: Expr, x: Expr, log_x: Expr) -> Expr:
+    """Return the lower of `gamma_tails` by its series alone, which is long far above ``a``."""
+    return _front_at(a, x, log_x) + log(_lower_sum(a, x))
+
+
 def gamma_tails(a: Expr, x: Expr, log_x: Expr) -> Tails:
     """Return the tails at ``x`` of the gamma distribution with shape ``a`` and scale 1."""
     # Up to here the series is quicker, and leaves an upper tail large enough to keep its digits.
     is_lower = x < a + 1 + 4 * where(a < 1, a, 1)
-    lower = series(lambda a, x: (1, 1), _gamma_series, (a, only_if(is_lower, x)), stride=4)
+    lower = _lower_sum(a, only_if(is_lower, x))
     upper = series(
         lambda a, x: (1, *[1 / (x - a + 1)] * 2), _gamma_fraction, (a, only_if(~is_lower, x))
     )
-    front = gamma_front(a, (x - a) / a, log_x - log(a))
-    return from_one_tail(is_lower, front + log(where(is_lower, lower / a, upper)))
+    return from_one_tail(is_lower, _front_at(a, x, log_x) + log(where(is_lower, lower, upper)))
 
 
 class Share(NamedTuple):
