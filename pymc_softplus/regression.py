@@ -111,7 +111,7 @@ class Regression:
             - ``tune``, ``target_accept``: without them the fit tunes itself, and follows an
               attempt that fails the convergence checks with a better one.
             - ``max_treedepth``: the limit on doublings of a trajectory, by default 10.
-            - ``cores``: how many chains nutpie runs at once; by default, one for each core.
+            - ``cores``: how many chains, or other parts of the fit, run at once; by default, all.
 
         Returns
         -------
