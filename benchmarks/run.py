@@ -91,10 +91,9 @@ def draw(leads: dict[str, list[float]], path: str) -> None:
     """Save a picture of each job's warm and cold lead."""
     figure = Figure((6.4, 4), layout="constrained")
     ax, names = figure.subplots(), sorted(leads, key=leads.__getitem__)
-    for k, (label, marker, colour) in enumerate(
-        [("warm", "o", "#0072B2"), ("cold", "s", "#D55E00")]
-    ):
-        ax.plot([leads[name][k] for name in names], names, marker, color=colour, label=label)
+    warm, cold = zip(*(leads[name] for name in names), strict=True)
+    ax.plot(warm, names, "o", color="#0072B2", label="warm")
+    ax.plot(cold, names, "s", color="#D55E00", fillstyle="none", markersize=8, label="cold")
     ax.axvline(1, color="#777777")
     ticks = [1, 2, 4, 8, 16, 32, 64]
     ax.set(xscale="log", xlabel="effective draws a second, over the best peer's")
