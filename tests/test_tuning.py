@@ -10,7 +10,7 @@ from helpers import LAPLACE, QUIET, VISITS, pooled, simulate_counts
 from scipy import optimize, stats
 
 import pymc_softplus as pms
-from pymc_softplus.inference import mode, nuts, run
+from pymc_softplus.inference import mode, nuts, run, tuning
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.diagnostics import Diagnostics
 from pymc_softplus.inference.ridge import find_bend
@@ -24,7 +24,8 @@ BOUNDED = pms.GeneralizedParetoRegression("y ~ 1", links={"xi": "identity"})
 HURDLE = pms.HurdleNegativeBinomialRegression(VISITS)
 
 
-def test_a_failed_attempt_is_followed_by_a_better_one_of_the_same_size_and_seed():
+def test_a_failed_attempt_is_followed_by_a_better_one_of_the_same_size_and_seed(monkeypatch):
+    monkeypatch.setattr(tuning, "find_bend", lambda _: None)  # with which the first may pass
     first, again = (SLOW.fit(RETURNS, draws=400, **QUIET) for _ in range(2))
     assert "attempts" in repr(first) and first.idata.posterior["xi_coef"].shape == (4, 400, 1)
     assert first.idata.sample_stats["diverging"].shape == (4, 400)
