@@ -92,6 +92,10 @@ class Quadratic:
         moves += [move for k in range(len(self.groups)) for move in self.level_moves(k)]
         return np.reshape(moves, (-1, len(self.x)))
 
+    def along_axes(self, gradient: np.ndarray) -> np.ndarray:
+        """Return the slopes in z, with the large groups moving along."""
+        return self.axes.T @ gradient[self.dense] - self.coupling.T @ gradient[self.large]
+
     def direction(self, dense: np.ndarray | float, large: np.ndarray | float) -> np.ndarray:
         """Assemble a move of the whole vector."""
         move = np.zeros_like(self.x)
@@ -161,26 +165,23 @@ def measure(density: Function, fit: Quadratic, gradient: np.ndarray) -> tuple[np
     hessian = columns @ moves.T - cross.T @ solved[:, :-1]
     eigenvalues, rescale = _rescaling(hessian)
     fit.axes, fit.coupling = fit.axes @ rescale, (fit.coupling + solved[:, :-1]) @ rescale
-    z = fit.axes.T @ gradient[fit.dense] - fit.coupling.T @ gradient[fit.large]
+    z = fit.along_axes(gradient)
     step = fit.direction(fit.axes @ z, solved[:, -1] - fit.coupling @ z)
     return step, float(np.abs(eigenvalues - 1).max(initial=0))
 
 
 def _coast(density: Function, fit: Quadratic, gradient: np.ndarray) -> np.ndarray:
     """Step on while that pays, correcting the curvature by BFGS; return the last gradient."""
-
-    def along_axes(slope: np.ndarray) -> np.ndarray:
-        return fit.axes.T @ slope[fit.dense] - fit.coupling.T @ slope[fit.large]
-
     for _ in range(min(3 * len(fit.dense), 40)):
-        z, own = along_axes(gradient), fit.spread(fit.spread(gradient[fit.large, None], True))[:, 0]
+        z = fit.along_axes(gradient)
+        own = fit.spread(fit.spread(gradient[fit.large, None], True))[:, 0]
         step = fit.direction(fit.axes @ z, own - fit.coupling @ z)
         if not (gain := step @ gradient) > _TOLERANCE / 10:
             break
         logp, slope = density(fit.x + step)
         if not logp >= fit.logp + 0.1 * gain - _NOISE * abs(fit.logp):
             break
-        fall = z - along_axes(slope)
+        fall = z - fit.along_axes(slope)
         fit.x, fit.logp, gradient = fit.x + step, logp, slope
         if (bend := z @ fall) > 0.1 * (z @ z) > 0.05 * gain:
             correction = np.eye(len(z)) + np.outer(z, z / np.sqrt(bend * (z @ z)) - fall / bend)

@@ -10,13 +10,10 @@ from functools import reduce
 import pytensor.tensor as pt
 
 from pymc_softplus._kernel import Lifter, ScalarFunction, exp, expm1, log, log1p, sqrt, where
-from pymc_softplus.ops import special
 from pymc_softplus.ops.error_function import erf, erfc
 from pymc_softplus.ops.special import sigmoid, softplus
 
-_LIFTER = Lifter(
-    {pt.exp: exp, pt.sigmoid: special.sigmoid, pt.softplus: lambda x: special.softplus(x, 1)}
-)
+_LIFTER = Lifter({pt.exp: exp, pt.sigmoid: sigmoid, pt.softplus: lambda x: softplus(x, 1)})
 through_links, is_above_zero = _LIFTER.apply, _LIFTER.is_above_zero
 
 # PyTensor's scalar ops, by the names of their classes, as far as the priors' densities need them
