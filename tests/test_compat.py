@@ -19,7 +19,7 @@ from pymc_softplus._compat import formulaic as our_formulaic
 from pymc_softplus._compat import nutpie as our_nutpie
 from pymc_softplus._compat import pymc as our_pymc
 from pymc_softplus._compat import pytensor as our_pytensor
-from pymc_softplus._compat.numba import pointer
+from pymc_softplus._compat.numba import floats
 
 MODEL, DATA = pms.PoissonRegression("y ~ x"), simulate_counts()
 
@@ -83,7 +83,7 @@ def test_pytensors_numba_helpers_still_compile_text():
 
 def test_numba_still_turns_an_address_into_an_array():
     values = np.array([1.5, 2.5])
-    read = numba.njit(lambda at: numba.carray(pointer(at), (2,), np.float64)[1])
+    read = numba.njit(lambda at: floats(at)[1])
     assert read(values.ctypes.data) == 2.5
 
 

@@ -8,36 +8,51 @@ from functools import partial
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, sigutils, types
 from numba.core.base import BaseContext
+from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc as CFunc
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
+
+from pymc_softplus._garbage import collector_paused
 
 _WORD = ir.IntType(64)
 _Typed = tuple[object, Callable[..., ir.Value]]
 _Values = Sequence[ir.Value]
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_rewrites": True}
+Pointer = Any  # in compiled code, to floats or words; matrices are read flat, row by row
 
 
-def cached(decorator: Callable, *arguments: str, **options: object) -> Callable:
-    """Return a numba decorator that caches on disk, unless there is no folder to write to."""
+class _QuickCache(FunctionCache):
+    """Reads machine code without first setting up the compiler, which takes a fifth of a second."""
 
-    def decorate(function: Callable) -> Callable:
-        try:
-            return decorator(*arguments, cache=True, **options)(function)
-        except (RuntimeError, OSError):
-            return decorator(*arguments, **options)(function)
+    def load_overload(self, signature: object, context: BaseContext) -> object:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
-    return decorate
+
+@collector_paused()
+def c_function(function: Callable, signature: str) -> CFunc:
+    """Compile a C function, and keep it on disk unless there is no folder to write to."""
+    options = _OPTIONS | {"_nrt": False}
+    try:
+        made: Any = CFunc(function, sigutils.normalize_signature(signature), {}, options)
+        made._cache = _QuickCache(function)
+        made.compile()
+    except (RuntimeError, OSError, AttributeError, TypeError):  # the last two: another numba
+        return numba.cfunc(signature, **options)(function)
+    return made
 
 
 # For functions that only compiled code calls. Without wrappers they compile in half the time.
 inner = partial(
     numba.njit,
-    error_model="numpy",
-    fastmath={"reassoc", "contract"},
     no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
+    no_cfunc_wrapper=True, **_OPTIONS
 )
 
 
@@ -54,10 +69,8 @@ def _pointer_to(kind: types.Type) -> Callable:
     return cast
 
 
-# Each turns an integer into a pointer: to be indexed, or for ``numba.carray``. Pointers compile
-# far more quickly than arrays.
+# Each turns an integer into a pointer, which compiles far more quickly than an array.
 floats, words = (_pointer_to(numba.types.CPointer(kind)) for kind in (types.float64, types.int64))
-pointer = _pointer_to(types.voidptr)
 
 
 def _caller(result: types.Type) -> Callable:
@@ -79,6 +92,35 @@ def _caller(result: types.Type) -> Callable:
 
 # Each calls a C function by its address, with a tuple of integers or addresses.
 call_procedure, call_function = _caller(types.void), _caller(types.float64)
+
+
+def _python_api(name: str) -> Callable:
+    @intrinsic
+    def call(typing: object, argument: types.Type) -> _Typed:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values
+        ) -> ir.Value:
+            address = cgutils.voidptr_t
+            if name.endswith("Free"):
+                kind, given = (ir.VoidType(), [address]), builder.inttoptr(args[0], address)
+            else:
+                kind, given = (address, [_WORD]), args[0]
+            function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(*kind), name)
+            result = builder.call(function, [given])
+            return builder.ptrtoint(result, _WORD) if result.type == address else _WORD(0)
+
+        return types.int64(types.int64), generate
+
+    return call
+
+
+# Bytes to an address, or zero, and back. Neither needs the GIL, or numba's slowly compiled arrays.
+allocate, release = _python_api("PyMem_RawMalloc"), _python_api("PyMem_RawFree")
+
+
+def record_reader(kind: np.dtype) -> Callable:
+    """Return an intrinsic that reads an address as a record."""
+    return _pointer_to(numba.from_dtype(kind))
 
 
 def loop_caller(symbol: str) -> Callable:

@@ -30,8 +30,9 @@ from pymc_softplus._kernel.host import HostFunction
 from pymc_softplus._kernel.lifting import Lifter
 from pymc_softplus._kernel.native import keep_freed_memory
 from pymc_softplus._kernel.products import band_matrix, band_product, dense_product
-from pymc_softplus._kernel.program import Plan, Program
+from pymc_softplus._kernel.program import Plan
 from pymc_softplus._kernel.routines import BAND
+from pymc_softplus._kernel.stages import Stage, record_type
 from pymc_softplus._kernel.sums import Step, only_if, series
 from pymc_softplus._kernel.tensor import apply, as_tensor, compiled, on_arrays, on_tensors
 
@@ -44,7 +45,7 @@ __all__ = [  # noqa: RUF022
     "by_count", "lost_in_rounding", "normal_log", "plain_log", "rarely", "unit_log1p",
     # Running it
     "HostFunction", "Lifter", "apply", "as_tensor", "compiled", "on_arrays", "on_tensors",
-    "Plan", "Program", "keep_freed_memory",
+    "Plan", "Stage", "record_type", "keep_freed_memory",
     # Products with design matrices
     "BAND", "band_matrix", "band_product", "dense_product",
 ]  # fmt: skip

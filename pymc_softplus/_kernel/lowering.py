@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Apply
@@ -30,6 +30,22 @@ def perform(node: Apply, given: Sequence[Any]) -> list[Any]:
 
 def _numbered(shape: tuple[int, ...], start: int = 0) -> np.ndarray:
     return np.arange(start, start + int(np.prod(shape)), dtype=float).reshape(shape)
+
+
+class _Repeats(NamedTuple):
+    firsts: np.ndarray  # the first row of each kind
+    places: np.ndarray  # each row's kind
+
+
+def _repeats(values: np.ndarray, first: np.ndarray) -> _Repeats | None:
+    """Tell which rows of a spline's or a surface's matrix are equal, if most are repeats."""
+    if values.shape[1] < routines.BAND:
+        return None
+    table = np.column_stack([values, first])
+    keys = sum(x * np.sqrt(k + np.pi) for k, x in enumerate(table.T))
+    _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+    is_worthwhile = 4 * len(firsts) <= len(table) and np.array_equal(table[firsts][places], table)
+    return _Repeats(firsts, places) if is_worthwhile else None
 
 
 class Recorder:
@@ -123,12 +139,20 @@ class Recorder:
         return [out.part(0, (out.size,))]
 
     def _banded(self, node: Apply, given: list[Any]) -> Sequence[Value]:
+        """Multiply by each distinct row once, if there are few: ages in years, hours of the day."""
         vector, values, first, columns = given
-        (rows, width), is_transposed = values.shape, int(node.op.transposed)
+        is_transposed, tape, repeats = int(node.op.transposed), self.tape, _repeats(values, first)
+        if repeats:
+            values, first = values[repeats.firsts], first[repeats.firsts]
+            if is_transposed:
+                vector = tape.scatter(vector, repeats.places, (len(values),))
+        rows, width = values.shape
         sizes = np.array([rows, width, first.size // rows, columns], np.int64)
         operands = vector, as_floats(values), np.ascontiguousarray(first, np.int64), sizes
+        scratch = tape.new((routines.BAND * (int(columns) + 1),))
         shape = (int(columns) if is_transposed else rows,)
-        return [self.tape.run(routines.banded, is_transposed, 0, *operands, shape=shape)]
+        out = tape.run(routines.banded, is_transposed, 0, *operands, scratch, shape=shape)
+        return [tape.gather(out, repeats.places) if repeats and not is_transposed else out]
 
     def _in_python(self, node: Apply, given: list[Any]) -> Sequence[Value]:
         """Call back for an op that another release of PyTensor may bring: slow, but right."""

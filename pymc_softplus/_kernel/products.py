@@ -12,7 +12,7 @@ from scipy import sparse
 from pymc_softplus._compat.pytensor import NumbaForm, njit
 from pymc_softplus._kernel.base import OwnForms, cache_key
 from pymc_softplus._kernel.numba_form import from_lines
-from pymc_softplus._kernel.routines import band, transposed_band
+from pymc_softplus._kernel.routines import BAND, band, transposed_band
 from pymc_softplus._types import Numeric, Tensor
 
 
@@ -95,7 +95,7 @@ def _band(
 ) -> np.ndarray:
     (rows, width), result = values.shape, np.empty(len(values))
     sizes = rows, width, first.size // max(rows, 1), len(vector)
-    band(vector, values.ravel(), first.ravel(), sizes, result)
+    band(vector, values.ravel(), first.ravel(), sizes, np.empty(len(vector) + BAND), result)
     return result
 
 
@@ -104,7 +104,8 @@ def _transposed_band(
 ) -> np.ndarray:
     (rows, width), result = values.shape, np.empty(columns.item())
     sizes = rows, width, first.size // max(rows, 1), len(result)
-    transposed_band(vector, values.ravel(), first.ravel(), sizes, result)
+    sums = np.empty(BAND * len(result))
+    transposed_band(vector, values.ravel(), first.ravel(), sizes, sums, result)
     return result
 
 

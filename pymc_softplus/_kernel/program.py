@@ -4,7 +4,7 @@ Once the data are given, every shape is known, and whatever does not depend on t
 constant. Nothing is left to compile but the loops, so a new model starts in a fraction of a second.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from pytensor.compile import optdb
@@ -12,10 +12,9 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
-from pymc_softplus._kernel import routines
 from pymc_softplus._kernel.expression import ScalarFunction
 from pymc_softplus._kernel.lowering import Recorder, perform
-from pymc_softplus._kernel.native import keep_freed_memory
+from pymc_softplus._kernel.stages import Stage
 from pymc_softplus._kernel.tape import Live, Tape, Value
 from pymc_softplus._types import Tensor
 
@@ -28,21 +27,6 @@ _REWRITES = RewriteDatabaseQuery(
     ],
     exclude="inplace fusion cxx_only BlasOpt scan".split(),
 )
-
-
-class Program:
-    """A recorded function. C code calls ``address`` with a point, a gradient and ``context``."""
-
-    def __init__(self, tape: Tape) -> None:
-        keep_freed_memory()
-        self._tape, self._code, player = tape, tape.code(), routines.player()
-        self.address, self.context = int(player.address or 0), self._code.ctypes.data
-        self._call: Callable[[int, int, int], float] = player.ctypes
-
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        x = np.ascontiguousarray(x, np.float64).reshape(self._tape.point.shape)
-        gradient = np.empty(len(x))
-        return self._call(x.ctypes.data, gradient.ctypes.data, self.context), gradient
 
 
 class Plan:
@@ -63,7 +47,7 @@ class Plan:
         self._nodes: list[Apply] = self._graph.toposort()
         self._count, self._scalars = len(variables), scalars
 
-    def record(self, sizes: Sequence[int], chunks: Iterable[Mapping[str, object]]) -> Program:
+    def record(self, sizes: Sequence[int], chunks: Iterable[Mapping[str, object]]) -> Stage:
         """Return the sum over chunks of data, for a point made of variables of these sizes."""
         tape, starts = Tape(sum(sizes)), np.cumsum([0, *sizes]).tolist()
         variables, data = self._graph.inputs[: self._count], self._graph.inputs[self._count :]
@@ -76,7 +60,7 @@ class Plan:
             known = point | {x: np.asarray(chunk[x.name], x.dtype, "C") for x in data}
             for out, start in zip(self._outputs(recorder, known), [-1, *starts], strict=False):
                 tape.add_to(tape.result.part(start + 1, out.shape), out, k == 0)
-        return Program(tape)
+        return tape.stage()
 
     def _outputs(self, recorder: Recorder, known: dict) -> list[Value]:
         def value(x: Tensor) -> Value:

@@ -7,10 +7,17 @@ every other word counts. numba compiles each once, for all models, and keeps it 
 from collections.abc import Callable
 from functools import cache
 
-import numba
 import numpy as np
 
-from pymc_softplus._compat.numba import CFunc, cached, call_procedure, floats, inner, words
+from pymc_softplus._compat.numba import (
+    CFunc,
+    Pointer,
+    c_function,
+    call_procedure,
+    floats,
+    inner,
+    words,
+)
 
 # A step with this for its first number calls BLAS, which takes the addresses themselves.
 BLAS = -1
@@ -50,11 +57,13 @@ def largest(_: int, size: int, table: int) -> None:
 
 @inner
 def band(
-    vector: np.ndarray, flat: np.ndarray, starts: np.ndarray, sizes: Sizes, out: np.ndarray
+    vector: Pointer, flat: Pointer, starts: Pointer, sizes: Sizes, wrapped: Pointer, out: Pointer
 ) -> None:
-    """Multiply a vector by a banded matrix. Flat arrays and pointers serve alike."""
+    """Multiply a vector by a banded matrix. Flat arrays and pointers serve alike.
+
+    ``wrapped`` is scratch, for `BAND` more floats than there are columns.
+    """
     rows, width, bands, columns = sizes
-    wrapped = np.empty(columns + BAND)
     for column in range(columns + BAND):
         wrapped[column] = vector[column if column < columns else column % columns]
     if width == BAND and bands == 1:
@@ -79,13 +88,12 @@ def band(
 
 @inner
 def transposed_band(
-    vector: np.ndarray, flat: np.ndarray, starts: np.ndarray, sizes: Sizes, out: np.ndarray
+    vector: Pointer, flat: Pointer, starts: Pointer, sizes: Sizes, sums: Pointer, out: Pointer
 ) -> None:
-    """Multiply a vector by the transpose of that matrix."""
+    """Multiply a vector by the transpose of that matrix, with `BAND` ``sums`` for each column."""
     rows, width, bands, columns = sizes
     each = width // max(bands, 1)
     # Rows that start at different columns get separate sums, so that stores never overlap.
-    sums = np.empty(BAND * columns)
     for k in range(BAND * columns):
         sums[k], out[k // BAND] = 0.0, 0.0
     if each != BAND:  # only a band of splines can wrap
@@ -125,21 +133,19 @@ def banded(is_transposed: int, _: int, table: int) -> None:
     given = words(t[6])
     sizes = given[0], given[1], given[2], given[3]
     if is_transposed:
-        transposed_band(floats(t[0]), floats(t[2]), words(t[4]), sizes, floats(t[8]))
+        transposed_band(floats(t[0]), floats(t[2]), words(t[4]), sizes, floats(t[8]), floats(t[10]))
     else:
-        band(floats(t[0]), floats(t[2]), words(t[4]), sizes, floats(t[8]))
+        band(floats(t[0]), floats(t[2]), words(t[4]), sizes, floats(t[8]), floats(t[10]))
 
 
-def _play(x: int, gradient: int, tape: int) -> float:
-    """Run a `Tape`'s steps in memory of this call's own, so that threads can share the tape."""
+def play(x: int, gradient: int, tape: int, base: int) -> float:
+    """Run a `Tape`'s steps, as a `Stage`."""
     code = words(tape)
-    memory = np.empty(code[0])
-    base, size, result, at = np.int64(memory.ctypes.data), code[1], code[2], 5
-    table = base + 8 * code[3]
+    size, result, table, at = code[0], code[1], base + 8 * code[2], 4
     t, given, slopes, own = words(table), floats(x), floats(gradient), floats(base)
     for i in range(size):
         own[i] = given[i]
-    for _ in range(code[4]):
+    for _ in range(code[3]):
         function, outer, rows, count = code[at], code[at + 1], code[at + 2], code[at + 3]
         for k in range(count):
             t[2 * k], t[2 * k + 1] = code[at + 4 + 2 * k] + base * code[at + 5 + 2 * k], 0
@@ -151,16 +157,10 @@ def _play(x: int, gradient: int, tape: int) -> float:
             call_procedure(function, (outer, rows, table))
     for i in range(size):
         slopes[i] = own[result + 1 + i]
-    return memory[result]  # which also keeps the memory until here
+    return own[result]
 
 
 @cache
 def routine(function: Callable) -> CFunc:
     """Return one of the routines as a C function."""
-    return cached(numba.cfunc, "void(int64, int64, int64)")(function)
-
-
-@cache
-def player() -> CFunc:
-    """Return the C function of three addresses: a point, room for its gradient, and a tape."""
-    return cached(numba.cfunc, "float64(int64, int64, int64)")(_play)
+    return c_function(function, "void(int64, int64, int64)")

@@ -11,7 +11,8 @@ from numba.extending import get_cython_function_address
 from pymc_softplus._kernel import routines
 from pymc_softplus._kernel.expression import Expr, argument
 from pymc_softplus._kernel.llvm import FLOATS, SINGLE
-from pymc_softplus._kernel.native import compile_loop
+from pymc_softplus._kernel.native import compile_loop, keep_freed_memory
+from pymc_softplus._kernel.stages import Stage
 
 Shape = tuple[int, ...]
 _FIRST, _SUM = argument(0), argument(0) + argument(1)
@@ -135,8 +136,8 @@ class Tape:
         self.call(address, routines.BLAS, 0, operands)
         return out
 
-    def code(self) -> np.ndarray:
-        """Return the words that the player reads. A buffer takes over memory that is done with."""
+    def stage(self) -> Stage:
+        """Return the function that plays it. A buffer takes over memory that is done with."""
         last = {
             x.buffer: k
             for k, step in enumerate(self._steps)
@@ -163,6 +164,6 @@ class Tape:
             for buffer in (x for x in buffers if x > 1 and last[x] == k):
                 free[self._sizes[buffer]].append(starts[buffer])
         table = 2 * max(13, *(len(step[3]) for step in self._steps))
-        return np.array(
-            [end + table, self.point.size, starts[1], end, len(self._steps), *words], np.int64
-        )
+        code = np.array([self.point.size, starts[1], end, len(self._steps), *words], np.int64)
+        keep_freed_memory()
+        return Stage(routines.play, code, self.point.size, end + table, self)

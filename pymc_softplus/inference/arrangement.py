@@ -84,8 +84,8 @@ class Arrangement:
             precisions[group[0, 0]] = precision
         return precisions
 
-    def layout(self, direction: np.ndarray) -> Layout:
-        """Return the map, with the direction of any fence."""
+    def layout(self) -> Layout:
+        """Return the map."""
         y = self.fit.x[self.order] - self.offset
         y[: self.dense] = self.rotation.T @ y[: self.dense]
         pull = self.information * y
@@ -95,8 +95,7 @@ class Arrangement:
         pull += self.coupling @ y[: self.dense]
         scalars = len(y) - sum(each.cells.size for each in self.sloped)
         information = np.maximum(self.information - self.prior, 0)[:scalars]
-        whitening = self.offset, self.order, self.scale, self.loading, self.coupling, self.rotation
-        return Layout(information, pull, *whitening, direction)
+        return Layout(information, pull, self.scale, self.loading, self.coupling)
 
     def groups(self) -> Groups:
         """Return the same for the groups with slopes."""

@@ -5,14 +5,12 @@ prior's. With P = L L', they are P⁻¹ pull + L'⁻¹ z. All matrices are read 
 """
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from pymc_softplus._compat.numba import CFunc, cached, floats, inner, words
+from pymc_softplus._compat.numba import CFunc, Pointer, c_function, floats, inner, words
 
-Pointer = Any
 _STEP = 1e-6
 _WORDS = 7  # for each group
 
@@ -179,8 +177,7 @@ def _back(
 
 @cache
 def _functions() -> list[CFunc]:
-    compiled = cached(numba.cfunc, f"float64({', '.join(['int64'] * 9)})", error_model="numpy")
-    return [compiled(_there), compiled(_back)]
+    return [c_function(x, f"float64({', '.join(['int64'] * 9)})") for x in (_there, _back)]
 
 
 def addresses(groups: Groups) -> list[int]:

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_softplus._garbage import collector_paused
 from pymc_softplus._kernel import Plan
 from pymc_softplus.inference.target import Target
 from pymc_softplus.ops.lifting import SCALAR_OPS
@@ -45,7 +46,7 @@ class Density:
     def __init__(self, target: Target, gap: bool = False) -> None:
         key = target.structure, gap
         # Whatever precision the user has set for PyTensor, the density needs and takes 64 bits.
-        with _lock, pytensor.config.change_flags(floatX="float64"):
+        with _lock, collector_paused(), pytensor.config.change_flags(floatX="float64"):
             if key not in _plans:
                 _plans[key] = _plan(target, gap)
         self._plan, self._is_gap, self.rows = _plans[key], gap, len(target)
@@ -64,12 +65,12 @@ class Density:
         # Every chunk pays for all the coefficients, so it must have many more rows than that.
         count = 1 if self._is_gap else -(-self.rows // max(_CHUNK_ROWS, 16 * len(self.start)))
         chunks = (chunk | {_PRIOR_SHARE: 1 / count} for chunk in target.chunks(count))
-        vars(self).pop("program", None)  # so that the rows are never held twice
-        self.program = self._plan.record([len(x) for x in self.places.values()], chunks)
+        vars(self).pop("stage", None)  # so that the rows are never held twice
+        self.stage = self._plan.record([len(x) for x in self.places.values()], chunks)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log-density and its gradient; -inf if either is not finite."""
-        value, gradient = self.program(x)
+        value, gradient = self.stage(x)
         return (value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
 
     def parameter_at(self, place: int) -> str:

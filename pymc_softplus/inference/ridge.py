@@ -11,9 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import integrate, interpolate, linalg, special
 
-from pymc_softplus.inference.coordinates import KNOT_SPACING, Bend
 from pymc_softplus.inference.newton import Function, Quadratic, climb
 from pymc_softplus.inference.whitening import Whitened
+from pymc_softplus.inference.wrappers import KNOT_SPACING, Bend
 
 _MOST_DENSE, _MOST_POINTS = 60, 16
 # The path is followed until its log-density has fallen by the first, and the map to the second sd.

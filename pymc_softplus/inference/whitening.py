@@ -16,15 +16,22 @@ fold the far side of the support's edge back inside.
 """
 
 import copy
+import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from pymc_softplus._kernel import Stage
+from pymc_softplus.inference import callbacks, wrappers
 from pymc_softplus.inference.arrangement import Arrangement
-from pymc_softplus.inference.coordinates import Bend, Layout, callbacks, context_for
+from pymc_softplus.inference.coordinates import conditioned
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.newton import Quadratic
+from pymc_softplus.inference.wrappers import Bend
 from pymc_softplus.model.latent import Fence
 
+Map = Callable[[Stage], Stage]
 # Coordinates, and draws of them, that a second whitening takes at most
 _REFINED, _REFINING_DRAWS = 400, 2000
 
@@ -35,30 +42,37 @@ class Whitened:
     def __init__(
         self, density: Density, fit: Quadratic, fence: tuple[Density, Fence] | None = None
     ) -> None:
-        self.size, whitening = len(fit.x), Arrangement(density, fit)
-        direction, self._gap, softness = np.zeros(self.size), None, 0.0
+        self.density, self.size, arranged = density, len(fit.x), Arrangement(density, fit)
+        self.dense = arranged.dense  # how many coordinates come before those of the large groups
+        affine = arranged.offset, arranged.rotation, arranged.order
+        maps: list[Map] = [lambda inner: wrappers.stretched(inner, *affine)]
+        if any(latent.precision for latent in density.latents):
+            maps.append(partial(conditioned, layout=arranged.layout(), groups=arranged.groups()))
         if fence:
-            self._gap, softness = fence[0], fence[1].softness
+            direction, softness = np.zeros(self.size), fence[1].softness
             direction[density.places[fence[1].latent]] = fence[1].direction
-        self.density, self._softness, self._groups = density, softness, whitening.groups()
-        self._use(whitening.layout(direction))
+            gap = fence[0].stage
+            maps.insert(0, lambda inner: wrappers.fenced(inner, gap, direction, softness))
+        self._use(maps)
 
-    def _use(self, layout: Layout) -> None:
-        self._layout = layout
-        gap = self._gap.program if self._gap else None
-        self.context = context_for(layout, self._groups, self.density.program, gap, self._softness)
-        self._call, self._context = callbacks()[0].ctypes, self.context.ctypes.data
+    def _use(self, maps: list[Map]) -> None:
+        self._maps = maps  # from the inside out
+        self._stage = self._around(self.density.stage)
+        self.context = callbacks.context_for(self._stage)
 
-    @property
-    def dense(self) -> int:
-        """Return how many coordinates come before those of the large groups."""
-        return len(self._layout.rotation)
+    def _around(self, stage: Stage) -> Stage:
+        for wrap in self._maps:
+            stage = wrap(stage)
+        return stage
+
+    def _through(self, wrap: Map) -> "Whitened":
+        other = copy.copy(self)
+        other._use([*self._maps, wrap])
+        return other
 
     def bent(self, bend: Bend) -> "Whitened":
         """Let the first coordinates follow a ridge."""
-        bent = copy.copy(self)
-        bent._use(self._layout._replace(**bend._asdict()))
-        return bent
+        return self._through(partial(wrappers.bent, bend=bend))
 
     def refined(self, z: np.ndarray) -> "Whitened":
         """Whiten again, from (chain, draw, coordinate) draws.
@@ -73,32 +87,25 @@ class Whitened:
         root = _power(steep, 0.5)
         middle = np.linalg.solve(root, np.linalg.solve(root, _power(root @ wide @ root, 0.5)).T)
         shift, stretch = z[:, :size].mean(axis=0), _power(middle, 0.5)
-        if len(self._layout.shift):
-            shift = self._layout.shift + self._layout.stretch @ shift
-            stretch = self._layout.stretch @ stretch
-        refined = copy.copy(self)
-        if np.isfinite(stretch).all():
-            refined._use(self._layout._replace(shift=shift, stretch=np.ascontiguousarray(stretch)))
-        return refined
+        if not np.isfinite(stretch).all():
+            return self
+        affine = np.pad(shift, (0, self.size - size)), stretch, np.arange(self.size)
+        return self._through(lambda inner: wrappers.stretched(inner, *affine))
 
     @property
     def addresses(self) -> tuple[int, int]:
-        logp, expand = callbacks()
-        return int(logp.address or 0), int(expand.address or 0)
+        return callbacks.addresses()
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log-density of z and its gradient."""
-        z, out = np.ascontiguousarray(z, float).reshape(self.size), np.zeros(self.size + 1)
-        at = out.ctypes.data
-        failed = self._call(self.size, z.ctypes.data, at + 8, at, self._context)
-        return (-np.inf, np.zeros(self.size)) if failed else (float(out[0]), out[1:])
+        value, gradient = self._stage(z)
+        is_finite = math.isfinite(value + gradient.sum())
+        return (value, gradient) if is_finite else (-np.inf, np.zeros(self.size))
 
     def to_model(self, z: np.ndarray) -> np.ndarray:
         """Return the model's unconstrained vectors at (..., coordinate) values of z."""
-        z, x = np.ascontiguousarray(z, float), np.empty(np.shape(z))
-        source, goal = z.ctypes.data, x.ctypes.data
-        for at in range(0, z.nbytes, 8 * self.size):
-            self._call(self.size, source + at, goal + at, 0, self._context)
+        x = np.empty(np.shape(z))
+        self._around(callbacks.collector(x)).visit(z)
         return x
 
 

@@ -1,0 +1,71 @@
+"""Native functions of a point that give a value and its gradient, and may wrap one another.
+
+Each takes four addresses: the point, room for the gradient, its own numbers, and scratch memory.
+It keeps nothing between calls, so threads can share it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from pymc_softplus._compat.numba import c_function
+
+_LINE = 8  # floats in a line of the processor's cache
+_HEADER = ("inner", "inner_numbers", "size", "room")
+
+
+def record_type(*words: str, floats: tuple[str, ...] = ()) -> np.dtype:
+    """Return the type of a wrapping stage's numbers. An array is there by its address.
+
+    They begin with the inner stage, the length of the point, and the bytes of scratch after which
+    the inner stage's scratch starts.
+    """
+    fields = [(x, np.int64) for x in (*_HEADER, *words)] + [(x, np.float64) for x in floats]
+    return np.dtype(fields)
+
+
+@cache
+def compiled(function: Callable) -> Any:
+    """Return a stage's function as a C function."""
+    return c_function(function, "float64(int64, int64, int64, int64)")
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A function with its numbers. ``room`` counts floats, those of inner stages included."""
+
+    function: Callable
+    numbers: np.ndarray
+    size: int
+    room: int
+    kept: object = None  # whatever the numbers point to
+
+    @property
+    def addresses(self) -> tuple[int, int]:
+        return int(compiled(self.function).address), self.numbers.ctypes.data
+
+    def wrapped(self, function: Callable, kind: np.dtype, room: int, **own: Any) -> "Stage":
+        """Return a stage that calls this one, and needs ``room`` floats itself."""
+        room = -(-room // _LINE) * _LINE
+        given = dict(zip(_HEADER, (*self.addresses, self.size, 8 * room), strict=True)) | {
+            name: x.ctypes.data if isinstance(x, np.ndarray) else x for name, x in own.items()
+        }
+        numbers = np.array([tuple(given[name] for name in kind.names or ())], kind)
+        return Stage(function, numbers, self.size, self.room + room, (self, own))
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the value and its gradient."""
+        return self.visit(np.reshape(x, self.size))
+
+    def visit(self, points: np.ndarray) -> tuple[float, np.ndarray]:
+        """Take each of (..., coordinate) points in turn, and return the same for the last."""
+        points, gradient = np.ascontiguousarray(points, np.float64), np.zeros(self.size)
+        scratch, first, value = np.empty(self.room + _LINE), points.ctypes.data, np.nan
+        room = -(-scratch.ctypes.data // (8 * _LINE)) * 8 * _LINE
+        call, rest = compiled(self.function).ctypes, (gradient.ctypes.data, self.addresses[1], room)
+        for point in range(first, first + points.nbytes, 8 * self.size):
+            value = call(point, *rest)
+        return value, gradient
