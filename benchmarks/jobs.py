@@ -70,7 +70,7 @@ class Job:
                 else:
                     bases += [shrunk.term.eta(form[own], rows).T for own in _by_scale(shrunk)]
             self.predictors[name] = Predictor(
-                each.linear.matrix[1:].T / setting.unit,
+                each.linear.matrix.value[1:].T / setting.unit,
                 setting.link.name,
                 setting.link.sharpness,
                 setting.origin,

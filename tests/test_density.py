@@ -120,7 +120,7 @@ def test_a_wide_factor_is_held_sparsely_with_the_same_density(monkeypatch, formu
     thin = Problem.of(specification, data)
     monkeypatch.setattr(sparse, "_NARROWEST", np.inf)
     dense = Problem.of(specification, data)
-    assert "mu_thin_values" in thin.inputs and "mu_design" in dense.inputs
+    assert "mu_thin_values" in next(thin.chunks(1)) and "mu_design" in next(dense.chunks(1))
     x = Density(thin).start + rng.normal(0, 0.05, len(Density(thin).start))
     np.testing.assert_allclose(np.hstack(Density(thin)(x)), np.hstack(Density(dense)(x)), rtol=1e-9)
 

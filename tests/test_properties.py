@@ -112,4 +112,4 @@ def test_random_formulas_give_only_our_errors(text):
         except (pms.DataError, pms.SpecificationError) as error:
             assert len(str(error)) > 20
         else:
-            assert np.isfinite(problem.inputs["mu_design"]).all()
+            assert np.isfinite(next(problem.chunks(1))["mu_design"]).all()

@@ -49,11 +49,7 @@ def c_function(function: Callable, signature: str) -> CFunc:
 
 
 # For functions that only compiled code calls. Without wrappers they compile in half the time.
-inner = partial(
-    numba.njit,
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True, **_OPTIONS
-)
+inner = partial(numba.njit, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
 def _pointer_to(kind: types.Type) -> Callable:

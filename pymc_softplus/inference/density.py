@@ -33,7 +33,7 @@ def _plan(target: Target, of_gap: bool) -> Plan:
         logp = model.logp(model.observed_RVs + model.potentials)
         logp += share * model.logp(model.free_RVs)
     used = set(ancestors([logp]))
-    shared = [model[name] for name in target.inputs if model[name] in used]
+    shared = [variable for variable in model.data_vars if variable in used]
     inputs = [variable.type(name=variable.name) for variable in shared]
     logp = graph_replace(logp, dict(zip(shared, inputs, strict=True)))
     outputs = [logp, *pt.grad(logp, values, disconnected_inputs="ignore")]

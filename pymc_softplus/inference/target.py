@@ -21,9 +21,6 @@ class Target(Protocol):
     def latents(self) -> list[Latent]: ...
 
     @property
-    def inputs(self) -> dict[str, ArrayLike]: ...
-
-    @property
     def adapts(self) -> bool: ...
 
     @property

@@ -20,6 +20,8 @@ from pymc_softplus.inference.whitening import Whitened
 
 # Up to each departure from a normal posterior: the tuning steps, and the acceptance rate to aim for
 _SETTINGS = [(0.35, 200, 0.8), (2, 400, 0.95), (np.inf, 500, 0.99)]
+# Up to these many nearly normal coordinates, this rate lets three steps do instead of seven.
+_FEW, _BOLD = 10, 0.7
 _SMALLER_STEPS = [0.95, 0.99, 0.998, 0.9995, 0.9999]
 # A map along a ridge gets one attempt, if the departure that it leaves is below this.
 _STRAIGHT_ENOUGH = 20
@@ -60,9 +62,11 @@ class Attempt:
         return float(max(mixing, 1) + np.log1p(found.divergences))
 
 
-def _first_run(departure: float, options: Options, is_steep: bool, improper: bool) -> nuts.Run:
+def _first_run(target: Whitened, departure: float, options: Options, improper: bool) -> nuts.Run:
     _, tune, target_accept = next(row for row in _SETTINGS if departure <= row[0])
-    if departure > 1 and is_steep:
+    if departure <= _SETTINGS[0][0] and target.size <= _FEW:
+        target_accept = _BOLD
+    if departure > 1 and any(x.is_steep for x in target.density.latents):
         target_accept = 0.997
     return nuts.Run(
         int(options.draws),
@@ -162,7 +166,7 @@ def sample(
     target: Whitened, options: Options, rng: np.random.Generator, judge: Judge, improper: bool
 ) -> Attempt:
     """Return the first attempt that passes, or else the one that comes nearest."""
-    is_steep, attempts = any(x.is_steep for x in target.density.latents), []
+    attempts: list[Attempt] = []
     # So few draws fail the checks however good they are.
     may_retry = not (options.is_fixed or improper or options.draws <= 1.5 * ESS_PER_CHAIN)
     departure = nuts.departure_from_normal(target)
@@ -172,7 +176,7 @@ def sample(
         if left < min(0.7 * departure, _STRAIGHT_ENOUGH):
             ways.insert(0, (bent, left, 1))
     for each, departure, most in ways:
-        run = _first_run(departure, options, is_steep, improper)
+        run = _first_run(each, departure, options, improper)
         attempts += _attempts(each, run, options, rng, judge, most * may_retry)
         if attempts[-1].diagnostics.passed or not may_retry:
             break

@@ -49,7 +49,12 @@ def _transposed_product(matrix: Pointer, size: int, vector: Pointer, out: Pointe
 
 def _affine(point: int, gradient_at: int, numbers: int, room: int) -> float:
     at, given, gradient = _affine_at(numbers), floats(point), floats(gradient_at)
-    x, in_x_at, place, stretch = floats(room), room + 8 * at.size, words(at.place), floats(at.stretch)
+    x, in_x_at, place, stretch = (
+        floats(room),
+        room + 8 * at.size,
+        words(at.place),
+        floats(at.stretch),
+    )
     _product(stretch, at.count, given, gradient)
     for i in range(at.size):
         x[place[i]] = floats(at.shift)[i] + (gradient[i] if i < at.count else given[i])
@@ -61,7 +66,7 @@ def _affine(point: int, gradient_at: int, numbers: int, room: int) -> float:
 
 
 def stretched(stage: Stage, shift: np.ndarray, stretch: np.ndarray, place: np.ndarray) -> Stage:
-    """Multiply a point's first values by a matrix, shift all, and give each its place in a stage."""
+    """Multiply a point's first values by a matrix, shift all, and put each in its place."""
     own = {"shift": shift, "stretch": np.ascontiguousarray(stretch), "place": place}
     return stage.wrapped(_affine, _AFFINE, 2 * stage.size, count=len(stretch), **own)
 
@@ -75,7 +80,7 @@ def _spline(controls: Pointer, stride: int, u: float) -> tuple[float, float, flo
     return (
         value,
         (slope + u * (bend + u * jerk / 2)) / KNOT_SPACING,
-        (bend + u * jerk) / KNOT_SPACING**2,
+        (bend + u * jerk) / (KNOT_SPACING * KNOT_SPACING),  # numba compiles powers slowly
     )
 
 

@@ -13,14 +13,14 @@ from scipy import linalg, stats
 
 from pymc_softplus._types import Numeric, Tensor
 from pymc_softplus.distributions.spherical_t import spherical_t
-from pymc_softplus.model.inputs import Input
+from pymc_softplus.model.inputs import Input, Recoded
 from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.own_prior import OwnPrior
 from pymc_softplus.model.priors import Prior
 from pymc_softplus.model.setting import Setting
 from pymc_softplus.model.sharpness import Arrays
 from pymc_softplus.model.sparse import Sparse
-from pymc_softplus.terms.scaling import check_identified, orthonormaliser, standardise
+from pymc_softplus.terms.scaling import check_identified, orthonormaliser, sizes, standardise
 
 # A default prior conflicts with data that put a coefficient this many of its sds away.
 _FAR = 3.0
@@ -57,12 +57,13 @@ class Coefficients:
         constant, basis = constant @ basis, setting.unit * basis
         if own.any():
             basis = self._with_own(basis, to_data, own)
-        self.matrix, self.to_coefficients = basis @ plain.matrix, basis @ to_data
+        self.matrix = Recoded(f"{name}_design", columns, plain.recoding(basis))
+        self.to_coefficients = basis @ to_data
         self.sparse = None if setting.is_held else Sparse.of(name, columns, plain, basis)
         # The values that come nearest to a predictor of 1 in every row
         self.constant = np.linalg.solve(basis.T, constant)
         self.start = setting.origin * self.constant
-        size = np.sqrt([(row * row) @ shares for row in self.matrix])
+        size = sizes(basis, plain.matrix, shares)
         self.steps = setting.unit / np.where(
             size > 1e-6 * setting.unit * ~np.sort(own), size, setting.unit
         )

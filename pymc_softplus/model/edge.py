@@ -15,7 +15,7 @@ def fence_for(predictor: Predictor) -> Fence | None:
     linear, setting = predictor.linear, predictor.setting
     direction = linear.constant[: linear.defaults]
     if setting.link.is_estimated or not np.allclose(
-        direction @ linear.matrix[: linear.defaults], 1
+        direction @ linear.matrix.value[: linear.defaults], 1
     ):
         return None
     return Fence(linear.raw, direction, setting.unit / np.sqrt(setting.weights.sum()))

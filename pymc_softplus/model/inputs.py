@@ -5,7 +5,7 @@ every table of the same structure. In a model that the user holds, only the rows
 from the prior whatever hangs on a variable that it thinks has changed.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -41,6 +41,22 @@ class Input:
     def take(self, rows: np.ndarray) -> ArrayLike:
         """Return its value for some of the rows."""
         return self.value if self.row_axis is None else np.take(self.value, rows, self.row_axis)
+
+
+class Recoded(Input):
+    """A function of (column, row) values, worked out when asked for so that no copy is held."""
+
+    def __init__(
+        self, name: str, columns: np.ndarray, recode: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        self.name, self.row_axis, self._columns, self._recode = name, 1, columns, recode
+
+    @property
+    def value(self) -> np.ndarray:  # type: ignore[override]
+        return self._recode(self._columns)
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        return self._recode(np.take(self._columns, rows, 1))
 
 
 def add_inputs(inputs: Iterable[Input]) -> None:

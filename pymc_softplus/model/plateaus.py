@@ -14,7 +14,11 @@ def probes(predictor: Predictor, raw: np.ndarray, end: float) -> Iterator[Probe]
     assert setting.typical is not None
     far = 1 - 1e-7 if end == 1 else setting.typical.value * (1e7 if end else 1e-7)
     shift = setting.sampled_link.natural_unit(far, 0)[0] - setting.origin
-    matrix, latent, going = linear.matrix, next(linear.latents()), f"{setting.name} goes to {end:g}"
+    matrix, latent, going = (
+        linear.matrix.value,
+        next(linear.latents()),
+        f"{setting.name} goes to {end:g}",
+    )
 
     def moving(rows: np.ndarray) -> np.ndarray:
         return shift * np.linalg.lstsq(matrix.T, rows.astype(float))[0]

@@ -19,7 +19,6 @@ from pymc_softplus.model.sharpness import Arrays, EstimatedLink, GivenLink, link
 from pymc_softplus.model.shrinkage import Shrinkage
 from pymc_softplus.terms.base import Penalised, Unseen
 from pymc_softplus.terms.design import TermRows
-from pymc_softplus.terms.linear import Columns
 
 
 class Graph(NamedTuple):
@@ -57,10 +56,15 @@ class Predictor:
         )
         self.parts: list[Coefficients | GivenLink | Shrinkage] = [self.linear, self.link]
         self.parts += self.shrunk
-        sampled = {**rows, self.design.linear.name: Columns(self.linear.matrix)}
-        self._by_row = self.row_inputs(rows if setting.is_held else sampled)
-        if self.linear.sparse:
-            self._by_row[self.design.linear.name] = self.linear.sparse.inputs
+        self._by_row = self.row_inputs(rows)
+        if not setting.is_held:
+            self._by_row[self.design.linear.name] = self._sampled_columns()
+
+    def _sampled_columns(self) -> list[Input]:
+        matrix, sparse = self.linear.matrix, self.linear.sparse
+        if self.is_scalar:
+            return [Input(matrix.name, matrix.take(np.arange(1))[:, 0])]
+        return sparse.inputs if sparse else [matrix]
 
     def row_inputs(self, rows: TermRows) -> dict[str, list[Input]]:
         """Return each term's view of some rows."""

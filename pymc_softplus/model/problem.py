@@ -131,11 +131,6 @@ class Problem:
         observations = self._observations(replace(self.rows, weights=self.counts))
         return observations + [x for part in parts for x in part.inputs]
 
-    @property
-    def inputs(self) -> dict[str, ArrayLike]:
-        """Return the value of every data variable in the model."""
-        return {each.name: each.value for each in self._inputs}
-
     def chunks(self, count: int) -> Iterator[dict[str, ArrayLike]]:
         """Yield the inputs for ``count`` disjoint sets of rows that together hold them all."""
         inputs, order = self._inputs, self.binding.response.order(self.rows.marks)

@@ -1,5 +1,6 @@
 """Standardise and orthonormalise a design's columns; check that the data tell them apart."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,12 @@ class Standardised:
     matrix: np.ndarray
     mean: np.ndarray
     spread: np.ndarray
+    is_constant: np.ndarray  # and so is zero in the matrix
+
+    def recoding(self, basis: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the function from some rows' columns to ``basis @ matrix`` in those rows."""
+        mean, spread = self.mean[:, None], np.where(self.is_constant, np.inf, self.spread)[:, None]
+        return lambda columns: basis @ ((columns - mean) / spread)
 
     @property
     def to_data(self) -> np.ndarray:
@@ -31,6 +38,7 @@ class Standardised:
 def standardise(columns: np.ndarray, shares: np.ndarray, has_intercept: bool) -> Standardised:
     """Give (column, row) values a mean square of 1, centred if the first is an intercept."""
     matrix, (mean, spread) = np.empty(columns.shape), np.zeros((2, len(columns)))
+    is_constant = np.zeros(len(columns), bool)
     for k, (column, out) in enumerate(zip(columns, matrix, strict=True)):
         low, high = column.min(), column.max()
         if has_intercept and k:
@@ -39,20 +47,28 @@ def standardise(columns: np.ndarray, shares: np.ndarray, has_intercept: bool) ->
         np.subtract(column, mean[k], out=out)
         out /= size
         square = (out * out) @ shares
-        is_constant = square < 1e-28  # what rounding leaves of a centred constant
-        spread[k] = size if is_constant else size * np.sqrt(square)
-        out *= 0 if is_constant else 1 / np.sqrt(square)
-    return Standardised(matrix, mean, spread)
+        is_constant[k] = square < 1e-28  # what rounding leaves of a centred constant
+        spread[k] = size if is_constant[k] else size * np.sqrt(square)
+        out *= 0 if is_constant[k] else 1 / np.sqrt(square)
+    return Standardised(matrix, mean, spread, is_constant)
+
+
+def _parts(rows: int) -> list[slice]:
+    return [slice(start, start + _ROWS_AT_ONCE) for start in range(0, rows, _ROWS_AT_ONCE)]
 
 
 def _gram(matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Return the weighted products of (column, row) values, without a copy of them all."""
     gram = np.zeros((len(matrix),) * 2)
-    for start in range(0, len(shares), _ROWS_AT_ONCE):
-        part = slice(start, start + _ROWS_AT_ONCE)
+    for part in _parts(len(shares)):
         rooted = matrix[:, part] * np.sqrt(shares[part])
         gram += rooted @ rooted.T
     return gram
+
+
+def sizes(basis: np.ndarray, matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return the root mean square of each row of ``basis @ matrix``."""
+    return np.sqrt(sum((basis @ matrix[:, x]) ** 2 @ shares[x] for x in _parts(len(shares))))
 
 
 def fitted_values(matrix: np.ndarray, shares: np.ndarray, values: np.ndarray) -> np.ndarray:
