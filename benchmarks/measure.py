@@ -87,30 +87,42 @@ def sample(job: Job, who: str, length: str, seed: str, mass: str = "diag") -> di
     return result | describe(job.as_by_hand(draws) if who == "ours" else draws)
 
 
-def gradient(job: Job, who: str) -> dict[str, Any]:
-    """Time the log-density with its gradient, on one thread, then a Laplace fit."""
+def _function(job: Job, who: str) -> tuple[Any, np.ndarray]:
+    """Give the log-density with its gradient, and a point near the constant model."""
     if who == "ours":
         from pymc_softplus.inference.density import Density
 
-        function = Density(job.problem())
-        x = function.start + 0.02
-    else:
-        model = peers.hand_written(job) if who == "hand" else with_blocks(job)
-        compiled = nutpie.compile_pymc_model(model)
-        function, x = compiled.logp_func, compiled.initial_point_func(0) / 20
-        x[0] += job.predictors["mu"].centre * (who == "hand")
+        return (density := Density(job.problem())), density.start + 0.02
+    model = peers.hand_written(job) if who == "hand" else with_blocks(job)
+    compiled = nutpie.compile_pymc_model(model)
+    x = compiled.initial_point_func(0) / 20
+    x[0] += job.predictors["mu"].centre * (who == "hand")
+    return compiled.logp_func, x
+
+
+def gradient(job: Job, who: str) -> dict[str, Any]:
+    """Time the log-density with its gradient, on one thread."""
+    function, x = _function(job, who)
     with threadpool_limits(1):
         seconds = min(timeit.repeat(lambda: function(x), number=1, repeat=50))
-    result, start = {"ns": 1e9 * seconds / len(job.data)}, time.perf_counter()
+    return {"ns": 1e9 * seconds / len(job.data)}
+
+
+def laplace(job: Job, who: str) -> dict[str, Any]:
+    """Time a Laplace fit once its function is compiled, and give the process's peak memory."""
     if who == "ours":
-        function = None  # the fit makes its own
+        job.model().fit(job.data[:5000], method="laplace")
+        start = time.perf_counter()
         job.model().fit(job.data, method="laplace")
-    elif who == "hand":
+    else:
+        function, x = _function(job, who)
+        function(x)
+        start = time.perf_counter()
         best = optimize.minimize(
             lambda x: [-part for part in function(x)], x, jac=True, method="L-BFGS-B"
         )
         optimize.approx_fprime(best.x, lambda x: function(x)[1])
-    return result | {"laplace": time.perf_counter() - start, "megabytes": peak_megabytes()}
+    return {"seconds": time.perf_counter() - start, "megabytes": peak_megabytes()}
 
 
 def with_blocks(job: Job) -> Any:
@@ -155,6 +167,6 @@ def memory(job: Job, method: str) -> dict[str, Any]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     task, path, *arguments = sys.argv[1:]
-    tasks = [sample, gradient, growth, memory, analysis.whole, analysis.against_scipy]
+    tasks = [sample, gradient, laplace, growth, memory, analysis.whole, analysis.against_scipy]
     measure = next(each for each in tasks if each.__name__ == task)
     print(json.dumps(measure(pickle.loads(Path(path).read_bytes()), *arguments)))

@@ -42,15 +42,24 @@ def scipy() -> None:
         )
 
 
-def gradient() -> None:
-    """Print the cost of a gradient and of a Laplace fit."""
-    heading("rows", "ours, ns a row", "blocks", "hand", "Laplace, s", "hand", "MB", "hand")
+def _in_turn(task: str, contenders: list[str]) -> list[dict[str, float]]:
+    """Give the medians of three turns, since timings differ by a tenth between processes."""
     run = Runner("1000000")
-    # Timings differ by a tenth between processes, so the contenders take turns.
-    turns = [[run("gradient", who) for who in ("ours", "blocks", "hand")] for _ in range(3)]
-    ours, blocks, hand = (medians(list(runs)) for runs in zip(*turns, strict=True))
-    costs = [each[key] for key in ("laplace", "megabytes") for each in (ours, hand)]
-    row("1,000,000", ours["ns"], blocks["ns"], hand["ns"], *costs)
+    turns = [[run(task, who) for who in contenders] for _ in range(3)]
+    return [medians(list(runs)) for runs in zip(*turns, strict=True)]
+
+
+def gradient() -> None:
+    """Print the cost of a gradient."""
+    heading("rows", "ours, ns a row", "blocks", "hand")
+    row("1,000,000", *(x["ns"] for x in _in_turn("gradient", ["ours", "blocks", "hand"])))
+
+
+def laplace() -> None:
+    """Print the cost of a Laplace fit."""
+    heading("rows", "Laplace, s", "hand", "MB", "hand")
+    both = _in_turn("laplace", ["ours", "hand"])
+    row("1,000,000", *(each[key] for key in ("seconds", "megabytes") for each in both))
 
 
 def factor() -> None:
@@ -104,7 +113,9 @@ def draw(leads: dict[str, list[float]], path: str) -> None:
     figure.savefig(path, dpi=110)
 
 
-TABLES = {x.__name__: x for x in (analysis, scipy, gradient, factor, growth, memory, fits.others)}
+TABLES = {
+    x.__name__: x for x in (analysis, scipy, gradient, laplace, factor, growth, memory, fits.others)
+}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or [*fits.JOBS, *TABLES]

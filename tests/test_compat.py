@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import gc
 import re
 from pathlib import Path
 
@@ -16,10 +17,12 @@ from helpers import QUIET, pooled, simulate_counts
 
 import pymc_softplus as pms
 from pymc_softplus._compat import formulaic as our_formulaic
+from pymc_softplus._compat import numba as our_numba
 from pymc_softplus._compat import nutpie as our_nutpie
 from pymc_softplus._compat import pymc as our_pymc
 from pymc_softplus._compat import pytensor as our_pytensor
 from pymc_softplus._compat.numba import floats
+from pymc_softplus._garbage import collector_paused
 
 MODEL, DATA = pms.PoissonRegression("y ~ x"), simulate_counts()
 
@@ -55,6 +58,35 @@ def test_without_that_record_the_public_way_gives_the_same_draws(monkeypatch, ch
         other = dataclasses.make_dataclass("CompiledPyMCModel", ["density"])
         monkeypatch.setattr(nutpie.compile_pymc, "CompiledPyMCModel", other)
     np.testing.assert_allclose(pooled(MODEL.fit(DATA, **QUIET), "mu_coef"), expected)
+
+
+def halved(x):
+    return x / 2
+
+
+def test_numba_still_reads_its_cache_without_setting_up_its_compiler(monkeypatch):
+    our_numba.c_function(halved, "float64(float64)")
+    monkeypatch.setattr(numba.core.base.BaseContext, "refresh", pytest.fail)
+    again = our_numba.c_function(halved, "float64(float64)")
+    assert again.cache_hits == 1 and again.ctypes(3.0) == 1.5
+
+
+def test_without_that_cache_a_function_is_compiled_anew(monkeypatch):
+    monkeypatch.setattr(our_numba, "rtsys", None)
+    made = our_numba.c_function(halved, "float64(float64)")
+    assert made.cache_hits == 0 and made.ctypes(3.0) == 1.5
+
+
+@pytest.mark.parametrize("is_on", [True, False])
+def test_the_garbage_collector_is_left_as_it_was_even_by_an_error(is_on):
+    (gc.enable if is_on else gc.disable)()
+    try:
+        with pytest.raises(KeyboardInterrupt), collector_paused():
+            assert not gc.isenabled()
+            raise KeyboardInterrupt
+        assert gc.isenabled() == is_on
+    finally:
+        gc.enable()
 
 
 def test_pymc_still_names_default_transforms():

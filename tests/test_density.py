@@ -10,8 +10,9 @@ import pytest
 from helpers import kernels_in, mode, simulate_counts, simulate_mixed
 
 import pymc_softplus as pms
-from pymc_softplus._kernel import Plan, objects
+from pymc_softplus._kernel import Plan, objects, routines
 from pymc_softplus._kernel.lowering import Recorder
+from pymc_softplus._kernel.tape import Tape
 from pymc_softplus.families import FAMILIES
 from pymc_softplus.inference.density import Density
 from pymc_softplus.model import priors, sparse
@@ -109,6 +110,21 @@ def test_slopes_and_surfaces_give_the_density_of_the_model():
     )
     regression = pms.PoissonRegression(formula, priors={"mu": own})
     assert_is_the_models(regression, simulate_mixed())
+
+
+@pytest.mark.parametrize(
+    "term, kinds",
+    [("s(x, k=6)", 7), ("s(x, cyclic=(0, 7), k=6)", 7), ("te(x, z)", 42), ("s(x, k=6, by=z)", 42)],
+)
+def test_a_spline_is_worked_out_once_for_equal_rows(term, kinds):
+    rng = np.random.default_rng(0)
+    data = {"x": rng.integers(7, size=900), "z": 1 + rng.integers(6, size=900)}
+    with mock.patch.object(Tape, "run", autospec=True, side_effect=Tape.run) as run:
+        assert_is_the_models(
+            pms.PoissonRegression(f"y ~ {term}"), data | {"y": rng.poisson(3, 900)}
+        )
+    products = [call.args for call in run.call_args_list if call.args[1] is routines.banded]
+    assert [len(given[5]) for given in products] == [kinds] * 2
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + f", "y ~ 0 + f + f:x", "y ~ f + h + s(x, k=6)"])

@@ -19,17 +19,17 @@ _SMALL_TAIL = np.log(1e-4)
 _ROOTOGRAM_DRAWS = 200
 
 
-def _tails_in(at: Evaluation, masses: np.ndarray, part: Part) -> np.ndarray:
+def _tails_in(at: Evaluation, masses: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return each row's log probability below, at and above its response, averaged over draws."""
-    response, marks, parameters = at.binding.response, at.rows.marks_in(part), at.parameters(part)
-    of = masses[part]
+    response, marks, parameters = at.binding.response, at.rows.marks_in(rows), at.parameters(rows)
+    of = masses[rows]
     with np.errstate(all="ignore"):
         below = log_mean_exp(response.tail(marks, parameters, False))
         above = np.log(-np.expm1(np.logaddexp(below, of)))
         (far,) = np.nonzero(~(above > _SMALL_TAIL))  # which have lost digits as a complement
         if far.size:
             own = [x[:, far] if x.shape[1] > 1 else x for x in parameters]
-            marks = {name: x[far] if x.ndim else x for name, x in marks.items()}
+            marks = at.rows.marks_in(rows[far])
             above[far] = log_mean_exp(response.tail(marks, own, True))
     return np.column_stack(np.broadcast_arrays(below, of, above))
 

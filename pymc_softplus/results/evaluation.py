@@ -66,7 +66,7 @@ class Evaluation:
 
     def by_row(
         self,
-        function: Callable[[Part], np.ndarray],
+        function: Callable[[np.ndarray], np.ndarray],
         label: str,
         is_observed: bool = False,
         also: Iterable[np.ndarray] = (),
