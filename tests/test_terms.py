@@ -237,6 +237,15 @@ def test_the_sharpness_is_recovered(a):
     assert "rule out multiplicative" in repr(fit)
 
 
+@pytest.mark.parametrize("group", ["(1 | g)", "(1 + x | g)"])
+def test_the_sharpness_is_estimated_beside_three_groups(group):
+    data = simulate_counts(900)
+    model = pms.PoissonRegression(f"y ~ x + {group}", links={"mu": pms.Softplus("estimate")})
+    fit = model.fit(data, **QUIET)
+    truth = softplus(3 + data["x"] + (data["g"] == "b"), 2)
+    assert abs(fit.predict()["estimate"] - truth).mean() < 0.2
+
+
 def test_multiplicative_data_put_the_sharpness_near_zero():
     fit = estimated(sharpness_data(None))
     assert fit.summary().loc[("mu", "a"), "upper"] < 0.01

@@ -20,11 +20,13 @@ class Model:
     options: dict[str, Any] = field(default_factory=dict)
     derived: str = ""
     rows: str = ""
+    sharpness: str = "auto"
 
     @property
     def name(self) -> str:
         others = "".join(f", {key}={value!r}" for key, value in self.options.items())
-        return f"{self.table}: {self.family} {self.formula}{others}"
+        estimated = ", with an estimated sharpness" * (self.sharpness == "estimate")
+        return f"{self.table}: {self.family} {self.formula}{others}{estimated}"
 
     def data(self) -> pd.DataFrame:
         """Load the table, with any derived columns and without incomplete rows."""
@@ -37,7 +39,8 @@ class Model:
     def regression(self, link: str, **more: Any) -> pms.Regression:
         """Give the model under one link. The default softplus of xi has its own sharpness."""
         is_default = not self.linked or (link == "softplus" and self.linked == "xi")
-        links = {} if is_default else {self.linked: link}
+        chosen = pms.Softplus(self.sharpness) if link == "softplus" else link
+        links = {} if is_default else {self.linked: chosen}
         options = self.options | {"links": self.options.get("links", {}) | links} | more
         return pms.Regression(self.formula, self.family, **options)
 
@@ -48,6 +51,10 @@ def _scale(table: str, formula: str, sigma: str = "~ 1", family: str = "normal")
 
 def _mean(table: str, family: str, formula: str, derived: str = "", **options: Any) -> Model:
     return Model(table, family, formula, "mu", options, derived)
+
+
+def _estimated(table: str, family: str, formula: str) -> Model:
+    return Model(table, family, formula, "mu", sharpness="estimate")
 
 
 def _light_tail(table: str, formula: str, **options: Any) -> Model:
@@ -166,6 +173,9 @@ MODELS = [
     _scale("datasets/cars", "dist ~ speed", "~ speed", family="sinh_arcsinh"),
     _scale("texmex/portpirie", "SeaLevel ~ Year", family="generalized_extreme_value"),
     _scale("datasets/Nile", "value ~ time", "~ time", family="generalized_extreme_value"),
+    _estimated("datasets/ToothGrowth", "gamma", "len ~ supp + (1 | dose)"),
+    _estimated("MASS/quine", "negative_binomial", "Days ~ Eth + Sex + (1 | Age)"),
+    _estimated("datasets/Orange", "gamma", "circumference ~ age + (1 + age | Tree)"),
     _light_tail("datasets/quakes", "mag ~ depth", threshold=4.75),
     _light_tail("datasets/airquality", "Ozone ~ Temp", threshold=40),
     _heavy_tail("MASS/SP500", "dat ~ 1", threshold_quantile=0.9),

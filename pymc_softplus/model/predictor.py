@@ -44,7 +44,7 @@ class Predictor:
     def __init__(self, setting: Setting, rows: TermRows) -> None:
         self.setting, self.design, self.rows = setting, setting.design, rows
         self.is_scalar = self.design.is_constant and not setting.is_block
-        self.link = (EstimatedLink if setting.link.is_estimated else GivenLink)(setting)
+        self.link = (EstimatedLink if setting.link.is_estimated else GivenLink)(setting, rows)
         self.shrunk = [_shrinkage(setting, term, rows) for term in self.design.penalised]
         labels, columns = list(self.design.linear.labels), [*rows[self.design.linear.name]]
         for each in self.shrunk:
@@ -133,7 +133,7 @@ class Predictor:
                 for each in self.shrunk
             }
             eta = self._eta(coefficients, rows)
-            value = self.link.respond(eta, values[0], variables)
+            value = self.link.respond(eta, self.link.level(values[0], coefficients, pt), variables)
             return Graph(value, eta, value)
         recorded = self._record(variables)
         recorded[self.design.linear.name] = guard(recorded[self.design.linear.name])
@@ -177,7 +177,8 @@ class Predictor:
         for each in self.shrunk:
             start, end = end, end + len(each.penalty.trends)
             reported |= each.report(variables, coefficients[..., start:end], xp)
-        return self.link.report(reported, values[..., 0], variables, xp)
+        level = self.link.level(values[..., 0], reported, xp)
+        return self.link.report(reported, level, variables, xp)
 
     def unreport(self, reported: Arrays) -> dict[str, np.ndarray]:
         """Undo `report`."""

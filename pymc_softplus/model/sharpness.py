@@ -16,8 +16,11 @@ from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.setting import Setting
 from pymc_softplus.terms.base import Entry
+from pymc_softplus.terms.design import TermRows
 
 LOG_SHARPNESS_SD = 2.0
+# More groups fix the intercept, and their mean would tie together what is sampled as independent.
+_FEW_GROUPS = 100
 Arrays = Mapping[str, np.ndarray]
 
 
@@ -36,7 +39,7 @@ def link_arguments(parameter: str, link: Link, draws: Mapping[str, np.ndarray]) 
 class GivenLink:
     """A link whose sharpness, if it has one, is a number or the user's tensor."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, rows: TermRows) -> None:
         self.setting, sharpness = setting, setting.link.sharpness
         self.inputs = (
             [Input(f"{setting.name}_sharpness", sharpness)] if is_number(sharpness) else []
@@ -63,8 +66,14 @@ class GivenLink:
         drawn = [reported[x.variable] for x in sharpness_entries(self.setting.name, link)]
         return drawn or [each.tensor for each in self.inputs] or list(link.arguments)
 
+    def level(
+        self, linear: Numeric, coefficients: Mapping[str, Numeric], xp: ModuleType
+    ) -> Numeric:
+        """Return where the link is anchored, given the linear terms at their mean."""
+        return linear
+
     def respond(self, eta: Tensor, level: Tensor, variables: Mapping[str, Tensor]) -> Tensor:
-        """Return the parameter, given the sampled predictor and its value at the mean row."""
+        """Return the parameter, given the sampled predictor and its level."""
         return on_tensors(self.setting.link.response_function, eta, *self.arguments({}))
 
     def unreport(self, reported: Arrays, mean: np.ndarray) -> tuple[Arrays, Arrays]:
@@ -83,13 +92,23 @@ class GivenLink:
 
 
 class EstimatedLink(GivenLink):
-    """Samples log(a m), and the predictor as log-factors around its level."""
+    """Samples log(a m), and the predictor as log-factors around its level.
 
-    def __init__(self, setting: Setting) -> None:
+    The level counts the groups' mean effect. The data fix that sum, but with few groups not the
+    intercept, and a level that could wander would rescale every other term as it went.
+    """
+
+    def __init__(self, setting: Setting, rows: TermRows) -> None:
         assert setting.typical is not None
         self.setting, self.name = setting, f"{setting.name}_log_sharpness"
         self.typical = Input(f"{setting.name}_typical", setting.typical.value)
-        self.inputs = [self.typical]
+        self.mean_rows = {
+            term.name: Input(f"{term.name}_raw_mean_row", mean)
+            for term in setting.design.penalised
+            if (mean := term.mean_row(rows[term.name], setting.weights)) is not None
+            and len(mean) <= _FEW_GROUPS
+        }
+        self.inputs = [self.typical, *self.mean_rows.values()]
 
     def latents(self) -> Iterator[Latent]:
         parameter = self.setting.name
@@ -100,6 +119,14 @@ class EstimatedLink(GivenLink):
 
     def constrain(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {self.name: draws[self.name][..., 0]}
+
+    def level(
+        self, linear: Numeric, coefficients: Mapping[str, Numeric], xp: ModuleType
+    ) -> Numeric:
+        for name, mean in self.mean_rows.items():
+            axes = tuple(range(-np.ndim(mean.value), 0))
+            linear = linear + (coefficients[name] * mean.as_for(xp)).sum(axis=axes)
+        return linear
 
     def _times(self, reported: Mapping[str, Numeric], gain: Numeric) -> dict[str, Numeric]:
         return {
@@ -116,7 +143,8 @@ class EstimatedLink(GivenLink):
     def unreport(self, reported: Arrays, mean: np.ndarray) -> tuple[Arrays, Arrays]:
         link, linear = self.setting.link, self.setting.design.linear
         (entry,) = sharpness_entries(self.setting.name, link)
-        sharpness, at_level = reported[entry.variable], reported[linear.name] @ mean
+        sharpness = reported[entry.variable]
+        at_level = self.level(reported[linear.name] @ mean, reported, np)
         value = on_arrays(link.response_function, at_level, sharpness)
         gain = link.tangent(value, sharpness)[1]
         sampled = self._times(reported, 1 / gain)

@@ -177,6 +177,10 @@ class Penalised(Term[R]):
         """Undo `expand`: return the latent values, followed by the trend."""
         return coefficients @ np.linalg.pinv(np.vstack([penalty.form, penalty.trends]))
 
+    def mean_row(self, rows: R, weights: np.ndarray) -> np.ndarray | None:
+        """Return what multiplies its coefficients on average, if it is a group's term."""
+        return None
+
     def curves(self, draws: Mapping[str, np.ndarray], points: int) -> list[Curve]:
         """Return the curves that picture it, if any do."""
         return []

@@ -137,6 +137,9 @@ class Group(Penalised[Codes]):
         size, rows_each = len(self.fitted), np.median(np.bincount(rows.codes, weights))
         return Penalty(np.ones(size), np.empty((0, size)), float(rows_each))
 
+    def mean_row(self, rows: Codes, weights: np.ndarray) -> np.ndarray:
+        return np.bincount(rows.codes, weights) / weights.sum()
+
     def expand(self, values: Numeric, form: Numeric) -> Numeric:
         return values * form
 

@@ -165,6 +165,10 @@ class Slopes(Penalised[Effects]):
         levels, pairs = len(self.group.fitted), len(self._pairs)
         return Penalty(form, np.empty((0, 0)), len(weights) / levels, levels=levels, pairs=pairs)
 
+    def mean_row(self, rows: Effects, weights: np.ndarray) -> np.ndarray:
+        codes, shares = rows.first // self.inner.width, weights / weights.sum()
+        return np.column_stack([np.bincount(codes, shares * x) for x in rows.values.T])
+
     def expand(self, values: Numeric, form: Numeric) -> Numeric:
         leading = [values.shape[axis] for axis in range(values.ndim - 1)]
         return values.reshape((*leading, -1, form.shape[0])) @ form
