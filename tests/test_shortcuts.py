@@ -51,6 +51,17 @@ def test_quantiles_are_those_of_scipy(name, q, varies):
     np.testing.assert_allclose(found, reference(*given).ppf(q), rtol=1e-10, atol=1e-280)
 
 
+@pytest.mark.parametrize("q", [1e-9, 0.025, 0.5, 0.9, 1 - 1e-7])
+def test_quantiles_of_shares_are_those_of_scipy(q):
+    odds, size = parameters([(1e-4, 1e4), (0.05, 1e5)], True)
+    share, trials = odds / (1 + odds), np.floor(size[0])
+    expected = special.betaincinv(share * size, (1 - share) * size, q)
+    np.testing.assert_allclose(FAMILIES["beta"].quantile(q, share, size), expected, rtol=1e-11)
+    share[:4] = [[0], [1e-200], [1 - 1e-16], [1]]
+    found = FAMILIES["binomial"].quantile(q, share, trials)
+    np.testing.assert_array_equal(found, stats.binom.ppf(q, trials, share).clip(0))
+
+
 def test_a_count_is_the_quantile_of_its_own_cdf():
     mu, y = np.linspace(4, 9, 30_000), np.arange(30_000) % 7
     found = FAMILIES["poisson"].quantile(special.pdtr(y, mu), mu)

@@ -30,7 +30,34 @@ _TAIL_TERMS = 400
 _SMALL_COUNT = 48
 # A walk to a quantile gives up after so many steps, or where its sum is this near to the chance.
 _LONGEST_WALK, _DOUBT = 10_000, 1e-11
+# Less than 1e-14 of a normal distribution lies so many sds below its mean.
+NEGLIGIBLE_SDS = 8.1
 Arrays = Callable[..., np.ndarray]
+
+
+def walk(logp: ScalarFunction, ratio: ScalarFunction, *given: Expr) -> Expr:
+    """Find a quantile by adding up probabilities; NaN if that would be long or in doubt.
+
+    Takes its two tail probabilities, the variance, a value below which the mass is negligible, and
+    the parameters. ``ratio`` gives P(y + 1) / P(y).
+    """
+
+    def step(*given: Expr) -> Step:
+        *own, below, first, _, y, mass, cdf = given
+        is_short = where(y - first < _LONGEST_WALK, 1, math.nan)
+        term = where(cdf < below - _DOUBT, is_short, where(cdf > below + _DOUBT, 0, math.nan))
+        mass = mass * ratio(y, *own)
+        return Step(term, (y + 1, mass, cdf + mass))
+
+    below, above, variance, first, *parameters = given
+    first = where(first > 0, floor(first), 0)
+    mass = exp(logp(first, *parameters))
+    is_near = (above > 100 * _DOUBT) & (20 * sqrt(variance) < _LONGEST_WALK) & (mass > UNDERFLOW)
+    fixed = only_if(is_near & (below > 0), below), first, mass
+    steps = series(
+        lambda *given: (given[-2], given[-1], given[-1]), step, parameters, fixed, stride=4
+    )
+    return where(below <= 0, 0, first + steps)
 
 
 @dataclass(frozen=True)
@@ -124,24 +151,9 @@ class Counts:
         return self._shortcuts["search"](below, above, self.variance(*parameters), *parameters)
 
     def _walk(self, below: Expr, above: Expr, variance: Expr, *parameters: Expr) -> Expr:
-        """Count the steps until the probabilities add up, from where they begin to matter."""
-
-        def step(*given: Expr) -> Step:
-            *own, below, first, _, y, mass, cdf = given
-            is_short = where(y - first < _LONGEST_WALK, 1, math.nan)
-            term = where(cdf < below - _DOUBT, is_short, where(cdf > below + _DOUBT, 0, math.nan))
-            mass = mass * self.ratio(y, *own)
-            return Step(term, (y + 1, mass, cdf + mass))
-
-        # The lower tail is lighter than a normal one, so less than 1e-14 lies below this.
-        first = floor(parameters[0] - 8.1 * sqrt(variance))
-        first = where(first > 0, first, 0)
-        is_near = (above > 100 * _DOUBT) & (20 * sqrt(variance) < _LONGEST_WALK)
-        fixed = only_if(is_near & (below > 0), below), first, exp(self.logp(first, *parameters))
-        steps = series(
-            lambda *given: (given[-2], given[-1], given[-1]), step, parameters, fixed, stride=4
-        )
-        return where(below <= 0, 0, first + steps)
+        # The lower tail is lighter than a normal one.
+        first = parameters[0] - NEGLIGIBLE_SDS * sqrt(variance)
+        return walk(self.logp, self.ratio, below, above, variance, first, *parameters)
 
     def _bisect(self, *given: Numeric) -> np.ndarray:
         """Bracket and bisect, with the same arguments."""
