@@ -37,6 +37,18 @@ def test_the_effect_curve_is_the_prediction_at_typical_values(visit_fits, visits
     np.testing.assert_allclose(y, np.median(means, axis=0))
 
 
+@pytest.mark.parametrize("plot", ["plot_effect", "plot_quantiles"])
+def test_censored_rows_are_marked(plot):
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    y = np.minimum(x + noise, 1)
+    fit = pms.Regression("y ~ x", "normal", censored=(None, 1)).fit({"x": x, "y": y}, **LAPLACE)
+    ax = getattr(fit, plot)("x")
+    crosses, dots = (each.get_offsets() for each in ax.collections[:2])
+    np.testing.assert_array_equal(crosses, np.c_[x, y][y == 1])
+    np.testing.assert_array_equal(dots, np.c_[x, y][y < 1])
+    assert ax.get_legend_handles_labels()[1][0] == "censored"
+
+
 def test_the_rootogram_hangs_observed_from_expected_frequencies():
     data = simulate_counts()
     fit = pms.PoissonRegression("y ~ 1", links={"mu": "exp"}).fit(data, **LAPLACE)

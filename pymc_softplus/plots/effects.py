@@ -36,6 +36,11 @@ def _positions(
     return np.arange(len(levels)), effects.fitted_codes(posterior.rows.frame[x], levels) + jitter
 
 
+def _responses(layer: Layer, posterior: Posterior, x: np.ndarray) -> None:
+    low, high = posterior.binding.response.view.ends(posterior.rows.marks)
+    layer.data(x, posterior.rows.y, low < high)
+
+
 def effect(
     posterior: Posterior,
     x: str,
@@ -54,7 +59,7 @@ def effect(
     layer = Layer(ax, label or default_label(posterior, what), x, ylabel)
     positions, observed = _positions(layer, posterior, grid, x, levels)
     if is_observed and (what == "mean" or (what == "mu" and posterior.family.values.shows_mu)):
-        layer.data(observed, posterior.rows.y)
+        _responses(layer, posterior, observed)
     elif layer.is_first:
         bottom = layer.ax.get_xaxis_transform()
         layer.ax.plot(observed, 0 * observed + 0.01, "|", color=GREY, alpha=0.3, transform=bottom)
@@ -80,7 +85,7 @@ def quantiles(
     response = posterior.binding.response.label
     layer = Layer(ax, label or default_label(posterior), x, response)
     positions, observed = _positions(layer, posterior, grid, x, levels)
-    layer.data(observed, posterior.rows.y)
+    _responses(layer, posterior, observed)
     lines = layer.ax.plot(positions, curves, color=layer.colour, ls=layer.line, lw=1.3)
     for value, end in zip(q, curves[-1], strict=True) if layer.is_first else ():
         layer.ax.annotate(f" {100 * value:g}%", (positions[-1], end), va="center", fontsize="small")

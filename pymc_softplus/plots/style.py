@@ -1,5 +1,7 @@
 """Axes, colours and labels that let several fits share one plot."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
@@ -41,8 +43,13 @@ class Layer:
         self.ax.fill_between(x, table["lower"], table["upper"], color=self.colour, alpha=0.2, lw=0)
         return self.finish(self.ax.plot(x, table["estimate"], color=self.colour, ls=self.line)[0])
 
-    def data(self, x: np.ndarray, y: np.ndarray) -> None:
-        """Draw the observations, once for all fits."""
-        if self.is_first:
-            alpha = min(0.6, 12 / len(x) ** 0.5)
-            self.ax.scatter(x, y, s=9, color=GREY, alpha=alpha, lw=0, rasterized=len(x) > 5000)
+    def data(self, x: np.ndarray, y: np.ndarray, censored: np.ndarray | None = None) -> None:
+        """Draw the observations, once for all fits; censored ones as crosses."""
+        if not self.is_first:
+            return
+        alpha = min(0.6, 12 / len(x) ** 0.5)
+        scatter = partial(self.ax.scatter, color=GREY, alpha=alpha, rasterized=len(x) > 5000)
+        if censored is not None and censored.any():
+            scatter(x[censored], y[censored], s=25, marker="+", lw=0.8, label="censored")
+            x, y = x[~censored], y[~censored]
+        scatter(x, y, s=9, lw=0)
