@@ -62,6 +62,7 @@ CASES = [
     Case("lognormal", options={"censored": (40, None), "truncated": (10, 3000)}),
     Case("generalized_pareto", options={"links": {"xi": "identity"}}),
     Case("poisson", "x + f", options={"links": {"mu": pms.Softplus("estimate")}}),
+    Case("poisson", "x + (1 | g)", options={"links": {"mu": pms.Softplus("estimate")}}),
     Case("poisson", "x", options={"exposure": "t"}),
     Case("normal", "s(x, k=6)", "s(x, k=6)"),
     Case("normal", "x + (1 | g)", "(1 | g)"),
