@@ -8,6 +8,7 @@ them all.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -127,6 +128,33 @@ def _curvatures(
     return np.reshape(mapped(one, moves, fit.is_costly), moves.shape)
 
 
+class _NotConcaveError(Exception):
+    """The density curves upwards along a direction."""
+
+
+def _solve_while_concave(
+    product: Callable[[np.ndarray], np.ndarray], column: np.ndarray
+) -> np.ndarray:
+    """Run conjugate gradients up to the first upward curvature, past which they can diverge.
+
+    Far from the mode, the levels of a mean and of a scale together can form a saddle. The last
+    iterate still leads uphill (Dembo and Steihaug 1983), and so does the column itself.
+    """
+    last = column.copy()
+
+    def checked(v: np.ndarray) -> np.ndarray:
+        result = product(v)
+        if v.any() and not v @ result > 0:
+            raise _NotConcaveError
+        return result
+
+    hessian = LinearOperator((len(column),) * 2, checked, dtype=float)
+    try:
+        return cg(hessian, column, rtol=1e-6, maxiter=100, callback=partial(np.copyto, last))[0]
+    except _NotConcaveError:
+        return last
+
+
 def _solve_large(density: Function, fit: Quadratic, columns: np.ndarray) -> np.ndarray:
     """Solve with the Hessian of the large groups, which for one is in their spreads."""
     scaled = fit.spread(columns, transposed=True)
@@ -138,9 +166,7 @@ def _solve_large(density: Function, fit: Quadratic, columns: np.ndarray) -> np.n
         curvature = _curvature(density, fit.x, fit.direction(0, fit.spread(v / size)))
         return size * fit.spread(curvature[fit.large], transposed=True)
 
-    hessian = LinearOperator((len(scaled),) * 2, product, dtype=float)
-    solved = [cg(hessian, column, rtol=1e-6, maxiter=100)[0] for column in scaled.T]
-    return fit.spread(np.column_stack(solved))
+    return fit.spread(np.column_stack([_solve_while_concave(product, x) for x in scaled.T]))
 
 
 def _rescaling(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
