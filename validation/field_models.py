@@ -96,6 +96,7 @@ MODELS = [
     _scale("nlme/Machines", "score ~ Machine + (0 + Machine | Worker)"),
     _scale("datasets/Orange", "circumference ~ age + (age | Tree)"),
     _scale("nlme/BodyWeight", "weight ~ Time * C(Diet) + (Time || Rat)", "~ C(Diet)"),
+    _scale("lme4/sleepstudy", "Reaction ~ Days + (Days | Subject)", "~ Days + (1 | Subject)"),
     _scale("datasets/ChickWeight", "weight ~ C(Diet) + s(Time, by=C(Diet), k=8)", "~ s(Time, k=6)"),
     _scale("MASS/Boston", "medv ~ s(lstat) + s(lstat, by=rm)"),
     _scale("bike_rentals", "np.sqrt(bikers) ~ C(weekend) + s(hour, by=C(weekend), cyclic=(0, 24))"),
