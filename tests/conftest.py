@@ -1,3 +1,4 @@
+import importlib
 import os
 from pathlib import Path
 
@@ -11,6 +12,12 @@ import pymc_softplus as pms
 matplotlib.use("agg")
 _folder = os.environ.get("PYMC_SOFTPLUS_PAPER_DATA")
 PAPER_DATA = _folder and Path(_folder).resolve()
+
+
+def pytest_configure():
+    # ArviZ 0.23 writes a file on its first import of a day, and fails if two processes do so at
+    # once. This import comes before the workers start.
+    importlib.import_module("arviz")
 
 
 @pytest.fixture(scope="session")
