@@ -11,7 +11,7 @@ from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.families.probability import tail_fields
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.ops.incomplete import Share, beta_front, beta_tails
-from pymc_softplus.ops.special import log1m, sigmoid, softplus
+from pymc_softplus.ops.special import log1m, sigmoid
 
 _STEPS = 3
 
@@ -33,7 +33,7 @@ def _log_cumulants(a: Expr) -> tuple[Expr, Expr, Expr]:
 
 def _halley_step(odds: Expr, q: Expr, a: Expr, b: Expr) -> Expr:
     """Step in the log odds, in which the log of the smaller tail is concave."""
-    at = Share(sigmoid(odds), sigmoid(-odds), -softplus(-odds, 1), -softplus(odds, 1))
+    at = Share.of_log_odds(odds)
     tail, gap = where(q < 0.5, *beta_tails(a, b, at)), at.shortfall(a, b)
     slope = where(q < 0.5, 1, -1) * exp(beta_front(a, b, at, gap) - tail)
     newton = (log(where(q < 0.5, q, 1 - q)) - tail) / slope

@@ -20,7 +20,7 @@ from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.families.normal import NORMAL, location_and_scale
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.ops.incomplete import Share, Tails, beta_tails, from_one_tail
-from pymc_softplus.ops.special import HALF_LOG_2PI, log1p_over_x, sigmoid, stirling_error
+from pymc_softplus.ops.special import HALF_LOG_2PI, log1p_over_x, stirling_error
 
 
 def _logp(y: Expr, mu: Expr, sigma: Expr, nu: Expr) -> Expr:
@@ -35,7 +35,7 @@ def _logp(y: Expr, mu: Expr, sigma: Expr, nu: Expr) -> Expr:
 def _tails(y: Expr, mu: Expr, sigma: Expr, nu: Expr) -> Tails:
     z = (y - mu) / sigma
     odds = 2 * log(abs(z)) - log(nu)
-    at = Share(sigmoid(-odds), sigmoid(odds), log(sigmoid(-odds)), log(sigmoid(odds)))
+    at = Share.of_log_odds(-odds)
     beyond = beta_tails(nu / 2, as_expr(0.5), at).lower + np.log(0.5)
     central = log(0.5 - abs(z) * exp(_logp(as_expr(0), as_expr(0), as_expr(1), nu)))
     return from_one_tail(z < 0, where(abs(z) < 1e-7, central, beyond))

@@ -17,7 +17,7 @@ from pymc_softplus._kernel import (
     where,
 )
 from pymc_softplus.ops.error_function import erfcx
-from pymc_softplus.ops.special import HALF_LOG_2PI, log1mexp, log1pmx, stirling_error
+from pymc_softplus.ops.special import HALF_LOG_2PI, log1mexp, log1pmx, sigmoid, stirling_error
 
 
 class Tails(NamedTuple):
@@ -115,6 +115,12 @@ class Share(NamedTuple):
     rest: Expr
     log_x: Expr
     log_rest: Expr
+
+    @classmethod
+    def of_log_odds(cls, odds: Expr) -> "Share":
+        """Return the share x for which log(x / (1 - x)) is ``odds``."""
+        x, rest = sigmoid(odds), sigmoid(-odds)
+        return cls(x, rest, log(x), log(rest))
 
     def shortfall(self, a: Operand, b: Operand) -> Expr:
         """Return a - (a + b) x."""
