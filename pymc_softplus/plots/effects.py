@@ -37,8 +37,8 @@ def _positions(
 
 
 def _responses(layer: Layer, posterior: Posterior, x: np.ndarray) -> None:
-    low, high = posterior.binding.response.view.ends(posterior.rows.marks)
-    layer.data(x, posterior.rows.y, low < high)
+    rows = posterior.rows
+    layer.data(x, rows.y, posterior.binding.response.view.is_censored(rows.marks))
 
 
 def effect(

@@ -110,7 +110,7 @@ class Response:
         order = self.family.values.order(marks[RESPONSE])
         if self.view.censoring is None:
             return order
-        return order[np.argsort(np.less(*self.view.ends(marks))[order], kind="stable")]
+        return order[np.argsort(self.view.is_censored(marks)[order], kind="stable")]
 
     def logp(self, marks: Mapping[str, Expr], parameters: Sequence[Expr]) -> Expr:
         """Return the log-likelihood of what was observed."""

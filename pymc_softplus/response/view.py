@@ -109,6 +109,11 @@ class View:
 
         return [end(0), end(1)]
 
+    def is_censored(self, marks: Marks) -> np.ndarray:
+        """Tell which rows are known only to lie between two ends."""
+        low, high = self.ends(marks)
+        return low < high
+
     def range(self, marks: Marks) -> list[np.ndarray]:
         """Return the least and the greatest value that could have been seen in each row."""
         return [marks.get(LEAST, np.array(-np.inf)), marks.get(MOST, np.array(np.inf))]

@@ -3,7 +3,6 @@
 import html
 import textwrap
 
-import numpy as np
 import pandas as pd
 
 from pymc_softplus.results.convergence import convergence
@@ -18,7 +17,7 @@ def _heading(posterior: Posterior) -> list[str]:
     if spec.weights:
         size += f" standing for {rows.weights.sum():,.0f}"
     size += binding.response.describe()
-    if censored := np.less(*binding.response.view.ends(rows.marks)).sum():
+    if censored := binding.response.view.is_censored(rows.marks).sum():
         size += f", {censored:,} of them censored"
     lines = [f"{spec.family.name} regression on {size}", *spec.lines(binding.links)]
     if posterior.exceedance and not spec.options["exceedance"]:
