@@ -79,9 +79,7 @@ class Regression:
         pymc.Model
             With each parameter's coefficients recorded as ``{parameter}_coef``.
         """
-        problem = Problem.of(self._specification, data)
-        settle(problem)
-        return problem.held().build()
+        return settle(Problem.of(self._specification, data)).held().build()
 
     def fit(
         self,

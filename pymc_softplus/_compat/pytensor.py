@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.basic import GraphRewriter
+from pytensor.graph.rewriting.basic import GraphRewriter, MergeOptimizer
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_softplus._types import Tensor, TensorLike
@@ -43,6 +43,13 @@ def draw_with_rng(
     if PYTENSOR_3:
         return variable(*parameters, size=size, rng=rng, return_next_rng=True)
     return variable(*parameters, size=size, rng=rng).owner.outputs
+
+
+def merged(outputs: Sequence[Tensor]) -> list[Tensor]:
+    """Return the same tensors, with each value that they compute alike computed once."""
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
+    MergeOptimizer().rewrite(graph)
+    return graph.outputs
 
 
 def gamma_variable() -> RandomVariable:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,8 +64,37 @@ class Parameter:
         return link
 
 
+class Wall(NamedTuple):
+    """Below ``at``, the default prior of η falls off as a normal with the sd ``softness``.
+
+    If the likelihood runs away by a little in each row, the wall ``is_per_row`` too.
+    """
+
+    at: float
+    softness: float
+    reason: str  # what is wrong with the data if they press against it, and what to do
+    is_per_row: bool = False
+
+
 @dataclass(frozen=True)
-class Bounded(Parameter):
+class Walled(Parameter):
+    """A shape whose likelihood is unbounded at low values, for the responses that get a wall."""
+
+    wall: Callable[[np.ndarray, np.ndarray], Wall | None] = lambda y, weights: None
+
+
+@dataclass(frozen=True)
+class Forgiving(Parameter):
+    """A parameter that can explain odd rows away, so that the posterior may have several modes."""
+
+
+@dataclass(frozen=True)
+class TailIndex(Walled, Forgiving):
+    """The xi of a distribution of extremes."""
+
+
+@dataclass(frozen=True)
+class Bounded(Walled):
     """A parameter that lies between two numbers."""
 
     bounds: tuple[float, float] = (0, 1)

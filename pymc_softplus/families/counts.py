@@ -8,14 +8,18 @@ from pymc_softplus._kernel import Expr, ScalarFunction, exp
 from pymc_softplus.distributions.count_tails import Counts
 from pymc_softplus.distributions.zeros import ZeroInflated
 from pymc_softplus.errors import DataError
-from pymc_softplus.families.base import Parameter
+from pymc_softplus.families.base import Forgiving, Parameter
+from pymc_softplus.families.information import Mean, of_count_mean
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.ops.special import sigmoid
 
 MU = Parameter("mu", "softplus")
+MU_BESIDE_ALPHA = Mean(
+    "mu", "softplus", information=lambda typical: of_count_mean(alpha=typical["alpha"].value)
+)
 ALPHA = Parameter("alpha", "exp", plateaus=(np.inf,))
 HURDLE_PSI = Parameter("psi", "logistic", "unit")
-INFLATION_PSI = Parameter("psi", "logistic", "unit", plateaus=(1,))
+INFLATION_PSI = Forgiving("psi", "logistic", "unit", plateaus=(1,))
 # Without covariates, long-tailed positive counts drive alpha and mu to zero together. That says
 # nothing of the size of mu, which "auto" and the default priors need.
 _LEAST_ALPHA = 0.25

@@ -9,6 +9,7 @@ from pymc_softplus._kernel import Expr, log, on_arrays, only_if, sqrt
 from pymc_softplus.distributions.counts import HUGE
 from pymc_softplus.distributions.shortcuts import LARGEST_SHAPE, UNDERFLOW, Shortcut, along_a_curve
 from pymc_softplus.families.base import Family, Parameter
+from pymc_softplus.families.information import Mean, of_scale
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.ops.incomplete import Tails, gamma_front, gamma_tails, lower_gamma_tail
 
@@ -74,7 +75,10 @@ def _start(sample: Sample) -> dict[str, Estimate]:
 
 GAMMA = Family(
     name="gamma",
-    parameters=(Parameter("mu", "softplus"), Parameter("alpha", "exp")),
+    parameters=(
+        Mean("mu", "softplus", information=lambda x: of_scale(x["mu"], x["alpha"].value)),
+        Parameter("alpha", "exp"),
+    ),
     support="positive",
     takes_exposure=True,
     logp=_logp,

@@ -13,7 +13,8 @@ from pymc_softplus.distributions.generalized_extreme_value import (
     log_gamma_bend,
     log_gamma_slope,
 )
-from pymc_softplus.families.base import Family, Parameter, Scale
+from pymc_softplus.families.base import Family, Parameter, Scale, TailIndex
+from pymc_softplus.families.generalized_pareto import SHORTEST_TAIL
 from pymc_softplus.families.probability import tail_fields
 from pymc_softplus.families.sample import Estimate, Sample
 
@@ -49,7 +50,7 @@ GENERALIZED_EXTREME_VALUE = Family(
     parameters=(
         Parameter("mu", "identity", "real"),
         Scale("sigma", "softplus", of_deviations=True, least=lambda y, mu, xi: xi * (mu - y)),
-        Parameter("xi", "identity", "real"),
+        TailIndex("xi", "identity", "real", wall=lambda *_: SHORTEST_TAIL),
     ),
     start=_start,
     mean=_mean,

@@ -11,9 +11,18 @@ from pymc_softplus.distributions.generalized_pareto import (
     pareto_logsf,
     pareto_quantile,
 )
-from pymc_softplus.families.base import Family, Parameter, Scale
+from pymc_softplus.families.base import Family, Scale, Wall, Walled
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.links import Softplus
+
+# Below xi = -1 the density is infinite where the support ends, and with a tied maximum so is the
+# posterior's mass. The wall is 4 of its sds high there.
+SHORTEST_TAIL = Wall(
+    -0.6,
+    0.1,
+    "The largest values are crowded against a limit, which an extreme-value tail does not "
+    "describe. If they were capped, say so with censored=(None, cap)",
+)
 
 
 def _unbounded_logp(y: Expr, log_sigma: Expr, log_shape: Expr) -> Expr:
@@ -41,7 +50,7 @@ GENERALIZED_PARETO = Family(
     name="generalized_pareto",
     parameters=(
         Scale("sigma", "exp", least=lambda y, xi: -xi * y),
-        Parameter("xi", Softplus(5), "real", plateaus=(0,)),
+        Walled("xi", Softplus(5), "real", plateaus=(0,), wall=lambda *_: SHORTEST_TAIL),
     ),
     support="excess",
     logp=pareto_logp,

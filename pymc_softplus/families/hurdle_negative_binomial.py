@@ -6,12 +6,17 @@ from pymc_softplus.distributions.hurdle import HURDLE_NEGATIVE_BINOMIAL as COUNT
 from pymc_softplus.distributions.hurdle import draw_hurdle_negative_binomial
 from pymc_softplus.distributions.hurdle import hurdle_negative_binomial_logp as logp
 from pymc_softplus.families.base import Family, Parameter
-from pymc_softplus.families.counts import HURDLE_PSI, MU, count_fields, start_with_zeros
+from pymc_softplus.families.counts import (
+    HURDLE_PSI,
+    MU_BESIDE_ALPHA,
+    count_fields,
+    start_with_zeros,
+)
 
 HURDLE_NEGATIVE_BINOMIAL = Family(
     name="hurdle_negative_binomial",
     # As alpha and mu go to zero together, the positive counts tend to the logarithmic series.
-    parameters=(MU, Parameter("alpha", "exp", plateaus=(np.inf, 0)), HURDLE_PSI),
+    parameters=(MU_BESIDE_ALPHA, Parameter("alpha", "exp", plateaus=(np.inf, 0)), HURDLE_PSI),
     logp=logp,
     start=lambda sample: start_with_zeros(sample, logp, 1.0),
     draw=draw_hurdle_negative_binomial,

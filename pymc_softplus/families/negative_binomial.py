@@ -8,12 +8,13 @@ from pymc_softplus.distributions.negative_binomial import (
     negative_binomial_logp,
 )
 from pymc_softplus.families.base import Family, Parameter
-from pymc_softplus.families.counts import ALPHA, MU, count_fields, dispersion
+from pymc_softplus.families.counts import ALPHA, MU_BESIDE_ALPHA, count_fields, dispersion
+from pymc_softplus.families.information import Mean, of_count_mean
 from pymc_softplus.families.sample import Estimate
 
 NEGATIVE_BINOMIAL = Family(
     name="negative_binomial",
-    parameters=(MU, ALPHA),
+    parameters=(MU_BESIDE_ALPHA, ALPHA),
     logp=negative_binomial_logp,
     start=lambda sample: {"mu": sample.rate(), "alpha": Estimate(dispersion(sample)[0])},
     draw=draw_negative_binomial,
@@ -28,7 +29,10 @@ def _quadratic(mu: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 NEGATIVE_BINOMIAL_LINEAR = Family(
     name="negative_binomial_linear",
-    parameters=(MU, Parameter("phi", "exp", plateaus=(0,))),
+    parameters=(
+        Mean("mu", "softplus", information=lambda x: of_count_mean(inflation=1 + x["phi"].value)),
+        Parameter("phi", "exp", plateaus=(0,)),
+    ),
     support="count",
     takes_exposure=True,
     logp=lambda y, mu, phi: negative_binomial_logp(y, mu, mu / phi),

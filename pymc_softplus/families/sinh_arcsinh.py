@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special as sc
 
 from pymc_softplus._kernel import Derived, Expr, Rule, exp, expm1, log, log1p, sqrt, where
-from pymc_softplus.families.base import Family, Parameter
+from pymc_softplus.families.base import Family, Forgiving, Parameter
 from pymc_softplus.families.normal import NORMAL, location_and_scale
 from pymc_softplus.families.probability import tail_fields
 from pymc_softplus.families.sample import Estimate, Sample
@@ -59,7 +59,7 @@ SINH_ARCSINH = Family(
     parameters=(
         *NORMAL.parameters,
         Parameter("nu", "identity", "real"),
-        Parameter("tau", "exp", plateaus=(np.inf,)),
+        Forgiving("tau", "exp", plateaus=(np.inf,)),
     ),
     start=_start,
     mean=lambda mu, sigma, nu, tau: mu + sigma * _shift(nu, tau),

@@ -16,7 +16,7 @@ from pymc_softplus._kernel import (
     where,
 )
 from pymc_softplus.distributions.shortcuts import Shortcut, along_a_curve
-from pymc_softplus.families.base import Family, Parameter
+from pymc_softplus.families.base import Family, Forgiving
 from pymc_softplus.families.normal import NORMAL, location_and_scale
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.ops.incomplete import Share, Tails, beta_tails, from_one_tail
@@ -93,7 +93,7 @@ def _start(sample: Sample) -> dict[str, Estimate]:
 
 STUDENT_T = Family(
     name="student_t",
-    parameters=(*NORMAL.parameters, Parameter("nu", "exp", plateaus=(np.inf,))),
+    parameters=(*NORMAL.parameters, Forgiving("nu", "exp", plateaus=(np.inf,))),
     support="real",
     logp=_logp,
     tails=_tails,

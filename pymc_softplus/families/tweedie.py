@@ -20,7 +20,8 @@ from pymc_softplus._kernel import (
     where,
 )
 from pymc_softplus.distributions.counts import draw_poisson, poisson_logp
-from pymc_softplus.families.base import Bounded, Family, Parameter
+from pymc_softplus.families.base import Bounded, Family, Parameter, Wall
+from pymc_softplus.families.information import Information, Mean, Typical
 from pymc_softplus.families.probability import tail_fields
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.links import Logistic
@@ -165,12 +166,29 @@ def _start(sample: Sample) -> dict[str, Estimate]:
     return {"mu": rate, "phi": Estimate(phi), "power": Estimate(power)}
 
 
+def _wall(y: np.ndarray, weights: np.ndarray) -> Wall | None:
+    """Keep the power from 1 if most positive values are tied, as counts are.
+
+    Towards a power of 1 the density has a spike at each multiple of phi, so values on a grid have an
+    unbounded likelihood. At 1.15 one amount varies by 40%, and the spikes have merged.
+    """
+    if 2 * len(np.unique(y[y > 0])) > weights[y > 0].sum():
+        return None
+    reason = "The values lie on a grid, as counts do. Use family='negative_binomial'"
+    return Wall(1.15, 0.3, reason, is_per_row=True)
+
+
+def _information(typical: Typical) -> Information:
+    """Return J = mu² / variance."""
+    return Information(1 - typical["power"].value / 2, 1 / typical["phi"].value)
+
+
 TWEEDIE = Family(
     name="tweedie",
     parameters=(
-        Parameter("mu", "softplus"),
+        Mean("mu", "softplus", information=_information),
         Parameter("phi", "exp"),
-        Bounded("power", Logistic(1, 2), bounds=(1, 2)),
+        Bounded("power", Logistic(1, 2), wall=_wall, bounds=(1, 2)),
     ),
     takes_exposure=True,
     start=_start,

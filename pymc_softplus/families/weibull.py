@@ -8,6 +8,7 @@ from scipy import special as sc
 from pymc_softplus._kernel import Expr, exp, log, where
 from pymc_softplus.distributions.generalized_extreme_value import log_gamma_bend
 from pymc_softplus.families.base import Family, Parameter
+from pymc_softplus.families.information import Mean, of_scale
 from pymc_softplus.families.probability import tail_fields
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.ops.incomplete import from_log_hazard
@@ -32,7 +33,10 @@ def _start(sample: Sample) -> dict[str, Estimate]:
 
 WEIBULL = Family(
     name="weibull",
-    parameters=(Parameter("mu", "softplus"), Parameter("alpha", "exp")),
+    parameters=(
+        Mean("mu", "softplus", information=lambda x: of_scale(x["mu"], x["alpha"].value ** 2)),
+        Parameter("alpha", "exp"),
+    ),
     takes_exposure=True,
     start=_start,
     mean=lambda mu, alpha: mu,

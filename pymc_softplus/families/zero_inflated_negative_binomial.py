@@ -8,7 +8,13 @@ from pymc_softplus.distributions.negative_binomial import (
 )
 from pymc_softplus.distributions.zeros import ZeroInflated, inflated_logp
 from pymc_softplus.families.base import Family
-from pymc_softplus.families.counts import ALPHA, INFLATION_PSI, MU, count_fields, start_with_zeros
+from pymc_softplus.families.counts import (
+    ALPHA,
+    INFLATION_PSI,
+    MU_BESIDE_ALPHA,
+    count_fields,
+    start_with_zeros,
+)
 
 
 def _logp(y: Expr, mu: Expr, alpha: Expr, psi: Expr) -> Expr:
@@ -17,7 +23,7 @@ def _logp(y: Expr, mu: Expr, alpha: Expr, psi: Expr) -> Expr:
 
 ZERO_INFLATED_NEGATIVE_BINOMIAL = Family(
     name="zero_inflated_negative_binomial",
-    parameters=(MU, ALPHA, INFLATION_PSI),
+    parameters=(MU_BESIDE_ALPHA, ALPHA, INFLATION_PSI),
     logp=_logp,
     start=lambda sample: start_with_zeros(sample, _logp, 1.0),
     draw=lambda rng, mu, alpha, psi: (

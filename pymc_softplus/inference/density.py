@@ -4,15 +4,18 @@ import threading
 from collections.abc import Hashable
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_softplus._compat.pytensor import merged
 from pymc_softplus._garbage import collector_paused
-from pymc_softplus._kernel import Plan
+from pymc_softplus._kernel import Expr, Plan
+from pymc_softplus._types import Tensor
 from pymc_softplus.inference.target import Target
-from pymc_softplus.ops.lifting import SCALAR_OPS
+from pymc_softplus.ops.lifting import SCALAR_OPS, through_links
 
 # Temporaries of this length stay in the processor's cache.
 _CHUNK_ROWS = 16_384
@@ -20,6 +23,20 @@ _PRIOR_SHARE = "prior_share"
 
 _plans: dict[Hashable, Plan] = {}
 _lock = threading.Lock()
+
+
+def _log_density(model: pm.Model, share: Tensor) -> Tensor:
+    """Add up the terms of one chunk of rows, and its ``share`` of those that have no rows."""
+    others = model.observed_RVs + model.potentials
+    terms = merged(model.logp(others, sum=False)) if others else []
+    by_row = [term for term in terms if term.ndim]
+    once = sum((term for term in terms if not term.ndim), model.logp(model.free_RVs))
+    # As one op, the likelihood and the priors on each row share their exponentials and logarithms.
+    return share * once + (through_links(_total, *by_row).sum() if by_row else 0)
+
+
+def _total(*terms: Expr) -> Expr:
+    return sum(terms[1:], terms[0])
 
 
 def _plan(target: Target, of_gap: bool) -> Plan:
@@ -30,8 +47,7 @@ def _plan(target: Target, of_gap: bool) -> Plan:
     if of_gap:
         (logp,) = model.replace_rvs_by_values([gap])
     else:
-        logp = model.logp(model.observed_RVs + model.potentials)
-        logp += share * model.logp(model.free_RVs)
+        logp = _log_density(model, share)
     used = set(ancestors([logp]))
     shared = [variable for variable in model.data_vars if variable in used]
     inputs = [variable.type(name=variable.name) for variable in shared]
@@ -41,15 +57,19 @@ def _plan(target: Target, of_gap: bool) -> Plan:
 
 
 class Density:
-    """A target's log-density, or its ``gap``, as a function of one unconstrained vector."""
+    """A target's log-density, or its ``gap``, as a function of one unconstrained vector.
 
-    def __init__(self, target: Target, gap: bool = False) -> None:
+    With ``rows``, only those enter it.
+    """
+
+    def __init__(self, target: Target, gap: bool = False, rows: np.ndarray | None = None) -> None:
         key = target.structure, gap
         # Whatever precision the user has set for PyTensor, the density needs and takes 64 bits.
         with _lock, collector_paused(), pytensor.config.change_flags(floatX="float64"):
             if key not in _plans:
                 _plans[key] = _plan(target, gap)
-        self._plan, self._is_gap, self.rows = _plans[key], gap, len(target)
+        self._plan, self._is_gap, self._chosen = _plans[key], gap, rows
+        self.rows = len(target if rows is None else rows)
         self.latents = target.latents
         ends = np.cumsum([len(latent.start) for latent in self.latents])
         self.places = {
@@ -64,7 +84,7 @@ class Density:
         """Take the target's inputs as they now are."""
         # Every chunk pays for all the coefficients, so it must have many more rows than that.
         count = 1 if self._is_gap else -(-self.rows // max(_CHUNK_ROWS, 16 * len(self.start)))
-        chunks = (chunk | {_PRIOR_SHARE: 1 / count} for chunk in target.chunks(count))
+        chunks = (x | {_PRIOR_SHARE: 1 / count} for x in target.chunks(count, self._chosen))
         vars(self).pop("stage", None)  # so that the rows are never held twice
         self.stage = self._plan.record([len(x) for x in self.places.values()], chunks)
 

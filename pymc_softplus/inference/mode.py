@@ -1,106 +1,97 @@
-"""Find where the posterior lies."""
+"""Find where the posterior lies, and let the model adapt to that."""
 
-from dataclasses import replace
+import copy
+from dataclasses import dataclass, replace
+from typing import Generic
 
 import numpy as np
 
 from pymc_softplus.errors import DataError
-from pymc_softplus.inference import propriety
+from pymc_softplus.inference import propriety, rivals
+from pymc_softplus.inference.ascent import climb_with_scales, guess
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.hyper import hypers
 from pymc_softplus.inference.newton import Quadratic, climb, measure
-from pymc_softplus.inference.target import Target
+from pymc_softplus.inference.target import T, Target
 
-_LARGE_GROUP = 100
 _ADAPTATIONS = 20
-# From these many rows, and rows times dense coordinates, the search saves on gradients.
-_MANY_ROWS, _MANY_CELLS = 5000, 200_000
+# In log units of mass: a sharper link must gain the first in all, which a right one lets it do in
+# about one table of 40. It is sharpened further for as long as a step gains the second.
+_CLEAR_GAIN, _FURTHER_GAIN = 2.0, 0.05
+_SHARPENINGS = 8
 
 
-def _guess(density: Density) -> Quadratic:
-    shrunk = hypers(density)
-    is_grouped = [latent.is_grouped for latent in density.latents if latent.precision]
-    large = [
-        each.cells
-        for each, grouped in zip(shrunk, is_grouped, strict=True)
-        if grouped and (each.loadings is None or len(each.cells) > _LARGE_GROUP)
-    ]
-    small = [each.cells.ravel() for each in shrunk if not any(each.cells is x for x in large)]
-    taken = [x for each in shrunk for x in (*each.cells.ravel(), *each.places)]
-    dense = np.concatenate([*small, np.setdiff1d(np.arange(len(density.start)), taken)])
-    fit = Quadratic.guess(density.start, density.step, dense.astype(int), large)
-    fit.is_costly = density.rows > _MANY_ROWS and density.rows * len(dense) > _MANY_CELLS
-    return fit
+@dataclass(frozen=True)
+class Pilot(Generic[T]):
+    """A target as it has adapted, with its density and its modes, the heaviest first."""
+
+    target: T
+    density: Density
+    modes: list[Quadratic]
 
 
-def _climb_with_scales(density: Density, fit: Quadratic) -> None:
-    """With smooths or groups the joint mode has a scale of zero.
-
-    Their scales are instead put at the mode of their marginal posterior, and the rest at its mode
-    given them.
-    """
-    climb(density, fit)
-    if np.isfinite(fit.logp) and any(latent.precision for latent in density.latents):
-        limits, last = np.full(len(fit.x), 1.5), np.zeros(len(fit.x))
-        for _ in range(30):
-            steps = _scale_steps(density, fit)
-            limits = np.where(
-                steps * last < 0,
-                np.minimum(limits, np.abs(last)) / 2,
-                np.minimum(1.5 * limits, 1.5),
-            )
-            last = steps.clip(-limits, limits)
-            fit.x = fit.x + last
-            if np.abs(last).max() < 0.03:
-                break
-            climb(density, fit, iterations=2)
-        climb(density, fit)
-
-
-def search(target: Target, density: Density) -> Quadratic:
-    """Return the normal approximation at the mode, letting the default priors adapt to it."""
-    fit = _guess(density)
+def _climb_and_adapt(target: Target, density: Density, fit: Quadratic) -> Quadratic:
+    """Move an approximation to the mode, letting the default priors adapt to it."""
     for _ in range(_ADAPTATIONS):
-        _climb_with_scales(density, fit)
+        climb_with_scales(density, fit)
         if not (target.adapts and np.isfinite(fit.logp)):
             break
         before = target.adapted
         moves = target.adapt(density.split(fit.x[None]), density.split(fit.x + fit.all_axes()))
-        if not all(map(np.array_equal, before, target.adapted)):
+        if not all(map(np.array_equal, before.values(), target.adapted.values())):
             density.reload(target)
         if not moves:
             break
     return fit if density(fit.x)[0] == fit.logp else climb(density, fit)
 
 
-def find_mode(target: Target, density: Density) -> tuple[Quadratic, list[str]]:
-    """Return the normal approximation at the mode, and a caution for each plateau near it."""
-    fit = search(target, density)
+def _sharpened(target: T, density: Density, fit: Quadratic, name: str) -> tuple[T, Quadratic]:
+    """Return the target with the sharpness that the data ask of one parameter, and its mode."""
+    best, best_fit = target, fit
+    for _ in range(_SHARPENINGS):
+        # The slope at the mode bounds the gain, as far as the gain is concave in 1 / a.
+        wanted = max(_CLEAR_GAIN - (best_fit.log_mass - fit.log_mass), _FURTHER_GAIN)
+        if not best.gain_from_sharpening(name, density.split(best_fit.x[None])) > wanted / 2:
+            break
+        trial, trial_fit = best.sharper(name), copy.deepcopy(best_fit)
+        climb_with_scales(Density(trial), trial_fit)
+        if not (trial_fit.converged and trial_fit.log_mass > best_fit.log_mass + _FURTHER_GAIN):
+            break
+        best, best_fit = trial, trial_fit
+    return (best, best_fit) if best_fit.log_mass > fit.log_mass + _CLEAR_GAIN else (target, fit)
+
+
+def search(target: T) -> Pilot[T]:
+    """Find the modes. The default priors and any "auto" sharpness adapt to the heaviest."""
+    density = Density(target)
+    first = _climb_and_adapt(target, density, guess(density))
+    fit, *others = rivals.all_modes(target, density, first)
+    if fit is not first:
+        fit = _climb_and_adapt(target, density, fit)
+    for name in target.sharpenable if fit.converged else ():
+        sharper, fit = _sharpened(target, density, fit, name)
+        if sharper is not target:
+            target, density = sharper, Density(sharper)
+            fit = _climb_and_adapt(target, density, fit)
+    # Masses can only be compared under one prior and link.
+    others = [other for other in others if climb(density, other).converged]
+    return Pilot(target, density, [fit, *others])
+
+
+def checked(pilot: Pilot) -> list[str]:
+    """Refuse a posterior with no finite mode, and return a caution for each plateau near it."""
+    fit = pilot.modes[0]
     if not np.isfinite(fit.logp):
         raise DataError(
             "the log-posterior is not finite at the starting values, so some rows are impossible "
             "under the links and priors. Widen any bounded prior, and check for extreme values."
         )
-    propriety.check_finite_mode(density, fit)
-    return fit, list(propriety.plateaus(target, density, fit))
+    propriety.check_finite_mode(pilot.density, fit)
+    return list(propriety.plateaus(pilot.target, pilot.density, fit))
 
 
 def at_start(density: Density) -> Quadratic:
     """Return the curvature at the constant model, for when the search for a mode has failed."""
-    fit = replace(_guess(density), is_costly=False)
+    fit = replace(guess(density), is_costly=False)
     for _ in range(3):
         measure(density, fit, np.zeros(len(fit.x)))
     return fit
-
-
-def _scale_steps(density: Density, fit: Quadratic) -> np.ndarray:
-    """Return a step towards the marginal mode of the hyperparameters, as in MacKay (1992)."""
-    gradient, steps = density(fit.x)[1], np.zeros(len(fit.x))
-    for hyper in hypers(density):
-        slope, information = hyper.evidence(fit)
-        scoring = np.linalg.solve(
-            information + 2 * np.eye(len(slope)), gradient[hyper.places] + slope
-        )
-        # A scoring step is linear in the variance.
-        steps[hyper.places] = np.log(np.maximum(1 + 2 * scoring, 0.05)) / 2
-    return np.nan_to_num(steps)

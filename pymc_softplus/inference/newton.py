@@ -45,6 +45,12 @@ class Quadratic:
     def large(self) -> np.ndarray:
         return np.concatenate([np.empty(0, dtype=int), *map(np.ravel, self.groups)])
 
+    @property
+    def log_mass(self) -> float:
+        """Return the log of its integral, up to a constant."""
+        log_volumes = [np.linalg.slogdet(each)[1].sum() for each in (self.axes, *self.spreads)]
+        return float(self.logp + sum(log_volumes))
+
     @classmethod
     def guess(
         cls, x: np.ndarray, step: np.ndarray, dense: np.ndarray, groups: Sequence[np.ndarray]

@@ -9,15 +9,14 @@ import copy
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import integrate, interpolate, linalg, special
+from scipy import interpolate, linalg
 
+from pymc_softplus.inference.knots import DEPTH, continued, normal_quantiles
 from pymc_softplus.inference.newton import Function, Quadratic, climb
 from pymc_softplus.inference.whitening import Whitened
-from pymc_softplus.inference.wrappers import KNOT_SPACING, Bend
+from pymc_softplus.inference.wrappers import Bend
 
 _MOST_DENSE, _MOST_POINTS = 60, 16
-# The path is followed until its log-density has fallen by the first, and the map to the second sd.
-_DEPTH, _REACH = 11.0, 4.0
 
 
 def _frame(target: Whitened) -> np.ndarray:
@@ -38,34 +37,21 @@ def _frame(target: Whitened) -> np.ndarray:
     return linalg.qr(max(directions, key=departure)[:, None])[0]
 
 
-def _height(point: Quadratic) -> float:
-    return point.logp + np.linalg.slogdet(point.axes)[1]
-
-
 def _path(function: Function, start: Quadratic, step: float) -> Iterator[Quadratic]:
     """Yield approximations further and further to one side, with steps that suit the slope."""
-    last, heading, top = start, np.eye(len(start.x))[0], _height(start)
+    last, heading, top = start, np.eye(len(start.x))[0], start.log_mass
     for _ in range(_MOST_POINTS):
         point = copy.deepcopy(last)
         point.x = last.x + step * heading
-        change = _height(climb(function, point, iterations=2)) - _height(last)
-        if not abs(change) < _DEPTH / 2:
+        change = climb(function, point, iterations=2).log_mass - last.log_mass
+        if not abs(change) < DEPTH / 2:
             step /= 2
             continue
         yield point
-        last, heading, top = point, (point.x - last.x) / step, max(top, _height(point))
-        if _height(point) < top - _DEPTH:
+        last, heading, top = point, (point.x - last.x) / step, max(top, point.log_mass)
+        if point.log_mass < top - DEPTH:
             return
         step *= 1.5 if abs(change) < 1 else 1
-
-
-def _paced(places: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """Return the places at which the marginal cdf is that of a normal at each knot."""
-    fine = np.linspace(places[0], places[-1], 4000)
-    density = np.exp(interpolate.PchipInterpolator(places, heights - heights.max())(fine))
-    cdf = integrate.cumulative_trapezoid(density, initial=0)
-    knots = np.arange(-_REACH, _REACH + KNOT_SPACING / 2, KNOT_SPACING)
-    return np.interp(special.ndtr(knots), cdf / cdf[-1], fine)
 
 
 def find_bend(target: Whitened) -> Bend | None:
@@ -82,24 +68,19 @@ def find_bend(target: Whitened) -> Bend | None:
     start = Quadratic(np.zeros(size), others, [], np.eye(size - 1), [], np.zeros((0, size - 1)))
     start = climb(function, start, iterations=2)
     points = [*reversed([*_path(function, start, -0.7)]), start, *_path(function, start, 0.7)]
-    places, heights = np.array([(point.x[0], _height(point)) for point in points]).T
-    if not max(heights[0], heights[-1]) < heights.max() - _DEPTH:
+    places, heights = np.array([(point.x[0], point.log_mass) for point in points]).T
+    if not max(heights[0], heights[-1]) < heights.max() - DEPTH:
         return None
-    along = _paced(places, heights)
+    along = normal_quantiles(places, heights)
 
     def spline(values: list[np.ndarray]) -> np.ndarray:
         inside = interpolate.CubicSpline(places, values)(along)
         return np.concatenate([inside[[0] * 3], inside, inside[[-1] * 3]])
 
     # Past the last knots the first coordinate goes on in a line, and nothing else changes.
-    beyond = np.arange(1, 4)
-    ends = (
-        along[0] - (along[1] - along[0]) * beyond[::-1],
-        along[-1] + (along[-1] - along[-2]) * beyond,
-    )
     matrices, triangles = np.zeros((len(along) + 6, size, size)), [x.triangle() for x in points]
     diagonals = np.column_stack(
-        [np.r_[ends[0], along, ends[1]], np.exp(spline([np.log(np.diag(x)) for x in triangles]))]
+        [continued(along), np.exp(spline([np.log(np.diag(x)) for x in triangles]))]
     )
     matrices[:, 1:, 0] = spline([point.x[1:] for point in points])
     matrices[:, 1:, 1:] = spline([x / np.diag(x) for x in triangles]) * diagonals[:, None, 1:]

@@ -7,16 +7,14 @@ import numpy as np
 
 from pymc_softplus._progress import progress
 from pymc_softplus.errors import generator
-from pymc_softplus.inference import laplace, mode, tuning
+from pymc_softplus.inference import laplace, mode, rivals, tuning
+from pymc_softplus.inference.cushion import find_cushion
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.diagnostics import Diagnostics
 from pymc_softplus.inference.options import Options
-from pymc_softplus.inference.target import Target
+from pymc_softplus.inference.target import T
 from pymc_softplus.inference.threads import on_cores, one_blas_thread
 from pymc_softplus.inference.whitening import Whitened
-
-# Gives the (chain, draw, quantity) values by which draws of the latents are judged
-Monitor = Callable[[Mapping[str, np.ndarray]], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -29,33 +27,45 @@ class Outcome:
     attempt: tuning.Attempt | None = None
 
 
-def settle(target: Target) -> None:
-    """Let a target's default priors adapt, as they do in a fit."""
-    if target.adapts:
-        with one_blas_thread()(), np.errstate(all="ignore"), progress("Adapting the priors"):
-            mode.search(target, Density(target))
+def settle(target: T) -> T:
+    """Return a target whose default priors and sharpness have adapted, as they do in a fit."""
+    if not (target.adapts or target.sharpenable):
+        return target
+    with one_blas_thread()(), np.errstate(all="ignore"), progress("Adapting the priors"):
+        return mode.search(target).target
 
 
-def infer(target: Target, options: Options, monitor: Monitor) -> Outcome:
-    """Find the mode, and draw from the posterior or from its normal approximation."""
+def infer(
+    target: T, options: Options, monitor: Callable[[T, Mapping[str, np.ndarray]], np.ndarray]
+) -> tuple[T, Outcome]:
+    """Draw from the posterior or from its normal approximation; return the adapted target too.
+
+    ``monitor`` gives the (chain, draw, quantity) values by which draws of the latents are judged.
+    """
     rng = generator(options.random_seed)
 
     def judge(x: np.ndarray, diverging: np.ndarray) -> Diagnostics:
         with progress("Checking the chains", is_wanted=options.progressbar):
-            return Diagnostics.of(monitor(density.split(x)), diverging)
+            return Diagnostics.of(monitor(target, density.split(x)), diverging)
+
+    def log_parameters(x: np.ndarray) -> np.ndarray:
+        return target.log_parameters(density.split(x))
 
     with one_blas_thread()(), on_cores(options.cores), np.errstate(all="ignore"):
         with progress("Compiling and finding the mode", is_wanted=options.progressbar):
-            density = Density(target)
-            fit, cautions = mode.find_mode(target, density)
+            pilot = mode.search(target)
+            cautions = mode.checked(pilot)
+            target, density, fit = pilot.target, pilot.density, pilot.modes[0]
             has_mode = fit.converged and not any(latent.precision for latent in density.latents)
             at_mode = density.split(fit.x) if has_mode else None
             if options.method == "laplace":
                 x = laplace.draw(fit, rng, options.chains, options.draws)
-                return Outcome(
-                    density.split(x), at_mode, cautions or laplace.cautions(density, fit)
-                )
+                cautions = cautions or laplace.cautions(density, fit)
+                cautions += rivals.cautions(density, pilot.modes, x)
+                return target, Outcome(density.split(x), at_mode, cautions)
             fit, fence = fit if fit.converged else mode.at_start(density), target.fence
-            whitened = Whitened(density, fit, (Density(target, gap=True), fence) if fence else None)
-        attempt = tuning.sample(whitened, options, rng, judge, bool(cautions))
-    return Outcome(density.split(attempt.x), at_mode, cautions, attempt)
+            fenced = (Density(target, gap=True), fence) if fence else None
+            whitened = Whitened(density, fit, fenced, find_cushion(density, fit, log_parameters))
+        attempt = tuning.sample(whitened, options, rng, judge, log_parameters, bool(cautions))
+        cautions += rivals.cautions(density, pilot.modes, attempt.x)
+    return target, Outcome(density.split(attempt.x), at_mode, cautions, attempt)

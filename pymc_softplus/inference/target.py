@@ -1,14 +1,14 @@
 """All that inference knows of a model: a density and its latent values."""
 
 from collections.abc import Hashable, Iterator, Mapping
-from typing import Protocol
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_softplus._types import Tensor
-from pymc_softplus.model.latent import Fence, Latent, Probe
+from pymc_softplus.model.latent import Fence, Latent, Probe, Start
 
 
 class Target(Protocol):
@@ -24,7 +24,7 @@ class Target(Protocol):
     def adapts(self) -> bool: ...
 
     @property
-    def adapted(self) -> list[ArrayLike]: ...
+    def adapted(self) -> Mapping[str, np.ndarray]: ...
 
     @property
     def fence(self) -> Fence | None: ...
@@ -35,6 +35,20 @@ class Target(Protocol):
 
     def adapt(self, mode: Mapping[str, np.ndarray], axes: Mapping[str, np.ndarray]) -> bool: ...
 
-    def chunks(self, count: int) -> Iterator[dict[str, ArrayLike]]: ...
+    @property
+    def sharpenable(self) -> list[str]: ...
+
+    def gain_from_sharpening(self, name: str, mode: Mapping[str, np.ndarray]) -> float: ...
+
+    def sharper(self, name: str) -> Self: ...
+
+    def log_parameters(self, latents: Mapping[str, np.ndarray]) -> np.ndarray: ...
+
+    def starts(self) -> Iterator[Start]: ...
+
+    def chunks(self, count: int, rows: np.ndarray | None) -> Iterator[dict[str, ArrayLike]]: ...
 
     def plateaus(self, mode: Mapping[str, np.ndarray]) -> Iterator[list[Probe]]: ...
+
+
+T = TypeVar("T", bound=Target)

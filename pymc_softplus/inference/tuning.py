@@ -7,6 +7,7 @@ and thins if it mixed slowly. Nothing depends on the clock, so a seed fixes it a
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from pymc_softplus.inference import nuts
 from pymc_softplus.inference.diagnostics import ESS_PER_CHAIN, Diagnostics
 from pymc_softplus.inference.options import Options
 from pymc_softplus.inference.ridge import find_bend
+from pymc_softplus.inference.skew import LogParameters, find_skew
 from pymc_softplus.inference.threads import available_cores
 from pymc_softplus.inference.whitening import Whitened
 
@@ -25,6 +27,12 @@ _FEW, _BOLD = 10, 0.7
 _SMALLER_STEPS = [0.95, 0.99, 0.998, 0.9995, 0.9999]
 # A map along a ridge gets one attempt, if the departure that it leaves is below this.
 _STRAIGHT_ENOUGH = 20
+# A map is used if it leaves at most this share of the departure.
+_WORTH_A_MAP = 0.7
+# A short run with large steps, from which a posterior with scales is whitened if far from normal
+_REHEARSAL: dict[str, Any] = {"draws": 300, "tune": 150, "target_accept": 0.85, "max_depth": 7}
+# Up to each share of its draws that diverged: the acceptance rate to aim for
+_AFTER_REHEARSAL = [(0, 0.93), (0.02, 0.99), (1, 0.998)]
 ATTEMPTS = 6
 LONGEST = 30  # times the draws that were asked for
 # Gradients times (rows + a fixed cost) that further attempts may take, or this many first attempts
@@ -162,18 +170,50 @@ def _attempts(
     return attempts
 
 
+def _rehearsed(
+    target: Whitened, options: Options, rng: np.random.Generator
+) -> tuple[Whitened, float]:
+    """Return the whitening and the acceptance rate that a short run suggests."""
+    seed = int(rng.integers(2**62))
+    run = replace(_first_run(target, 0, options, False), **_REHEARSAL, seed=seed)
+    z, statistics = nuts.SAMPLERS[options.sampler](target, run)
+    diverged = statistics["diverging"].mean()
+    return target.refined(z), next(rate for most, rate in _AFTER_REHEARSAL if diverged <= most)
+
+
+def _unskewed(
+    target: Whitened, departure: float, log_parameters: LogParameters
+) -> tuple[Whitened, float]:
+    """Return the target without its skew and its departure from normal, if that is clearly less."""
+    if departure > _SETTINGS[0][0] and (skew := find_skew(target, log_parameters)):
+        left = nuts.departure_from_normal(unskewed := target.unskewed(skew))
+        if left < _WORTH_A_MAP * departure:
+            return unskewed, left
+    return target, departure
+
+
 def sample(
-    target: Whitened, options: Options, rng: np.random.Generator, judge: Judge, improper: bool
+    target: Whitened,
+    options: Options,
+    rng: np.random.Generator,
+    judge: Judge,
+    log_parameters: LogParameters,
+    improper: bool,
 ) -> Attempt:
     """Return the first attempt that passes, or else the one that comes nearest."""
     attempts: list[Attempt] = []
     # So few draws fail the checks however good they are.
     may_retry = not (options.is_fixed or improper or options.draws <= 1.5 * ESS_PER_CHAIN)
-    departure = nuts.departure_from_normal(target)
+    plain, plain_departure = target, nuts.departure_from_normal(target)
+    target, departure = _unskewed(plain, plain_departure, log_parameters)
+    if (departure > _SETTINGS[1][0] or target.is_cushioned) and target.scales and may_retry:
+        target, rate = _rehearsed(plain, options, rng)
+        options = replace(options, target_accept=rate)
+        target, departure = _unskewed(target, nuts.departure_from_normal(target), log_parameters)
     ways = [(target, departure, ATTEMPTS)]
     if departure > _SETTINGS[0][0] and (bend := find_bend(target)):
         left = nuts.departure_from_normal(bent := target.bent(bend))
-        if left < min(0.7 * departure, _STRAIGHT_ENOUGH):
+        if left < min(_WORTH_A_MAP * departure, _STRAIGHT_ENOUGH):
             ways.insert(0, (bent, left, 1))
     for each, departure, most in ways:
         run = _first_run(each, departure, options, improper)

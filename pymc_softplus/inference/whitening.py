@@ -11,8 +11,8 @@ do not is sampled non-centred, and the funnel between values and scale is gone e
 is exact, with its Jacobian up to a constant; only its efficiency rests on the normal approximation.
 
 More maps may wrap it. What is sampled may first pass through an affine function, learnt from
-earlier draws, and then through a bend that follows a curved ridge. At the other end, a fence may
-fold the far side of the support's edge back inside.
+earlier draws, through a bend that follows a curved ridge, and through splines that undo skew. At the other end, a cushion may
+soften a wall, and a fence may fold the far side of the support's edge back inside.
 """
 
 import copy
@@ -25,29 +25,44 @@ import numpy as np
 from pymc_softplus._kernel import Stage
 from pymc_softplus.inference import callbacks, wrappers
 from pymc_softplus.inference.arrangement import Arrangement
-from pymc_softplus.inference.coordinates import conditioned
+from pymc_softplus.inference.coordinates import Layout, conditioned
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.newton import Quadratic
-from pymc_softplus.inference.wrappers import Bend
+from pymc_softplus.inference.relearning import relearnt
+from pymc_softplus.inference.wrappers import Bend, Skew
 from pymc_softplus.model.latent import Fence
 
 Map = Callable[[Stage], Stage]
 # Coordinates, and draws of them, that a second whitening takes at most
 _REFINED, _REFINING_DRAWS = 400, 2000
+# So many of those draws are kept, for chains to start from.
+_STARTS = 100
 
 
 class Whitened:
     """A density in whitened coordinates. ``context`` is what the callbacks read."""
 
     def __init__(
-        self, density: Density, fit: Quadratic, fence: tuple[Density, Fence] | None = None
+        self,
+        density: Density,
+        fit: Quadratic,
+        fence: tuple[Density, Fence] | None = None,
+        cushion: Skew | None = None,
     ) -> None:
         self.density, self.size, arranged = density, len(fit.x), Arrangement(density, fit)
         self.dense = arranged.dense  # how many coordinates come before those of the large groups
+        self.scales = arranged.first  # how many of those are hyperparameters
+        self.starts = np.empty((0, self.size))  # earlier draws, if chains can start from some
         affine = arranged.offset, arranged.rotation, arranged.order
         maps: list[Map] = [lambda inner: wrappers.stretched(inner, *affine)]
-        if any(latent.precision for latent in density.latents):
-            maps.append(partial(conditioned, layout=arranged.layout(), groups=arranged.groups()))
+        # The numbers of the map that follows the scales, while no other map wraps that
+        self._layout = arranged.layout() if self.scales else None
+        if self._layout:
+            self._conditioned = partial(conditioned, groups=arranged.groups())
+            maps.append(partial(self._conditioned, layout=self._layout))
+        self.is_cushioned = cushion is not None
+        if cushion is not None:
+            maps.insert(0, partial(wrappers.skewed, skew=cushion))
         if fence:
             direction, softness = np.zeros(self.size), fence[1].softness
             direction[density.places[fence[1].latent]] = fence[1].direction
@@ -68,7 +83,21 @@ class Whitened:
     def _through(self, wrap: Map) -> "Whitened":
         other = copy.copy(self)
         other._use([*self._maps, wrap])
+        other._layout = None
         return other
+
+    def unskewed(self, skew: Skew) -> "Whitened":
+        """Let some directions pass through splines."""
+        return self._through(partial(wrappers.skewed, skew=skew))
+
+    def _relearnt(self, layout: Layout, z: np.ndarray) -> tuple["Whitened", np.ndarray]:
+        """Return the map with its numbers fitted to draws, and the same draws in its z."""
+        y = np.empty(z.shape)
+        self._maps[-1](callbacks.collector(y)).visit(z)
+        layout, z = relearnt(layout, y, z)
+        other = copy.copy(self)
+        other._use([*self._maps[:-1], partial(self._conditioned, layout=layout)])
+        return other, z
 
     def bent(self, bend: Bend) -> "Whitened":
         """Let the first coordinates follow a ridge."""
@@ -82,7 +111,8 @@ class Whitened:
         """
         size, z = min(self.dense, _REFINED), z.reshape(-1, self.size)
         z = z[:: -(-len(z) // _REFINING_DRAWS)]
-        gradients = np.array([self(each)[1][:size] for each in z])
+        inner, z = self._relearnt(self._layout, z) if self._layout else (self, z)
+        gradients = np.array([inner(each)[1][:size] for each in z])
         wide, steep = (_covariance(each) for each in (z[:, :size], gradients))
         root = _power(steep, 0.5)
         middle = np.linalg.solve(root, np.linalg.solve(root, _power(root @ wide @ root, 0.5)).T)
@@ -90,7 +120,10 @@ class Whitened:
         if not np.isfinite(stretch).all():
             return self
         affine = np.pad(shift, (0, self.size - size)), stretch, np.arange(self.size)
-        return self._through(lambda inner: wrappers.stretched(inner, *affine))
+        outer = inner._through(lambda stage: wrappers.stretched(stage, *affine))
+        outer.starts = z[:: -(-len(z) // _STARTS)].copy()
+        outer.starts[:, :size] = np.linalg.solve(stretch, (outer.starts[:, :size] - shift).T).T
+        return outer
 
     @property
     def addresses(self) -> tuple[int, int]:

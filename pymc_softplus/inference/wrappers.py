@@ -1,4 +1,4 @@
-"""Compiled maps of a stage's point: affine, along a ridge, and inside a fence."""
+"""Compiled maps of a stage's point: affine, against skew, along a ridge, and inside a fence."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +12,20 @@ KNOT_SPACING = 0.25
 _AFFINE = record_type("count", "shift", "stretch", "place")
 _BEND = record_type("knots", "bent", "matrices", "diagonals")
 _FENCE = record_type("gap", "gap_numbers", "direction", floats=("softness",))
-_affine_at, _bend_at, _fence_at = map(record_reader, (_AFFINE, _BEND, _FENCE))
+_SKEW = record_type("count", "dense", "knots", "readers", "offsets", "moves", "controls")
+_affine_at, _bend_at, _fence_at, _skew_at = map(record_reader, (_AFFINE, _BEND, _FENCE, _SKEW))
+
+
+class Skew(NamedTuple):
+    """A map ``z + (t(s) - s) @ moves``, where s = ``readers @ z + offsets``.
+
+    ``readers @ moves.T`` is the identity, so each s changes to its own t: a spline as in `Bend`.
+    """
+
+    readers: np.ndarray
+    offsets: np.ndarray
+    moves: np.ndarray
+    controls: np.ndarray
 
 
 class Bend(NamedTuple):
@@ -85,15 +98,59 @@ def _spline(controls: Pointer, stride: int, u: float) -> tuple[float, float, flo
 
 
 @inner
+def _piece(s: float, knots: int) -> tuple[int, float]:
+    """Return the first control point of the piece that holds s, and how many knots s is into it."""
+    place = s / KNOT_SPACING + (knots - 3) / 2
+    first = np.int64(place if place < knots - 4 else knots - 4.0) if place > 0 else np.int64(0)
+    return first, place - first  # type: ignore[return-value]
+
+
+def _skew(point: int, gradient_at: int, numbers: int, room: int) -> float:
+    at, given, gradient = _skew_at(numbers), floats(point), floats(gradient_at)
+    z, slopes = floats(room), floats(room + 8 * at.size)
+    bends = floats(room + 8 * (at.size + at.count))
+    for i in range(at.size):
+        z[i] = given[i]
+    log_jacobian = 0.0
+    for j in range(at.count):
+        reader, move = floats(at.readers + 8 * j * at.dense), floats(at.moves + 8 * j * at.dense)
+        s = floats(at.offsets)[j]
+        for i in range(at.dense):
+            s += reader[i] * given[i]
+        first, u = _piece(s, at.knots)
+        t, slopes[j], bends[j] = _spline(floats(at.controls + 8 * (j * at.knots + first)), 1, u)
+        log_jacobian += np.log(slopes[j])
+        for i in range(at.dense):
+            z[i] += move[i] * (t - s)
+    value = call_function(at.inner, (room, gradient_at, at.inner_numbers, room + at.room))
+    # A change along one reader leaves the slopes along the other moves as they are.
+    for j in range(at.count):
+        reader, move = floats(at.readers + 8 * j * at.dense), floats(at.moves + 8 * j * at.dense)
+        in_t = 0.0
+        for i in range(at.dense):
+            in_t += move[i] * gradient[i]
+        change = in_t * (slopes[j] - 1) + bends[j] / slopes[j]
+        for i in range(at.dense):
+            gradient[i] += reader[i] * change
+    return value + log_jacobian
+
+
+def skewed(stage: Stage, skew: Skew) -> Stage:
+    """Let a stage's point pass through a spline along each of some directions."""
+    count, dense = skew.readers.shape
+    sizes = {"count": count, "dense": dense, "knots": skew.controls.shape[1]}
+    arrays = {name: np.ascontiguousarray(x) for name, x in skew._asdict().items()}
+    return stage.wrapped(_skew, _SKEW, stage.size + 2 * count, **sizes, **arrays)
+
+
+@inner
 def _follow(
     at: Any, s: Pointer, z: Pointer, along: Pointer, matrix: Pointer
 ) -> tuple[float, float]:
     """Fill z, its slopes ``along`` s[0], and the matrix. Return log |J| and its slope."""
-    size, place = at.bent, s[0] / KNOT_SPACING + (at.knots - 3) / 2
-    first = (
-        np.int64(place if place < at.knots - 4 else at.knots - 4.0) if place > 0 else np.int64(0)
-    )
-    log_jacobian, rise, u = 0.0, 0.0, place - first
+    size = at.bent
+    first, u = _piece(s[0], at.knots)
+    log_jacobian, rise = 0.0, 0.0
     for i in range(size):
         for j in range(size):
             controls = floats(at.matrices + 8 * ((first * size + i) * size + j))

@@ -99,6 +99,14 @@ class Link:
         """Return this link's sharpness for the model that ``Softplus(a)`` gives."""
         return a
 
+    @staticmethod
+    def as_softplus(eta: Numeric, *sharpness: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        """Return the η and a of the `Softplus` that gives the same, and that η's slope in this.
+
+        A link that is no softplus leaves η as it is.
+        """
+        return eta, sharpness[0] if sharpness else 1.0, 1.0
+
     @classmethod
     def tangent(cls, value: TensorLike, *sharpness: TensorLike) -> tuple[Numeric, Numeric]:
         """Return the predictor at a value, and its change per unit of log(value)."""

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from pymc_softplus._kernel import (
     ScalarFunction,
+    apply,
+    log,
     on_arrays,
 )
 from pymc_softplus._types import Numeric
@@ -111,6 +113,11 @@ class SoftplusExp(Link):
     @staticmethod
     def sharpness_at(a: Numeric) -> Numeric:
         return 1 / a
+
+    @staticmethod
+    def as_softplus(eta: Numeric, *sharpness: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        (slope,) = sharpness
+        return slope * (eta - apply(log, slope)), 1 / slope, slope
 
     def natural_unit(self, value: float, spread: float) -> tuple[float, float]:
         if not is_number(self.slope):

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_softplus._kernel import Expr, exp, log, on_arrays, where
 from pymc_softplus.errors import SpecificationError
 from pymc_softplus.families.base import Bounded, Family, Parameter, Scale
-from pymc_softplus.families.sample import Estimate, Sample
+from pymc_softplus.families.sample import FAINT, Estimate, Sample
 from pymc_softplus.ops.special import log1m, sigmoid
 from pymc_softplus.response.base import Response
 from pymc_softplus.response.censoring import Marks
@@ -43,8 +43,10 @@ def corrected(
 
         return logp, sample.exposure, *marks.values(), *values, *spreads
 
+    # One late event among censored rows lets a shape run away, so each has a prior with sd 1.
+    pulls = [0.5 if k and x.domain == "positive" else FAINT for k, x in enumerate(parameters)]
     ours, naive = likelihood(response), likelihood(replace(response, view=View(response.family)))
-    best, blind = (sample.maximise(x[0], [0.0] * count, *x[1:]) for x in (ours, naive))
+    best, blind = (sample.maximise(x[0], [0.0] * count, *x[1:], pulls=pulls) for x in (ours, naive))
     steps = best - blind if np.isfinite(on_arrays(*ours, *(best - blind))).all() else best
     scales = [k for k, x in enumerate(parameters) if isinstance(x, Scale) and x.of_deviations]
     wider = np.exp(

@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
 from pymc_softplus._kernel import Expr, ScalarFunction, on_tensors, where
-from pymc_softplus._types import Tensor
+from pymc_softplus._types import Tensor, TensorLike
 from pymc_softplus.model.latent import Fence
 from pymc_softplus.model.predictor import Graph, Predictor
 
@@ -18,17 +20,28 @@ def fence_for(predictor: Predictor) -> Fence | None:
         direction @ linear.matrix.value[: linear.defaults], 1
     ):
         return None
-    return Fence(linear.raw, direction, setting.unit / np.sqrt(setting.weights.sum()))
+    # The change in η that multiplies the scale by e, which is half the unit of a softplus
+    gain = setting.unit / 2 if setting.is_softplus else setting.unit
+    return Fence(linear.raw, direction, gain / np.sqrt(setting.weights.sum()))
 
 
-def gap(least: ScalarFunction, scale: Predictor, y: Tensor, graphs: Mapping[str, Graph]) -> Tensor:
-    """Return by how much the scale's η would have to rise for every row to be possible."""
+def gap(
+    least: ScalarFunction,
+    scale: Predictor,
+    y: Tensor,
+    weights: TensorLike,
+    graphs: Mapping[str, Graph],
+) -> Tensor:
+    """Return by how much the scale's η would have to rise for every row that counts to be possible."""
     others = [graph.value for name, graph in graphs.items() if name != scale.setting.name]
 
-    def shortfall(eta: Expr, y: Expr, *rest: Expr) -> Expr:
+    def shortfall(eta: Expr, y: Expr, weight: Expr, *rest: Expr) -> Expr:
         bound = least(y, *rest[: len(others)])
         needed = scale.setting.link.link_function(bound, *rest[len(others) :])
-        return where(bound > 0, needed - eta, -1e300)
+        return where((bound > 0) & (weight > 0), needed - eta, -1e300)
 
     eta = graphs[scale.setting.name].eta
-    return on_tensors(shortfall, eta, y, *others, *scale.link.arguments({})).max()
+    gaps = on_tensors(shortfall, eta, y, weights, *others, *scale.link.arguments({}))
+    # PyTensor's maximum would give each of several tied rows the whole slope.
+    is_largest = disconnected_grad(pt.switch(gaps >= gaps.max(), 1.0, 0.0))
+    return (is_largest * gaps).sum() / is_largest.sum()

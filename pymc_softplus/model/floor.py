@@ -8,10 +8,10 @@ there. Above it the prior is untouched.
 import numpy as np
 
 from pymc_softplus._kernel import Expr, log, on_arrays, where
-from pymc_softplus._types import Tensor
 from pymc_softplus.model.inputs import Input
+from pymc_softplus.model.row_prior import RowPrior
 from pymc_softplus.model.setting import Setting
-from pymc_softplus.ops.lifting import through_links
+from pymc_softplus.model.sharpness import Arrays
 
 # The sd of a row's log scale below its floor
 _SOFTNESS = 0.5
@@ -25,28 +25,33 @@ def _depth(scale: Expr, log_floor: Expr) -> Expr:
     return where(below > 0, below, 0)
 
 
-def _log_barrier(scale: Expr, log_floor: Expr, weight: Expr) -> Expr:
-    return -0.5 * weight * (_depth(scale, log_floor) / _SOFTNESS) ** 2
-
-
-class Floor:
+class Floor(RowPrior):
     """It starts at a share of the typical scale, and is only ever lowered."""
 
     def __init__(self, setting: Setting) -> None:
         assert setting.typical is not None
-        self.name, self.typical, self.weights = setting.name, setting.typical.value, setting.weights
+        self.parameter = setting.name
+        self.name = f"{setting.name}_floor"
+        self.typical = setting.typical.value
+        self.weights = setting.weights
         start = np.full(len(self.weights), np.log(_OF_SCALE * self.typical))
-        self.log_floor = Input(f"{self.name}_log_floor", start, 0)
-        self.inputs = [self.log_floor, Input(f"{self.name}_floor_weights", self.weights, 0)]
+        self.log_floor = Input(f"{setting.name}_log_floor", start, 0)
+        self._weights = Input(f"{self.name}_weights", self.weights, 0)
 
-    def in_graph(self, scale: Tensor) -> Tensor:
-        """Return each fitted row's share of the log prior."""
-        return through_links(_log_barrier, scale, *(each.tensor for each in self.inputs))
+    @property
+    def numbers(self) -> list[Input]:
+        return [self.log_floor, self._weights]
 
-    def log_prior(self, scale: np.ndarray, part: slice) -> np.ndarray:
-        """Return the log prior of (draw, row) scales in some of the rows."""
-        log_floor = self.log_floor.value[part]
-        return on_arrays(_log_barrier, scale, log_floor, self.weights[part]).sum(axis=-1)
+    @property
+    def adapted(self) -> dict[str, np.ndarray]:
+        return {self.log_floor.name: self.log_floor.value}
+
+    def restore(self, adapted: Arrays) -> None:
+        self.log_floor.value = adapted[self.log_floor.name]
+
+    def log_density(self, *given: Expr) -> Expr:
+        scale, log_floor, weight = given
+        return -0.5 * weight * (_depth(scale, log_floor) / _SOFTNESS) ** 2
 
     def _pressure(self, scale: np.ndarray) -> np.ndarray:
         """Return the slope of each row's log prior in its log scale."""

@@ -1,6 +1,7 @@
 """What inference is told about a model's free variables."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,14 @@ class Probe:
     values: np.ndarray
     held: np.ndarray
     description: str
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where else to search for a mode: from a fit of some rows, or with some values changed."""
+
+    rows: np.ndarray | None = None
+    values: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from pymc_softplus._compat.pymc import (
     register_logcdf,
     register_logp,
 )
-from pymc_softplus._kernel import Expr, HostFunction
+from pymc_softplus._kernel import Expr, HostFunction, where
 from pymc_softplus._types import Tensor
 from pymc_softplus.errors import warn
 from pymc_softplus.ops.lifting import through_links
@@ -67,7 +67,11 @@ def _logp(
 ) -> Tensor:
     def log_likelihood(y: Expr, *given: Expr) -> Expr:
         parameters, marks = op.takes.split(given)
-        return op.takes.response.logp(marks | {RESPONSE: y}, parameters) * marks.get("weights", 1)
+        value = op.takes.response.logp(marks | {RESPONSE: y}, parameters)
+        if "weights" not in marks:
+            return value
+        # A row that a refit leaves out may be impossible.
+        return where(marks["weights"] > 0, value * marks["weights"], 0)
 
     if "weights" in op.takes.marks and is_computing_log_likelihood():
         warn(

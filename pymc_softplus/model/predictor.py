@@ -8,25 +8,34 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_softplus._kernel import on_arrays, on_tensors
-from pymc_softplus._types import Numeric, Tensor
+from pymc_softplus._kernel import on_tensors
+from pymc_softplus._types import Numeric, Part, Tensor
 from pymc_softplus.model.coefficients import Coefficients
 from pymc_softplus.model.covariance import Covariance
 from pymc_softplus.model.inputs import Input, add_inputs
 from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.setting import Setting
-from pymc_softplus.model.sharpness import Arrays, EstimatedLink, GivenLink, link_arguments
+from pymc_softplus.model.sharpness import Arrays, EstimatedLink, GivenLink, Linked, link_arguments
 from pymc_softplus.model.shrinkage import Shrinkage
+from pymc_softplus.model.sparse import Sparse
 from pymc_softplus.terms.base import Penalised, Unseen
 from pymc_softplus.terms.design import TermRows
 
+# Each term's view of some rows, by the term's name
+RowInputs = Mapping[str, list[Input]]
+
 
 class Graph(NamedTuple):
-    """A predictor in a model: the parameter and its η, and the parameter in the fitted rows."""
+    """A predictor in a model: the parameter and its η, and both in all or some fitted rows."""
 
     value: Tensor
     eta: Tensor
-    as_fitted: Tensor
+    as_fitted: Linked
+    in_rows: Callable[[RowInputs], Linked]
+
+
+def _tensors(inputs: RowInputs) -> dict[str, list[Tensor]]:
+    return {name: [x.tensor for x in each] for name, each in inputs.items()}
 
 
 def _shrinkage(setting: Setting, term: Penalised, rows: TermRows) -> Shrinkage:
@@ -79,6 +88,16 @@ class Predictor:
             for term in self.design.penalised
         }
 
+    def inputs_in(self, rows: np.ndarray, prefix: str) -> dict[str, list[Input]]:
+        """Return each term's view of some fitted rows, as inputs that every chunk has whole."""
+        whole = dict(self._by_row)
+        if not self.setting.is_held:
+            whole[self.design.linear.name] = [self.linear.matrix]
+        return {
+            term: [Input(f"{prefix}_{x.name}", x.take(rows)) for x in each]
+            for term, each in whole.items()
+        }
+
     @property
     def inputs(self) -> list[Input]:
         fixed = [each for part in self.parts for each in part.inputs]
@@ -125,25 +144,43 @@ class Predictor:
         variables = self.linear.add_variables() | self.link.add_variables()
         for each, level in self._with_levels(variables):
             variables |= each.add_variables(None if level is None else level[0])
-        rows = {name: [x.tensor for x in each] for name, each in self._by_row.items()}
-        if not is_held:
-            values = self.linear.values(variables, pt)
-            coefficients = {self.design.linear.name: values} | {
-                each.term.name: each.term.expand(variables[each.raw], each.form.tensor)
-                for each in self.shrunk
-            }
-            eta = self._eta(coefficients, rows)
-            value = self.link.respond(eta, self.link.level(values[0], coefficients, pt), variables)
-            return Graph(value, eta, value)
+        return self._held_graph(variables, guard) if is_held else self._sampled_graph(variables)
+
+    def _sampled_graph(self, variables: Mapping[str, Tensor]) -> Graph:
+        values = self.linear.values(variables, pt)
+        coefficients = {self.design.linear.name: values} | {
+            each.term.name: each.term.expand(variables[each.raw], each.form.tensor)
+            for each in self.shrunk
+        }
+        level = self.link.level(values[0], coefficients, pt)
+
+        def in_rows(inputs: RowInputs) -> Linked:
+            return self.link.respond(self._eta(coefficients, _tensors(inputs)), level, variables)
+
+        eta = self._eta(coefficients, _tensors(self._by_row), self.linear.sparse)
+        linked = self.link.respond(eta, level, variables)
+        return Graph(linked.value, eta, linked, in_rows)
+
+    def _held_graph(
+        self, variables: Mapping[str, Tensor], guard: Callable[[Tensor], Tensor]
+    ) -> Graph:
         recorded = self._record(variables)
-        recorded[self.design.linear.name] = guard(recorded[self.design.linear.name])
-        fitted = {name: [pt.constant(x.value) for x in each] for name, each in self._by_row.items()}
-        eta, respond = self._eta(recorded, rows), self.setting.link.response_function
-        value, as_fitted = (
-            on_tensors(respond, each, *self.link.arguments(recorded))
-            for each in (eta, self._eta(recorded, fitted))
-        )
-        return Graph(value, eta, as_fitted)
+        sharpness = self.link.arguments(recorded)
+        gain = self.link.gain(recorded, self._mean_row, pt)
+
+        def in_rows(inputs: RowInputs) -> Linked:
+            """Use constants, which stay as they are when the user sets new rows."""
+            rows = {name: [pt.constant(x.value) for x in each] for name, each in inputs.items()}
+            return self.link.linked(self._eta(recorded, rows), sharpness, gain)
+
+        linear = self.design.linear.name
+        eta = self._eta(recorded | {linear: guard(recorded[linear])}, _tensors(self._by_row))
+        value = on_tensors(self.setting.link.response_function, eta, *sharpness)
+        return Graph(value, eta, in_rows(self._by_row), in_rows)
+
+    @property
+    def _mean_row(self) -> np.ndarray:
+        return self.linear.mean[: self.design.linear.width]
 
     def _record(self, variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
         dims, recorded = {variable.name: variable.dims for variable in self.design.variables}, {}
@@ -152,13 +189,18 @@ class Predictor:
             recorded[name] = pm.Deterministic(name, value, dims=tuple(dims.get(name, ())) or None)
         return recorded
 
-    def _eta(self, coefficients: Mapping[str, Tensor], rows: Mapping[str, list[Tensor]]) -> Tensor:
+    def _eta(
+        self,
+        coefficients: Mapping[str, Tensor],
+        rows: Mapping[str, list[Tensor]],
+        sparse: Sparse | None = None,
+    ) -> Tensor:
         if self.is_scalar:
             name = self.design.linear.name
             return (coefficients[name] * rows[name][0]).sum()
         first, *others = (
-            self.linear.sparse.eta(coefficients[term.name])
-            if self.linear.sparse and term is self.design.linear
+            sparse.eta(coefficients[term.name])
+            if sparse and term is self.design.linear
             else term.eta(coefficients[term.name], type(self.rows[term.name])(*rows[term.name]))
             for term in self.design.terms
         )
@@ -183,7 +225,7 @@ class Predictor:
     def unreport(self, reported: Arrays) -> dict[str, np.ndarray]:
         """Undo `report`."""
         linear = self.design.linear
-        sampled, own = self.link.unreport(reported, self.linear.mean[: linear.width])
+        sampled, own = self.link.unreport(reported, self._mean_row)
         variables, coefficients = dict(own), [sampled[linear.name]]
         for each in self.shrunk:
             found, trend = each.unreport(sampled)
@@ -198,12 +240,42 @@ class Predictor:
             k: v for each, x in pairs for k, v in each.as_sampled(variables, x).items()
         }
 
-    def eta(self, reported: Arrays, part: slice = slice(None)) -> np.ndarray:
+    def eta(self, reported: Arrays, part: Part = slice(None)) -> np.ndarray:
         """Return the (draw, row) predictor in some of the fitted rows."""
         return self.design.predict(reported, self.rows, part, Unseen())
 
+    def linked(self, reported: Arrays, part: Part = slice(None)) -> Linked:
+        """Return the (draw, row) parameter in some of the fitted rows, with its η."""
+        sharpness = link_arguments(self.setting.name, self.setting.link, reported)
+        gain = np.reshape(self.link.gain(reported, self._mean_row, np), (-1, 1))
+        return self.link.linked(self.eta(reported, part), sharpness, gain)
+
     def value(self, reported: Arrays, part: slice = slice(None)) -> np.ndarray:
-        """Return the (draw, row) parameter in some of the fitted rows."""
-        link = self.setting.link
-        sharpness = link_arguments(self.setting.name, link, reported)
-        return on_arrays(link.response_function, self.eta(reported, part), *sharpness)
+        """Return the parameter alone."""
+        return self.linked(reported, part).value
+
+    @property
+    def wiggly(self) -> list[Shrinkage]:
+        """Return the smooths and surfaces."""
+        return [each for each in self.shrunk if not each.is_grouped]
+
+    @property
+    def population_size(self) -> int:
+        """Return how many `population_columns` there are."""
+        return self.linear.defaults + sum(each.size for each in self.wiggly)
+
+    def population_columns(self, rows: np.ndarray) -> np.ndarray:
+        """Return what each latent value adds to η in some rows, but for groups and own priors."""
+        linear = self.linear.matrix.take(rows)[: self.linear.defaults]
+        smooth = [x.columns(x.term.take(self.rows[x.term.name], rows)) for x in self.wiggly]
+        return np.vstack([linear, *smooth]) if smooth else linear
+
+    def wiggle_precision(self, variables: Arrays) -> np.ndarray:
+        """Return the precision that the smooths' scales give each of those values, in one draw."""
+        penalised = [each.precision(variables) for each in self.wiggly]
+        return np.concatenate([np.zeros(self.linear.defaults), *penalised])
+
+    def group_sd(self, variables: Arrays) -> float:
+        """Return the root mean square that the groups' scales give η, in one draw."""
+        scales = [x.scales.values(variables, np) for x in self.shrunk if x.is_grouped]
+        return self.setting.unit * float(np.sqrt(sum(np.sum(x**2) for x in scales)))

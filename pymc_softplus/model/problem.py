@@ -1,7 +1,6 @@
 """A specification and a table, turned into a PyMC model."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -12,74 +11,137 @@ from pymc.pytensorf import normalize_rng_param
 
 from pymc_softplus._compat.pymc import observe_exactly
 from pymc_softplus._compat.pytensor import draw_with_rng
+from pymc_softplus._kernel import on_arrays
 from pymc_softplus._types import Table, Tensor
 from pymc_softplus.errors import hold_warnings
-from pymc_softplus.families.base import Scale
-from pymc_softplus.model import adaptation, edge, plateaus
+from pymc_softplus.families.base import Scale, Walled
+from pymc_softplus.families.information import information_on
+from pymc_softplus.model import adaptation, edge, jeffreys, plateaus, sharpening, starts
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.fingerprint import FINGERPRINT, add_fingerprint, fingerprint
 from pymc_softplus.model.floor import Floor
 from pymc_softplus.model.inputs import Input, add_inputs
-from pymc_softplus.model.latent import Fence, Latent, Probe
+from pymc_softplus.model.jeffreys import JeffreysFactor
+from pymc_softplus.model.latent import Fence, Latent, Probe, Start
 from pymc_softplus.model.observed import ResponseRV, Signature
 from pymc_softplus.model.predictor import Predictor
 from pymc_softplus.model.replay import coordinate, remember
+from pymc_softplus.model.row_prior import RowPrior
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.setting import Setting
 from pymc_softplus.model.sharpness import Arrays
 from pymc_softplus.model.specification import Specification
+from pymc_softplus.model.wall import WallPrior
+from pymc_softplus.ops.special import log_softplus
 from pymc_softplus.response.censoring import RESPONSE
+from pymc_softplus.response.trials import TRIALS
 
 # A constant scale needs a floor only if the mean leaves fewer rows than this to estimate it.
 _SPARE_ROWS = 5
+# With fewer uncensored rows than this, a shape can run away. Its prior then has this sd, in units.
+_FEWEST_EVENTS, _UNSEEN_SHAPE_SD = 3, 0.6
 
 
 class Problem:
     """A regression on its rows: its inputs, its free variables and its PyMC model.
 
-    ``counts`` says how often each row enters the likelihood, if not as its weight says.
+    ``counts`` says how often each row enters the likelihood, if not as its weight says. The prior
+    is that of all rows either way. With ``adapted``, it is settled and needs no pilot estimate.
     """
 
-    def __init__(self, binding: Binding, rows: Rows, is_held: bool = False) -> None:
+    def __init__(
+        self,
+        binding: Binding,
+        rows: Rows,
+        is_held: bool = False,
+        adapted: Arrays | None = None,
+        counts: np.ndarray | None = None,
+    ) -> None:
         self.binding, self.rows, self.is_held, self.family = binding, rows, is_held, binding.family
-        self.counts, self.predictors = rows.weights, {}
+        self.counts = counts
+        self.predictors: dict[str, Predictor] = {}
         for name, design in binding.designs.items():
             given = binding.links[name], binding.typical[name], binding.specification.priors[name]
-            setting = Setting(name, design, rows.weights, *given, is_held)
+            setting = Setting(
+                name, design, rows.weights, *given, is_held, has_jeffreys=binding.has_jeffreys
+            )
             self.predictors[name] = Predictor(setting, rows.terms[name])
         self.main = next(iter(self.predictors.values()))
         self._scales = [each for each in self.family.parameters if isinstance(each, Scale)]
-        self.floors, self._is_settled = dict(self._floors()), False
+        self._narrow_unseen_shapes()
+        self.floors = dict(self._floors())
+        self.factors = list(self._factors())
+        self.walls = list(self._walls())
+        self.row_priors: list[RowPrior] = [*self.factors, *self.floors.values(), *self.walls]
+        self.is_settled = adapted is not None
+        if adapted is not None:
+            self._restore(adapted)
 
     @classmethod
     def of(cls, specification: Specification, data: Table) -> Self:
         return cls(*Binding.learn(specification, data))
 
+    def _variant(self, is_held: bool = False, counts: np.ndarray | None = None) -> "Problem":
+        with hold_warnings():  # this one has given them
+            return Problem(self.binding, self.rows, is_held, self.adapted, counts)
+
     def held(self) -> "Problem":
         """Return the same posterior in the form that users hold."""
-        with hold_warnings():  # this one has given them
-            held = Problem(self.binding, self.rows, is_held=True)
-        held.adapted = self.adapted
-        return held
+        return self._variant(is_held=True)
+
+    def prior_alone(self) -> "Problem":
+        """Return the problem whose posterior is this one's prior."""
+        return self._variant(counts=np.zeros(len(self.rows)))
 
     @property
-    def _adaptable(self) -> list[Input]:
-        floors = [floor.log_floor for floor in self.floors.values()]
-        return [each.setting.prior_sd for each in self.predictors.values()] + floors
+    def adapted(self) -> Arrays:
+        """Return what the default priors took from a pilot estimate, by name."""
+        sds = [each.setting.prior_sd for each in self.predictors.values()]
+        found = {sd.name: np.asarray(sd.value) for sd in sds}
+        return found | {k: v for prior in self.row_priors for k, v in prior.adapted.items()}
 
-    @property
-    def adapted(self) -> list[ArrayLike]:
-        """Return what the default priors took from a pilot estimate."""
-        return [each.value for each in self._adaptable]
-
-    @adapted.setter
-    def adapted(self, values: list[ArrayLike]) -> None:
-        for each, value in zip(self._adaptable, values, strict=True):
-            each.value = value
-        self._is_settled = True
+    def _restore(self, adapted: Arrays) -> None:
+        for sd in (each.setting.prior_sd for each in self.predictors.values()):
+            sd.value = float(adapted[sd.name])
+        for prior in self.row_priors:
+            prior.restore(adapted)
 
     def __len__(self) -> int:
-        return int(np.count_nonzero(self.counts))
+        return len(self.rows)
+
+    @property
+    def _has_likelihood(self) -> bool:
+        return self.counts is None or bool(self.counts.any())
+
+    def _narrow_unseen_shapes(self) -> None:
+        """Hold a shape near its typical value if nearly all rows are censored."""
+        view, rows = self.binding.response.view, self.rows
+        if self.binding.has_jeffreys and view.censoring and view.censoring.is_one_sided:
+            if rows.weights @ ~view.is_censored(rows.marks) < _FEWEST_EVENTS:
+                for parameter in self.family.parameters[1:]:
+                    if parameter.domain == "positive":
+                        self.predictors[parameter.name].setting.prior_sd.value = _UNSEEN_SHAPE_SD
+
+    def _factors(self) -> Iterator[JeffreysFactor]:
+        rows = self.rows
+        for parameter in self.family.parameters:
+            predictor = self.predictors[parameter.name]
+            information = information_on(parameter, self.family, self.binding.typical)
+            if jeffreys.is_needed(predictor, information):
+                sizes = rows.marks.get(TRIALS, rows.exposure) if predictor is self.main else 1.0
+                yield JeffreysFactor(predictor, information, sizes + np.zeros(len(rows)))
+
+    def _walls(self) -> Iterator[WallPrior]:
+        for parameter in self.family.parameters if self.binding.has_jeffreys else ():
+            predictor = self.predictors[parameter.name]
+            wall = (
+                parameter.wall(self.rows.y, self.rows.weights)
+                if isinstance(parameter, Walled)
+                else None
+            )
+            is_in_reach = wall and predictor.setting.link.bounds[0] < wall.at
+            if wall and is_in_reach and predictor.linear.has_default_prior:
+                yield WallPrior(predictor, wall)
 
     def _floors(self) -> Iterator[tuple[str, Floor]]:
         size = sum(len(latent.start) for latent in self.main.latents())
@@ -94,19 +156,58 @@ class Problem:
     def adapts(self) -> bool:
         """Tell whether its default priors depend on a pilot estimate."""
         widens = any(map(adaptation.may_widen, self.predictors.values()))
-        return (widens or bool(self.floors)) and not self._is_settled
+        return (widens or bool(self.row_priors)) and not self.is_settled
 
     def adapt(self, mode: Arrays, axes: Arrays) -> bool:
         """Adjust the default priors to a normal approximation; say whether the mode will move."""
         widenable = filter(adaptation.may_widen, self.predictors.values())
         moved = [adaptation.widen(predictor, mode) for predictor in widenable]
+        moved += [factor.adapt(mode) for factor in self.factors]
         for name, floor in self.floors.items():
             moved.append(adaptation.lower(floor, self.predictors[name], self.main, mode, axes))
         return any(moved)
 
+    @property
+    def sharpenable(self) -> list[str]:
+        """Return the parameters whose "auto" sharpness the data may still raise."""
+        if self.is_settled or not self.binding.has_jeffreys:
+            return []
+        links = self.binding.specification.links
+        return [
+            k for k, x in self.predictors.items() if links[k].is_auto and x.design.linear.factors
+        ]
+
+    def gain_from_sharpening(self, name: str, mode: Arrays) -> float:
+        """Return the slope of the log-likelihood in the log of a parameter's sharpness."""
+        return sharpening.slope(self.binding, self.rows, self.predictors, name, mode)
+
+    def sharper(self, name: str) -> "Problem":
+        """Return the same model with a sharper link, and its priors as they have adapted so far."""
+        with hold_warnings():  # this one has given them
+            other = Problem(sharpening.sharper(self.binding, name), self.rows)
+        other._restore(self.adapted)
+        return other
+
+    def log_parameters(self, latents: Arrays) -> np.ndarray:
+        """Return the (point, row) logarithms or log odds of all parameters that have them."""
+        found = [np.zeros((len(next(iter(latents.values()))), 1))]
+        for each in self.predictors.values():
+            if each.setting.link.image != "real":
+                linked = each.linked(each.report(each.constrain(latents)))
+                is_softplus = each.setting.is_softplus
+                found.append(
+                    on_arrays(log_softplus, linked.eta, linked.a) if is_softplus else linked.eta
+                )
+        return np.hstack(found)
+
+    def starts(self) -> Iterator[Start]:
+        """Yield other places from which to search for a mode."""
+        if self._has_likelihood and self.binding.has_jeffreys:
+            yield from starts.starts(self.family, self.predictors, self.rows)
+
     def _fenced(self) -> tuple[Scale, Fence] | None:
         unbounded = any(link.image == "real" for link in self.binding.links.values())
-        for parameter in self._scales:
+        for parameter in self._scales if self._has_likelihood else ():
             # A censored row may be possible although the value that stands for it is not.
             if parameter.least and unbounded and not self.binding.response.view.censoring:
                 fence = edge.fence_for(self.predictors[parameter.name])
@@ -121,28 +222,31 @@ class Problem:
     def _observations(self, rows: Rows) -> list[Input]:
         spec, y = self.binding.specification, rows.y
         marks = {**rows.marks, RESPONSE: y.astype(self.family.values.dtype)}
-        marks |= {"weights": rows.weights} if spec.weights else {}
+        if spec.weights or self.counts is not None:
+            marks["weights"] = rows.weights if self.counts is None else self.counts
         marks |= {"exposure": rows.exposure} if spec.exposure else {}
         return [Input(name, x, 0 if x.ndim else None) for name, x in marks.items()]
 
     @property
     def _inputs(self) -> list[Input]:
-        parts: list[Predictor | Floor] = [*self.predictors.values(), *self.floors.values()]
-        observations = self._observations(replace(self.rows, weights=self.counts))
-        return observations + [x for part in parts for x in part.inputs]
+        parts: list[Predictor | RowPrior] = [*self.predictors.values(), *self.row_priors]
+        return self._observations(self.rows) + [x for part in parts for x in part.inputs]
 
-    def chunks(self, count: int) -> Iterator[dict[str, ArrayLike]]:
-        """Yield the inputs for ``count`` disjoint sets of rows that together hold them all."""
+    def chunks(self, count: int, rows: np.ndarray | None = None) -> Iterator[dict[str, ArrayLike]]:
+        """Yield the inputs for ``count`` disjoint sets that together hold some rows, or all."""
         inputs, order = self._inputs, self.binding.response.order(self.rows.marks)
-        for rows in np.array_split(order[self.counts[order] > 0], count):
-            yield {each.name: each.take(rows) for each in inputs}
+        order = order if rows is None else order[np.isin(order, rows)]
+        for chunk in np.array_split(order, count):
+            yield {each.name: each.take(chunk) for each in inputs}
 
     @property
     def structure(self) -> Hashable:
         """Return a key that is equal for problems whose log-densities have the same graph."""
         observed = tuple((each.name, each.row_axis) for each in self._observations(self.rows))
         predictors = tuple(each.structure for each in self.predictors.values())
-        return self.binding.response.view.structure, observed, predictors, tuple(self.floors)
+        priors = tuple(each.structure for each in self.row_priors)
+        likelihood = self._has_likelihood and (self.binding.response.view.structure, observed)
+        return likelihood, predictors, priors
 
     @property
     def latents(self) -> list[Latent]:
@@ -180,13 +284,16 @@ class Problem:
             marks = {each.name: each.tensor for each in observations}
             guard = [add_fingerprint(FINGERPRINT, self._learnt)] if self.is_held else []
             graphs = {name: each.build(*guard) for name, each in self.predictors.items()}
-            for name, floor in self.floors.items():
-                add_inputs([] if self.is_held else floor.inputs)
-                pm.Potential(f"{name}_floor", floor.in_graph(graphs[name].as_fitted))
+            for prior in self.row_priors:
+                add_inputs([] if self.is_held else prior.inputs)
+                pm.Potential(prior.name, prior.in_graph(graphs[prior.parameter]))
+            if not self._has_likelihood:
+                return model, None
             y, gap = marks.pop(RESPONSE), None
             if (fenced := self._fenced()) and fenced[0].least and not self.is_held:
                 scale = self.predictors[fenced[0].name]
-                gap = edge.gap(fenced[0].least, scale, y - response.origin(marks), graphs)
+                excess, weights = y - response.origin(marks), marks.get("weights", 1.0)
+                gap = edge.gap(fenced[0].least, scale, excess, weights, graphs)
             parameters = [graph.value for graph in graphs.values()]
             if "exposure" in marks:
                 parameters[0] = parameters[0] * marks.pop("exposure")

@@ -16,6 +16,7 @@ from pymc_softplus.model.sharpness import Arrays
 from pymc_softplus.terms.base import Penalised
 
 SCALE_DF = 3
+_HARMLESS = 0.25
 
 
 class Scales:
@@ -91,9 +92,13 @@ class Scales:
             found[self.name] = (whole + np.log(2)).sum(axis=-1)
         return found
 
-    def conflicts(self, variables: Arrays) -> Iterator[tuple[str, float]]:
+    def conflicts(self, variables: Arrays, is_smooth: bool) -> Iterator[tuple[str, float]]:
         """Yield each scale that lies far out in its default prior, with its size."""
         far = self.setting.prior_sd.value * stats.t.isf(0.005, SCALE_DF)
         for k, unit in enumerate(self.units[~self.is_own]):
-            if (size := np.median(variables[self.name][..., k])) > far:
+            draws = variables[self.name][..., k]
+            # The tail moves a log scale by at most the degrees of freedom times its variance. A
+            # smooth that follows quick wiggles needs a large scale, and little rests on its value.
+            is_harmless = is_smooth and SCALE_DF * np.log(draws).var() < _HARMLESS
+            if (size := np.median(draws)) > far and not is_harmless:
                 yield self.labels[k], float(size * unit)

@@ -30,6 +30,7 @@ class Setting:
     priors: TermPriors
     is_held: bool = True  # whether the user holds the model, and samples it as it stands
     is_block: bool = False  # whether the response is out of sight
+    has_jeffreys: bool = True  # false under the default priors of formats 1 and 2
 
     def __post_init__(self) -> None:
         terms = self.design.penalised
@@ -86,6 +87,16 @@ class Setting:
     def is_additive(self) -> bool:
         """Tell whether the predictor is on the parameter's own scale, and not a logarithmic one."""
         return self.sampled_link.is_additive
+
+    @property
+    def is_softplus(self) -> bool:
+        """Tell whether the link is a softplus, in either of its forms."""
+        return self.link.is_additive and self.link.image == "positive"
+
+    @property
+    def is_bounded(self) -> bool:
+        """Tell whether the link has two finite ends."""
+        return bool(np.isfinite(self.link.bounds).all())
 
     @cached_property
     def prior_sd(self) -> Input:

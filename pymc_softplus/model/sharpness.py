@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
 
-from pymc_softplus._kernel import on_arrays, on_tensors
+from pymc_softplus._kernel import apply
 from pymc_softplus._types import Numeric, Tensor
 from pymc_softplus.errors import is_number
 from pymc_softplus.links import Link, Softplus
@@ -22,6 +23,19 @@ LOG_SHARPNESS_SD = 2.0
 # More groups fix the intercept, and their mean would tie together what is sampled as independent.
 _FEW_GROUPS = 100
 Arrays = Mapping[str, np.ndarray]
+
+
+class Linked(NamedTuple):
+    """A parameter in some rows, and the η that gives it.
+
+    Either form of the softplus is given as ``softplus(eta, a)``, and ``gain`` is the slope of that
+    η in the sampled predictor. Under other links both numbers are 1.
+    """
+
+    value: Numeric
+    eta: Numeric
+    a: Numeric
+    gain: Numeric
 
 
 def sharpness_entries(parameter: str, link: Link) -> list[Entry]:
@@ -72,9 +86,20 @@ class GivenLink:
         """Return where the link is anchored, given the linear terms at their mean."""
         return linear
 
-    def respond(self, eta: Tensor, level: Tensor, variables: Mapping[str, Tensor]) -> Tensor:
+    def respond(self, eta: Tensor, level: Tensor, variables: Mapping[str, Tensor]) -> Linked:
         """Return the parameter, given the sampled predictor and its level."""
-        return on_tensors(self.setting.link.response_function, eta, *self.arguments({}))
+        return self.linked(eta, self.arguments({}), 1.0)
+
+    def linked(self, eta: Numeric, sharpness: list[Numeric], gain: Numeric) -> Linked:
+        """Return the parameter, given the predictor on the link's scale and its `gain`."""
+        link = self.setting.link
+        value = apply(link.response_function, eta, *sharpness)
+        eta, a, slope = link.as_softplus(eta, *sharpness)
+        return Linked(value, eta, a, gain * slope)
+
+    def gain(self, reported: Mapping[str, Numeric], mean: np.ndarray, xp: ModuleType) -> Numeric:
+        """Return the slope of the link's η in the sampled one. ``mean`` is the mean row."""
+        return 1.0
 
     def unreport(self, reported: Arrays, mean: np.ndarray) -> tuple[Arrays, Arrays]:
         """Undo `report`: return the terms' variables on the sampled scale, and its own."""
@@ -144,18 +169,31 @@ class EstimatedLink(GivenLink):
         link, linear = self.setting.link, self.setting.design.linear
         (entry,) = sharpness_entries(self.setting.name, link)
         sharpness = reported[entry.variable]
-        at_level = self.level(reported[linear.name] @ mean, reported, np)
-        value = on_arrays(link.response_function, at_level, sharpness)
-        gain = link.tangent(value, sharpness)[1]
+        at_level, value, gain = self._anchor(reported, mean, np)
         sampled = self._times(reported, 1 / gain)
         sampled[linear.name][..., 0] += np.log(value) - at_level / gain
         return sampled, {self.name: np.log(link.sharpness_at(sharpness) * self.typical.value)}
 
-    def respond(self, eta: Tensor, level: Tensor, variables: Mapping[str, Tensor]) -> Tensor:
+    def respond(self, eta: Tensor, level: Tensor, variables: Mapping[str, Tensor]) -> Linked:
         # Both forms are one model, so both are sampled as a softplus.
         a = pt.exp(variables[self.name]) / self.typical.tensor
         at_level, gain = Softplus.tangent(pt.exp(level), a)
-        return Softplus(a).response(at_level + gain * (eta - level))
+        eta = at_level + gain * (eta - level)
+        return Linked(Softplus(a).response(eta), eta, a, gain)
+
+    def _anchor(
+        self, reported: Mapping[str, Numeric], mean: np.ndarray, xp: ModuleType
+    ) -> tuple[Numeric, Numeric, Numeric]:
+        """Return the link's η at the level, the parameter there, and the gain."""
+        link, linear = self.setting.link, self.setting.design.linear
+        (entry,) = sharpness_entries(self.setting.name, link)
+        sharpness = reported[entry.variable]
+        at_level = self.level(reported[linear.name] @ mean, reported, xp)
+        value = apply(link.response_function, at_level, sharpness)
+        return at_level, value, link.tangent(value, sharpness)[1]
+
+    def gain(self, reported: Mapping[str, Numeric], mean: np.ndarray, xp: ModuleType) -> Numeric:
+        return self._anchor(reported, mean, xp)[2]
 
     def report(
         self,

@@ -39,12 +39,15 @@ class Shrinkage:
     def structure(self) -> Hashable:
         return type(self.term), self.scales.structure
 
+    @property
+    def is_grouped(self) -> bool:
+        return self.penalty.rows_each > 0
+
     def _values_latent(self, hyper: list[Latent], loadings: np.ndarray | None) -> Latent:
         scales, size = self.scales, self.size
         names, offsets = tuple(x.name for x in hyper), np.log(scales.factors.value)
         precision = Precision(names, scales.order.value, offsets, loadings)
         start, step, labels = np.zeros(size), np.ones(size), [self.term.label] * size
-        is_grouped = self.penalty.rows_each > 0
         return Latent(
             self.raw,
             self.setting.name,
@@ -52,7 +55,7 @@ class Shrinkage:
             step,
             labels,
             precision=precision,
-            is_grouped=is_grouped,
+            is_grouped=self.is_grouped,
         )
 
     def latents(self) -> Iterator[Latent]:
@@ -67,6 +70,14 @@ class Shrinkage:
         if self.loadings is None:
             return scales[0] if xp is pt else scales
         return (scales[..., None, :] ** -2 * self.loadings.as_for(xp)).sum(axis=-1) ** -0.5
+
+    def precision(self, variables: Arrays) -> np.ndarray:
+        """Return each latent value's prior precision, given one draw of the scales."""
+        return np.broadcast_to(self._sd(variables, np)[0] ** -2.0, self.size)
+
+    def columns(self, rows: tuple) -> np.ndarray:
+        """Return what each latent value adds to η in some rows."""
+        return self.term.eta(self.term.expand(np.eye(self.size), self.form.value), rows)
 
     def add_variables(self, level: Tensor | None) -> dict[str, Tensor]:
         """Add its free variables to the current model, as offsets from ``level`` if given."""

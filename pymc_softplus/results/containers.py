@@ -9,8 +9,9 @@ from pymc_softplus._compat import arviz
 from pymc_softplus._types import Container, Level, Seed
 from pymc_softplus.errors import SpecificationError, generator, warn
 from pymc_softplus.formula.weights import repeated
-from pymc_softplus.model.prior_draws import draw_prior, log_priors
-from pymc_softplus.results.draws import Draws
+from pymc_softplus.inference.options import Options
+from pymc_softplus.model.prior_draws import log_priors
+from pymc_softplus.results.inferring import prior_draws
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.predictions import log_likelihood, predictive, row_labels
 from pymc_softplus.terms.base import Unseen
@@ -91,7 +92,7 @@ def whole_inference_data(posterior: Posterior, random_seed: Seed) -> Container:
     logs = log_priors(problem, posterior.pooled) or {"flat": np.zeros(np.prod(shape))}
     found["log_prior"] = _sampled(posterior, {name: x.reshape(shape) for name, x in logs.items()})
     try:
-        draws = Draws.of_prior(draw_prior(problem, rng, shape[0] * shape[1]), shape[0])
+        draws = prior_draws(problem, Options("prior", shape[1], shape[0], rng, progressbar=False))
     except SpecificationError as error:
         warn(f"the groups prior and prior_predictive are left out: {error}")
         return arviz.inference_data(found)

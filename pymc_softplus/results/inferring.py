@@ -1,13 +1,14 @@
 """Run inference on a problem, and keep what a fit needs of it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_softplus.errors import generator
 from pymc_softplus.inference.options import Options
 from pymc_softplus.inference.run import infer, settle
-from pymc_softplus.model.prior_draws import check_proper, draw_prior
+from pymc_softplus.model.prior_draws import check_proper, draw_independently
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.results.draws import Draws, recorded
 from pymc_softplus.results.listed import monitored
@@ -15,23 +16,34 @@ from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.sensitivity import prior_conflicts
 
 
+def _monitor(problem: Problem, latents: Mapping[str, np.ndarray]) -> np.ndarray:
+    return monitored(problem.binding, recorded(problem, latents))
+
+
+def prior_draws(problem: Problem, options: Options) -> Draws:
+    """Draw from a settled problem's prior: exactly if that can be done, and otherwise by NUTS."""
+    check_proper(problem)
+    if not problem.row_priors:
+        count = options.chains * options.draws
+        pooled = draw_independently(problem, generator(options.random_seed), count)
+        return Draws.of_prior(pooled, options.chains)
+    prior, outcome = infer(problem.prior_alone(), replace(options, method="nuts"), _monitor)
+    chains = recorded(prior, outcome.values)
+    pooled = {name: x.reshape(-1, *x.shape[2:]) for name, x in chains.items()}
+    return Draws.of_prior(pooled, options.chains)
+
+
 def posterior_of(problem: Problem, options: Options) -> Posterior:
     """Draw by the method that the options name."""
-
-    def monitor(latents: Mapping[str, np.ndarray]) -> np.ndarray:
-        return monitored(problem.binding, recorded(problem, latents))
-
     if options.method == "prior":
         check_proper(problem)
-        settle(problem)
-        pooled = draw_prior(problem, generator(options.random_seed), options.chains * options.draws)
-        posterior = Posterior(problem.binding, problem.rows, Draws.of_prior(pooled, options.chains))
-    else:
-        outcome = infer(problem, options, monitor)
-        draws = Draws.of(problem, options.method, outcome, options.is_fixed)
-        posterior = Posterior(problem.binding, problem.rows, draws)
-        draws.conflicts.extend(prior_conflicts(problem, outcome.values, posterior))
-        if outcome.attempt:
-            posterior.cache["diagnostics"] = outcome.attempt.diagnostics
-    posterior.cache["adapted"] = problem.adapted
+        problem = settle(problem)
+        draws = prior_draws(problem, options)
+        return Posterior(problem.binding, problem.rows, draws, adapted=problem.adapted)
+    problem, outcome = infer(problem, options, _monitor)
+    draws = Draws.of(problem, options.method, outcome, options.is_fixed)
+    posterior = Posterior(problem.binding, problem.rows, draws, adapted=problem.adapted)
+    draws.conflicts.extend(prior_conflicts(problem, outcome.values, posterior))
+    if outcome.attempt:
+        posterior.cache["diagnostics"] = outcome.attempt.diagnostics
     return posterior

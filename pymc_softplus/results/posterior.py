@@ -14,6 +14,7 @@ from pymc_softplus.inference.run import settle
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.rows import Rows
+from pymc_softplus.model.sharpness import Arrays
 from pymc_softplus.results.draws import Draws
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.terms.base import Unseen
@@ -30,6 +31,7 @@ class Posterior:
     is_rounded: bool = False
     table: pd.DataFrame | None = None  # all columns, while the fit has not been saved and loaded
     exceedance: "Posterior | None" = None  # of lying above the threshold
+    adapted: Arrays | None = None  # what the default priors took from the pilot estimate
 
     def rounded(self) -> "Posterior":
         """Return the same fit, scored by the probability of the unit interval around each row."""
@@ -59,11 +61,10 @@ class Posterior:
     def problem(self) -> Problem:
         """Return the model behind the draws, with its default priors adapted as they were."""
         with hold_warnings():  # the fit has given them
-            problem = Problem(self.binding, self.rows)
-        if "adapted" not in self.cache:
-            settle(problem)
-            self.cache["adapted"] = problem.adapted
-        problem.adapted = self.cache["adapted"]
+            problem = Problem(self.binding, self.rows, adapted=self.adapted)
+        if self.adapted is None:  # formats 1 and 2 do not store it
+            problem = settle(problem)
+            self.adapted = problem.adapted
         return problem
 
     def with_free_variables(self) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ population.
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,7 @@ from pymc_softplus.inference.options import Options
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.rows import Rows
+from pymc_softplus.model.sharpness import Arrays
 from pymc_softplus.results import criteria
 from pymc_softplus.results.convergence import convergence
 from pymc_softplus.results.inferring import posterior_of
@@ -45,7 +46,7 @@ class _Refit:
 
     binding: Binding
     rows: Rows
-    adapted: list[ArrayLike]
+    adapted: Arrays
     held_out: np.ndarray
     options: Options
 
@@ -53,9 +54,8 @@ class _Refit:
 def _run(job: _Refit) -> tuple[np.ndarray, list[str]]:
     """Return the score of each held-out row, and what is wrong with the refit."""
     with hold_warnings():  # the first fit has given those on the table
-        problem = Problem(job.binding, job.rows)
-        problem.adapted = job.adapted
-        problem.counts = job.rows.weights - np.bincount(job.held_out, minlength=len(job.rows))
+        counts = job.rows.weights - np.bincount(job.held_out, minlength=len(job.rows))
+        problem = Problem(job.binding, job.rows, adapted=job.adapted, counts=counts)
         try:
             posterior = posterior_of(problem, job.options)
         except DataError as error:
@@ -149,7 +149,7 @@ def kfold(
 def exact_loo(posterior: Posterior, executor: Executor | None) -> criteria.Elpd:
     """Return LOO with a refit for each row whose Pareto k is too high."""
     with hold_warnings():  # a copy, so that the plain estimate still gives its own warning
-        copy = Posterior(posterior.binding, posterior.rows, posterior.draws, dict(posterior.cache))
+        copy = replace(posterior, cache=dict(posterior.cache))
         table = criteria.elpd_of_fit(copy, "loo")._rows.copy()
     high = ~(table["pareto_k"] <= criteria.pareto_limit(int(np.prod(posterior.shape)))).to_numpy()
     doubtful = False

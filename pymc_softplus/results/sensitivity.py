@@ -70,7 +70,9 @@ def prior_conflicts(
                 f"holds the estimate back. Use priors={{{name!r}: 'flat'}}, or set a wider prior"
             )
         for term, size in (
-            x for each in predictor.shrunk for x in each.scales.conflicts(variables)
+            x
+            for each in predictor.shrunk
+            for x in each.scales.conflicts(variables, not each.is_grouped)
         ):
             found.append(
                 f"the data put the scale {term!r} of {name} far out in the default prior. Set a "
@@ -84,6 +86,12 @@ def prior_conflicts(
                 f"in some rows the data push {name} below the floor in its default prior, so its "
                 f"terms ({listing(terms, 4)}) rest on that floor. Look for rows whose responses "
                 f"are equal or fitted exactly, and remove them or give {name} fewer terms"
+            )
+    for wall in problem.walls:
+        if wall.conflicts(problem.predictors[wall.parameter].eta(middle)[0]):
+            found.append(
+                f"the data push {wall.parameter} below {wall.wall.at:g}, where the default prior "
+                f"holds it back. {wall.wall.reason}"
             )
     return found
 
