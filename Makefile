@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs wheel benchmark field calibration
+.PHONY: demo test lint docs wheel benchmark field calibration coverage
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -33,6 +33,9 @@ field: $(VENV)/installed-test
 
 calibration: $(VENV)/installed-test
 	$(BIN)/python validation/calibration.py $(CASES)
+
+coverage: $(VENV)/installed-test
+	$(BIN)/python validation/coverage_study.py $(CELLS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -15,8 +15,8 @@ from pymc_softplus.inference.target import T, Target
 
 _ADAPTATIONS = 20
 # In log units of mass: a sharper link must gain the first in all, which a right one lets it do in
-# about one table of 40. It is sharpened further for as long as a step gains the second.
-_CLEAR_GAIN, _FURTHER_GAIN = 2.0, 0.05
+# about one table of 40. It is sharpened until a step gains less than the second.
+_CLEAR_GAIN, _SLIGHT = 2.0, 0.5
 _SHARPENINGS = 8
 
 
@@ -48,15 +48,19 @@ def _sharpened(target: T, density: Density, fit: Quadratic, name: str) -> tuple[
     """Return the target with the sharpness that the data ask of one parameter, and its mode."""
     best, best_fit = target, fit
     for _ in range(_SHARPENINGS):
-        # The slope at the mode bounds the gain, as far as the gain is concave in 1 / a.
-        wanted = max(_CLEAR_GAIN - (best_fit.log_mass - fit.log_mass), _FURTHER_GAIN)
-        if not best.gain_from_sharpening(name, density.split(best_fit.x[None])) > wanted / 2:
-            break
+        gained = best_fit.log_mass - fit.log_mass
+        # The slope at the mode bounds what is left to gain, as far as that is concave in 1 / a.
+        slope = best.gain_from_sharpening(name, density.split(best_fit.x[None]))
+        if gained <= _CLEAR_GAIN and not 2 * slope > _CLEAR_GAIN - gained:
+            return target, fit
         trial, trial_fit = best.sharper(name), copy.deepcopy(best_fit)
         climb_with_scales(Density(trial), trial_fit)
-        if not (trial_fit.converged and trial_fit.log_mass > best_fit.log_mass + _FURTHER_GAIN):
+        gain = trial_fit.log_mass - best_fit.log_mass if trial_fit.converged else -np.inf
+        # Between links that the data cannot tell apart, "auto" means the additive one.
+        if gain > -_SLIGHT:
+            best, best_fit = trial, trial_fit
+        if gain < _SLIGHT:
             break
-        best, best_fit = trial, trial_fit
     return (best, best_fit) if best_fit.log_mass > fit.log_mass + _CLEAR_GAIN else (target, fit)
 
 

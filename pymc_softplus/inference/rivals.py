@@ -57,6 +57,11 @@ def _search_from(
     found = guess(density)
     found.x[_scales(first)] = first.x[_scales(first)]
     climb(Density(target, rows=start.rows), found, _ROUGH_STEPS)
+    # The other parameters first explain the other rows, or those would pull the fit back at once.
+    main = density.latents[0].parameter
+    free = np.array([k for k in found.dense if density.parameter_at(k) != main], dtype=int)
+    if len(free):
+        found.x = climb(density, Quadratic.guess(found.x, density.step, free, []), _ROUGH_STEPS).x
     for _ in range(_MOST_STEPS // 2):
         if any(_is_at(mode, found.x) for mode in known):
             return None

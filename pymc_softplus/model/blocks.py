@@ -11,6 +11,7 @@ from pymc_softplus.errors import DataError, SpecificationError, is_number
 from pymc_softplus.families.sample import Estimate
 from pymc_softplus.formula.table import select
 from pymc_softplus.links import Link, LinkLike, as_link
+from pymc_softplus.model.determinant import log_factor
 from pymc_softplus.model.fingerprint import FINGERPRINT, add_fingerprint
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.predictor import Predictor
@@ -103,6 +104,7 @@ def predictor(
     design, fitted = parsed.learn(frame, weights)
     link = link.resolved(size.value) if size else link
     block = Predictor(Setting(name, design, weights, link, size, priors, is_block=True), fitted)
-    guard = add_fingerprint(f"{name}_{FINGERPRINT}", block.learnt)
+    graph = block.build()
+    guard = add_fingerprint(f"{name}_{FINGERPRINT}", block.learnt, log_factor(block, graph))
     remember(Block(block, frame), model[f"{name}_{FINGERPRINT}"])
-    return block.build(guard).value
+    return graph.value(guard)

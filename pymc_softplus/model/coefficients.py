@@ -24,6 +24,9 @@ from pymc_softplus.terms.scaling import check_identified, orthonormaliser, sizes
 
 # A default prior conflicts with data that put a coefficient this many of its sds away.
 _FAR = 3.0
+# The log odds vary as much as so many columns can make them, however many there are. With the same
+# variance for each of many, nearly all prior mass would be on probabilities of 0 and 1.
+_FULL_WIDTH = 4
 
 
 class Coefficients:
@@ -49,6 +52,8 @@ class Coefficients:
         if not setting.is_flat:
             rest = slice(int(has_intercept), None)
             basis[rest, rest] = orthonormaliser(plain.matrix[rest], shares)
+            if setting.is_bounded and setting.has_jeffreys:
+                basis[rest, rest] *= np.sqrt(min(_FULL_WIDTH / max(len(basis[rest]), 1), 1))
         constant = np.eye(len(labels))[0]
         if not has_intercept:
             root = np.sqrt(shares)

@@ -33,14 +33,14 @@ def gap(
     graphs: Mapping[str, Graph],
 ) -> Tensor:
     """Return by how much the scale's η would have to rise for every row that counts to be possible."""
-    others = [graph.value for name, graph in graphs.items() if name != scale.setting.name]
+    others = [graph.as_fitted.value for name, graph in graphs.items() if name != scale.setting.name]
 
     def shortfall(eta: Expr, y: Expr, weight: Expr, *rest: Expr) -> Expr:
         bound = least(y, *rest[: len(others)])
         needed = scale.setting.link.link_function(bound, *rest[len(others) :])
         return where((bound > 0) & (weight > 0), needed - eta, -1e300)
 
-    eta = graphs[scale.setting.name].eta
+    eta = graphs[scale.setting.name].sampled_eta
     gaps = on_tensors(shortfall, eta, y, weights, *others, *scale.link.arguments({}))
     # PyTensor's maximum would give each of several tied rows the whole slope.
     is_largest = disconnected_grad(pt.switch(gaps >= gaps.max(), 1.0, 0.0))

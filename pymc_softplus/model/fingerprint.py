@@ -12,6 +12,7 @@ from hashlib import sha256
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Interval
 from pytensor import config
 from pytensor.raise_op import CheckAndRaise
 
@@ -61,8 +62,34 @@ def check_fingerprint(draws: np.ndarray, learnt: object) -> None:
         raise SpecificationError(_MESSAGE)
 
 
-def add_fingerprint(name: str, learnt: object) -> Callable[[Tensor], Tensor]:
-    """Add the variable to the current model, and return a guard for what depends on the rows."""
+def _draw(start: Tensor, log_factor: Tensor, size: Tensor) -> Tensor:
+    return pm.Uniform.dist(start, start + 1, size=size)
+
+
+def _logp(value: Tensor, start: Tensor, log_factor: Tensor) -> Tensor:
+    return pm.logp(pm.Uniform.dist(start, start + 1), value) + log_factor
+
+
+def add_fingerprint(
+    name: str, learnt: object, log_factor: Tensor | None = None
+) -> Callable[[Tensor], Tensor]:
+    """Add the variable to the current model, and return a guard for what depends on the rows.
+
+    Its log-density carries any factor of the default prior. As a ``pm.Potential``, that would make
+    PyMC call every posterior prediction of the model invalid.
+    """
     start = fingerprint(learnt)
-    value = pm.Uniform(name, *(pt.constant(x, dtype=config.floatX) for x in (start, start + 1)))
+    low, high = (pt.constant(x, dtype=config.floatX) for x in (start, start + 1))
+    if log_factor is None:
+        value = pm.Uniform(name, low, high)
+    else:
+        value = pm.CustomDist(
+            name,
+            low,
+            log_factor,
+            dist=_draw,
+            logp=_logp,
+            default_transform=Interval(start, start + 1),
+            class_name="Fingerprint",
+        )
     return lambda tensor: _SameRows()(tensor, abs(value - (start + 0.5)) < 1)

@@ -25,13 +25,20 @@ from pymc_softplus.terms.design import TermRows
 RowInputs = Mapping[str, list[Input]]
 
 
-class Graph(NamedTuple):
-    """A predictor in a model: the parameter and its η, and both in all or some fitted rows."""
+Guard = Callable[[Tensor], Tensor]
 
-    value: Tensor
-    eta: Tensor
+
+class Graph(NamedTuple):
+    """A predictor in a model.
+
+    ``value`` gives the parameter in the model's current rows; in a held model its coefficients
+    first pass through a guard. The others give it in all the fitted rows, and in some of them.
+    """
+
+    value: Callable[[Guard], Tensor]
     as_fitted: Linked
     in_rows: Callable[[RowInputs], Linked]
+    sampled_eta: Tensor | None = None  # if the model is not held
 
 
 def _tensors(inputs: RowInputs) -> dict[str, list[Tensor]]:
@@ -137,14 +144,14 @@ class Predictor:
             yield each, variables[self.linear.raw][..., :1] if absorbs and each.is_centred else None
             absorbs = absorbs and not each.is_centred
 
-    def build(self, guard: Callable[[Tensor], Tensor] = lambda tensor: tensor) -> Graph:
-        """Add the predictor to the current model. Its coefficients pass through ``guard``."""
+    def build(self) -> Graph:
+        """Add the predictor to the current model."""
         is_held = self.setting.is_held
         add_inputs(self.replay(self.rows) if is_held else self.inputs)
         variables = self.linear.add_variables() | self.link.add_variables()
         for each, level in self._with_levels(variables):
             variables |= each.add_variables(None if level is None else level[0])
-        return self._held_graph(variables, guard) if is_held else self._sampled_graph(variables)
+        return self._held_graph(variables) if is_held else self._sampled_graph(variables)
 
     def _sampled_graph(self, variables: Mapping[str, Tensor]) -> Graph:
         values = self.linear.values(variables, pt)
@@ -159,11 +166,9 @@ class Predictor:
 
         eta = self._eta(coefficients, _tensors(self._by_row), self.linear.sparse)
         linked = self.link.respond(eta, level, variables)
-        return Graph(linked.value, eta, linked, in_rows)
+        return Graph(lambda _: linked.value, linked, in_rows, eta)
 
-    def _held_graph(
-        self, variables: Mapping[str, Tensor], guard: Callable[[Tensor], Tensor]
-    ) -> Graph:
+    def _held_graph(self, variables: Mapping[str, Tensor]) -> Graph:
         recorded = self._record(variables)
         sharpness = self.link.arguments(recorded)
         gain = self.link.gain(recorded, self._mean_row, pt)
@@ -173,10 +178,12 @@ class Predictor:
             rows = {name: [pt.constant(x.value) for x in each] for name, each in inputs.items()}
             return self.link.linked(self._eta(recorded, rows), sharpness, gain)
 
-        linear = self.design.linear.name
-        eta = self._eta(recorded | {linear: guard(recorded[linear])}, _tensors(self._by_row))
-        value = on_tensors(self.setting.link.response_function, eta, *sharpness)
-        return Graph(value, eta, in_rows(self._by_row), in_rows)
+        def guarded(guard: Guard) -> Tensor:
+            linear = self.design.linear.name
+            eta = self._eta(recorded | {linear: guard(recorded[linear])}, _tensors(self._by_row))
+            return on_tensors(self.setting.link.response_function, eta, *sharpness)
+
+        return Graph(guarded, in_rows(self._by_row), in_rows)
 
     @property
     def _mean_row(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A specification and a table, turned into a PyMC model."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Self
 
 import numpy as np
@@ -24,7 +24,7 @@ from pymc_softplus.model.inputs import Input, add_inputs
 from pymc_softplus.model.jeffreys import JeffreysFactor
 from pymc_softplus.model.latent import Fence, Latent, Probe, Start
 from pymc_softplus.model.observed import ResponseRV, Signature
-from pymc_softplus.model.predictor import Predictor
+from pymc_softplus.model.predictor import Graph, Guard, Predictor
 from pymc_softplus.model.replay import coordinate, remember
 from pymc_softplus.model.row_prior import RowPrior
 from pymc_softplus.model.rows import Rows
@@ -276,17 +276,28 @@ class Problem:
         """Return the model. Its log-density is the one definition of the posterior."""
         return self.graphs()[0]
 
+    def _add_row_priors(self, graphs: Mapping[str, Graph]) -> Guard:
+        """Add them to the current model, and to a held one its fingerprint; return its guard."""
+        carried = []
+        for prior in self.row_priors:
+            add_inputs([] if self.is_held else prior.inputs)
+            log_factor = prior.in_graph(graphs[prior.parameter])
+            if self.is_held and not isinstance(prior, Floor):
+                carried.append(log_factor.sum())
+            else:
+                pm.Potential(prior.name, log_factor)
+        if not self.is_held:
+            return lambda tensor: tensor
+        return add_fingerprint(FINGERPRINT, self._learnt, sum(carried) if carried else None)
+
     def graphs(self) -> tuple[pm.Model, Tensor | None]:
         """Return the model, and the gap that its fence closes."""
         observations, response = self._observations(self.rows), self.binding.response
         with pm.Model(model=None) as model:
             add_inputs(x for x in observations if x.row_axis is not None or not self.is_held)
             marks = {each.name: each.tensor for each in observations}
-            guard = [add_fingerprint(FINGERPRINT, self._learnt)] if self.is_held else []
-            graphs = {name: each.build(*guard) for name, each in self.predictors.items()}
-            for prior in self.row_priors:
-                add_inputs([] if self.is_held else prior.inputs)
-                pm.Potential(prior.name, prior.in_graph(graphs[prior.parameter]))
+            graphs = {name: each.build() for name, each in self.predictors.items()}
+            guard = self._add_row_priors(graphs)
             if not self._has_likelihood:
                 return model, None
             y, gap = marks.pop(RESPONSE), None
@@ -294,7 +305,7 @@ class Problem:
                 scale = self.predictors[fenced[0].name]
                 excess, weights = y - response.origin(marks), marks.get("weights", 1.0)
                 gap = edge.gap(fenced[0].least, scale, excess, weights, graphs)
-            parameters = [graph.value for graph in graphs.values()]
+            parameters = [graph.value(guard) for graph in graphs.values()]
             if "exposure" in marks:
                 parameters[0] = parameters[0] * marks.pop("exposure")
             variable, rng = ResponseRV(Signature(response, tuple(marks))), normalize_rng_param(None)

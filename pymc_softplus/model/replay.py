@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.variable import TensorConstant
 
 from pymc_softplus._compat.pymc import thaw
 from pymc_softplus._types import Table, Tensor
@@ -39,12 +40,13 @@ def current_model(function: str, model: pm.Model | None = None) -> pm.Model:
 
 def remember(maker: Replayable, variable: Tensor) -> None:
     """Note a maker on a constant argument of its variable, which every copy of the model shares."""
-    variable.owner.inputs[-1].tag.softplus_owner = Owner(maker, pm.modelcontext(None).name_for(""))
+    *_, constant = (x for x in variable.owner.inputs if isinstance(x, TensorConstant))
+    constant.tag.softplus_owner = Owner(maker, pm.modelcontext(None).name_for(""))
 
 
 def owners(model: pm.Model) -> list[Owner]:
     """Return the blocks and regressions in a model."""
-    tags = (variable.owner.inputs[-1].tag for variable in model.root.basic_RVs)
+    tags = (x.tag for variable in model.root.basic_RVs for x in variable.owner.inputs)
     return [tag.softplus_owner for tag in tags if hasattr(tag, "softplus_owner")]
 
 

@@ -1,12 +1,18 @@
 """Where a softplus coefficient may be read as an additive effect."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_softplus.errors import SpecificationError, check_choice, check_fraction, is_number
+from pymc_softplus.errors import (
+    SpecificationError,
+    check_choice,
+    check_fraction,
+    hold_warnings,
+    is_number,
+)
 from pymc_softplus.links import Softplus
 from pymc_softplus.model.sharpness import LOG_SHARPNESS_SD, sharpness_entries
 from pymc_softplus.ops.linearity import linear_threshold
@@ -40,6 +46,42 @@ def softplus_predictors(posterior: Posterior) -> dict[str, tuple[float, np.ndarr
     return found
 
 
+def _switches(posterior: Posterior, name: str) -> Callable[[str], np.ndarray | float]:
+    """Return what gives, for a term, how far each row's η lies above where the term's step starts.
+
+    A number steps on from where it stands. A switch or a factor moves between its own levels, so
+    its step starts with it turned off, and with every interaction that it is a part of.
+    """
+    linear, frame = posterior.binding.designs[name].linear, posterior.rows.frame
+    (columns,) = posterior.rows.terms[name][linear.name]
+    coefficients = posterior.draws.plug_in[linear.name]
+    products = linear.factors_by_column(frame)
+
+    def is_switch(position: int) -> bool:
+        factor = linear.factors[position]
+        if factor.levels is not None:
+            return True
+        with hold_warnings():
+            values = factor.values(frame)
+        return isinstance(values, np.ndarray) and set(np.unique(values)) == {0, 1}
+
+    switches = set(filter(is_switch, range(len(linear.factors))))
+
+    def above_start(term: str) -> np.ndarray | float:
+        place = linear.labels.index(term)
+        product, values = products[place], columns[place]
+        if not product <= switches:
+            # Two values a step apart, such as 1 and 2, are a switch too.
+            is_pair = np.ptp(values) == 1 and len(np.unique(values)) == 2
+            return coefficients[place] * (values - values.min()) if is_pair else 0.0
+        # Without an intercept, each level has a value of its own and none is a step.
+        if np.all(columns[[each == product for each in products]].sum(axis=0) == 1):
+            return 0.0
+        return (coefficients * [each >= product for each in products]) @ columns
+
+    return above_start
+
+
 def linear_part(
     posterior: Posterior, tolerance: float, change: Mapping[str, float] | None
 ) -> pd.DataFrame:
@@ -53,11 +95,13 @@ def linear_part(
         if term != "Intercept"
     }
     steps = checked_steps(change, "term", [term for _, term in coefficients])
+    switched_on = {name: _switches(posterior, name) for name in predictors}
     rows = []
     for (name, term), coefficient in coefficients.items():
         a, eta = predictors[name]
         threshold = linear_threshold(coefficient * steps.get(term, 1), a, tolerance)
-        share = np.average(eta > threshold, weights=posterior.rows.weights)
+        before = eta if term in steps else eta - switched_on[name](term)
+        share = np.average(before > threshold, weights=posterior.rows.weights)
         rows.append((coefficient, threshold, share))
     columns = ["coefficient", "threshold", "share"]
     return pd.DataFrame(rows, term_index(list(coefficients)), columns, dtype=float)

@@ -27,9 +27,10 @@ from pymc_softplus.results import containers, migration, stored_table
 from pymc_softplus.results.draws import Draws
 from pymc_softplus.results.posterior import Posterior
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_KEY, _MODEL_KEY = "pymc_softplus_format", "pymc_softplus_model"
 _EXCEEDANCE = "exceedance"
+_ADAPTED = "prior_data"
 _NOTES = ("cautions", "tuning", "conflicts", "has_current_priors")
 Families = Family | Iterable[Family] | Mapping[str, Family] | None
 
@@ -79,6 +80,7 @@ def _describe(posterior: Posterior) -> Json:
         "parameters": parameters,
         "options": spec.options,
         "response": binding.response.state(),
+        "has_jeffreys": binding.has_jeffreys,
         "method": posterior.draws.method,
         **{key: getattr(posterior.draws, key) for key in _NOTES},
         "mode": {name: np.asarray(x).tolist() for name, x in posterior.draws.mode.items()},
@@ -94,6 +96,9 @@ def _contents(posterior: Posterior) -> tuple[Json, dict[str, xr.Dataset]]:
         groups["observed_data"] = observed.assign_coords(
             obs=[str(x) for x in observed.indexes["obs"]]
         )
+    if posterior.adapted is not None:
+        adapted = posterior.adapted.items()
+        groups[_ADAPTED] = xr.Dataset({k: ([f"{k}_row"] * x.ndim, x) for k, x in adapted})
     described = _describe(posterior) | {"table": table}
     if posterior.exceedance:
         described[_EXCEEDANCE], own = _contents(posterior.exceedance)
@@ -109,7 +114,7 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     described, groups = _contents(posterior)
     root = xr.Dataset(attrs={_VERSION_KEY: FORMAT_VERSION, _MODEL_KEY: json.dumps(described)})
     checksums = {
-        f"/{name}": {variable: {"fletcher32": True} for variable in group.data_vars}
+        f"/{name}": {k: {"fletcher32": True} for k, x in group.data_vars.items() if x.ndim}
         for name, group in groups.items()
     }
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
@@ -187,6 +192,7 @@ def _restore(tree: xr.DataTree, stored: Json, families: Families, prefix: str = 
         {name: spec.designs[name].restore(each["terms"]) for name, each in parameters.items()},
         {name: _decode_link(each["fitted_link"]) for name, each in parameters.items()},
         {name: Estimate(*each["typical"]) for name, each in parameters.items()},
+        has_jeffreys=tree.attrs[_VERSION_KEY] >= 3 and stored["has_jeffreys"],
     )
     mode, plug_in = (
         {k: np.array(v) for k, v in stored[key].items()} for key in ("mode", "plug_in")
@@ -202,6 +208,9 @@ def _restore(tree: xr.DataTree, stored: Json, families: Families, prefix: str = 
     )
     frame = stored_table.decode(tree[f"{prefix}constant_data"].to_dataset(), stored["table"])
     posterior = Posterior(binding, binding.restored_rows(frame), draws)
+    if binding.has_jeffreys or prefix + _ADAPTED in tree:
+        adapted = tree[prefix + _ADAPTED].data_vars.items()
+        posterior.adapted = {str(name): x.to_numpy() for name, x in adapted}
     if _EXCEEDANCE in stored:
         posterior.exceedance = _restore(tree, stored[_EXCEEDANCE], None, f"{_EXCEEDANCE}_")
     return posterior

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
+from formulaic import ModelMatrix, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import types
 
@@ -71,13 +71,30 @@ class Linear(Term[Columns]):
     def _coded(self, frame: pd.DataFrame) -> tuple[list[str], np.ndarray]:
         if not self.factors:
             return ["Intercept"], np.ones((len(frame), 1))
+        matrix = self._model_matrix(frame)
+        return list(matrix.model_spec.column_names), np.asarray(matrix, dtype=np.float64)
+
+    def factors_by_column(self, frame: pd.DataFrame) -> list[set[int]]:
+        """Return the positions of the factors whose product each column codes."""
+        if not self.factors:
+            return [set()]
+        with hold_warnings():
+            indices = self._model_matrix(frame.head(1)).model_spec.term_indices
+        by_label = {factor.feature.label: k for k, factor in enumerate(self.factors)}
+        return [
+            {by_label[each.expr] for each in term.factors if each.expr in by_label}
+            for term, columns in indices.items()
+            for _ in columns
+        ]
+
+    def _model_matrix(self, frame: pd.DataFrame) -> ModelMatrix:
         # formulaic looks up factors that are already computed, so it evaluates no code.
         values = {factor.feature.label: factor.values(frame) for factor in self.factors}
         lookups = [types.Factor(label, eval_method="lookup") for label in values]
         one = [types.Factor("1", eval_method="literal")]
         terms = [types.Term([lookups[k] for k in product] or one) for product in self.products]
         try:
-            matrix = SimpleFormula(terms).get_model_matrix(
+            return SimpleFormula(terms).get_model_matrix(
                 pd.DataFrame(index=range(len(frame))), values, na_action="ignore", output="pandas"
             )
         except (FormulaicError, ValueError, TypeError, AttributeError) as error:
@@ -85,7 +102,6 @@ class Linear(Term[Columns]):
                 f"the factors {list(values)} cannot be coded: {error}. Check the arguments of C, "
                 "as in C(x, contr.treatment('level'))."
             ) from error
-        return list(matrix.model_spec.column_names), np.asarray(matrix, dtype=np.float64)
 
     def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Columns:
         if len(frame) == 0:
