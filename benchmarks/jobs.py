@@ -60,7 +60,7 @@ class Job:
         """Record the links and default priors, so that the peers can use the same."""
         from pymc_softplus.inference.run import settle
 
-        settle(problem := self.problem())
+        problem = settle(self.problem())
         for name, each in problem.predictors.items():
             setting, bases, slopes = each.setting, [], None
             for shrunk in each.shrunk:

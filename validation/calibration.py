@@ -20,15 +20,14 @@ import pymc_softplus as pms
 from pymc_softplus.errors import hold_warnings
 from pymc_softplus.families import FAMILIES
 from pymc_softplus.inference.options import Options
-from pymc_softplus.model.prior_draws import draw_prior
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.results.draws import Draws
-from pymc_softplus.results.inferring import posterior_of
+from pymc_softplus.results.inferring import posterior_of, prior_draws
 from pymc_softplus.results.listed import monitored
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.predictions import predictive
 
-ROWS, DRAWS, THIN = 120, 300, 3
+ROWS, DRAWS, THIN, APART = 120, 300, 3, 20
 # The chance that a right implementation fails a case
 LEVEL = 0.001
 TYPICAL = {"mu": 5, "sigma": 1.5, "alpha": 3, "phi": 1.5, "psi": 0.6, "xi": 0.2, "nu": 6}
@@ -92,7 +91,7 @@ def template(case: Case) -> Problem:
         setting = each.setting
         is_bounded = setting.is_additive and setting.link.image == "positive"
         setting.prior_sd.value = 0.1 if is_bounded else 0.4
-    problem.adapted = problem.adapted
+    problem.is_settled = True
     return problem
 
 
@@ -105,15 +104,16 @@ def ranks(case: Case, replications: int, fitted: pms.Family | None = None) -> np
     """Give (replication, quantity) ranks, as shares. ``fitted`` replaces the family in fitting."""
     problem, rng, found = template(case), np.random.default_rng(1), []
     truth_binding = problem.binding
+    # Far enough apart to be independent, if they come from NUTS
+    prior = prior_draws(problem, Options("prior", APART * replications, 1, rng, False)).values
     if fitted:
         response = replace(
             truth_binding.response, view=replace(truth_binding.response.view, family=fitted)
         )
         problem.binding, problem.family = replace(truth_binding, response=response), fitted
-    for _ in range(replications):
-        truth = Posterior(
-            truth_binding, problem.rows, Draws.of_prior(draw_prior(problem, rng, 1), 1)
-        )
+    for k in range(0, APART * replications, APART):
+        drawn = {name: values[0, k : k + 1] for name, values in prior.items()}
+        truth = Posterior(truth_binding, problem.rows, Draws.of_prior(drawn, 1))
         y = (
             predictive(truth.on_table(None, "raise", rng), truth.shape, as_seen=True)
             .to_numpy()

@@ -30,9 +30,13 @@ _STRAIGHT_ENOUGH = 20
 # A map is used if it leaves at most this share of the departure.
 _WORTH_A_MAP = 0.7
 # A short run with large steps, from which a posterior with scales is whitened if far from normal
-_REHEARSAL: dict[str, Any] = {"draws": 300, "tune": 150, "target_accept": 0.85, "max_depth": 7}
+_REHEARSAL: dict[str, Any] = {"draws": 300, "tune": 150, "target_accept": 0.85}
 # Up to each share of its draws that diverged: the acceptance rate to aim for
 _AFTER_REHEARSAL = [(0, 0.93), (0.02, 0.99), (1, 0.998)]
+# Doublings of a trajectory. A whitened posterior seldom needs over 7, and a hopeless one would take
+# all that it is given, so the first attempt gets no more. On a plateau none turns back at all.
+_FULL_DEPTH, _FIRST_DEPTH, _PLATEAU_DEPTH = 10, 7, 5
+STUCK_R_HAT = 1.2
 ATTEMPTS = 6
 LONGEST = 30  # times the draws that were asked for
 # Gradients times (rows + a fixed cost) that further attempts may take, or this many first attempts
@@ -63,6 +67,12 @@ class Attempt:
         return bool(is_ample and not found.divergences and found.r_hat.max() < 1.05)
 
     @property
+    def is_stuck(self) -> bool:
+        """Tell whether its chains stay apart although most trajectories run to the full depth."""
+        is_cut_short = np.mean(self.statistics["tree_depth"] >= self.run.max_depth) > 0.5
+        return bool(is_cut_short and not self.diagnostics.r_hat.max() < STUCK_R_HAT)
+
+    @property
     def shortfall(self) -> float:
         """Return by how much it fails, for choosing among attempts that all do."""
         found = self.diagnostics
@@ -70,7 +80,7 @@ class Attempt:
         return float(max(mixing, 1) + np.log1p(found.divergences))
 
 
-def _first_run(target: Whitened, departure: float, options: Options, improper: bool) -> nuts.Run:
+def _first_run(target: Whitened, departure: float, options: Options, depth: int) -> nuts.Run:
     _, tune, target_accept = next(row for row in _SETTINGS if departure <= row[0])
     if departure <= _SETTINGS[0][0] and target.size <= _FEW:
         target_accept = _BOLD
@@ -84,8 +94,7 @@ def _first_run(target: Whitened, departure: float, options: Options, improper: b
         int(min(available_cores(), options.chains)),
         0,
         bool(options.progressbar),
-        # On a plateau no trajectory turns back, and each would run to the full depth.
-        int(options.max_treedepth or (5 if improper else 10)),
+        int(options.max_treedepth or depth),
     )
 
 
@@ -157,6 +166,11 @@ def _attempts(
         is_hopeless = len(attempts) > 1 and not min(x.diagnostics.r_hat.max() for x in attempts) < 2
         if last.diagnostics.passed or is_hopeless or not most or len(attempts) == ATTEMPTS:
             break
+        if sum(each.is_stuck for each in attempts) > 1:
+            break
+        if last.is_stuck and len(attempts) < most:  # only a better whitening could help
+            target = target.refined(last.z)
+            continue
         if last.is_near_miss:
             run = replace(run, draws=run.draws + options.draws)
             continue
@@ -166,7 +180,9 @@ def _attempts(
         budget = max(BUDGET / cost, BUDGET_IN_ATTEMPTS * attempts[0].gradients)
         spent = sum(each.gradients for each in attempts[1:])
         run = _next_run(last, options.draws, target.size, budget - spent)
-        target = target.refined(last.z) if run else target
+        if run:
+            run = replace(run, max_depth=options.max_treedepth or _FULL_DEPTH)
+            target = target.refined(last.z)
     return attempts
 
 
@@ -175,7 +191,7 @@ def _rehearsed(
 ) -> tuple[Whitened, float]:
     """Return the whitening and the acceptance rate that a short run suggests."""
     seed = int(rng.integers(2**62))
-    run = replace(_first_run(target, 0, options, False), **_REHEARSAL, seed=seed)
+    run = replace(_first_run(target, 0, options, _FIRST_DEPTH), **_REHEARSAL, seed=seed)
     z, statistics = nuts.SAMPLERS[options.sampler](target, run)
     diverged = statistics["diverging"].mean()
     return target.refined(z), next(rate for most, rate in _AFTER_REHEARSAL if diverged <= most)
@@ -215,8 +231,9 @@ def sample(
         left = nuts.departure_from_normal(bent := target.bent(bend))
         if left < min(_WORTH_A_MAP * departure, _STRAIGHT_ENOUGH):
             ways.insert(0, (bent, left, 1))
+    depth = _PLATEAU_DEPTH if improper else _FIRST_DEPTH if may_retry else _FULL_DEPTH
     for each, departure, most in ways:
-        run = _first_run(each, departure, options, improper)
+        run = _first_run(each, departure, options, depth)
         attempts += _attempts(each, run, options, rng, judge, most * may_retry)
         if attempts[-1].diagnostics.passed or not may_retry:
             break

@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_softplus.errors import ConvergenceWarning, warn
 from pymc_softplus.inference.diagnostics import ESS_PER_CHAIN, MAX_R_HAT, Diagnostics
+from pymc_softplus.inference.tuning import STUCK_R_HAT
 from pymc_softplus.results.listed import monitored, monitored_labels
 from pymc_softplus.results.posterior import Posterior
 
@@ -45,16 +46,21 @@ def _cause(posterior: Posterior, found: Diagnostics) -> str:
         return f"The trouble is in {where}. Omit tune= and target_accept=, and the fit tunes itself"
     at = posterior.at_plug_in()
     for scale in (x.name for x in posterior.family.parameters if x.domain == "positive"):
-        least = at.parameter(scale, slice(None)).min()
-        if (
-            not posterior.binding.links[scale].is_additive
-            and least < 1e-10 * posterior.binding.typical[scale].value
-        ):
+        ratios = at.parameter(scale, slice(None)) / posterior.binding.typical[scale].value
+        falls, rises = ratios.min() < 1e-10, ratios.max() > 1e10
+        if not posterior.binding.links[scale].is_additive and (falls or rises):
             return (
-                f"In some rows {scale} falls to zero, as when their responses are all equal: "
-                f"remove those rows, or give {scale} fewer terms"
+                f"In some rows {scale} {'falls to zero' if falls else 'grows without bound'}, as "
+                f"when their responses are all equal: remove those rows, or give {scale} fewer terms"
             )
-    if np.mean(posterior.draws.statistics["tree_depth"] >= depth) > 0.3:
+    is_cut_short = np.mean(posterior.draws.statistics["tree_depth"] >= depth) > 0.3
+    if is_cut_short and tuning.get("attempts", 1) > 1 and not found.r_hat.max() < STUCK_R_HAT:
+        return (
+            f"The chains are stuck in {where}, as when many responses are tied and the likelihood "
+            "has a spike there: use a family for counts or for exact zeros, or state the rounding "
+            "with interval= or a cap with censored="
+        )
+    if is_cut_short:
         return (
             f"Trajectories are cut short before they cross {where}: try "
             f"max_treedepth={depth + 2:.0f}, "
