@@ -108,7 +108,8 @@ class Regression:
             - ``sampler``: ``"nutpie"`` (the default), or ``"pymc"`` for PyMC's own NUTS.
             - ``tune``, ``target_accept``: without them the fit tunes itself, and follows an
               attempt that fails the convergence checks with a better one.
-            - ``max_treedepth``: the limit on doublings of a trajectory, by default 10.
+            - ``max_treedepth``: the limit on doublings of a trajectory. By default it is 10, and 7
+              in the first attempt of a fit that tunes itself.
             - ``cores``: how many chains, or other parts of the fit, run at once; by default, all.
 
         Returns
@@ -119,7 +120,8 @@ class Regression:
         -----
         ConvergenceWarning
             On divergences, an R-hat above 1.01, a low effective sample size, a poor Laplace
-            approximation, or flat priors that leave the posterior improper.
+            approximation, a second mode that the draws miss, or flat priors that leave the
+            posterior improper.
         PriorWarning
             If a default prior conflicts with the data.
         """

@@ -1,4 +1,4 @@
-"""A small, seeded part of `make field` and `make calibration`."""
+"""A small, seeded part of `make field`, `make calibration` and `make coverage`."""
 
 import dataclasses
 import importlib
@@ -46,3 +46,29 @@ def test_calibration_fails_when_a_density_is_spoiled(script):
     spoiled = dataclasses.replace(right, logp=lambda y, mu: right.logp(y, 1.05 * mu))
     shares = calibration.ranks(calibration.Case("poisson"), 60, spoiled)
     assert calibration.p_value(shares) < calibration.LEVEL
+
+
+def coverage_of(script, name, link, tables):
+    study = script("coverage_study")
+    (cell,) = (each for each in study.CELLS if each.name == name)
+    return study.summarised([study.one_table(cell, link, seed) for seed in range(tables)])
+
+
+@pytest.mark.parametrize(
+    "name, link, tables",
+    [
+        ("poisson: a level often empty", "softplus", 60),
+        ("poisson: rare events", "exp", 30),
+        ("generalized_pareto: 150 excesses", "softplus", 40),
+        ("gamma: a 100-fold range", "softplus", 15),
+    ],
+)
+def test_the_intervals_of_the_defaults_cover(script, name, link, tables):
+    found = coverage_of(script, name, link, tables)
+    assert not found["is_short"].any() and not found["warned"].any()
+
+
+def test_coverage_falls_short_without_jeffreys_factor(script, monkeypatch):
+    monkeypatch.setattr("pymc_softplus.model.default_priors.is_needed", lambda *_: False)
+    found = coverage_of(script, "poisson: a level often empty", "softplus", 60)
+    assert found.loc["row values", "is_short"]

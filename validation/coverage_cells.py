@@ -114,7 +114,7 @@ RETURN_LEVEL: dict[str, Callable[..., np.ndarray]] = {
 
 @dataclass(frozen=True)
 class Cell:
-    """A truth, and how many tables are drawn from it. ``spread`` is the groups' sd, as a position."""
+    """A truth, and how many tables to draw from it. ``spread`` is the groups' sd in position."""
 
     label: str
     family: str

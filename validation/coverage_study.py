@@ -2,15 +2,17 @@
 
     python validation/coverage_study.py [--times N] [text that a cell's name must contain ...]
 
-For each cell and link it prints one row of a Markdown table for each kind of quantity:
+It prints a Markdown table, with a row for each cell and link. For each kind of quantity, an entry
+``95 ± 2 (2, 3; +0.1)`` gives in turn:
 
-- ``bias``: the median error of the estimate, in posterior sds (a 95% interval is 3.92 wide).
-- ``covered``: the share of 95% intervals that hold the truth, with its Monte Carlo standard error.
-- ``low``, ``high``: the shares that lie wholly below it, and wholly above it.
-- ``warned``: how many tables gave a warning or were refused. Those that were fitted count.
+- the percentage of 95% intervals that hold the truth, with its Monte Carlo standard error;
+- the percentages that lie wholly below the truth, and wholly above it;
+- the median error of the estimate, in posterior sds (a 95% interval is 3.92 wide).
 
-A row falls short if its coverage lies over two standard errors outside 90% to 99%. The exit code is
-the number of those.
+``warned`` counts the tables that gave a warning or were refused. Those that were fitted are scored.
+
+An entry falls short, and is bold, if its coverage lies over two standard errors outside 90% to 99%.
+The exit code is the number of those.
 """
 
 import argparse
@@ -37,6 +39,7 @@ SCALES = {
     "logistic": (special.logit, special.expit),
 }
 STEP = 0.1
+QUANTITIES = ["row values", "coefficients", "effects", "return levels"]
 
 
 def true_values(cell: Cell, link: str, table: pd.DataFrame, shift: np.ndarray) -> np.ndarray:
@@ -72,7 +75,7 @@ def _intervals(
     """Yield each kind of quantity, its (estimate, lower, upper) rows, and the true values."""
     table, name = cell.table, cell.parameter
     values = true_values(cell, link, table, shift)
-    distinct = np.unique(values, return_index=True)[1]
+    distinct = table.drop_duplicates().index[: 1 if cell.terms == "1" else None].to_numpy()
     distinct = distinct[:: -(-len(distinct) // 20)]
     yield "row values", fit.predict(table.iloc[distinct], name).to_numpy(), values[distinct]
     if cell.terms != "1" and "s(" not in cell.terms:
@@ -145,32 +148,33 @@ def _job(job: tuple[int, str, int]) -> list[dict]:
     return one_table(CELLS[job[0]], *job[1:])
 
 
+def _entry(figures: pd.Series) -> str:
+    covered = f"{100 * figures.covered:.0f} ± {100 * figures.error:.0f}"
+    details = f"({100 * figures.low:.0f}, {100 * figures.high:.0f}; {figures.bias:+.1f})"
+    return f"**{covered}** {details}" if figures.is_short else f"{covered} {details}"
+
+
 def main() -> int:
-    """Print the table, and give the number of rows that fall short."""
+    """Print the table, and give the number of entries that fall short."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[""])
     parser.add_argument("--times", type=float, default=1, help="multiplies each cell's tables")
-    parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
-    print("| cell | link | tables | quantity | bias | covered, % | low, % | high, % | warned |")
-    print("| --- " * 9 + "|")
+    chosen = [k for k, x in enumerate(CELLS) if any(text in x.name for text in arguments.names)]
+    runs = [(k, link) for k in chosen for link in CELLS[k].links]
+    print(f"| cell | link | tables | warned | {' | '.join(QUANTITIES)} |")
+    print("| --- " * (4 + len(QUANTITIES)) + "|")
     short = 0
-    with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
-        for k, cell in enumerate(CELLS):
-            for link in cell.links if any(text in cell.name for text in arguments.names) else ():
-                count = round(arguments.times * cell.tables)
-                found = summarised(list(pool.map(_job, [(k, link, seed) for seed in range(count)])))
-                short += found["is_short"].sum()
-                for quantity, row in found.iterrows():
-                    covered = f"{100 * row.covered:.0f} ± {100 * row.error:.0f}"
-                    print(
-                        f"| {cell.name} | {link} | {count} | {quantity} | {row.bias:+.2f} | "
-                        f"{f'**{covered}**' if row.is_short else covered} | {100 * row.low:.0f} | "
-                        f"{100 * row.high:.0f} | {row.warned} |",
-                        flush=True,
-                    )
-    print(f"\n{short} row(s) fall short")
-    return int(short)
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for k, link in runs:
+            count = round(arguments.times * CELLS[k].tables)
+            found = summarised(list(pool.map(_job, [(k, link, seed) for seed in range(count)])))
+            short += int(found["is_short"].sum())
+            heads = [CELLS[k].name, link, str(count), str(found["warned"].max())]
+            entries = [_entry(found.loc[x]) if x in found.index else "" for x in QUANTITIES]
+            print(f"| {' | '.join(heads + entries)} |", flush=True)
+    print(f"\n{short} fall short")
+    return short
 
 
 if __name__ == "__main__":

@@ -4,8 +4,8 @@ Fisher's information on log θ is approximated by
 
     J(θ) = limit · (θ / (θ + c))**(2 · power),  where  c**(2 · power) = limit / near_zero.
 
-So J is ``near_zero · θ**(2 · power)`` for small θ, and levels off at ``limit``. That is exact for the
-mean of a Poisson or negative binomial count. The other parameters are held at their typical values.
+So J is ``near_zero · θ**(2 · power)`` for small θ, and levels off at ``limit``. That is exact for
+the mean of a Poisson or negative binomial count. Other parameters are held at their typical values.
 """
 
 import math

@@ -10,9 +10,6 @@ from scipy import optimize
 from pymc_softplus._kernel import ScalarFunction, compiled
 from pymc_softplus.errors import DataError
 
-# A pull towards the start that only keeps an estimate off a plateau
-FAINT = 0.02
-
 
 class Estimate(NamedTuple):
     """A parameter's value when held constant, and how far it might vary between rows.
@@ -83,20 +80,14 @@ class Sample:
         return Estimate(value, self.sd(self.y) / self.mean(self.exposure))
 
     def maximise(
-        self,
-        logp: ScalarFunction,
-        start: Sequence[float],
-        *columns: np.ndarray,
-        pulls: Sequence[float] | float = FAINT,
+        self, logp: ScalarFunction, start: Sequence[float], *columns: np.ndarray
     ) -> np.ndarray:
-        """Maximise the summed ``logp(*columns, *values)`` over real values near ``start``.
-
-        Each squared distance from the start, times ``pulls``, is taken off.
-        """
+        """Maximise the summed ``logp(*columns, *values)`` over real values near ``start``."""
         rowwise = compiled(logp, len(columns) + len(start))
 
         def loss(values: np.ndarray) -> float:
-            pull = np.sum(np.multiply(pulls, (values - start) ** 2))
+            # The faint pull towards the start keeps an estimate off a plateau.
+            pull = 0.02 * np.sum((values - start) ** 2)
             return float(pull - (self.weights * rowwise(*columns, *values)).sum())
 
         simplex = np.add(start, np.vstack([np.zeros(len(start)), 0.2 * np.eye(len(start))]))

@@ -169,8 +169,8 @@ def _start(sample: Sample) -> dict[str, Estimate]:
 def _wall(y: np.ndarray, weights: np.ndarray) -> Wall | None:
     """Keep the power from 1 if most positive values are tied, as counts are.
 
-    Towards a power of 1 the density has a spike at each multiple of phi, so values on a grid have an
-    unbounded likelihood. At 1.15 one amount varies by 40%, and the spikes have merged.
+    Towards a power of 1 the density has a spike at each multiple of phi, so values on a grid have
+    an unbounded likelihood. At 1.15 one amount varies by 40%, and the spikes have merged.
     """
     if 2 * len(np.unique(y[y > 0])) > weights[y > 0].sum():
         return None

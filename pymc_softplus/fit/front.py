@@ -435,7 +435,8 @@ class Fit(Plots):
         -------
         pandas.DataFrame
             ``coefficient``, its ``threshold``, and the ``share`` of rows whose predictor lies
-            above that, at the posterior mean, by (parameter, term). Empty without a softplus link.
+            above that, at the posterior mean, by (parameter, term). The step of a switch or a
+            factor starts from its reference level. Empty without a softplus link.
         """
         return linear_part.linear_part(self._posterior, tolerance, change)
 

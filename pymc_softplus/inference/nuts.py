@@ -56,11 +56,13 @@ def departure_from_normal(target: Whitened) -> float:
 def _start(target: Whitened, seed: int) -> np.ndarray:
     rng = np.random.default_rng(seed)
     # Among many skewed values, one drawn at random would lie far up a wall.
-    z = rng.choice(target.starts) if len(target.starts) else rng.uniform(-1, 1, target.size)
+    if len(target.starts):
+        return target.starts[rng.integers(len(target.starts))].copy()
+    z = rng.uniform(-1, 1, target.size)
     for _ in range(60):
         if np.isfinite(target(z)[0]):
             break
-        z = z / 2
+        z /= 2
     return z
 
 

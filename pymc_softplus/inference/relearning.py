@@ -1,7 +1,7 @@
 """Fit the numbers of the whitening map to draws, where the curvature at the mode misleads.
 
 `whitening` takes each shrunk value y as normal, with the precision p = information + prior and the
-mean (pull - coupling @ earlier values) / p. The prior precision follows the scale from draw to draw.
+mean (pull - coupling @ earlier values) / p. The prior's part follows the scale from draw to draw.
 Near a softplus's bend, the curvature at the mode says little of the information over the whole
 posterior. Here the three numbers maximise that normal's likelihood over draws: for each information
 on a grid, the pull and a multiple of the old coupling come from weighted least squares.

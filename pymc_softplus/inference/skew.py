@@ -1,6 +1,6 @@
 """Take the skew out of the posterior along the rows that the data determine least.
 
-Near zero a softplus puts a steep wall on one side of a row's η, and leaves a long slope on the other.
+Near zero a softplus puts a steep wall on one side of a row's η, and a long slope on the other.
 No one step size suits both. Such a row's η is a direction u in the whitened coordinates z. Along it
 the density is traced through z = 0, and s = u'z is replaced by the quantile t(s) of that slice at
 which a standard normal has s. The directions are made orthonormal, so the map is

@@ -10,9 +10,9 @@ The scale is the current one, so a value that the data determine is sampled cent
 do not is sampled non-centred, and the funnel between values and scale is gone either way. The map
 is exact, with its Jacobian up to a constant; only its efficiency rests on the normal approximation.
 
-More maps may wrap it. What is sampled may first pass through an affine function, learnt from
-earlier draws, through a bend that follows a curved ridge, and through splines that undo skew. At the other end, a cushion may
-soften a wall, and a fence may fold the far side of the support's edge back inside.
+More maps may wrap it. What is sampled may first pass through an affine function that is learnt from
+earlier draws, a bend that follows a curved `ridge`, and splines that undo `skew`. At the other end,
+a `cushion` may soften a wall, and a fence may fold the far side of the support's edge back inside.
 """
 
 import copy

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_softplus._kernel import Expr, exp, log, on_arrays, where
 from pymc_softplus.errors import SpecificationError
 from pymc_softplus.families.base import Bounded, Family, Parameter, Scale
-from pymc_softplus.families.sample import FAINT, Estimate, Sample
+from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.ops.special import log1m, sigmoid
 from pymc_softplus.response.base import Response
 from pymc_softplus.response.censoring import Marks
@@ -31,22 +31,23 @@ def corrected(
     parameters, count = response.family.parameters, len(response.family.parameters)
     values = [estimates[x.name].value for x in parameters]
     spreads = [estimates[x.name].spread or abs(estimates[x.name].value) or 1 for x in parameters]
+    shapes = [k for k, x in enumerate(parameters) if k and x.domain == "positive"]
 
     def likelihood(seen: Response) -> tuple:
-        def logp(exposure: Expr, *given: Expr) -> Expr:
+        def logp(share: Expr, exposure: Expr, *given: Expr) -> Expr:
             numbers, known = given[len(marks) :], dict(zip(marks, given, strict=False))
             first, *rest = (_moved(x, *numbers[k::count]) for k, x in enumerate(parameters))
             value = seen.logp(
                 known, [first * exposure if response.family.takes_exposure else first, *rest]
             )
-            return where(value == value, value, -math.inf)
+            # One late event among censored rows lets a shape run away, so each has a prior.
+            log_prior = -sum(numbers[2 * count + k] ** 2 / 2 for k in shapes)
+            return where(value == value, value + log_prior * share, -math.inf)
 
-        return logp, sample.exposure, *marks.values(), *values, *spreads
+        return logp, 1 / sample.weights.sum(), sample.exposure, *marks.values(), *values, *spreads
 
-    # One late event among censored rows lets a shape run away, so each has a prior with sd 1.
-    pulls = [0.5 if k and x.domain == "positive" else FAINT for k, x in enumerate(parameters)]
     ours, naive = likelihood(response), likelihood(replace(response, view=View(response.family)))
-    best, blind = (sample.maximise(x[0], [0.0] * count, *x[1:], pulls=pulls) for x in (ours, naive))
+    best, blind = (sample.maximise(x[0], [0.0] * count, *x[1:]) for x in (ours, naive))
     steps = best - blind if np.isfinite(on_arrays(*ours, *(best - blind))).all() else best
     scales = [k for k, x in enumerate(parameters) if isinstance(x, Scale) and x.of_deviations]
     wider = np.exp(

@@ -32,7 +32,7 @@ def gap(
     weights: TensorLike,
     graphs: Mapping[str, Graph],
 ) -> Tensor:
-    """Return by how much the scale's η would have to rise for every row that counts to be possible."""
+    """Return how far the scale's η must rise for every row that counts to be possible."""
     others = [graph.as_fitted.value for name, graph in graphs.items() if name != scale.setting.name]
 
     def shortfall(eta: Expr, y: Expr, weight: Expr, *rest: Expr) -> Expr:

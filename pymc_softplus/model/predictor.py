@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_softplus._kernel import on_tensors
+from pymc_softplus._kernel import on_arrays, on_tensors
 from pymc_softplus._types import Numeric, Part, Tensor
 from pymc_softplus.model.coefficients import Coefficients
 from pymc_softplus.model.covariance import Covariance
@@ -18,6 +18,7 @@ from pymc_softplus.model.setting import Setting
 from pymc_softplus.model.sharpness import Arrays, EstimatedLink, GivenLink, Linked, link_arguments
 from pymc_softplus.model.shrinkage import Shrinkage
 from pymc_softplus.model.sparse import Sparse
+from pymc_softplus.ops.special import log_softplus
 from pymc_softplus.terms.base import Penalised, Unseen
 from pymc_softplus.terms.design import TermRows
 
@@ -260,6 +261,13 @@ class Predictor:
     def value(self, reported: Arrays, part: slice = slice(None)) -> np.ndarray:
         """Return the parameter alone."""
         return self.linked(reported, part).value
+
+    def log_value(self, latents: Arrays) -> np.ndarray:
+        """Return its (draw, row) logarithm, or log odds, given unconstrained draws."""
+        linked = self.linked(self.report(self.constrain(latents)))
+        if self.setting.is_softplus:
+            return on_arrays(log_softplus, linked.eta, linked.a)
+        return linked.eta
 
     @property
     def wiggly(self) -> list[Shrinkage]:

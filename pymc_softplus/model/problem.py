@@ -11,17 +11,14 @@ from pymc.pytensorf import normalize_rng_param
 
 from pymc_softplus._compat.pymc import observe_exactly
 from pymc_softplus._compat.pytensor import draw_with_rng
-from pymc_softplus._kernel import on_arrays
 from pymc_softplus._types import Table, Tensor
 from pymc_softplus.errors import hold_warnings
-from pymc_softplus.families.base import Scale, Walled
-from pymc_softplus.families.information import information_on
-from pymc_softplus.model import adaptation, edge, jeffreys, plateaus, sharpening, starts
+from pymc_softplus.families.base import Scale
+from pymc_softplus.model import adaptation, default_priors, edge, plateaus, sharpening, starts
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.fingerprint import FINGERPRINT, add_fingerprint, fingerprint
 from pymc_softplus.model.floor import Floor
 from pymc_softplus.model.inputs import Input, add_inputs
-from pymc_softplus.model.jeffreys import JeffreysFactor
 from pymc_softplus.model.latent import Fence, Latent, Probe, Start
 from pymc_softplus.model.observed import ResponseRV, Signature
 from pymc_softplus.model.predictor import Graph, Guard, Predictor
@@ -31,15 +28,7 @@ from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.setting import Setting
 from pymc_softplus.model.sharpness import Arrays
 from pymc_softplus.model.specification import Specification
-from pymc_softplus.model.wall import WallPrior
-from pymc_softplus.ops.special import log_softplus
 from pymc_softplus.response.censoring import RESPONSE
-from pymc_softplus.response.trials import TRIALS
-
-# A constant scale needs a floor only if the mean leaves fewer rows than this to estimate it.
-_SPARE_ROWS = 5
-# With fewer uncensored rows than this, a shape can run away. Its prior then has this sd, in units.
-_FEWEST_EVENTS, _UNSEEN_SHAPE_SD = 3, 0.6
 
 
 class Problem:
@@ -68,10 +57,12 @@ class Problem:
             self.predictors[name] = Predictor(setting, rows.terms[name])
         self.main = next(iter(self.predictors.values()))
         self._scales = [each for each in self.family.parameters if isinstance(each, Scale)]
-        self._narrow_unseen_shapes()
-        self.floors = dict(self._floors())
-        self.factors = list(self._factors())
-        self.walls = list(self._walls())
+        default_priors.narrow_unseen_shapes(binding, rows, self.predictors)
+        self.factors = list(default_priors.factors(binding, rows, self.predictors))
+        self.floors = {
+            x.parameter: x for x in default_priors.floors(binding, rows, self.predictors)
+        }
+        self.walls = list(default_priors.walls(binding, rows, self.predictors))
         self.row_priors: list[RowPrior] = [*self.factors, *self.floors.values(), *self.walls]
         self.is_settled = adapted is not None
         if adapted is not None:
@@ -113,45 +104,6 @@ class Problem:
     def _has_likelihood(self) -> bool:
         return self.counts is None or bool(self.counts.any())
 
-    def _narrow_unseen_shapes(self) -> None:
-        """Hold a shape near its typical value if nearly all rows are censored."""
-        view, rows = self.binding.response.view, self.rows
-        if self.binding.has_jeffreys and view.censoring and view.censoring.is_one_sided:
-            if rows.weights @ ~view.is_censored(rows.marks) < _FEWEST_EVENTS:
-                for parameter in self.family.parameters[1:]:
-                    if parameter.domain == "positive":
-                        self.predictors[parameter.name].setting.prior_sd.value = _UNSEEN_SHAPE_SD
-
-    def _factors(self) -> Iterator[JeffreysFactor]:
-        rows = self.rows
-        for parameter in self.family.parameters:
-            predictor = self.predictors[parameter.name]
-            information = information_on(parameter, self.family, self.binding.typical)
-            if jeffreys.is_needed(predictor, information):
-                sizes = rows.marks.get(TRIALS, rows.exposure) if predictor is self.main else 1.0
-                yield JeffreysFactor(predictor, information, sizes + np.zeros(len(rows)))
-
-    def _walls(self) -> Iterator[WallPrior]:
-        for parameter in self.family.parameters if self.binding.has_jeffreys else ():
-            predictor = self.predictors[parameter.name]
-            wall = (
-                parameter.wall(self.rows.y, self.rows.weights)
-                if isinstance(parameter, Walled)
-                else None
-            )
-            is_in_reach = wall and predictor.setting.link.bounds[0] < wall.at
-            if wall and is_in_reach and predictor.linear.has_default_prior:
-                yield WallPrior(predictor, wall)
-
-    def _floors(self) -> Iterator[tuple[str, Floor]]:
-        size = sum(len(latent.start) for latent in self.main.latents())
-        for parameter in self._scales:
-            predictor = self.predictors[parameter.name]
-            may_sink = not predictor.is_scalar or size + _SPARE_ROWS > len(self.rows)
-            is_default = predictor.setting.link.is_additive and predictor.linear.has_default_prior
-            if parameter.of_deviations and may_sink and is_default:
-                yield parameter.name, Floor(predictor.setting)
-
     @property
     def adapts(self) -> bool:
         """Tell whether its default priors depend on a pilot estimate."""
@@ -191,14 +143,8 @@ class Problem:
     def log_parameters(self, latents: Arrays) -> np.ndarray:
         """Return the (point, row) logarithms or log odds of all parameters that have them."""
         found = [np.zeros((len(next(iter(latents.values()))), 1))]
-        for each in self.predictors.values():
-            if each.setting.link.image != "real":
-                linked = each.linked(each.report(each.constrain(latents)))
-                is_softplus = each.setting.is_softplus
-                found.append(
-                    on_arrays(log_softplus, linked.eta, linked.a) if is_softplus else linked.eta
-                )
-        return np.hstack(found)
+        bounded = [x for x in self.predictors.values() if x.setting.link.image != "real"]
+        return np.hstack(found + [each.log_value(latents) for each in bounded])
 
     def starts(self) -> Iterator[Start]:
         """Yield other places from which to search for a mode."""

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_softplus._kernel import Expr, on_arrays
+from pymc_softplus._types import Numeric
 from pymc_softplus.links import Softplus
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.predictor import Predictor
@@ -43,7 +44,7 @@ def slope(
     values = {k: x.linked(reported[k], bent).value for k, x in predictors.items()}
     marks = rows.marks_in(bent)
 
-    def log_likelihood(a: float) -> np.ndarray:
+    def log_likelihood(a: Numeric) -> np.ndarray:
         first, *others = (values | {name: on_arrays(softplus, linked.eta[:, bent], a)}).values()
 
         def logp(*given: Expr) -> Expr:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_softplus._compat import arviz
 from pymc_softplus._types import Container, Level, Seed
-from pymc_softplus.errors import SpecificationError, generator, warn
+from pymc_softplus.errors import ConvergenceWarning, SpecificationError, generator, warn
 from pymc_softplus.formula.weights import repeated
 from pymc_softplus.inference.options import Options
 from pymc_softplus.model.prior_draws import log_priors
@@ -96,6 +96,8 @@ def whole_inference_data(posterior: Posterior, random_seed: Seed) -> Container:
     except SpecificationError as error:
         warn(f"the groups prior and prior_predictive are left out: {error}")
         return arviz.inference_data(found)
+    for caution in draws.cautions:
+        warn(f"{caution}.", ConvergenceWarning)
     prior = Posterior(posterior.binding, posterior.rows, draws)
     found |= {"prior": _sampled(prior, draws.values), "prior_predictive": simulated(prior)}
     return arviz.inference_data(found)

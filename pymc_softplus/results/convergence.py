@@ -10,7 +10,7 @@ from pymc_softplus.results.posterior import Posterior
 
 _OTHER_METHODS = {
     "laplace": "Laplace approximation: {} draws from a normal at the mode",
-    "prior": "Prior only: {} independent draws, which have not seen the response",
+    "prior": "Prior only: {} draws, which have not seen the response",
 }
 
 
@@ -51,7 +51,8 @@ def _cause(posterior: Posterior, found: Diagnostics) -> str:
         if not posterior.binding.links[scale].is_additive and (falls or rises):
             return (
                 f"In some rows {scale} {'falls to zero' if falls else 'grows without bound'}, as "
-                f"when their responses are all equal: remove those rows, or give {scale} fewer terms"
+                f"when their responses are all equal: remove those rows, or give {scale} "
+                "fewer terms"
             )
     is_cut_short = np.mean(posterior.draws.statistics["tree_depth"] >= depth) > 0.3
     if is_cut_short and tuning.get("attempts", 1) > 1 and not found.r_hat.max() < STUCK_R_HAT:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,10 @@ from pymc_softplus.results.listed import monitored
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.sensitivity import prior_conflicts
 
+# A prior is only looked at, so it gets one run, and a looser check than a posterior.
+_PRIOR_TUNING: dict[str, Any] = {"tune": 300, "target_accept": 0.9, "max_treedepth": 7}
+_ROUGH_R_HAT = 1.1
+
 
 def _monitor(problem: Problem, latents: Mapping[str, np.ndarray]) -> np.ndarray:
     return monitored(problem.binding, recorded(problem, latents))
@@ -27,10 +32,17 @@ def prior_draws(problem: Problem, options: Options) -> Draws:
         count = options.chains * options.draws
         pooled = draw_independently(problem, generator(options.random_seed), count)
         return Draws.of_prior(pooled, options.chains)
-    prior, outcome = infer(problem.prior_alone(), replace(options, method="nuts"), _monitor)
+    options = replace(options, method="nuts", **_PRIOR_TUNING)
+    prior, outcome = infer(problem.prior_alone(), options, _monitor)
     chains = recorded(prior, outcome.values)
     pooled = {name: x.reshape(-1, *x.shape[2:]) for name, x in chains.items()}
-    return Draws.of_prior(pooled, options.chains)
+    draws = Draws.of_prior(pooled, options.chains)
+    assert outcome.attempt is not None
+    if (r_hat := outcome.attempt.diagnostics.r_hat.max()) > _ROUGH_R_HAT:
+        draws.cautions.append(
+            f"the chains that drew from the prior disagree (R-hat {r_hat:.2f}): try more draws"
+        )
+    return draws
 
 
 def posterior_of(problem: Problem, options: Options) -> Posterior:

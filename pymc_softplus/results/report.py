@@ -38,7 +38,7 @@ def _table(posterior: Posterior) -> pd.DataFrame:
 def _notes(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     notes = []
     if "linear share" in table:
-        notes.append("Linear share: the rows in which a step of 1 adds the coefficient, within 5%.")
+        notes.append("Linear share: the rows in which the term's step adds the coefficient, to 5%.")
     for name, link in posterior.binding.links.items():
         if link.is_estimated and posterior.draws.method != "prior":
             notes.append(f"Sharpness of {name}: {sharpness_verdict(posterior, name)}.")
