@@ -12,8 +12,10 @@ nav:
   - extremes.md
   - blocks.md
   - priors.md
+  - coverage.md
   - checking.md
   - saving.md
+  - upgrading.md
   - migrating.md
   - limits.md
   - performance.md

@@ -45,7 +45,8 @@ def _contenders(name: str, run: Runner) -> dict[str, tuple[dict[str, float], Run
     """Give each one's figures and moments. Bambi gets the mass matrix that did better by hand."""
     cold, warm = (run("sample", "ours", "full", "1") for _ in range(2))
     runs = [warm, *(run("sample", "ours", "full", seed) for seed in "23" if warm["total"] < SHORT)]
-    found = {"ours": (medians([_figures(x, x, cold) for x in runs]), cold["moments"])}
+    moments = run("without_factor", "ours")["moments"]
+    found = {"ours": (medians([_figures(x, x, cold) for x in runs]), moments)}
     both = {mass: run("sample", "hand", "full", "1", mass) for mass in ("diag", "low_rank")}
     for mass, each in both.items():
         found[f"hand, {mass}"] = _figures(each, both["low_rank"], both["diag"]), each["moments"]

@@ -10,6 +10,7 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import analysis
 import arviz as az
@@ -87,6 +88,12 @@ def sample(job: Job, who: str, length: str, seed: str, mass: str = "diag") -> di
     return result | describe(job.as_by_hand(draws) if who == "ours" else draws)
 
 
+def without_factor(job: Job, who: str) -> dict[str, Any]:
+    """Describe our posterior under the peers' priors, which lack Jeffreys' factor."""
+    with mock.patch("pymc_softplus.model.default_priors.is_needed", return_value=False):
+        return describe(job.as_by_hand(fit_ours(job, 1, **job.run)))
+
+
 def _function(job: Job, who: str) -> tuple[Any, np.ndarray]:
     """Give the log-density with its gradient, and a point near the constant model."""
     if who == "ours":
@@ -140,17 +147,17 @@ def with_blocks(job: Job) -> Any:
 
 def growth(job: Job, who: str) -> dict[str, Any]:
     """Time the gradient that the sampler calls, and give the memory that a fit adds."""
-    from pymc_softplus.inference.density import Density
-    from pymc_softplus.inference.mode import find_mode
+    from pymc_softplus.inference.mode import search
     from pymc_softplus.inference.whitening import Whitened
 
     short = {"chains": 2, "draws": 100, "tune": 50}
     fit_ours(replace(job, data=job.data.sort_values(job.data.columns[1])[:1000]), 1, **short)
     before = peak_megabytes()
     fit_ours(job, 1, **short)
-    megabytes, density = peak_megabytes() - before, Density(problem := job.problem())
+    megabytes = peak_megabytes() - before
     with threadpool_limits(1):
-        function = Whitened(density, find_mode(problem, density)[0])
+        pilot = search(job.problem())
+        function = Whitened(pilot.density, pilot.modes[0])
         z = np.random.default_rng(0).normal(size=function.size)
         seconds = min(timeit.repeat(lambda: function(z), number=1, repeat=200))
     return {"ms": 1e3 * seconds, "megabytes": megabytes}
@@ -167,6 +174,7 @@ def memory(job: Job, method: str) -> dict[str, Any]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     task, path, *arguments = sys.argv[1:]
-    tasks = [sample, gradient, laplace, growth, memory, analysis.whole, analysis.against_scipy]
+    tasks = [sample, without_factor, gradient, laplace, growth, memory]
+    tasks += [analysis.whole, analysis.against_scipy]
     measure = next(each for each in tasks if each.__name__ == task)
     print(json.dumps(measure(pickle.loads(Path(path).read_bytes()), *arguments)))
