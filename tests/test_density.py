@@ -41,13 +41,16 @@ def test_link_density_and_gradients_are_one_vector_loop(family, link):
     options = dict.fromkeys(names[1:], "~ x") | {
         "links": dict.fromkeys(names if link else [], link)
     }
-    model = pms.Regression(
+    regression = pms.Regression(
         "y ~ x", family, trials=2 if family == "binomial" else None, **options
-    ).build(data)
+    )
+    model, problem = regression.build(data), Problem.of(regression._specification, data)
     logp = model.logp()
     outputs = [logp, *pt.grad(logp, model.value_vars)]
     found = kernels_in(pytensor.function(model.value_vars, outputs, mode="NUMBA"))
-    assert found == ["Loop"] * (1 + ("sigma_floor" in model.named_vars))
+    # A built model keeps its priors on the fitted rows apart, and a fit runs all as one.
+    assert found == ["Loop"] * (1 + len(problem.row_priors))
+    assert [type(x.op).__name__ for x in Density(problem)._plan._nodes].count("Loop") == 1
 
 
 def assert_is_the_models(regression, data):

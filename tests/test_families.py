@@ -339,3 +339,21 @@ def test_a_users_own_family_works_unaided(tmp_path):
 def test_a_parameter_may_not_be_named_after_an_option(name):
     with pytest.raises(pms.SpecificationError, match=f"named after an option.*'{name}_'"):
         dataclasses.replace(EXPONENTIAL, parameters=[pms.Parameter(name, "exp")])
+
+
+def test_a_density_that_reads_a_closure_is_traced_again_when_that_changes():
+    known = {"sd": 0.5}
+    family = pms.Family(
+        name="known_sd",
+        parameters=[pms.Parameter("mu", "identity", "real")],
+        support="real",
+        logp=lambda y, mu: -0.5 * ((y - mu) / known["sd"]) ** 2,
+        start=lambda sample: {"mu": pms.Estimate(sample.mean(sample.y), 10)},
+        **dict.fromkeys(
+            ["mean", "variance", "logcdf", "logsf", "quantile"], lambda *given: given[0]
+        ),
+    )
+    model, data = pms.Regression("y ~ 1", family), {"y": np.linspace(-1, 1, 100)}
+    for known["sd"] in (0.5, 0.125):
+        fit = model.fit(data, method="laplace", random_seed=1, progressbar=False)
+        assert fit.summary()["sd"].iloc[0] == pytest.approx(known["sd"] / 10, rel=0.05)

@@ -131,8 +131,7 @@ def test_the_maps_against_walls_keep_the_posterior():
     def log_parameters(x):
         return pilot.target.log_parameters(density.split(x))
 
-    cushioned = Whitened(density, fit, cushion=find_cushion(density, fit, log_parameters))
-    assert cushioned.is_cushioned
+    cushioned = Whitened(density, fit, cushions=[find_cushion(density, fit, log_parameters)])
     skewed = cushioned.unskewed(find_skew(cushioned, log_parameters))
     rng, nudges = np.random.default_rng(0), 1e-5 * np.eye(cushioned.size)
     points = rng.normal(0, 0.7, (12, cushioned.size))

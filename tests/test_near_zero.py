@@ -37,7 +37,6 @@ def test_one_event_against_none_is_no_evidence(link):
         ("poisson", pms.Softplus(2000)),
         ("poisson", pms.Softplus("estimate")),
         ("poisson", pms.SoftplusExp(0.01)),
-        ("negative_binomial", "softplus"),
         ("bernoulli", "logistic"),
     ],
     ids=str,

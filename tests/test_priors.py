@@ -153,7 +153,8 @@ def test_a_block_reaches_values_far_from_its_typical_one():
 
 def test_draws_of_the_prior_are_what_the_manual_says():
     data = simulate_counts()
-    fit = pms.PoissonRegression("y ~ x", links={"mu": "exp"}).fit(data, method="prior", **QUIET)
+    data["y"] += 1  # an amount under exp, whose prior is the normal alone
+    fit = pms.Regression("y ~ x", "gamma", links={"mu": "exp"}).fit(data, method="prior", **QUIET)
     intercept, slope = pooled(fit, "mu_coef").T
     level = intercept + slope * data["x"].mean() - np.log(data["y"].mean())
     for z in (level / 2.5, slope * data["x"].std(ddof=0) / 2.5):
@@ -162,6 +163,18 @@ def test_draws_of_the_prior_are_what_the_manual_says():
     assert np.isfinite(fit.sample_predictive(random_seed=1)).all()
     with pytest.raises(pms.SpecificationError, match="method='prior'"):
         fit.loo()
+
+
+def test_the_prior_of_a_count_is_the_normal_times_jeffreys_factor():
+    y = np.r_[np.zeros(36), np.ones(4)]
+    fit = pms.PoissonRegression("y ~ 1", links={"mu": "exp"}).fit({"y": y}, method="prior", **QUIET)
+    eta = np.linspace(-15, 15, 3000)
+    # 1 / sqrt(mu) on mu, which turns into 1 / mu at 25 events in the 40 rows
+    density = stats.norm.pdf(eta, np.log(0.1), 2.5) / np.sqrt(1 + 25 / 40 / np.exp(eta))
+    cdf = np.cumsum(density) / density.sum()
+    assert (
+        stats.kstest(pooled(fit, "mu_coef")[::4, 0], lambda x: np.interp(x, eta, cdf)).pvalue > 1e-3
+    )
 
 
 @pytest.mark.parametrize("priors", ["flat", {"mu": {"x": pms.Prior("Flat")}}])
@@ -197,7 +210,8 @@ def test_a_steep_probability_is_not_held_back():
         .summary()
         for each in (None, "flat")
     )
-    assert np.all(abs(default["mean"] - flat["mean"]) < flat["sd"] / 3)
+    # Under flat priors the mean of a steep slope lies above its maximum likelihood estimate.
+    assert np.all(abs(default["mean"] - flat["mode"]) < flat["sd"] / 3)
 
 
 # The responses of one level are all equal, so the data put its scale at zero.
@@ -226,8 +240,9 @@ def test_the_log_prior_is_that_of_the_built_model():
     theirs = pm.stats.compute_log_prior(
         fit.idata, model=model.build(data), extend_inferencedata=False, progressbar=False
     )
-    assert len(ours.data_vars) == 6
-    for name in set(ours.data_vars) - {"sigma_floor"}:
+    assert len(ours.data_vars) == 7
+    np.testing.assert_allclose(ours["sigma_jeffreys"], theirs["fingerprint"], rtol=1e-6)
+    for name in set(ours.data_vars) - {"sigma_floor", "sigma_jeffreys"}:
         total = theirs[name].values.reshape(4, 1000, -1).sum(axis=2)
         np.testing.assert_allclose(ours[name], total, rtol=1e-6)
 

@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -138,3 +139,17 @@ def test_code_in_a_stored_formula_is_not_run(saved, tmp_path):
     with pytest.raises(pms.SpecificationError, match="not allowed"):
         pms.load(saved)
     assert not marker.exists()
+
+
+@pytest.mark.parametrize("name", ["format_2_priors", "format_3"])
+def test_a_saved_fit_keeps_the_priors_it_was_fitted_with(name, tmp_path):
+    expected = json.loads((FIXTURES / f"{name}.json").read_text())
+    pms.load(FIXTURES / f"{name}.nc").save(tmp_path / "again.nc")
+    for fit in (pms.load(FIXTURES / f"{name}.nc"), pms.load(tmp_path / "again.nc")):
+        np.testing.assert_allclose(fit.summary()["mean"], expected["mean"], rtol=1e-12)
+        np.testing.assert_allclose(fit.prior_sensitivity()["prior"], expected["prior"], rtol=1e-4)
+        with warnings.catch_warnings(action="ignore", category=pms.ConvergenceWarning):
+            found = fit.to_idata(1).log_prior  # 25 draws a chain are too few for the prior's own
+        assert set(found.data_vars) == set(expected["log_prior"])
+        for variable, values in expected["log_prior"].items():
+            np.testing.assert_allclose(found[variable][0, :5], values, rtol=1e-6, atol=1e-6)

@@ -25,7 +25,8 @@ HURDLE = pms.HurdleNegativeBinomialRegression(VISITS)
 
 
 def test_a_failed_attempt_is_followed_by_a_better_one_of_the_same_size_and_seed(monkeypatch):
-    monkeypatch.setattr(tuning, "find_bend", lambda _: None)  # with which the first may pass
+    for name in ("find_bend", "find_skew"):  # with which the first may pass
+        monkeypatch.setattr(tuning, name, lambda *_: None)
     first, again = (SLOW.fit(RETURNS, draws=400, **QUIET) for _ in range(2))
     assert "attempts" in repr(first) and first.idata.posterior["xi_coef"].shape == (4, 400, 1)
     assert first.idata.sample_stats["diverging"].shape == (4, 400)
@@ -51,10 +52,12 @@ def test_max_treedepth_limits_the_trajectories(sampler):
 
 def test_a_light_tail_gives_the_posterior_found_by_quadrature():
     fit, y = BOUNDED.fit(LIGHT, **QUIET), LIGHT["y"]
-    prior = BOUNDED.fit(LIGHT, method="prior", draws=10_000, **QUIET).summary()
+    typical = Problem.of(BOUNDED._specification, LIGHT).binding.typical
     log_sigma, xi = np.meshgrid(np.linspace(-1.5, 1.5, 600), np.linspace(-2, 1, 600))
     logs = sum(stats.genpareto.logpdf(each, xi, scale=np.exp(log_sigma)) for each in y)
-    logs += sum(stats.norm.logpdf(x, *prior.iloc[k, :2]) for k, x in enumerate((log_sigma, xi)))
+    logs += stats.norm.logpdf(log_sigma, np.log(typical["sigma"].value), 2.5)
+    logs += stats.norm.logpdf(xi, typical["xi"].value, 2.5 * typical["xi"].spread)
+    logs += stats.norm.logpdf(np.minimum(xi, -0.6), -0.6, 0.1)
     cdf = np.cumsum(np.exp(logs - logs.max()).sum(axis=1))
     found = stats.kstest(
         pooled(fit, "xi_coef")[::8, 0], lambda x: np.interp(x, xi[:, 0], cdf / cdf[-1])
@@ -77,8 +80,8 @@ def assert_exact(target, points):
 
 def test_a_ridge_is_followed_with_the_exact_jacobian_and_gradient(visits):
     problem, rng = Problem.of(HURDLE._specification, visits), np.random.default_rng(0)
-    density = Density(problem)
-    plain = Whitened(density, mode.find_mode(problem, density)[0])
+    pilot = mode.search(problem)
+    plain = Whitened(pilot.density, pilot.modes[0])
     points = rng.normal(size=(6, plain.size))
     points[:, 0] = -6, -3.9, -1, 0.1, 2, 5  # also past the last knots
     assert_exact(target := plain.bent(find_bend(plain)), points)
@@ -118,15 +121,15 @@ def test_fence_and_second_whitening_have_the_exact_jacobian_and_gradient():
 
 
 def test_a_failed_search_for_the_mode_is_not_used(monkeypatch):
-    model, data, search = pms.PoissonRegression("y ~ x"), simulate_counts(), mode.find_mode
+    model, data, search = pms.PoissonRegression("y ~ x"), simulate_counts(), mode.search
     expected = model.fit(data, **QUIET).summary()
 
-    def failing(target, density):
-        fit, cautions = search(target, density)
+    def failing(target):
+        (fit,) = (pilot := search(target)).modes
         fit.x[:], fit.axes[:], fit.converged = 1e6, 1e-9, False
-        return fit, cautions
+        return pilot
 
-    monkeypatch.setattr(run.mode, "find_mode", failing)
+    monkeypatch.setattr(run.mode, "search", failing)
     found = model.fit(data, **QUIET).summary()
     assert np.all(abs(found["mean"] - expected["mean"]) < 0.15 * expected["sd"])
     assert found["mode"].isna().all()

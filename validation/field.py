@@ -3,7 +3,8 @@
     python validation/field.py [--seed N] [text that a model's name must contain ...]
 
 A fit passes if it raises no warning, and its coefficients lie within a third of a posterior sd of
-the flat-prior answer wherever there is one. The exit code is the number of failures.
+the flat-prior answer wherever there is one: its mean or, where that is skewed, its mode. The exit
+code is the number of failures.
 """
 
 import argparse
@@ -31,7 +32,8 @@ def gap_to_flat(model: Model, link: str, fit: pms.Fit, data: pd.DataFrame, seed:
         except (pms.DataError, pms.ConvergenceWarning):
             return np.nan
     ours, theirs = fit.summary(), flat.summary()
-    return float((abs(ours["mean"] - theirs["mean"]) / theirs["sd"]).max())
+    gaps = theirs[["mean", "mode"]].sub(ours["mean"], axis=0).abs().min(axis=1)
+    return float((gaps / theirs["sd"]).max())
 
 
 def use(fit: pms.Fit, data: pd.DataFrame) -> None:

@@ -10,6 +10,7 @@ from pymc_softplus._kernel.expression import (
     Operand,
     Rule,
     ScalarFunction,
+    argument,
     as_expr,
     by_count,
     derivative_in,
@@ -38,7 +39,8 @@ from pymc_softplus._kernel.tensor import apply, as_tensor, compiled, on_arrays, 
 
 __all__ = [  # noqa: RUF022
     # Writing a function
-    "Derived", "Expr", "Operand", "Rule", "ScalarFunction", "as_expr", "derivative_in",
+    "Derived", "Expr", "Operand", "Rule", "ScalarFunction", "argument", "as_expr",
+    "derivative_in",
     "exp", "expm1", "floor", "log", "log1p", "polynomial", "sqrt", "where",
     "Step", "only_if", "series",
     # Hints that make it faster or more exact

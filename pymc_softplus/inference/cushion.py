@@ -31,16 +31,16 @@ _SD_AT_MODE, _SD_WHEN_LARGE = 0.25, 0.3
 _ADDITIVE_FALL = 0.62
 _MOST_ROWS = 6
 # t bends from this s on, and keeps at least this slope, so that all of η stays in reach.
-_BEND, _LEAST_SLOPE = -0.4, 0.025
+BEND, _LEAST_SLOPE = -0.4, 0.025
 # The spline's knots lie closer than those of a standard normal by this factor.
-_ZOOM = 1.5
+ZOOM = 1.5
 
 
-def _controls() -> np.ndarray:
-    """Return the control points of t, for s and t in units of 1 / `_ZOOM`."""
-    slopes = np.clip(np.exp((KNOTS / _ZOOM - _BEND) / (1 + _BEND)), _LEAST_SLOPE, 1)
+def controls(count: int) -> np.ndarray:
+    """Return the control points of t, ``count`` times, for s and t in units of 1 / `ZOOM`."""
+    slopes = np.clip(np.exp((KNOTS / ZOOM - BEND) / (1 + BEND)), _LEAST_SLOPE, 1)
     rises = integrate.cumulative_trapezoid(slopes, KNOTS, initial=0)
-    return continued(rises + KNOTS[-1] - rises[-1])
+    return np.tile(continued(rises + KNOTS[-1] - rises[-1]), (count, 1))
 
 
 def _at_large_scales(density: Density, mode: Quadratic) -> Quadratic | None:
@@ -82,6 +82,6 @@ def find_cushion(density: Density, mode: Quadratic, log_parameters: LogParameter
     if not chosen:
         return None
     readers = np.zeros((len(chosen), len(mode.x)))
-    readers[:, mode.dense] = _ZOOM * np.linalg.solve(loose.axes.T, slopes[chosen].T).T
-    moves = np.linalg.pinv(slopes[chosen]).T @ axes / _ZOOM
-    return Skew(readers, -readers @ mode.x, moves, np.tile(_controls(), (len(chosen), 1)))
+    readers[:, mode.dense] = ZOOM * np.linalg.solve(loose.axes.T, slopes[chosen].T).T
+    moves = np.linalg.pinv(slopes[chosen]).T @ axes / ZOOM
+    return Skew.of_first(readers, -readers @ mode.x, moves, controls(len(chosen)))

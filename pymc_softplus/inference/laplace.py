@@ -8,8 +8,9 @@ from pymc_softplus.inference.newton import Quadratic
 from pymc_softplus.inference.threads import mapped
 
 _SCREENING, _CHECKED = 12, 2000
-# In sds of the approximation: how far a mean may be off, and by what factor a variance
-_SHIFT, _VARIANCE = 0.5, 2.0
+# In sds of the approximation: how far a mean or an interval's end may be off; and by what factor a
+# variance
+_SHIFT, _END, _VARIANCE = 0.5, 1.0, 2.0
 
 
 def _at(fit: Quadratic, z: np.ndarray) -> np.ndarray:
@@ -51,6 +52,8 @@ def cautions(density: Density, fit: Quadratic) -> list[str]:
     x = (x - fit.x) / x.std(axis=0)
     shift = weights @ x
     stretch = np.abs(np.log(weights @ (x - shift) ** 2))
+    ends = np.quantile(x, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
+    slips = np.abs(ends - np.array([[-1.96], [1.96]])).max(axis=0)
     if outside > 0.01:
         reason = f"{outside:.0%} of its draws make some row impossible"
     elif effective < 0.01 * _CHECKED:
@@ -61,6 +64,9 @@ def cautions(density: Density, fit: Quadratic) -> list[str]:
     elif stretch.max() > np.log(_VARIANCE) + 2 / np.sqrt(effective):
         name = density.parameter_at(int(stretch.argmax()))
         reason = f"it misjudges the sd of {name} by a factor of {np.exp(stretch.max() / 2):.1f}"
+    elif slips.max() > _END + 2 / np.sqrt(effective):
+        name = density.parameter_at(int(slips.argmax()))
+        reason = f"it misplaces an end of the 95% interval of {name} by {slips.max():.1f} sd"
     else:
         return []
     return [

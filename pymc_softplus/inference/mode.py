@@ -15,7 +15,7 @@ from pymc_softplus.inference.target import T, Target
 
 _ADAPTATIONS = 20
 # In log units of mass: a sharper link must gain the first in all, which a right one lets it do in
-# about one table of 40. It is sharpened until a step gains less than the second.
+# about one table of 40. It is sharpened until a step changes less than the second.
 _CLEAR_GAIN, _SLIGHT = 2.0, 0.5
 _SHARPENINGS = 8
 
@@ -46,22 +46,23 @@ def _climb_and_adapt(target: Target, density: Density, fit: Quadratic) -> Quadra
 
 def _sharpened(target: T, density: Density, fit: Quadratic, name: str) -> tuple[T, Quadratic]:
     """Return the target with the sharpness that the data ask of one parameter, and its mode."""
-    best, best_fit = target, fit
+    best, best_fit, peak = target, fit, fit.log_mass
     for _ in range(_SHARPENINGS):
-        gained = best_fit.log_mass - fit.log_mass
         # The slope at the mode bounds what is left to gain, as far as that is concave in 1 / a.
-        slope = best.gain_from_sharpening(name, density.split(best_fit.x[None]))
-        if gained <= _CLEAR_GAIN and not 2 * slope > _CLEAR_GAIN - gained:
-            return target, fit
+        missing = fit.log_mass + _CLEAR_GAIN - peak
+        at_mode = density.split(best_fit.x[None])
+        if missing >= 0 and not 2 * best.gain_from_sharpening(name, at_mode) > missing:
+            break
         trial, trial_fit = best.sharper(name), copy.deepcopy(best_fit)
         climb_with_scales(Density(trial), trial_fit)
-        gain = trial_fit.log_mass - best_fit.log_mass if trial_fit.converged else -np.inf
-        # Between links that the data cannot tell apart, "auto" means the additive one.
-        if gain > -_SLIGHT:
-            best, best_fit = trial, trial_fit
-        if gain < _SLIGHT:
+        # "auto" means additive, so once the first link has failed it takes a clear loss to stop.
+        if not (trial_fit.converged and trial_fit.log_mass > peak - _CLEAR_GAIN):
             break
-    return (best, best_fit) if best_fit.log_mass > fit.log_mass + _CLEAR_GAIN else (target, fit)
+        change = abs(trial_fit.log_mass - best_fit.log_mass)
+        best, best_fit, peak = trial, trial_fit, max(peak, trial_fit.log_mass)
+        if change < _SLIGHT:
+            break
+    return (best, best_fit) if peak > fit.log_mass + _CLEAR_GAIN else (target, fit)
 
 
 def search(target: T) -> Pilot[T]:

@@ -45,6 +45,8 @@ def infer(
     rng = generator(options.random_seed)
 
     def judge(x: np.ndarray, diverging: np.ndarray) -> Diagnostics:
+        # A prior is far wider than its walls are thick, and is drawn only to be looked at.
+        diverging = diverging & (options.method != "prior")
         with progress("Checking the chains", is_wanted=options.progressbar):
             return Diagnostics.of(monitor(target, density.split(x)), diverging)
 
@@ -65,7 +67,8 @@ def infer(
                 return target, Outcome(density.split(x), at_mode, cautions)
             fit, fence = fit if fit.converged else mode.at_start(density), target.fence
             fenced = (Density(target, gap=True), fence) if fence else None
-            whitened = Whitened(density, fit, fenced, find_cushion(density, fit, log_parameters))
+            cushion = find_cushion(density, fit, log_parameters)
+            whitened = Whitened(density, fit, fenced, [cushion] if cushion else [])
         attempt = tuning.sample(whitened, options, rng, judge, log_parameters, bool(cautions))
         cautions += rivals.cautions(density, pilot.modes, attempt.x)
     return target, Outcome(density.split(attempt.x), at_mode, cautions, attempt)

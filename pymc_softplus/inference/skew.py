@@ -96,4 +96,4 @@ def find_skew(target: Whitened, log_parameters: LogParameters) -> Skew | None:
     if not pairs:
         return None
     directions, controls = map(np.array, zip(*pairs, strict=True))
-    return Skew(directions, np.zeros(len(pairs)), directions, controls)
+    return Skew.of_first(directions, np.zeros(len(pairs)), directions, controls)

@@ -15,6 +15,7 @@ from pymc_softplus._compat.nutpie import Trace
 from pymc_softplus.inference import nuts
 from pymc_softplus.inference.diagnostics import ESS_PER_CHAIN, Diagnostics
 from pymc_softplus.inference.options import Options
+from pymc_softplus.inference.rehearsal import rehearsed
 from pymc_softplus.inference.ridge import find_bend
 from pymc_softplus.inference.skew import LogParameters, find_skew
 from pymc_softplus.inference.threads import available_cores
@@ -29,10 +30,7 @@ _SMALLER_STEPS = [0.95, 0.99, 0.998, 0.9995, 0.9999]
 _STRAIGHT_ENOUGH = 20
 # A map is used if it leaves at most this share of the departure.
 _WORTH_A_MAP = 0.7
-# A short run with large steps, from which a posterior with scales is whitened if far from normal
 _REHEARSAL: dict[str, Any] = {"draws": 300, "tune": 150, "target_accept": 0.85}
-# Up to each share of its draws that diverged: the acceptance rate to aim for
-_AFTER_REHEARSAL = [(0, 0.93), (0.02, 0.99), (1, 0.998)]
 # Doublings of a trajectory. A whitened posterior seldom needs over 7, and a hopeless one would take
 # all that it is given, so the first attempt gets no more. On a plateau none turns back at all.
 _FULL_DEPTH, _FIRST_DEPTH, _PLATEAU_DEPTH = 10, 7, 5
@@ -58,12 +56,14 @@ class Attempt:
     diagnostics: Diagnostics
     gradients: float
     number: int
+    is_refined: bool  # whether it was whitened from earlier draws
 
     @property
     def is_near_miss(self) -> bool:
-        """Tell whether it mixes so well that R-hat has passed its limit by chance."""
+        """Tell whether it mixes so well that more of the same draws are the quickest cure."""
         found = self.diagnostics
-        is_ample = found.ess.min() > 2 * ESS_PER_CHAIN * found.chains
+        # If it is refined already, a new attempt would mix no better.
+        is_ample = found.ess.min() > (0.5 if self.is_refined else 2) * ESS_PER_CHAIN * found.chains
         return bool(is_ample and not found.divergences and found.r_hat.max() < 1.05)
 
     @property
@@ -119,7 +119,8 @@ def _attempt(
     x = target.to_model(z)
     gradients *= run.chains * (run.tune + run.draws)
     statistics["diverging"] = diverging
-    return Attempt(run, trace, z, x, statistics, judge(x, diverging), gradients, len(earlier) + 1)
+    found, number = judge(x, diverging), len(earlier) + 1
+    return Attempt(run, trace, z, x, statistics, found, gradients, number, len(target.starts) > 0)
 
 
 def _next_run(last: Attempt, draws: int, size: int, affordable: float) -> nuts.Run | None:
@@ -186,21 +187,17 @@ def _attempts(
     return attempts
 
 
-def _rehearsed(
-    target: Whitened, options: Options, rng: np.random.Generator
-) -> tuple[Whitened, float]:
-    """Return the whitening and the acceptance rate that a short run suggests."""
-    seed = int(rng.integers(2**62))
-    run = replace(_first_run(target, 0, options, _FIRST_DEPTH), **_REHEARSAL, seed=seed)
-    z, statistics = nuts.SAMPLERS[options.sampler](target, run)
-    diverged = statistics["diverging"].mean()
-    return target.refined(z), next(rate for most, rate in _AFTER_REHEARSAL if diverged <= most)
+def _bent(target: Whitened) -> tuple[Whitened, float] | None:
+    """Return the target along its ridge and its departure from normal, if it has a ridge."""
+    if (bend := find_bend(target)) is None:
+        return None
+    bent = target.bent(bend)
+    return bent, nuts.departure_from_normal(bent)
 
 
-def _unskewed(
-    target: Whitened, departure: float, log_parameters: LogParameters
-) -> tuple[Whitened, float]:
-    """Return the target without its skew and its departure from normal, if that is clearly less."""
+def _unskewed(target: Whitened, log_parameters: LogParameters) -> tuple[Whitened, float]:
+    """Return the target and its departure from normal: without its skew, if that is clearly less."""
+    departure = nuts.departure_from_normal(target)
     if departure > _SETTINGS[0][0] and (skew := find_skew(target, log_parameters)):
         left = nuts.departure_from_normal(unskewed := target.unskewed(skew))
         if left < _WORTH_A_MAP * departure:
@@ -217,18 +214,26 @@ def sample(
     improper: bool,
 ) -> Attempt:
     """Return the first attempt that passes, or else the one that comes nearest."""
+
+    def short_run(each: Whitened) -> Trace:
+        run = _first_run(each, 0, options, _FIRST_DEPTH)
+        run = replace(run, **_REHEARSAL, seed=int(rng.integers(2**62)))
+        return nuts.SAMPLERS[options.sampler](each, run)
+
     attempts: list[Attempt] = []
     # So few draws fail the checks however good they are.
     may_retry = not (options.is_fixed or improper or options.draws <= 1.5 * ESS_PER_CHAIN)
-    plain, plain_departure = target, nuts.departure_from_normal(target)
-    target, departure = _unskewed(plain, plain_departure, log_parameters)
-    if (departure > _SETTINGS[1][0] or target.is_cushioned) and target.scales and may_retry:
-        target, rate = _rehearsed(plain, options, rng)
+    plain = target
+    target, departure = _unskewed(plain, log_parameters)
+    if (departure > _SETTINGS[1][0] or plain.cushions) and plain.scales and may_retry:
+        plain, rate = rehearsed(plain, short_run)
         options = replace(options, target_accept=rate)
-        target, departure = _unskewed(target, nuts.departure_from_normal(target), log_parameters)
+        target, departure = _unskewed(plain, log_parameters)
     ways = [(target, departure, ATTEMPTS)]
-    if departure > _SETTINGS[0][0] and (bend := find_bend(target)):
-        left = nuts.departure_from_normal(bent := target.bent(bend))
+    if departure > _SETTINGS[0][0]:
+        # A ridge may be straighter before the skew is taken out than after.
+        bends = [x for each in dict.fromkeys([plain, target]) if (x := _bent(each))]
+        bent, left = min(bends, key=lambda pair: pair[1], default=(target, departure))
         if left < min(_WORTH_A_MAP * departure, _STRAIGHT_ENOUGH):
             ways.insert(0, (bent, left, 1))
     depth = _PLATEAU_DEPTH if improper else _FIRST_DEPTH if may_retry else _FULL_DEPTH

@@ -17,7 +17,7 @@ a `cushion` may soften a wall, and a fence may fold the far side of the support'
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -47,7 +47,7 @@ class Whitened:
         density: Density,
         fit: Quadratic,
         fence: tuple[Density, Fence] | None = None,
-        cushion: Skew | None = None,
+        cushions: Sequence[Skew] = (),
     ) -> None:
         self.density, self.size, arranged = density, len(fit.x), Arrangement(density, fit)
         self.dense = arranged.dense  # how many coordinates come before those of the large groups
@@ -60,9 +60,8 @@ class Whitened:
         if self._layout:
             self._conditioned = partial(conditioned, groups=arranged.groups())
             maps.append(partial(self._conditioned, layout=self._layout))
-        self.is_cushioned = cushion is not None
-        if cushion is not None:
-            maps.insert(0, partial(wrappers.skewed, skew=cushion))
+        self.quadratic, self.fence, self.cushions = fit, fence, cushions
+        maps = [*(partial(wrappers.skewed, skew=each) for each in cushions), *maps]
         if fence:
             direction, softness = np.zeros(self.size), fence[1].softness
             direction[density.places[fence[1].latent]] = fence[1].direction

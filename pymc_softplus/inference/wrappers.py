@@ -12,7 +12,10 @@ KNOT_SPACING = 0.25
 _AFFINE = record_type("count", "shift", "stretch", "place")
 _BEND = record_type("knots", "bent", "matrices", "diagonals")
 _FENCE = record_type("gap", "gap_numbers", "direction", floats=("softness",))
-_SKEW = record_type("count", "dense", "knots", "readers", "offsets", "moves", "controls")
+_SKEW = record_type(
+    *("count", "read", "moved", "knots"),
+    *("readers", "read_at", "offsets", "moves", "moved_at", "controls"),
+)
 _affine_at, _bend_at, _fence_at, _skew_at = map(record_reader, (_AFFINE, _BEND, _FENCE, _SKEW))
 
 
@@ -20,12 +23,23 @@ class Skew(NamedTuple):
     """A map ``z + (t(s) - s) @ moves``, where s = ``readers @ z + offsets``.
 
     ``readers @ moves.T`` is the identity, so each s changes to its own t: a spline as in `Bend`.
+    Each line of the two matrices lists only its values at some places of z.
     """
 
     readers: np.ndarray
+    read_at: np.ndarray
     offsets: np.ndarray
     moves: np.ndarray
+    moved_at: np.ndarray
     controls: np.ndarray
+
+    @classmethod
+    def of_first(
+        cls, readers: np.ndarray, offsets: np.ndarray, moves: np.ndarray, controls: np.ndarray
+    ) -> "Skew":
+        """Take lines that each list the first values of z."""
+        places = np.tile(np.arange(readers.shape[1], dtype=np.int64), (len(readers), 1))
+        return cls(readers, places, offsets, moves, places, controls)
 
 
 class Bend(NamedTuple):
@@ -105,6 +119,22 @@ def _piece(s: float, knots: int) -> tuple[int, float]:
     return first, place - first  # type: ignore[return-value]
 
 
+@inner
+def _dot(values: int, places: int, line: int, width: int, vector: Pointer) -> float:
+    """Return the product of a vector with one line of a matrix that is listed by places."""
+    total = 0.0
+    for i in range(line * width, (line + 1) * width):
+        total += floats(values)[i] * vector[words(places)[i]]
+    return total
+
+
+@inner
+def _add(values: int, places: int, line: int, width: int, factor: float, vector: Pointer) -> None:
+    """Add a multiple of such a line to a vector."""
+    for i in range(line * width, (line + 1) * width):
+        vector[words(places)[i]] += factor * floats(values)[i]
+
+
 def _skew(point: int, gradient_at: int, numbers: int, room: int) -> float:
     at, given, gradient = _skew_at(numbers), floats(point), floats(gradient_at)
     z, slopes = floats(room), floats(room + 8 * at.size)
@@ -113,34 +143,26 @@ def _skew(point: int, gradient_at: int, numbers: int, room: int) -> float:
         z[i] = given[i]
     log_jacobian = 0.0
     for j in range(at.count):
-        reader, move = floats(at.readers + 8 * j * at.dense), floats(at.moves + 8 * j * at.dense)
-        s = floats(at.offsets)[j]
-        for i in range(at.dense):
-            s += reader[i] * given[i]
+        s = floats(at.offsets)[j] + _dot(at.readers, at.read_at, j, at.read, given)
         first, u = _piece(s, at.knots)
         t, slopes[j], bends[j] = _spline(floats(at.controls + 8 * (j * at.knots + first)), 1, u)
         log_jacobian += np.log(slopes[j])
-        for i in range(at.dense):
-            z[i] += move[i] * (t - s)
+        _add(at.moves, at.moved_at, j, at.moved, t - s, z)
     value = call_function(at.inner, (room, gradient_at, at.inner_numbers, room + at.room))
     # A change along one reader leaves the slopes along the other moves as they are.
     for j in range(at.count):
-        reader, move = floats(at.readers + 8 * j * at.dense), floats(at.moves + 8 * j * at.dense)
-        in_t = 0.0
-        for i in range(at.dense):
-            in_t += move[i] * gradient[i]
+        in_t = _dot(at.moves, at.moved_at, j, at.moved, gradient)
         change = in_t * (slopes[j] - 1) + bends[j] / slopes[j]
-        for i in range(at.dense):
-            gradient[i] += reader[i] * change
+        _add(at.readers, at.read_at, j, at.read, change, gradient)
     return value + log_jacobian
 
 
 def skewed(stage: Stage, skew: Skew) -> Stage:
     """Let a stage's point pass through a spline along each of some directions."""
-    count, dense = skew.readers.shape
-    sizes = {"count": count, "dense": dense, "knots": skew.controls.shape[1]}
+    count, read = skew.readers.shape
+    sizes = {"read": read, "moved": skew.moves.shape[1], "knots": skew.controls.shape[1]}
     arrays = {name: np.ascontiguousarray(x) for name, x in skew._asdict().items()}
-    return stage.wrapped(_skew, _SKEW, stage.size + 2 * count, **sizes, **arrays)
+    return stage.wrapped(_skew, _SKEW, stage.size + 2 * count, count=count, **sizes, **arrays)
 
 
 @inner

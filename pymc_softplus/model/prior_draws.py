@@ -32,7 +32,7 @@ def check_proper(problem: Problem) -> None:
 def draw_independently(
     problem: Problem, rng: np.random.Generator, count: int
 ) -> dict[str, np.ndarray]:
-    """Return draws of the recorded variables from a prior that has no factor on the rows."""
+    """Return draws of the recorded variables from the prior without its factors on the rows."""
     found: dict[str, np.ndarray] = {}
     for predictor in problem.predictors.values():
         variables = {k: v for part in predictor.parts for k, v in part.draw(rng, count).items()}

@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_softplus._kernel import Expr, as_expr, on_arrays, where
+from pymc_softplus._kernel import Expr, argument, as_expr, on_arrays, where
 from pymc_softplus._types import Json
 from pymc_softplus.errors import SpecificationError, listing
+from pymc_softplus.families import FAMILIES
 from pymc_softplus.families.base import Family
 from pymc_softplus.families.between import sample_between
 from pymc_softplus.formula.features import Feature
@@ -61,8 +62,16 @@ class View:
     @property
     def structure(self) -> tuple:
         """Return all that the graph of the likelihood depends on."""
+        # A family of the user's may read a global or a closure, which may have changed since.
+        family, traced = self.family, []
+        if FAMILIES.get(family.name) is not family:
+            # The binomial's support passes the trials after the parameters.
+            count = 1 + len(family.parameters) + (family.support == "successes")
+            arguments = [argument(k) for k in range(count)]
+            traced = [family.logp(*arguments), *(family.tails(*arguments) if family.tails else ())]
         return (
-            self.family,
+            family,
+            tuple(as_expr(each).key for each in traced),
             type(self.censoring),
             self.censoring and self.censoring.opens,
             self._cuts,

@@ -1,7 +1,7 @@
 """Rank models that were fitted to the same rows."""
 
 from collections.abc import Mapping
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,23 @@ def _check_same_rows(observed: Mapping[str, pd.DataFrame]) -> None:
         )
 
 
+def _check_same_units(observed: Mapping[str, pd.DataFrame]) -> None:
+    """Refuse scores of new groups beside scores of new rows, or of other groups."""
+    groups = {name: np.asarray(rows.get(criteria.GROUP, [])) for name, rows in observed.items()}
+
+    def left_out(name: str) -> str:
+        count = len(np.unique(groups[name]))
+        return f"{name!r} leaves out " + (f"{count} whole groups" if count else "single rows")
+
+    for first, second in pairwise(groups):
+        if not np.array_equal(groups[first], groups[second]):
+            raise SpecificationError(
+                f"scores must leave out the same things to be compared, but {left_out(first)} "
+                f"and {left_out(second)}. Score every fit by kfold with the same groups=, or every "
+                "fit without it."
+            )
+
+
 def _on_one_scale(
     models: Mapping[str, Model], observed: Mapping[str, pd.DataFrame]
 ) -> Mapping[str, Model]:
@@ -82,6 +99,7 @@ def compare(models: Mapping[str, Model], ic: str) -> pd.DataFrame:
     check_choice("criterion", ic, ("loo", "waic", "dic"))
     observed = {name: criteria.observations(model) for name, model in models.items()}
     _check_same_rows(observed)
+    _check_same_units(observed)
     models = _on_one_scale(models, observed)
     table = _by_dic(models) if ic == "dic" else _by_elpd(models, ic)
     table.insert(0, "rank", np.arange(len(table)))

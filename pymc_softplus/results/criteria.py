@@ -20,12 +20,23 @@ from pymc_softplus.results.posterior import Posterior
 _WAIC_VARIANCE = 0.4
 # Between which values a row lies, and between which it could have been seen
 ENDS = ["low", "high", "least", "most"]
+# If whole groups were left out, each row's group, numbered in order of appearance
+GROUP = "group"
 
 
 def total_and_error(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """Return the sum over repeated rows, and its standard error."""
     total = weights @ values
     return float(total), float(np.sqrt(weights @ (values - total / weights.sum()) ** 2))
+
+
+def _total_over_units(values: np.ndarray, rows: pd.DataFrame) -> tuple[float, float]:
+    """Return the same for what was left out: the rows, or the groups that they name."""
+    weights = rows["weight"].to_numpy()
+    if GROUP not in rows:
+        return total_and_error(values, weights)
+    sums = np.bincount(rows[GROUP], weights * values)
+    return total_and_error(sums, np.ones(len(sums)))
 
 
 @dataclass(frozen=True)
@@ -35,7 +46,8 @@ class Elpd:
     Attributes
     ----------
     elpd, se, p : float
-        The estimate, its standard error, and the effective number of parameters.
+        The estimate, its standard error, and the effective number of parameters. If whole groups
+        were left out, the error is that of a sum over groups.
     warning : bool
         Whether the criterion's own diagnostic calls it unreliable.
     pointwise : pandas.Series
@@ -68,7 +80,7 @@ class Elpd:
     def difference(self, other: "Elpd") -> tuple[float, float]:
         if np.array_equal(self._weights, other._weights):
             gaps = self._rows["elpd"].to_numpy() - other._rows["elpd"].to_numpy()
-            return total_and_error(gaps, self._weights)
+            return _total_over_units(gaps, self._rows)
         gaps = self.pointwise.to_numpy() - other.pointwise.to_numpy()
         return total_and_error(gaps, np.ones(len(gaps)))
 
@@ -135,7 +147,7 @@ def pareto_limit(draws: int) -> float:
 def elpd_from(rows: pd.DataFrame, warning: bool) -> Elpd:
     """Add up rows that have ``elpd`` and ``p`` beside what was observed."""
     weights = rows["weight"].to_numpy()
-    total, error = total_and_error(rows["elpd"].to_numpy(), weights)
+    total, error = _total_over_units(rows["elpd"].to_numpy(), rows)
     if "pareto_k" in rows and weights.sum() > 1:
         error *= float(np.sqrt(weights.sum() / (weights.sum() - arviz.LOO_DDOF)))
     return Elpd(total, error, float(weights @ rows["p"].to_numpy()), warning, rows)

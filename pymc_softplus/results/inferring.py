@@ -1,8 +1,6 @@
 """Run inference on a problem, and keep what a fit needs of it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +14,7 @@ from pymc_softplus.results.listed import monitored
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.sensitivity import prior_conflicts
 
-# A prior is only looked at, so it gets one run, and a looser check than a posterior.
-_PRIOR_TUNING: dict[str, Any] = {"tune": 300, "target_accept": 0.9, "max_treedepth": 7}
+# A prior is only looked at, so it gets a looser check than a posterior.
 _ROUGH_R_HAT = 1.1
 
 
@@ -26,16 +23,16 @@ def _monitor(problem: Problem, latents: Mapping[str, np.ndarray]) -> np.ndarray:
 
 
 def prior_draws(problem: Problem, options: Options) -> Draws:
-    """Draw from a settled problem's prior: exactly if that can be done, and otherwise by NUTS."""
+    """Draw from a settled problem's prior: by NUTS for parameters with a factor on the rows."""
     check_proper(problem)
+    count = options.chains * options.draws
+    pooled = draw_independently(problem, generator(options.random_seed), count)
     if not problem.row_priors:
-        count = options.chains * options.draws
-        pooled = draw_independently(problem, generator(options.random_seed), count)
         return Draws.of_prior(pooled, options.chains)
-    options = replace(options, method="nuts", **_PRIOR_TUNING)
     prior, outcome = infer(problem.prior_alone(), options, _monitor)
-    chains = recorded(prior, outcome.values)
-    pooled = {name: x.reshape(-1, *x.shape[2:]) for name, x in chains.items()}
+    for predictor in {prior.predictors[each.parameter] for each in prior.row_priors}:
+        chains = predictor.report(predictor.constrain(outcome.values))
+        pooled |= {name: x.reshape(-1, *x.shape[2:]) for name, x in chains.items()}
     draws = Draws.of_prior(pooled, options.chains)
     assert outcome.attempt is not None
     if (r_hat := outcome.attempt.diagnostics.r_hat.max()) > _ROUGH_R_HAT:

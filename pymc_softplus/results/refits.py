@@ -141,6 +141,8 @@ def kfold(
     if impossible := np.isinf(elpd).sum():
         warn(f"{impossible} held-out row(s) are impossible in every draw, so the elpd is -inf.")
     table = criteria.observations(posterior).iloc[rows].assign(weight=1.0, elpd=elpd)
+    if len(np.unique(units)) < len(units):
+        table[criteria.GROUP] = pd.factorize(units)[0]
     with np.errstate(invalid="ignore"):
         table["p"] = criteria.fitted_scores(posterior)[rows] - elpd
         return criteria.elpd_from(table, doubtful or bool(impossible))
