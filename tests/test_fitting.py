@@ -88,7 +88,8 @@ def test_the_seed_fixes_the_draws_whatever_the_cores():
 
 
 def test_other_rows_terms_and_sharpness_need_no_compilation(monkeypatch):
-    pms.PoissonRegression("y ~ x").fit(DATA, **LAPLACE)
+    for data in (DATA, simulate_counts(1000)):  # a long table's prior takes only some rows
+        pms.PoissonRegression("y ~ x").fit(data, **LAPLACE)
     monkeypatch.setattr(density, "_plan", lambda *_: pytest.fail("compiled again"))
     fit = pms.PoissonRegression("y ~ x + g", links={"mu": pms.Softplus(2)}).fit(
         simulate_counts(3000, 1), **LAPLACE

@@ -25,7 +25,8 @@ HURDLE = pms.HurdleNegativeBinomialRegression(VISITS)
 
 
 def test_a_failed_attempt_is_followed_by_a_better_one_of_the_same_size_and_seed(monkeypatch):
-    for name in ("find_bend", "find_skew"):  # with which the first may pass
+    monkeypatch.setattr(tuning, "_SETTINGS", [(0, 200, 0.2), (np.inf, 200, 0.2)])  # far too bold
+    for name in ("find_bend", "find_skew"):
         monkeypatch.setattr(tuning, name, lambda *_: None)
     first, again = (SLOW.fit(RETURNS, draws=400, **QUIET) for _ in range(2))
     assert "attempts" in repr(first) and first.idata.posterior["xi_coef"].shape == (4, 400, 1)

@@ -3,7 +3,7 @@
 Such a level's value u is free to follow its prior upwards, but meets a steep wall a little below.
 Against the wall it is pinned, and away from it it is not, so no linear map suits it. Each level's
 log-likelihood is traced along its own u, which one sweep of gradients does for all levels. Where it
-has fallen by `_WALL` lies the wall w, and the gradients there say how w moves with the dense values.
+has fallen by `_WALL` lies the wall w, and the gradients there say how w follows the dense values.
 The level then gets the map of `cushion`, with s = (u - w) / width - 1.
 """
 

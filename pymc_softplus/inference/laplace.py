@@ -10,7 +10,7 @@ from pymc_softplus.inference.threads import mapped
 _SCREENING, _CHECKED = 12, 2000
 # In sds of the approximation: how far a mean or an interval's end may be off; and by what factor a
 # variance
-_SHIFT, _END, _VARIANCE = 0.5, 1.0, 2.0
+_SHIFT, _END, _VARIANCE = 0.5, 0.7, 2.0
 
 
 def _at(fit: Quadratic, z: np.ndarray) -> np.ndarray:

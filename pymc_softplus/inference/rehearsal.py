@@ -1,4 +1,4 @@
-"""A short run with large steps, from which a posterior with scales is whitened if far from normal."""
+"""A short run with large steps, from which a posterior that is far from normal is whitened."""
 
 import copy
 from collections.abc import Callable

@@ -84,7 +84,7 @@ def _first_run(target: Whitened, departure: float, options: Options, depth: int)
     _, tune, target_accept = next(row for row in _SETTINGS if departure <= row[0])
     if departure <= _SETTINGS[0][0] and target.size <= _FEW:
         target_accept = _BOLD
-    if departure > 1 and any(x.is_steep for x in target.density.latents):
+    if departure > 1 and target.is_steep:
         target_accept = 0.997
     return nuts.Run(
         int(options.draws),
@@ -196,11 +196,13 @@ def _bent(target: Whitened) -> tuple[Whitened, float] | None:
 
 
 def _unskewed(target: Whitened, log_parameters: LogParameters) -> tuple[Whitened, float]:
-    """Return the target and its departure from normal: without its skew, if that is clearly less."""
+    """Return the target and its departure from normal, without its skew if that helps clearly."""
     departure = nuts.departure_from_normal(target)
     if departure > _SETTINGS[0][0] and (skew := find_skew(target, log_parameters)):
         left = nuts.departure_from_normal(unskewed := target.unskewed(skew))
-        if left < _WORTH_A_MAP * departure:
+        # It makes each gradient dearer, which pays only if the steps may then be larger.
+        limit = _SETTINGS[0][0] if departure <= _SETTINGS[1][0] else np.inf
+        if left < min(_WORTH_A_MAP * departure, limit):
             return unskewed, left
     return target, departure
 
@@ -234,7 +236,7 @@ def sample(
         # A ridge may be straighter before the skew is taken out than after.
         bends = [x for each in dict.fromkeys([plain, target]) if (x := _bent(each))]
         bent, left = min(bends, key=lambda pair: pair[1], default=(target, departure))
-        if left < min(_WORTH_A_MAP * departure, _STRAIGHT_ENOUGH):
+        if left < min((1 if target.is_steep else _WORTH_A_MAP) * departure, _STRAIGHT_ENOUGH):
             ways.insert(0, (bent, left, 1))
     depth = _PLATEAU_DEPTH if improper else _FIRST_DEPTH if may_retry else _FULL_DEPTH
     for each, departure, most in ways:

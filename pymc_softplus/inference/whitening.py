@@ -52,6 +52,8 @@ class Whitened:
         self.density, self.size, arranged = density, len(fit.x), Arrangement(density, fit)
         self.dense = arranged.dense  # how many coordinates come before those of the large groups
         self.scales = arranged.first  # how many of those are hyperparameters
+        # Whether some value can raise walls of any steepness, and no bend follows it
+        self.is_steep = any(latent.is_steep for latent in density.latents)
         self.starts = np.empty((0, self.size))  # earlier draws, if chains can start from some
         affine = arranged.offset, arranged.rotation, arranged.order
         maps: list[Map] = [lambda inner: wrappers.stretched(inner, *affine)]
@@ -100,7 +102,9 @@ class Whitened:
 
     def bent(self, bend: Bend) -> "Whitened":
         """Let the first coordinates follow a ridge."""
-        return self._through(partial(wrappers.bent, bend=bend))
+        other = self._through(partial(wrappers.bent, bend=bend))
+        other.is_steep = False
+        return other
 
     def refined(self, z: np.ndarray) -> "Whitened":
         """Whiten again, from (chain, draw, coordinate) draws.

@@ -192,7 +192,7 @@ def _restore(tree: xr.DataTree, stored: Json, families: Families, prefix: str = 
         {name: spec.designs[name].restore(each["terms"]) for name, each in parameters.items()},
         {name: _decode_link(each["fitted_link"]) for name, each in parameters.items()},
         {name: Estimate(*each["typical"]) for name, each in parameters.items()},
-        has_jeffreys=tree.attrs[_VERSION_KEY] >= 3 and stored["has_jeffreys"],
+        has_jeffreys=int(tree.attrs[_VERSION_KEY]) >= 3 and stored["has_jeffreys"],
     )
     mode, plug_in = (
         {k: np.array(v) for k, v in stored[key].items()} for key in ("mode", "plug_in")
