@@ -9,8 +9,7 @@ from helpers import LAPLACE, QUIET, interval, pooled, simulate_counts, simulate_
 from scipy import interpolate, optimize, stats
 
 import pymc_softplus as pms
-from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.mode import find_mode
+from pymc_softplus.inference.mode import search
 from pymc_softplus.inference.whitening import Whitened
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.terms.design import Design, parse
@@ -129,8 +128,8 @@ def test_crossed_groups_are_recovered():
 def test_the_whitened_density_has_the_exact_jacobian_and_gradient():
     model, data = crossed()
     problem = Problem.of(model._specification, data)
-    density = Density(problem)
-    target = Whitened(density, find_mode(problem, density)[0])
+    density = (pilot := search(problem)).density
+    target = Whitened(density, pilot.modes[0])
     z = np.random.default_rng(0).normal(size=target.size)
     left_over = [
         target(at)[0]
