@@ -125,6 +125,12 @@ class JeffreysFactor(RowPrior):
         self._pilot = _Pilot(rows, leverage, corner, float(group_sd))
         self._stand_ins = len(rows) if 1 < len(rows) < len(self.sizes) else 0
 
+    def keep_only(self, shares: np.ndarray) -> None:
+        """Let each row keep only a share of its leverage, as a refit keeps only a share of it."""
+        if not self.predictor.is_scalar:
+            pilot = self._pilot
+            self._pilot = pilot._replace(leverage=pilot.leverage * shares[pilot.rows])
+
     @property
     def structure(self) -> Hashable:
         return self.name, self._is_softened, self._stand_ins > 0

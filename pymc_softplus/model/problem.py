@@ -34,8 +34,8 @@ from pymc_softplus.response.censoring import RESPONSE
 class Problem:
     """A regression on its rows: its inputs, its free variables and its PyMC model.
 
-    ``counts`` says how often each row enters the likelihood, if not as its weight says. The prior
-    is that of all rows either way. With ``adapted``, it is settled and needs no pilot estimate.
+    ``counts`` says how often each row enters the likelihood, if not as its weight says. With
+    ``adapted``, it is settled and needs no pilot estimate.
     """
 
     def __init__(
@@ -67,6 +67,10 @@ class Problem:
         self.is_settled = adapted is not None
         if adapted is not None:
             self._restore(adapted)
+        if counts is not None and self._has_likelihood:
+            # A level without rows would be left with a thin wall across a very wide normal.
+            for factor in self.factors:
+                factor.keep_only(counts / rows.weights)
 
     @classmethod
     def of(cls, specification: Specification, data: Table) -> Self:

@@ -1,8 +1,8 @@
 """Score rows by fits that have not seen them.
 
 Every refit keeps what the whole table gave: knots, levels, the sharpness and the default priors.
-Only the likelihood loses rows, so a held-out level has its prior, and a held-out group its
-population.
+Held-out rows leave the likelihood and Jeffreys' factor, so a held-out level has its normal prior,
+and a held-out group its population.
 """
 
 from collections.abc import Sequence
