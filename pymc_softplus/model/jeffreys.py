@@ -107,7 +107,8 @@ class JeffreysFactor(RowPrior):
         self._is_softened = self.setting.is_softplus and any(x.is_grouped for x in predictor.shrunk)
         self._adaptations = 0
         count = max(_ROWS_A_COEFFICIENT * predictor.population_size, _FEWEST_ROWS)
-        is_long = len(self.sizes) > _WORTH_THINNING * count
+        # By its weights, so that it has the same prior as the rows that those stand for
+        is_long = self.setting.weights.sum() > _WORTH_THINNING * count
         self._stand_ins = count if is_long and not predictor.is_scalar else 0
 
     @cached_property
@@ -123,7 +124,8 @@ class JeffreysFactor(RowPrior):
     def restore(self, adapted: Arrays) -> None:
         rows, leverage, corner, group_sd = (adapted[f"{self.name}_{key}"] for key in _Pilot._fields)
         self._pilot = _Pilot(rows, leverage, corner, float(group_sd))
-        self._stand_ins = len(rows) if 1 < len(rows) < len(self.sizes) else 0
+        is_whole = self.predictor.is_scalar or np.array_equal(rows, np.arange(len(self.sizes)))
+        self._stand_ins = 0 if is_whole else len(rows)
 
     def keep_only(self, shares: np.ndarray) -> None:
         """Let each row keep only a share of its leverage, as a refit keeps only a share of it."""
@@ -225,7 +227,9 @@ class JeffreysFactor(RowPrior):
                 most = 1 / (1 / self.information.limit + weights / (_AMPLE * leverage))
                 corner = self._corners(most)
         if count := 1 if predictor.is_scalar else self._stand_ins:
-            rows = representatives(leverage, np.broadcast_to(linked.eta[0], len(rows)), count)
+            rows = representatives(
+                leverage, np.broadcast_to(linked.eta[0], len(rows)), count, weights
+            )
             leverage = np.full(count, leverage.sum() / count)
         return _Pilot(rows, leverage, corner[rows], group_sd), leverages, linked
 

@@ -48,8 +48,10 @@ class Leverages:
         return float(np.linalg.norm(whitened_gradient))
 
 
-def representatives(leverages: np.ndarray, eta: np.ndarray, count: int) -> np.ndarray:
+def representatives(
+    leverages: np.ndarray, eta: np.ndarray, count: int, weights: np.ndarray | float = 1.0
+) -> np.ndarray:
     """Return rows that each stand for an equal share of all leverage, spread evenly along η."""
-    order = np.lexsort((leverages, eta))
+    order = np.lexsort((leverages / weights, eta))
     total = np.cumsum(leverages[order])
     return order[np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)]
