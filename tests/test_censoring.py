@@ -204,7 +204,7 @@ def test_heavy_censoring_does_not_mislead_the_default_priors(link):
     data = data.assign(y=time.clip(max=4), seen=time < 4)
     model = pms.Regression("y ~ g", WITH_TAILS, links={"mu": link}, event="seen")
     totals = data.groupby("g").sum()
-    found = model.fit(data, **LAPLACE).predict({"g": [0, 1]})["estimate"]
+    found = model.fit(data, **QUIET).predict({"g": [0, 1]})["estimate"]
     np.testing.assert_allclose(found, totals["y"] / totals["seen"], rtol=0.05)
 
 
