@@ -127,7 +127,10 @@ def test_a_spline_is_worked_out_once_for_equal_rows(term, kinds):
             pms.PoissonRegression(f"y ~ {term}"), data | {"y": rng.poisson(3, 900)}
         )
     products = [call.args for call in run.call_args_list if call.args[1] is routines.banded]
-    assert [len(given[5]) for given in products] == [kinds] * 2
+    lengths = [len(given[5]) for given in products]
+    assert lengths[:2] == [kinds] * 2
+    # The others serve Jeffreys' factor, in the few rows that stand for the table.
+    assert all(length <= 128 for length in lengths[2:])
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + f", "y ~ 0 + f + f:x", "y ~ f + h + s(x, k=6)"])
