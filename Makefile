@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs wheel benchmark field calibration coverage
+.PHONY: demo test lint docs wheel benchmark field calibration coverage intervals verdicts
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -34,8 +34,13 @@ field: $(VENV)/installed-test
 calibration: $(VENV)/installed-test
 	$(BIN)/python validation/calibration.py $(CASES)
 
-coverage: $(VENV)/installed-test
+coverage: intervals verdicts
+
+intervals: $(VENV)/installed-test
 	$(BIN)/python validation/coverage_study.py $(CELLS)
+
+verdicts: $(VENV)/installed-test
+	$(BIN)/python validation/verdict_study.py $(CELLS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -10,6 +10,7 @@ from .families.sample import Estimate, Sample
 from .fit.fitted import Fitted, fitted
 from .fit.front import Fit
 from .fit.functions import compare, load, waic
+from .fit.link_choice import LinkChoice
 from .fit.thresholds import plot_threshold_stability, threshold_stability
 from .links import Exp, Identity, Link, Logistic, Softplus, SoftplusExp
 from .model.blocks import predictor
@@ -52,6 +53,7 @@ __all__ = [
     "HurdleNegativeBinomialRegression",
     "Identity",
     "Link",
+    "LinkChoice",
     "LocationScaleRegression",
     "Logistic",
     "NegativeBinomial",

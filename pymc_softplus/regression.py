@@ -5,13 +5,14 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_softplus import batch
+from pymc_softplus import batch, choosing
 from pymc_softplus._types import Seed, Table
 from pymc_softplus.errors import check_choice
 from pymc_softplus.families import as_family
 from pymc_softplus.families.base import Family
 from pymc_softplus.fit.fitting import fit_table
 from pymc_softplus.fit.front import Fit
+from pymc_softplus.fit.link_choice import LinkChoice
 from pymc_softplus.inference.options import Options
 from pymc_softplus.inference.run import settle
 from pymc_softplus.model.problem import Problem
@@ -130,6 +131,38 @@ class Regression:
             self._specification.scaled, **given, progressbar=progressbar, **options
         )
         return fit_table(self._specification, data, checked)
+
+    def compare_links(
+        self,
+        data: Table,
+        parameter: str | None = None,
+        *,
+        executor: Executor | None = None,
+        **fit_arguments: Any,
+    ) -> LinkChoice:
+        """Say whether the data prefer additive or multiplicative effects on a parameter.
+
+        The model is fitted under ``Softplus("auto")``, under exp, and under a softplus between
+        them with ``a`` at 1 over the parameter's typical size. `Fit.loo` scores each. A link wins
+        only by more than two standard errors and 4 in elpd.
+
+        Parameters
+        ----------
+        data : table
+        parameter : str, optional
+            By default the first one with a softplus link. The others keep their links.
+        executor : concurrent.futures.Executor, optional
+            Runs the three fits, with the same result.
+        **fit_arguments
+            As for `fit`.
+
+        Returns
+        -------
+        LinkChoice
+            With ``verdict, table, fits`` and ``plot()``.
+        """
+        options = Options.checked(self._specification.scaled, **fit_arguments)
+        return choosing.compare_links(self._specification, data, parameter, executor, options)
 
     def fit_many(
         self, datasets: batch.Tables, executor: Executor | None = None, **fit_arguments: Any

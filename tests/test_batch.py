@@ -1,4 +1,5 @@
 import multiprocessing
+import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -42,6 +43,21 @@ def test_each_table_has_its_own_seed_whatever_the_executor(executor):
     np.testing.assert_array_equal([pooled(fit, "mu_coef") for fit in fits], here)
     assert not np.array_equal(here[0], here[1])
     assert [len(fit.predict()) for fit in fits] == [100, 100, 150]
+
+
+@pytest.mark.parametrize(
+    "family, options",
+    [
+        ("poisson", {"censored": (None, 6)}),
+        ("poisson", {"truncated": (None, 50)}),
+        ("weibull", {"event": "seen"}),
+        ("gamma", {"interval": "end"}),
+        ("beta", {"censored": (0.2, None)}),
+    ],
+)
+def test_a_model_of_any_kind_of_observation_can_be_sent_to_another_process(family, options):
+    model = pms.Regression("y ~ x", family, **options)
+    assert pickle.loads(pickle.dumps(model))._specification == model._specification
 
 
 def test_a_failure_is_named_and_the_other_fits_are_kept():

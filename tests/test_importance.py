@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import pymc_softplus as pms
 from pymc_softplus._compat import arviz
 from pymc_softplus.results.criteria import elpd_of_idata
 
@@ -53,7 +54,8 @@ def test_pointwise_values_and_k_are_those_of_arviz(kind, draws, memory):
 
 def test_a_tail_that_is_all_tied_is_not_smoothed_and_warns():
     values = -np.random.default_rng(0).integers(2, size=(4, 500, 3)).astype(float)
-    with pytest.warns(UserWarning, match="3 row.* Pareto k above"):
-        found = elpd_of_idata(container(values, 0), "loo")
+    with pytest.warns(UserWarning, match="'tied' may be too high: 3 row.* Pareto k above"):
+        pms.compare({"tied": container(values, 0)})
+    found = elpd_of_idata(container(values, 0), "loo")
     assert np.isinf(found.pareto_k).all()
     np.testing.assert_allclose(found.pointwise, -np.log(np.exp(-values).mean(axis=(0, 1))))

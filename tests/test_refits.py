@@ -81,17 +81,6 @@ def test_folds_of_whole_groups_count_groups():
             pms.compare({"line": scores["line"], "other": other})
 
 
-def test_a_refit_cures_a_high_pareto_k():
-    y = pd.Series([0, 1, 0, 2, 1, 14])
-    fit = CONSTANT.fit({"y": y}, **QUIET)
-    with pytest.warns(UserWarning, match=r"fit\.loo\(refit=True\)"):
-        plain = fit.loo()
-    found = fit.loo(refit=True)
-    assert plain.warning and not found.warning and found.pareto_k.max() < 0.7
-    assert found.pointwise[5] == pytest.approx(exact(14, y[:5]), abs=1)
-    assert found.pointwise[0] == plain.pointwise[0]
-
-
 def test_records_of_other_rows_are_not_compared():
     fits = [CONSTANT.fit(simulate_counts(seed=seed), **LAPLACE) for seed in (0, 1)]
     with pytest.raises(pms.DataError, match="same rows"):

@@ -72,3 +72,13 @@ def test_coverage_falls_short_without_jeffreys_factor(script, monkeypatch):
     monkeypatch.setattr("pymc_softplus.model.default_priors.is_needed", lambda *_: False)
     found = coverage_of(script, "poisson: a level often empty", "softplus", 100)
     assert found["is_short"].any()
+
+
+@pytest.mark.parametrize("truth", ["additive", "multiplicative"])
+def test_the_verdict_on_a_link_is_right_where_the_links_lie_apart(script, truth):
+    study = script("verdict_study")
+    (setting,) = (each for each in study.SETTINGS if each.name == "amounts: gamma, 1,000 rows")
+    results = [study.one_table(setting, truth, seed) for seed in range(3)]
+    found = study.summarised(truth, results)
+    assert found["apart"] > study.CLEARLY_APART and not found["is_short"]
+    assert study.summarised(study.OPPOSITE[truth], results)["is_short"]

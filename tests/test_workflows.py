@@ -47,7 +47,7 @@ MAKERS = {"hand": by_hand, "block": block, "build": REGRESSION.build, "fit": REG
 @cache
 def draws(kind, sampler):
     if kind == "fit":
-        return REGRESSION.fit(TRAIN, sampler=sampler, **SHORT).idata
+        return REGRESSION.fit(TRAIN, sampler=sampler, **SHORT | {"tune": None}).idata
     return pm.sample(model=MAKERS[kind](TRAIN), nuts_sampler=sampler, **SHORT)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -33,6 +34,33 @@ def group(idata: Container, name: str) -> xr.Dataset | None:
     """Return one group of either container, or None if it is absent."""
     found = getattr(idata, name, None)
     return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def loo_result(
+    elpd: float, se: float, p: float, pointwise: np.ndarray, k: np.ndarray, draws: int, limit: float
+) -> Any:
+    """Return what the installed ArviZ's ``loo`` returns with ``pointwise=True``."""
+    by_row, pareto_k = xr.DataArray(pointwise, dims="obs"), xr.DataArray(k, dims="obs")
+    shared = {
+        "n_samples": draws,
+        "n_data_points": len(pointwise),
+        "warning": not np.all(k <= limit),
+        "pareto_k": pareto_k,
+        "scale": "log",
+        "good_k": limit,
+    }
+    if not ARVIZ_1:
+        from arviz.stats.stats_utils import ELPDData
+
+        # It prints the first three by their position.
+        fields = {"elpd_loo": elpd, "se": se, "p_loo": p, "loo_i": by_row, **shared}
+        return ELPDData(list(fields.values()), list(fields))
+    from arviz_stats import utils
+
+    fields = {"elpd": elpd, "se": se, "p": p, "elpd_i": by_row, **shared}
+    if hasattr(utils, "ELPDDataLOO"):
+        return utils.ELPDDataLOO(**fields)
+    return utils.ELPDData(kind="loo", **fields)
 
 
 def _diagnose(name: str, draws: np.ndarray, method: str) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_softplus._compat.numba import c_function
+from pymc_softplus._compat.numba import c_function, call_function, floats, record_reader
 
 _LINE = 8  # floats in a line of the processor's cache
 _HEADER = ("inner", "inner_numbers", "size", "room")
@@ -25,6 +25,18 @@ def record_type(*words: str, floats: tuple[str, ...] = ()) -> np.dtype:
     """
     fields = [(x, np.int64) for x in (*_HEADER, *words)] + [(x, np.float64) for x in floats]
     return np.dtype(fields)
+
+
+_EACH = record_type("count", "values")
+_each_at = record_reader(_EACH)
+
+
+def _at_each(first: int, gradient: int, numbers: int, room: int) -> float:
+    at = _each_at(numbers)
+    for k in range(at.count):
+        point = first + 8 * k * at.size
+        floats(at.values)[k] = call_function(at.inner, (point, gradient, at.inner_numbers, room))
+    return 0.0
 
 
 @cache
@@ -59,6 +71,13 @@ class Stage:
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and its gradient."""
         return self.visit(np.reshape(x, self.size))
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Return the value at each of (point, coordinate) points, without holding the GIL."""
+        points, values = np.ascontiguousarray(points, np.float64), np.empty(len(points))
+        each = self.wrapped(_at_each, _EACH, 0, count=len(points), values=values)
+        each.visit(points[:1])  # a view, so the other points follow it in memory
+        return values
 
     def visit(self, points: np.ndarray) -> tuple[float, np.ndarray]:
         """Take each of (..., coordinate) points in turn, and return the same for the last."""

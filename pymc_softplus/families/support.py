@@ -68,19 +68,40 @@ class Support:
         return np.argsort(y, kind="stable") if self.step or self.has_atom else np.arange(len(y))
 
 
+# Named functions, since a fit that holds a lambda cannot be sent to another process
+def _is_count(y: np.ndarray) -> np.ndarray:
+    return (y >= 0) & (y <= 2**53) & (y % 1 == 0)
+
+
+def _is_positive(y: np.ndarray) -> np.ndarray:
+    return y > 0
+
+
+def _is_not_negative(y: np.ndarray) -> np.ndarray:
+    return y >= 0
+
+
+def _is_share(y: np.ndarray) -> np.ndarray:
+    return (y > 0) & (y < 1)
+
+
+def _is_binary(y: np.ndarray) -> np.ndarray:
+    return (y == 0) | (y == 1)
+
+
 _COUNT = Support(
     "whole numbers from 0 to 2**53",
-    lambda y: (y >= 0) & (y <= 2**53) & (y % 1 == 0),
+    _is_count,
     step=1,
     shows_mu=True,
 )
 SUPPORTS = {
     "real": Support("finite", np.isfinite, shows_mu=True, low=-np.inf),
-    "positive": Support("above zero", lambda y: y > 0),
-    "nonnegative": Support("zero or above", lambda y: y >= 0, has_atom=True),
+    "positive": Support("above zero", _is_positive),
+    "nonnegative": Support("zero or above", _is_not_negative, has_atom=True),
     "unit": Support(
         "strictly between 0 and 1",
-        lambda y: (y > 0) & (y < 1),
+        _is_share,
         shows_mu=True,
         high=1,
         fix="treat values beyond limits as censored, as in censored=(0.01, 0.99)",
@@ -89,7 +110,7 @@ SUPPORTS = {
     "successes": _COUNT,
     "binary": Support(
         "0 or 1, booleans or two labels",
-        lambda y: (y == 0) | (y == 1),
+        _is_binary,
         step=1,
         high=1,
         fix="write the response as a comparison, such as I(y == 2)",

@@ -12,6 +12,7 @@ from pymc_softplus.model.specification import Specification
 from pymc_softplus.results.convergence import warn_if_unconverged
 from pymc_softplus.results.exceedance import exceedance_of
 from pymc_softplus.results.inferring import posterior_of
+from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.sensitivity import warn_of_conflicts
 
 
@@ -19,9 +20,14 @@ def fit_table(specification: Specification, data: Table, options: Options) -> Fi
     """Fit one table, and warn if the result cannot be trusted."""
     table = as_frame(data)
     posterior = posterior_of(Problem.of(specification, table), options)
+    return finished(posterior, table, exceedance_of(posterior.binding, table, options))
+
+
+def finished(posterior: Posterior, table: pd.DataFrame, exceedance: Posterior | None) -> Fit:
+    """Give a posterior its table and any regression for exceedance, and raise their warnings."""
     # From pandas 3 on, a shallow copy is safe from changes to the caller's table.
     posterior.table = table.copy(deep=int(pd.__version__.split(".")[0]) < 3)
-    posterior.exceedance = exceedance_of(posterior.binding, table, options)
+    posterior.exceedance = exceedance
     warn_if_unconverged(posterior)
     warn_of_conflicts(posterior)
     if posterior.exceedance:

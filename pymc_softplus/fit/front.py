@@ -19,6 +19,7 @@ from pymc_softplus.results import (
     effects,
     groups,
     linear_part,
+    loo,
     predictions,
     refits,
     report,
@@ -314,24 +315,28 @@ class Fit(Plots):
         at = self._posterior.on_table(data, new_groups, random_seed, observed=True)
         return predictions.log_likelihood(at, self._posterior.shape)
 
-    def loo(self, refit: bool = False, *, executor: Executor | None = None) -> Elpd:
-        """Estimate leave-one-out predictive fit by Pareto-smoothed importance sampling.
+    def loo(
+        self, refit: bool = False, *, repair: bool = True, executor: Executor | None = None
+    ) -> Elpd:
+        """Estimate how well each row is predicted from all the others.
 
         Parameters
         ----------
         refit : bool, default False
-            Refit without each row whose Pareto k is too high. Its k is then given as 0.
+            Refit without every row that is still doubtful, however many there are. Each Pareto k
+            that was too high is then given as 0, if its row could be scored.
+        repair : bool, default True
+            Score the rows whose Pareto k is too high in other ways, within a budget. Without it
+            the result is plain Pareto-smoothed importance sampling, as from ``az.loo``.
         executor : concurrent.futures.Executor, optional
-            Runs the refits.
+            Runs any refits.
 
         Returns
         -------
         Elpd
-            With ``elpd, se, p, pointwise, pareto_k, warning``.
+            With ``elpd, se, p, pointwise, pareto_k, unreliable, warning``.
         """
-        if refit:
-            return refits.exact_loo(self._posterior, executor)
-        return criteria.elpd_of_fit(self._posterior, "loo")
+        return loo.loo(self._posterior, repair, refit, executor)
 
     def kfold(
         self,
@@ -368,7 +373,8 @@ class Fit(Plots):
         Elpd
             With ``elpd, se, p, pointwise, warning``.
         """
-        return criteria.elpd_of_fit(self._posterior, "waic")
+        result = criteria.elpd_of_fit(self._posterior, "waic")
+        return criteria.checked_waic(result, self._posterior.description)
 
     def dic(self) -> Dic:
         """Give the deviance information criterion, plugging in the posterior mean.

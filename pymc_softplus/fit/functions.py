@@ -73,6 +73,6 @@ def waic(idata: Fit | Container, *, var_name: str | None = None) -> Elpd:
     -------
     Elpd
     """
-    return (
-        idata.waic() if isinstance(idata, Fit) else criteria.elpd_of_idata(idata, "waic", var_name)
-    )
+    if isinstance(idata, Fit):
+        return idata.waic()
+    return criteria.checked_waic(criteria.elpd_of_idata(idata, "waic", var_name), "this model")

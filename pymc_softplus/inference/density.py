@@ -93,6 +93,11 @@ class Density:
         value, gradient = self.stage(x)
         return (value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
 
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Return the log-density at (point, coordinate) values; -inf where it is not finite."""
+        values = self.stage.values(points)
+        return np.where(np.isfinite(values), values, -np.inf)
+
     def parameter_at(self, place: int) -> str:
         """Return the parameter to which a coordinate belongs."""
         return next(x.parameter for x in self.latents if place in self.places[x.name])

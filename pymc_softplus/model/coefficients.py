@@ -133,6 +133,10 @@ class Coefficients:
         """Return the variables whose values differ from their unconstrained draws."""
         return {own.name: own.numbers.backward(draws[own.name][..., 0]) for own in self.own}
 
+    def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
+        """Undo `constrain`."""
+        return {x.name: x.numbers.forward(variables[x.name])[..., None] for x in self.own}
+
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         raw = self.setting.prior_sd.value * rng.standard_normal((count, self.defaults))
         return {self.raw: raw} | {own.name: own.draw(rng, count) for own in self.own}

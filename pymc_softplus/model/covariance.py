@@ -129,6 +129,11 @@ class Covariance(Shrinkage):
         partial = {self.partial: special.expit(draws[self.partial])} if self.penalty.pairs else {}
         return super().constrain(draws) | partial
 
+    def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
+        """Undo `constrain`."""
+        names = [self.partial] if self.penalty.pairs else []
+        return super().unconstrain(variables) | {x: special.logit(variables[x]) for x in names}
+
     def report(
         self, variables: Mapping[str, Numeric], trend: Numeric, xp: ModuleType
     ) -> dict[str, Numeric]:

@@ -89,7 +89,7 @@ def add_fingerprint(
             log_factor,
             dist=_draw,
             logp=_logp,
-            default_transform=Interval(start, start + 1),
+            default_transform=Interval(low.data, high.data),
             class_name="Fingerprint",
         )
     return lambda tensor: _SameRows()(tensor, abs(value - (start + 0.5)) < 1)

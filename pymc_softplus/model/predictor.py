@@ -219,6 +219,11 @@ class Predictor:
         changed = {k: v for part in self.parts for k, v in part.constrain(draws).items()}
         return {**draws, **changed}
 
+    def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
+        """Undo `constrain`."""
+        changed = {k: v for part in self.parts for k, v in part.unconstrain(variables).items()}
+        return {**variables, **changed}
+
     def report(self, variables: Mapping[str, Numeric], xp: ModuleType = np) -> dict[str, Numeric]:
         """Return what is recorded, in the data's units, from tensors or from arrays of draws."""
         values = self.linear.values(variables, xp)

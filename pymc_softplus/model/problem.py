@@ -1,5 +1,6 @@
 """A specification and a table, turned into a PyMC model."""
 
+import copy
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Self
 
@@ -87,6 +88,13 @@ class Problem:
     def prior_alone(self) -> "Problem":
         """Return the problem whose posterior is this one's prior."""
         return self._variant(counts=np.zeros(len(self.rows)))
+
+    def recounted(self, counts: np.ndarray) -> "Problem":
+        """Return the problem with the very same prior, and other counts in its likelihood."""
+        other = copy.copy(self)
+        other.counts = counts
+        other.is_settled = True
+        return other
 
     @property
     def adapted(self) -> Arrays:
@@ -215,6 +223,11 @@ class Problem:
     @property
     def _learnt(self) -> list[object]:
         return [self.binding.response.state(), *(x.learnt for x in self.predictors.values())]
+
+    def unconstrained(self, reported: Arrays) -> dict[str, np.ndarray]:
+        """Return the (..., value) draws of the latents behind draws of the recorded variables."""
+        found = [each.unconstrain(each.unreport(reported)) for each in self.predictors.values()]
+        return {name: x for each in found for name, x in each.items()}
 
     def as_sampled(self, reported: Arrays) -> dict[str, np.ndarray]:
         """Return (chain, draw, ...) values of a held model's free variables."""

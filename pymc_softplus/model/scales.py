@@ -79,6 +79,11 @@ class Scales:
         found = {own.name: np.exp(draws[own.name][..., 0]) for own in self.own}
         return found | ({self.name: np.exp(draws[self.name])} if self.defaults else {})
 
+    def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
+        """Undo `constrain`."""
+        found = {own.name: np.log(variables[own.name])[..., None] for own in self.own}
+        return found | ({self.name: np.log(variables[self.name])} if self.defaults else {})
+
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         default = self.setting.prior_sd.value * np.abs(
             rng.standard_t(SCALE_DF, (count, self.defaults))

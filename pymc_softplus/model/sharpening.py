@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_softplus._kernel import Expr, on_arrays
+from pymc_softplus._kernel import on_arrays
 from pymc_softplus._types import Numeric
 from pymc_softplus.links import Softplus
 from pymc_softplus.model.binding import Binding
@@ -43,13 +43,10 @@ def slope(
         return 0.0
     values = {k: x.linked(reported[k], bent).value for k, x in predictors.items()}
     marks = rows.marks_in(bent)
+    logp = binding.response.positional_logp(list(marks))
 
     def log_likelihood(a: Numeric) -> np.ndarray:
         first, *others = (values | {name: on_arrays(softplus, linked.eta[:, bent], a)}).values()
-
-        def logp(*given: Expr) -> Expr:
-            return binding.response.logp(dict(zip(marks, given, strict=False)), given[len(marks) :])
-
         return on_arrays(logp, *marks.values(), first * rows.exposure[bent], *others)[0]
 
     change = log_likelihood(linked.a * (1 + _NUDGE)) - log_likelihood(linked.a)

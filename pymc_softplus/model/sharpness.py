@@ -68,6 +68,9 @@ class GivenLink:
     def constrain(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {}
 
+    def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
+        return {}
+
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         return {}
 
@@ -144,6 +147,9 @@ class EstimatedLink(GivenLink):
 
     def constrain(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {self.name: draws[self.name][..., 0]}
+
+    def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
+        return {self.name: variables[self.name][..., None]}
 
     def level(
         self, linear: Numeric, coefficients: Mapping[str, Numeric], xp: ModuleType

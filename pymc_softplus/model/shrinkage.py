@@ -105,6 +105,10 @@ class Shrinkage:
         """Return the variables whose values differ from their unconstrained draws."""
         return self.scales.constrain(draws)
 
+    def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
+        """Undo `constrain`."""
+        return self.scales.unconstrain(variables)
+
     def report(
         self, variables: Mapping[str, Numeric], trend: Numeric, xp: ModuleType
     ) -> dict[str, Numeric]:

@@ -49,6 +49,7 @@ def effect(
     level: float,
     ax: Axes | None,
     label: str | None,
+    shows_rows: bool = True,
 ) -> Axes:
     """Draw a quantity against a covariate, over the data or, on another scale, over a rug."""
     posterior.parameters_for(what)
@@ -58,7 +59,8 @@ def effect(
     ylabel = f"{what} of {posterior.binding.response.label}" if is_observed else what
     layer = Layer(ax, label or default_label(posterior, what), x, ylabel)
     positions, observed = _positions(layer, posterior, grid, x, levels)
-    if is_observed and (what == "mean" or (what == "mu" and posterior.family.values.shows_mu)):
+    is_on_their_scale = what == "mean" or (what == "mu" and posterior.family.values.shows_mu)
+    if shows_rows and is_observed and is_on_their_scale:
         _responses(layer, posterior, observed)
     elif layer.is_first:
         bottom = layer.ax.get_xaxis_transform()

@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 # Okabe and Ito's palette, which stays distinct under colour blindness; line styles differ too.
-_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
 _LINES = ["-", "--", "-.", ":"]
 GREY = "#777777"
 
@@ -29,7 +29,7 @@ class Layer:
         self.ax, self.label = ax, plain(label)
         self.count = count = sum(artist.get_gid() == "fit" for artist in ax.get_children())
         self.is_first = count == 0
-        self.colour, self.line = _COLOURS[count % len(_COLOURS)], _LINES[count % len(_LINES)]
+        self.colour, self.line = COLOURS[count % len(COLOURS)], _LINES[count % len(_LINES)]
         ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
 
     def finish(self, artist: Artist) -> Axes:

@@ -1,6 +1,6 @@
 """A family's response, and what is known of it in each row."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -115,6 +115,14 @@ class Response:
     def logp(self, marks: Mapping[str, Expr], parameters: Sequence[Expr]) -> Expr:
         """Return the log-likelihood of what was observed."""
         return self.view.logp(*self._given(marks, parameters))
+
+    def positional_logp(self, names: Sequence[str]) -> Callable[..., Expr]:
+        """Return `logp` as a function of the marks with these names, then of the parameters."""
+
+        def logp(*given: Expr) -> Expr:
+            return self.logp(dict(zip(names, given, strict=False)), given[len(names) :])
+
+        return logp
 
     def logcdf(self, y: np.ndarray, marks: Marks, parameters: Arrays) -> np.ndarray:
         """Return the log cdf of the response as it is recorded."""

@@ -1,6 +1,7 @@
 """Rank models that were fitted to the same rows."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -9,10 +10,13 @@ import pandas as pd
 from pymc_softplus._types import Container
 from pymc_softplus.errors import DataError, SpecificationError, check_choice, listing, warn
 from pymc_softplus.formula.weights import repeated
-from pymc_softplus.results import criteria
+from pymc_softplus.results import criteria, loo
+from pymc_softplus.results.importance import FEWEST_DRAWS
 from pymc_softplus.results.posterior import Posterior
 
 Model = Posterior | criteria.Elpd | Container
+# Criteria that differ by less than this in elpd, or a tenth of their error, agree.
+_SMALL_GAP = 2.0
 
 
 def _differences(ours: pd.DataFrame, theirs: pd.DataFrame, columns: list[str]) -> int:
@@ -106,6 +110,23 @@ def compare(models: Mapping[str, Model], ic: str) -> pd.DataFrame:
     return table
 
 
+def _warn_if_far_from_loo(name: str, posterior: Posterior, ic: str, elpd: float) -> bool:
+    """Warn of a criterion that influential rows have led astray; return whether they have."""
+    if (
+        np.prod(posterior.shape) < FEWEST_DRAWS
+        or not criteria.elpd_of_fit(posterior, "loo").warning
+    ):
+        return False
+    exact = loo.quiet_loo(posterior)
+    if abs(elpd - exact.elpd) <= max(_SMALL_GAP, exact.se / 10):
+        return False
+    warn(
+        f"{ic} of {name!r} is unreliable: some rows bear strongly on their own fit, and on the "
+        f"elpd scale it differs from leave-one-out by {elpd - exact.elpd:+.1f}. Use ic='loo'."
+    )
+    return True
+
+
 def _by_dic(models: Mapping[str, Model]) -> pd.DataFrame:
     rows = {}
     for name, model in models.items():
@@ -114,18 +135,30 @@ def _by_dic(models: Mapping[str, Model]) -> pd.DataFrame:
                 f"ic='dic' needs a Fit, but {name!r} is a {type(model).__name__}. Use ic='loo'."
             )
         rows[name] = vars(criteria.dic(model))
+        _warn_if_far_from_loo(name, model, "dic", -rows[name]["dic"] / 2)
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values("dic", kind="stable")
     return table.assign(dic_diff=table["dic"] - table["dic"].min())
 
 
-def _elpd(model: Model, ic: str) -> criteria.Elpd:
-    if isinstance(model, Posterior):
-        return criteria.elpd_of_fit(model, ic)
-    return model if isinstance(model, criteria.Elpd) else criteria.elpd_of_idata(model, ic)
+def _elpd(name: str, model: Model, ic: str) -> criteria.Elpd:
+    if isinstance(model, criteria.Elpd):
+        return model
+    if not isinstance(model, Posterior):
+        result = criteria.elpd_of_idata(model, ic)
+        if ic == "waic":
+            return criteria.checked_waic(result, repr(name))
+        loo.warn_of_doubtful_rows(result, repr(name), "Pass a Fit if you can, which repairs them")
+        return result
+    if ic == "loo":
+        return loo.loo(model, subject=repr(name))
+    result = criteria.elpd_of_fit(model, ic)
+    if _warn_if_far_from_loo(name, model, ic, result.elpd):
+        return replace(result, warning=True)
+    return criteria.checked_waic(result, repr(name))
 
 
 def _by_elpd(models: Mapping[str, Model], ic: str) -> pd.DataFrame:
-    results = {name: _elpd(model, ic) for name, model in models.items()}
+    results = {name: _elpd(name, model, ic) for name, model in models.items()}
     ranked = sorted(results.items(), key=lambda item: -item[1].elpd)
     rows = {name: (x.elpd, x.se, x.p, *x.difference(ranked[0][1]), x.warning) for name, x in ranked}
     columns = ["elpd", "se", "p", "elpd_diff", "dse", "warning"]

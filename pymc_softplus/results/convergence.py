@@ -8,6 +8,9 @@ from pymc_softplus.inference.tuning import STUCK_R_HAT
 from pymc_softplus.results.listed import monitored, monitored_labels
 from pymc_softplus.results.posterior import Posterior
 
+# A fit warns long before its draws are too poor to be scored. From this R-hat, or this share of
+# divergent draws, they are.
+_FAILED_R_HAT, _FAILED_SHARE = 1.1, 0.05
 _OTHER_METHODS = {
     "laplace": "Laplace approximation: {} draws from a normal at the mode",
     "prior": "Prior only: {} draws, which have not seen the response",
@@ -21,6 +24,16 @@ def diagnostics(posterior: Posterior) -> Diagnostics | None:
         values = monitored(posterior.binding, draws.values)
         posterior.cache["diagnostics"] = Diagnostics.of(values, draws.statistics["diverging"])
     return posterior.cache.get("diagnostics")
+
+
+def has_failed(posterior: Posterior) -> bool:
+    """Tell whether a fit's draws are too far from its posterior for their score to count."""
+    if posterior.draws.cautions:
+        return True
+    if (found := diagnostics(posterior)) is None:
+        return False
+    most_divergences = _FAILED_SHARE * np.prod(posterior.shape)
+    return not found.r_hat.max() < _FAILED_R_HAT or bool(found.divergences > most_divergences)
 
 
 def _suspect(posterior: Posterior, found: Diagnostics) -> tuple[int, np.ndarray]:

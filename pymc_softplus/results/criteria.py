@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from pymc_softplus._types import Container
 from pymc_softplus.errors import DataError, SpecificationError, check_choice, warn
 from pymc_softplus.formula.weights import repeated
 from pymc_softplus.results.evaluation import Evaluation
-from pymc_softplus.results.importance import leave_one_out, log_mean_exp
+from pymc_softplus.results.importance import leave_one_out, log_mean_exp, pareto_limit
 from pymc_softplus.results.parallel import for_each_chunk, slices
 from pymc_softplus.results.posterior import Posterior
 
@@ -22,6 +23,9 @@ _WAIC_VARIANCE = 0.4
 ENDS = ["low", "high", "least", "most"]
 # If whole groups were left out, each row's group, numbered in order of appearance
 GROUP = "group"
+# Whether a row could not be scored reliably, and the Pareto k behind its score after any repair
+DOUBTFUL, LAST_K = "is_doubtful", "last_k"
+_SCORES = ["elpd", "p", "pareto_k", DOUBTFUL, LAST_K]
 
 
 def total_and_error(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -53,7 +57,9 @@ class Elpd:
     pointwise : pandas.Series
         Each row's share of ``elpd``, with weighted rows repeated.
     pareto_k : pandas.Series or None
-        For LOO, each row's Pareto k.
+        For LOO, each row's Pareto k before any repair.
+    unreliable : pandas.Index
+        The labels of the rows whose scores are still doubtful.
     """
 
     elpd: float
@@ -61,6 +67,8 @@ class Elpd:
     p: float
     warning: bool
     _rows: pd.DataFrame = field(repr=False, compare=False)
+    _criterion: str = field(default="", repr=False, compare=False)
+    _draws: int = field(default=0, repr=False, compare=False)
 
     def _repeated(self, name: str) -> pd.Series:
         return self._rows[name].iloc[repeated(np.arange(len(self._rows)), self._weights)]
@@ -76,6 +84,30 @@ class Elpd:
     @property
     def pareto_k(self) -> pd.Series | None:
         return self._repeated("pareto_k") if "pareto_k" in self._rows else None
+
+    @property
+    def unreliable(self) -> pd.Index:
+        return self._rows.index[self._rows[DOUBTFUL].to_numpy()]
+
+    def to_arviz(self) -> Any:
+        """Give the result of `Fit.loo`, with its repairs, in the form that ``az.compare`` takes.
+
+        Returns
+        -------
+        ELPDData
+            Of the installed ArviZ. Its ``pareto_k`` is that of the weights after the repair.
+        """
+        if self._criterion != "loo":
+            raise SpecificationError(
+                f"only the result of loo can be handed to ArviZ, but this one is from "
+                f"{self._criterion}. Pass it to pms.compare, or call fit.loo().to_arviz()."
+            )
+        rows = (self._repeated(name).to_numpy() for name in ("elpd", LAST_K))
+        totals = self.elpd, self.se, self.p
+        return arviz.loo_result(*totals, *rows, self._draws, pareto_limit(self._draws))
+
+    def _in_rows(self, is_kept: np.ndarray) -> "Elpd":
+        return elpd_from(self._rows[is_kept], self._criterion, self._draws)
 
     def difference(self, other: "Elpd") -> tuple[float, float]:
         if np.array_equal(self._weights, other._weights):
@@ -122,35 +154,34 @@ def _relative_efficiency(draws: Iterable[np.ndarray]) -> float:
     return float(np.nanmean(arviz.ess(stacked, "mean")) / np.prod(stacked.shape[:2]))
 
 
-def _elpd(ic: str, scores: np.ndarray, draws: int, observed: pd.DataFrame, is_fit: bool) -> Elpd:
+def _elpd(ic: str, scores: np.ndarray, draws: int, observed: pd.DataFrame) -> Elpd:
     rows = observed.assign(**dict(zip(["elpd", "p", "pareto_k"], scores.T[1:], strict=False)))
     if ic == "loo":
-        limit = pareto_limit(draws)
-        doubtful = ~(rows["pareto_k"] <= limit).to_numpy()
-        cause = f"a Pareto k above {limit:.2f}"
-        fix = "Look at them through .pareto_k" + ", or call fit.loo(refit=True)" * is_fit
-        fix = "Use at least 100 draws" if draws < 100 else fix
+        rows[LAST_K] = rows["pareto_k"]
+        rows[DOUBTFUL] = ~(rows["pareto_k"] <= pareto_limit(draws))
     else:
-        doubtful = (rows["p"] > _WAIC_VARIANCE).to_numpy()
-        cause, fix = f"a log-likelihood variance above {_WAIC_VARIANCE}", "Prefer loo"
-    if doubtful.any():
-        count = rows["weight"].to_numpy() @ doubtful
-        warn(f"{ic} may be unreliable: {count:.0f} row(s) have {cause}. {fix}.")
-    return elpd_from(rows, bool(doubtful.any()))
+        rows[DOUBTFUL] = rows["p"] > _WAIC_VARIANCE
+    return elpd_from(rows, ic, draws)
 
 
-def pareto_limit(draws: int) -> float:
-    """Return the Pareto k up to which so many draws give a reliable estimate."""
-    return min(1 - 1 / np.log10(draws), 0.7)
+def checked_waic(result: Elpd, subject: str) -> Elpd:
+    """Return a WAIC, with a warning if its own diagnostic calls it unreliable."""
+    if result.warning:
+        warn(
+            f"waic of {subject} may be unreliable: {len(result.unreliable)} row(s) have a "
+            f"log-likelihood variance above {_WAIC_VARIANCE}. Prefer loo."
+        )
+    return result
 
 
-def elpd_from(rows: pd.DataFrame, warning: bool) -> Elpd:
-    """Add up rows that have ``elpd`` and ``p`` beside what was observed."""
+def elpd_from(rows: pd.DataFrame, criterion: str, draws: int) -> Elpd:
+    """Add up rows that have ``elpd``, ``p`` and `DOUBTFUL` beside what was observed."""
     weights = rows["weight"].to_numpy()
     total, error = _total_over_units(rows["elpd"].to_numpy(), rows)
     if "pareto_k" in rows and weights.sum() > 1:
         error *= float(np.sqrt(weights.sum() / (weights.sum() - arviz.LOO_DDOF)))
-    return Elpd(total, error, float(weights @ rows["p"].to_numpy()), warning, rows)
+    p = float(weights @ rows["p"].to_numpy())
+    return Elpd(total, error, p, bool(rows[DOUBTFUL].any()), rows, criterion, draws)
 
 
 def observations(model: Posterior | Elpd | Container, var_name: str | None = None) -> pd.DataFrame:
@@ -159,7 +190,7 @@ def observations(model: Posterior | Elpd | Container, var_name: str | None = Non
     A fit's rows also have `ENDS`.
     """
     if isinstance(model, Elpd):
-        return model._rows.drop(columns=["elpd", "p", "pareto_k"], errors="ignore")
+        return model._rows.drop(columns=_SCORES, errors="ignore")
     if isinstance(model, Posterior):
         rows = model.rows
         kinds = model.binding.response.is_probability(rows.marks) | model.is_rounded
@@ -196,7 +227,7 @@ def fitted_scores(posterior: Posterior) -> np.ndarray:
 
 
 def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
-    """Return a fit's LOO or WAIC."""
+    """Return a fit's plain LOO or its WAIC, without a warning."""
     posterior.check_has_seen_data(ic)
     if ic not in posterior.cache:
         at, draws = posterior.on(), posterior.draws.values
@@ -205,7 +236,7 @@ def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
         r_eff = _relative_efficiency(draws.values()) if ic == "loo" else 1.0
         scores = at.by_row(lambda x: _scores(ic, r_eff, at.log_likelihood(x)), ic.upper(), True)
         posterior.cache["scores"] = scores[:, 0]
-        posterior.cache[ic] = _elpd(ic, scores, at.size, observations(posterior), True)
+        posterior.cache[ic] = _elpd(ic, scores, at.size, observations(posterior))
     return posterior.cache[ic]
 
 
@@ -224,7 +255,7 @@ def log_likelihood_in(idata: Container, var_name: str | None = None) -> xr.DataA
 
 
 def elpd_of_idata(idata: Container, ic: str, var_name: str | None = None) -> Elpd:
-    """Return the LOO or WAIC of any model's stored log-likelihood."""
+    """Return the LOO or WAIC of any model's stored log-likelihood, without a warning."""
     values = log_likelihood_in(idata, var_name).to_numpy()
     matrix = values.reshape(values.shape[0] * values.shape[1], -1)
     posterior = arviz.group(idata, "posterior")
@@ -238,7 +269,7 @@ def elpd_of_idata(idata: Container, ic: str, var_name: str | None = None) -> Elp
         lambda _, found: scores.append(found),
         ic.upper(),
     )
-    return _elpd(ic, np.vstack(scores), len(matrix), observations(idata, var_name), False)
+    return _elpd(ic, np.vstack(scores), len(matrix), observations(idata, var_name))
 
 
 def _mean_deviance(at: Evaluation) -> float:

@@ -16,6 +16,9 @@ from pymc_softplus.response.censoring import RESPONSE
 from pymc_softplus.results.parallel import for_each_chunk, kinds_of_rows, slices
 from pymc_softplus.terms.base import Unseen
 
+# For each parameter, what `Evaluation.ingredients` returns
+Ingredients = Mapping[str, list[np.ndarray]]
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -29,9 +32,8 @@ class Evaluation:
     values: Mapping[str, np.ndarray]
     unseen: Unseen
     is_rounded: bool = False  # whether a row is scored by the unit interval around its response
-    _traced: dict[tuple[str, ...], Callable[..., np.ndarray]] = field(
-        default_factory=dict, init=False
-    )
+    # The loops that were traced, by what they work out and from which marks and parameters
+    _traced: dict[tuple[str, ...], Callable[..., np.ndarray]] = field(default_factory=dict)
 
     @property
     def family(self) -> Family:
@@ -43,6 +45,10 @@ class Evaluation:
 
     def with_unseen(self, unseen: Unseen) -> "Evaluation":
         return replace(self, unseen=unseen)
+
+    def with_values(self, values: Mapping[str, np.ndarray]) -> "Evaluation":
+        """Return the same rows under other draws."""
+        return replace(self, values=values)
 
     def columns(self, is_observed: bool = False) -> Iterator[np.ndarray]:
         """Yield all that tells its rows apart, with or without their response."""
@@ -115,7 +121,7 @@ class Evaluation:
         design = self.binding.designs[name]
         return design.predict(self.values, self.rows.terms[name], part, self.unseen)
 
-    def _ingredients(self, name: str, part: Part) -> list[np.ndarray]:
+    def ingredients(self, name: str, part: Part) -> list[np.ndarray]:
         """Return a parameter's predictor, then any sharpness, then any exposure."""
         link = self.binding.links[name]
         exposed = self.binding.specification.exposure and name == self.family.parameter_names[0]
@@ -123,10 +129,13 @@ class Evaluation:
         return [self.predictor(name, part), *link_arguments(name, link, self.values), *exposure]
 
     def _through_links(
-        self, function: Callable[..., Expr], names: list[str], part: Part, *first: np.ndarray
+        self,
+        key: tuple[str, ...],
+        function: Callable[..., Expr],
+        ingredients: Ingredients,
+        *first: np.ndarray,
     ) -> np.ndarray:
         """Run ``function(*first, *parameters)`` in one loop with the parameters' links."""
-        ingredients = {name: self._ingredients(name, part) for name in names}
 
         def whole(*given: Expr) -> Expr:
             arguments, rest = list(given[: len(first)]), list(given[len(first) :])
@@ -142,13 +151,14 @@ class Evaluation:
             return function(*arguments)
 
         given = [*first, *(x for arrays in ingredients.values() for x in arrays)]
-        if (key := (function.__name__, *names)) not in self._traced:
+        if key not in self._traced:
             self._traced[key] = compiled(whole, len(given))
         return self._traced[key](*given)
 
     def parameter(self, name: str, part: Part) -> np.ndarray:
         """Return one parameter, with any exposure applied."""
-        return self._through_links(lambda value: value, [name], part)
+        ingredients = {name: self.ingredients(name, part)}
+        return self._through_links(("parameter", name), lambda value: value, ingredients)
 
     def parameters(self, part: Part) -> list[np.ndarray]:
         return [self.parameter(name, part) for name in self.family.parameter_names]
@@ -177,13 +187,15 @@ class Evaluation:
 
     def log_likelihood(self, part: Part) -> np.ndarray:
         """Return each row's log-likelihood, by the function that the sampler used."""
-        marks = self.rows.marks_in(part)
         if self.is_rounded:
+            marks = self.rows.marks_in(part)
             with np.errstate(all="ignore"):
                 return self.binding.response.log_rounded(marks, self.parameters(part))
+        names = self.family.parameter_names
+        return self.log_likelihood_given(part, {x: self.ingredients(x, part) for x in names})
 
-        def logp(*given: Expr) -> Expr:
-            known = dict(zip(marks, given, strict=False))
-            return self.binding.response.logp(known, given[len(marks) :])
-
-        return self._through_links(logp, self.family.parameter_names, part, *marks.values())
+    def log_likelihood_given(self, part: Part, ingredients: Ingredients) -> np.ndarray:
+        """Return the same from other `ingredients`, without any rounding."""
+        marks = self.rows.marks_in(part)
+        logp = self.binding.response.positional_logp(list(marks))
+        return self._through_links(("logp", *marks), logp, ingredients, *marks.values())

@@ -13,6 +13,8 @@ from pymc_softplus._compat import arviz
 from pymc_softplus._kernel import Expr, compiled, exp, expm1, log, log1p, rarely, where
 from pymc_softplus.ops.special import log_ratio
 
+# With fewer draws, a Pareto k says nothing.
+FEWEST_DRAWS = 100
 _SHORTEST_TAIL = 5
 # The prior on k is worth this many draws, at this value.
 _PRIOR_DRAWS, _PRIOR_K = 10, 0.5
@@ -30,6 +32,11 @@ def log_mean_exp(values: np.ndarray) -> np.ndarray:
     top = np.where(np.isinf(top), 0, top)
     with np.errstate(divide="ignore"):
         return np.log(_scaled_exp(values, top).mean(axis=0)) + top
+
+
+def pareto_limit(draws: int) -> float:
+    """Return the Pareto k up to which so many draws give a reliable estimate."""
+    return min(1 - 1 / np.log10(draws), 0.7)
 
 
 def _log_of_four(point: Expr, *lines: Expr) -> Expr:

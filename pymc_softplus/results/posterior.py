@@ -43,6 +43,14 @@ class Posterior:
         return self.binding.family
 
     @property
+    def description(self) -> str:
+        """Name the fit in a message, by what usually tells two fits apart."""
+        binding = self.binding
+        formula = " ".join(next(iter(binding.designs.values())).formula.text.split())
+        links = ", ".join(f"{name}: {link.label}" for name, link in binding.links.items())
+        return f"the {self.family.name} fit {formula!r} ({links})"
+
+    @property
     def rate_columns(self) -> list[str]:
         """Return the columns on which the chance to lie above the threshold depends."""
         return self.exceedance.binding.specification.columns(["p"]) if self.exceedance else []

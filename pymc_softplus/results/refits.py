@@ -7,7 +7,7 @@ and a held-out group its population.
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -72,8 +72,8 @@ def _refit(
     folds: Sequence[np.ndarray],
     rng: np.random.Generator,
     executor: Executor | None,
-) -> tuple[np.ndarray, bool]:
-    """Return the scores of the folds' rows in turn, and whether some refit is doubtful."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the scores of the folds' rows in turn, and whether each refit is doubtful."""
     check_executor(executor)
     (chains, draws), adapted = posterior.shape, posterior.problem.adapted
     cores, method = 1 if executor else None, posterior.draws.method
@@ -97,7 +97,8 @@ def _refit(
             f"{len(problems)} of {len(jobs)} refits are doubtful: {problems[0]}.",
             ConvergenceWarning,
         )
-    return np.concatenate([scores for scores, _ in results]), bool(problems)
+    is_doubtful = np.array([bool(found) for _, found in results])
+    return np.concatenate([scores for scores, _ in results]), is_doubtful
 
 
 def _group_codes(posterior: Posterior, groups: str | ArrayLike) -> np.ndarray:
@@ -143,21 +144,7 @@ def kfold(
     table = criteria.observations(posterior).iloc[rows].assign(weight=1.0, elpd=elpd)
     if len(np.unique(units)) < len(units):
         table[criteria.GROUP] = pd.factorize(units)[0]
+    table[criteria.DOUBTFUL] = doubtful[fold] | np.isinf(elpd)
     with np.errstate(invalid="ignore"):
         table["p"] = criteria.fitted_scores(posterior)[rows] - elpd
-        return criteria.elpd_from(table, doubtful or bool(impossible))
-
-
-def exact_loo(posterior: Posterior, executor: Executor | None) -> criteria.Elpd:
-    """Return LOO with a refit for each row whose Pareto k is too high."""
-    with hold_warnings():  # a copy, so that the plain estimate still gives its own warning
-        copy = replace(posterior, cache=dict(posterior.cache))
-        table = criteria.elpd_of_fit(copy, "loo")._rows.copy()
-    high = ~(table["pareto_k"] <= criteria.pareto_limit(int(np.prod(posterior.shape)))).to_numpy()
-    doubtful = False
-    if high.any():
-        folds = list(np.flatnonzero(high)[:, None])
-        scores, doubtful = _refit(posterior, folds, np.random.default_rng(0), executor)
-        table.loc[high, "p"] = table[["elpd", "p"]].to_numpy()[high].sum(axis=1) - scores
-        table.loc[high, "elpd"], table.loc[high, "pareto_k"] = scores, 0.0
-    return criteria.elpd_from(table, doubtful)
+        return criteria.elpd_from(table, "kfold", int(np.prod(posterior.shape)))

@@ -142,6 +142,15 @@ class Penalty(NamedTuple):
     pairs: int = 0  # how many correlations such a vector has
 
 
+class Population(NamedTuple):
+    """A grouped term: a row's share of the predictor is its columns times its level's effects."""
+
+    codes: np.ndarray  # each row's level
+    columns: np.ndarray  # (row, effect)
+    effects: np.ndarray  # (draw, level, effect)
+    factor: np.ndarray  # (draw, effect, effect): the Cholesky factor of a level's prior covariance
+
+
 @dataclass(frozen=True, kw_only=True)
 class Penalised(Term[R]):
     """A term whose coefficients are shrunk by a scale that is learnt with them."""
@@ -187,6 +196,10 @@ class Penalised(Term[R]):
 
     def effects(self, draws: Mapping[str, np.ndarray]) -> tuple[list[tuple], np.ndarray] | None:
         """Return any (group, level, term) labels of its effects, and (draw, effect) values."""
+        return None
+
+    def population(self, draws: Mapping[str, np.ndarray], rows: R) -> Population | None:
+        """Return its levels in the fitted rows, if they are independent draws from one normal."""
         return None
 
     @property

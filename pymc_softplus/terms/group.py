@@ -20,7 +20,7 @@ from pymc_softplus.formula.levels import (
 )
 from pymc_softplus.formula.parser import GROUP, Special
 from pymc_softplus.formula.spellings import look_alikes
-from pymc_softplus.terms.base import Penalised, Penalty, Unseen, Variable
+from pymc_softplus.terms.base import Penalised, Penalty, Population, Unseen, Variable
 
 
 class Codes(NamedTuple):
@@ -128,6 +128,10 @@ class Group(Penalised[Codes]):
 
     def effects(self, draws: Mapping[str, np.ndarray]) -> tuple[list[tuple], np.ndarray]:
         return [(self.column, level, "Intercept") for level in self.fitted], draws[self.name]
+
+    def population(self, draws: Mapping[str, np.ndarray], rows: Codes) -> Population:
+        effects, factor = draws[self.name][..., None], draws[self.scale][:, None, None]
+        return Population(rows.codes, np.ones((len(rows.codes), 1)), effects, factor)
 
     def rough_fit(self, values: np.ndarray, rows: Codes, weights: np.ndarray) -> np.ndarray:
         sums = np.bincount(rows.codes, weights * values)

@@ -12,7 +12,7 @@ from pymc_softplus._types import Json, Level, Numeric
 from pymc_softplus.errors import DataError, hold_warnings
 from pymc_softplus.formula.factors import Factor
 from pymc_softplus.formula.parser import Special
-from pymc_softplus.terms.base import Entry, Penalised, Penalty, Unseen, Variable
+from pymc_softplus.terms.base import Entry, Penalised, Penalty, Population, Unseen, Variable
 from pymc_softplus.terms.group import Codes, Group, with_unseen
 from pymc_softplus.terms.linear import Linear
 from pymc_softplus.terms.scaling import orthonormaliser, standardise
@@ -138,6 +138,10 @@ class Slopes(Penalised[Effects]):
         size = self.inner.width
         effects, (codes,) = with_unseen(self.name, draws, Codes(rows.first // size), unseen, scaled)
         return self.eta(effects, Effects(rows.values, size * codes))
+
+    def population(self, draws: Mapping[str, np.ndarray], rows: Effects) -> Population:
+        codes = rows.first // self.inner.width
+        return Population(codes, rows.values, draws[self.name], self.covariance_factor(draws))
 
     def _to_columns(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the coefficients of orthonormal columns that span the same."""

@@ -1,0 +1,164 @@
+"""Fit one table under three links for one parameter, and say which the data prefer.
+
+The table is read once, the two softplus fits share one compiled model, and all three share a Pareto
+fit's regression for exceeding its threshold.
+"""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from pymc_softplus._progress import progress
+from pymc_softplus._types import Table
+from pymc_softplus.errors import (
+    Notice,
+    SpecificationError,
+    check_choice,
+    check_executor,
+    generator,
+    hold_warnings,
+    is_number,
+    listing,
+    warn,
+)
+from pymc_softplus.families.base import Parameter
+from pymc_softplus.fit.fitting import finished
+from pymc_softplus.fit.link_choice import LinkChoice
+from pymc_softplus.formula.table import as_frame
+from pymc_softplus.inference.options import Options
+from pymc_softplus.inference.threads import on_cores
+from pymc_softplus.links import Exp, Link, Softplus
+from pymc_softplus.model.binding import Binding
+from pymc_softplus.model.problem import Problem
+from pymc_softplus.model.rows import Rows
+from pymc_softplus.model.specification import Specification
+from pymc_softplus.results import comparison, loo
+from pymc_softplus.results.convergence import has_failed
+from pymc_softplus.results.exceedance import exceedance_of
+from pymc_softplus.results.inferring import posterior_of
+from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.verdict import BETWEEN, EXP, SOFTPLUS, verdict
+
+
+class _Scored(NamedTuple):
+    """A fit that has its LOO in its cache, and the warnings that it held back."""
+
+    posterior: Posterior
+    notices: list[Notice]
+
+
+def _takes_exp(parameter: Parameter) -> bool:
+    try:
+        parameter.checked_link(Exp())
+    except SpecificationError:
+        return False
+    return True
+
+
+def _chosen_parameter(specification: Specification, parameter: str | None) -> str:
+    """Return the parameter whose link is to vary, if the links can be set side by side."""
+    family, links = specification.family, specification.links
+    positive = [x.name for x in family.parameters if _takes_exp(x)]
+    if not positive:
+        raise SpecificationError(
+            f"compare_links needs a parameter that may take any positive value, and a "
+            f"{family.name} regression has none. Fit each link, and call pms.compare."
+        )
+    varying = [name for name in positive if not specification.designs[name].is_constant]
+    if parameter is None:
+        softplus = [x for x in positive if links[x].is_additive and links[x].image == "positive"]
+        if not softplus:
+            raise SpecificationError(
+                "compare_links varies the first softplus link, and this model has none. Name the "
+                f"parameter, as in parameter={(varying or positive)[0]!r}."
+            )
+        parameter = softplus[0]
+    check_choice("parameter that a softplus can serve", parameter, positive)
+    if parameter not in varying:
+        other = f", or pass parameter={varying[0]!r}" if varying else ""
+        raise SpecificationError(
+            f"links differ only in how terms act, but {parameter} has none, so every link gives "
+            f"the same model. Give {parameter} a formula with terms{other}."
+        )
+    if isinstance(own := specification.priors[parameter], dict) and own:
+        raise SpecificationError(
+            f"a prior by term means something else under each link, but {parameter} has one for "
+            f"{listing(own)}. Remove it, or fit each link with its own priors and call pms.compare."
+        )
+    return parameter
+
+
+def _with_link(specification: Specification, parameter: str, link: Link) -> Specification:
+    return replace(specification, links=specification.links | {parameter: link})
+
+
+def _bindings(
+    specification: Specification, parameter: str, data: Table
+) -> tuple[dict[str, Binding], Rows]:
+    """Return the model under each link, and the rows that they share."""
+    # Under a positive link, a parameter that may be negative gets a positive typical value.
+    if specification.links[parameter].image != "positive":
+        specification = _with_link(specification, parameter, Softplus())
+    binding, rows = Binding.learn(specification, data)
+    typical = binding.typical[parameter].value
+    links = {SOFTPLUS: Softplus(), BETWEEN: Softplus(1 / typical), EXP: Exp()}
+    return {
+        name: replace(
+            binding,
+            specification=_with_link(specification, parameter, link),
+            links=binding.links | {parameter: link.resolved(typical)},
+        )
+        for name, link in links.items()
+    }, rows
+
+
+def _scored(binding: Binding, rows: Rows, options: Options) -> _Scored:
+    with hold_warnings() as notices, on_cores(options.cores):
+        posterior = posterior_of(Problem(binding, rows), options)
+        loo.quiet_loo(posterior)
+    return _Scored(posterior, notices)
+
+
+def compare_links(
+    specification: Specification,
+    data: Table,
+    parameter: str | None,
+    executor: Executor | None,
+    options: Options,
+) -> LinkChoice:
+    """Fit and score the three links. Each fit has the draws that it would have alone."""
+    check_executor(executor)
+    if options.method == "prior":
+        raise SpecificationError(
+            "compare_links needs fits that have seen the data, but has method='prior'. "
+            "Remove that argument."
+        )
+    parameter = _chosen_parameter(specification, parameter)
+    table = as_frame(data)
+    bindings, rows = _bindings(specification, parameter, table)
+    if not is_number(options.random_seed):  # a generator's state would depend on the executor
+        options = replace(options, random_seed=int(generator(options.random_seed).integers(2**62)))
+    # An executor's workers already share out the cores.
+    each = replace(options, progressbar=False, cores=options.cores or (1 if executor else None))
+    run = partial(_scored, rows=rows, options=each)
+
+    results = {}
+    with progress("Comparing links", len(bindings), options.progressbar) as advance:
+        exceedance = exceedance_of(bindings[EXP], table, replace(options, progressbar=False))
+        outcomes = executor.map(run, bindings.values()) if executor else map(run, bindings.values())
+        for name, outcome in zip(bindings, outcomes, strict=True):
+            results[name] = outcome
+            advance()
+
+    fits = {}
+    for name, (posterior, notices) in results.items():
+        with hold_warnings() as later:
+            fits[name] = finished(posterior, table, exceedance)
+        for message, category in notices + later:
+            warn(f"under the link {name!r}: {message}", category)
+    posteriors = {name: result.posterior for name, result in results.items()}
+    scores = {name: loo.loo(x, subject=repr(name)) for name, x in posteriors.items()}
+    failed = [name for name, posterior in posteriors.items() if has_failed(posterior)]
+    word, sentence = verdict(parameter, scores, failed)
+    return LinkChoice(word, comparison.compare(scores, "loo"), fits, parameter, sentence)
