@@ -7,8 +7,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
+# PyTensor compiles hundreds of small C modules for the tests, faster without debugging symbols.
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+	PYTENSOR_FLAGS="gcc__cxxflags=-g0,$$PYTENSOR_FLAGS" $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -129,7 +129,7 @@ def against_scipy(job: Job, family: str) -> dict[str, float]:
     for seed in (0, 1):  # the first loads the loops
         fit = model.fit(data, method="laplace", random_seed=seed)
         residuals = clock("residuals", fit.residuals)  # before LOO, which would do part of it
-        ours = [clock("loo", fit.loo).elpd, residuals]
+        ours = [clock("loo", lambda fit=fit: fit.loo(repair=False)).elpd, residuals]
         ours.append(clock("quantile", lambda fit=fit: fit.predict_quantile(q=QUANTILE)))
     idata = fit.idata
     draws = [idata.posterior[f"{name}_coef"].values.reshape(4000, -1) for name in fit.links]

@@ -86,6 +86,7 @@ def fit_many(
             failures[names[k]] = outcome
             continue
         fits[k], notices = outcome
+        fits[k]._posterior.keep_to(options.cores)
         for message, category in notices:
             warn(f"data set {names[k]!r}: {message}", category)
     if failures:

@@ -27,7 +27,6 @@ from pymc_softplus.fit.fitting import finished
 from pymc_softplus.fit.link_choice import LinkChoice
 from pymc_softplus.formula.table import as_frame
 from pymc_softplus.inference.options import Options
-from pymc_softplus.inference.threads import on_cores
 from pymc_softplus.links import Exp, Link, Softplus
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.problem import Problem
@@ -114,7 +113,7 @@ def _bindings(
 
 
 def _scored(binding: Binding, rows: Rows, options: Options) -> _Scored:
-    with hold_warnings() as notices, on_cores(options.cores):
+    with hold_warnings() as notices:
         posterior = posterior_of(Problem(binding, rows), options)
         loo.quiet_loo(posterior)
     return _Scored(posterior, notices)
@@ -153,6 +152,7 @@ def compare_links(
 
     fits = {}
     for name, (posterior, notices) in results.items():
+        posterior.keep_to(options.cores)
         with hold_warnings() as later:
             fits[name] = finished(posterior, table, exceedance)
         for message, category in notices + later:

@@ -65,11 +65,11 @@ def listing(values: Iterable[object], most: int = 12) -> str:
     return shown + (f" and {len(values) - most} more" if len(values) > most else "")
 
 
-def suggest(name: object, known: Iterable[object]) -> str:
+def suggest(name: object, known: Iterable[object], similarity: float = 0.6) -> str:
     """Point to the nearest right name, and list the right names."""
     known = list(known)
     folded = {str(each).casefold().strip(): each for each in known}
-    nearest = difflib.get_close_matches(str(name).casefold().strip(), folded, n=1)
+    nearest = difflib.get_close_matches(str(name).casefold().strip(), folded, 1, similarity)
     hint = f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
     return hint + (f"Choose from {listing(known)}." if known else "There is none to choose from.")
 

@@ -6,6 +6,7 @@ from typing import Any
 import pymc as pm
 
 from pymc_softplus import batch, choosing
+from pymc_softplus._compat.pytensor import pytensor_alone
 from pymc_softplus._types import Seed, Table
 from pymc_softplus.errors import check_choice
 from pymc_softplus.families import as_family
@@ -80,7 +81,9 @@ class Regression:
         pymc.Model
             With each parameter's coefficients recorded as ``{parameter}_coef``.
         """
-        return settle(Problem.of(self._specification, data)).held().build()
+        problem = settle(Problem.of(self._specification, data)).held()
+        with pytensor_alone(in_float64=False):
+            return problem.build()
 
     def fit(
         self,

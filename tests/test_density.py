@@ -1,6 +1,5 @@
 """The compiled log-density: which path it takes, and that the path does not change it."""
 
-from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -10,7 +9,7 @@ import pytest
 from helpers import kernels_in, mode, simulate_counts, simulate_mixed
 
 import pymc_softplus as pms
-from pymc_softplus._kernel import Plan, objects, routines
+from pymc_softplus._kernel import Plan, routines
 from pymc_softplus._kernel.lowering import Recorder
 from pymc_softplus._kernel.tape import Tape
 from pymc_softplus.families import FAMILIES
@@ -165,13 +164,3 @@ def test_an_unknown_op_is_run_in_python():
     found, gradient = program(np.array([0.1, 0.2, 0.3]))
     assert found == pytest.approx(np.sin([0.1, 0.2, 0.3]) @ [6, 5, 3])
     np.testing.assert_allclose(gradient, np.cos([0.1, 0.2, 0.3]) * [6, 5, 3])
-
-
-def test_machine_code_is_kept_on_disk_and_made_anew_if_damaged(monkeypatch, tmp_path):
-    monkeypatch.setattr(
-        objects, "pytensor", SimpleNamespace(config=SimpleNamespace(compiledir=tmp_path))
-    )
-    assert objects.kept("text", lambda: b"first") == objects.kept("text", lambda: b"2") == b"first"
-    (path,) = tmp_path.glob("*/*")
-    path.write_bytes(path.read_bytes()[:-1])
-    assert objects.kept("text", lambda: b"third") == b"third"

@@ -53,7 +53,7 @@ def test_code_in_the_docs_runs(page):
 @pytest.mark.parametrize(
     "name, table, expected",
     [
-        ("demo", None, r"exp +1 +-32\d\d\.\d .* -9[789]\.\d"),
+        ("demo", None, r"(?s)exp +2 +-32\d\d\.\d .*prefer additive"),
         ("crabs", "crabs.csv", r"NB, exp +3 +7(39|40)"),
         ("rents", "rent99.csv", r"softplus +0 +3928"),
         ("bike_rentals", None, r"exp, one curve +2 "),

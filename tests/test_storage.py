@@ -134,7 +134,7 @@ def test_code_in_a_stored_formula_is_not_run(saved, tmp_path):
     marker = tmp_path / "ran"
     with h5netcdf.File(saved, "r+") as file:
         model = json.loads(file.attrs["pymc_softplus_model"])
-        model["parameters"]["mu"]["formula"] = f"y ~ I(open('{marker}', 'w'))"
+        model["parameters"]["mu"]["formula"] = f"y ~ I(open('{marker.as_posix()}', 'w'))"
         file.attrs["pymc_softplus_model"] = json.dumps(model)
     with pytest.raises(pms.SpecificationError, match="not allowed"):
         pms.load(saved)

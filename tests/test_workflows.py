@@ -1,9 +1,6 @@
 """PyMC's and ArviZ's own functions give, on our models and draws, what they give by hand."""
 
 import copy
-import os
-import subprocess
-import sys
 from functools import cache
 
 import arviz as az
@@ -237,20 +234,6 @@ def test_float32_changes_no_fit_then_or_later():
     )
     table = narrow.summary().loc["mu"]
     assert np.all(abs(table["mean"] - [10, 3]) < 3 * table["sd"])
-
-
-def test_without_a_folder_to_write_to_there_is_no_cache():
-    code = """
-from numba.core import caching
-caching.CacheImpl._locator_classes = []
-import pymc_softplus as pms
-fit = pms.PoissonRegression("y ~ 1").fit({"y": [99, 101]}, progressbar=False)
-print(round(fit.predict()["estimate"][0], -1))
-"""
-    settings = os.environ | {"PYTENSOR_FLAGS": "numba__cache=False"}
-    assert (
-        subprocess.check_output([sys.executable, "-c", code], env=settings, text=True) == "100.0\n"
-    )
 
 
 def test_a_block_is_read_as_a_fit_is():

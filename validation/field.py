@@ -4,7 +4,8 @@
 
 A fit passes if it raises no warning, and its coefficients lie within a third of a posterior sd of
 the flat-prior answer wherever there is one: its mean or, where that is skewed, its mode. The exit
-code is the number of failures.
+code is the number of failures. Each line also counts the rows that LOO doubts, before and after
+its repair.
 """
 
 import argparse
@@ -37,7 +38,7 @@ def gap_to_flat(model: Model, link: str, fit: pms.Fit, data: pd.DataFrame, seed:
 
 
 def use(fit: pms.Fit, data: pd.DataFrame) -> None:
-    """Read, check and plot a fit. Notices of infinite means or influential rows are its right."""
+    """Read, check and plot a fit. Notices of infinite means or doubtful rows are its right."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         effects = fit.effects(next(iter(fit.links)))
         numbers = [fit.predict_quantile(q=0.9), fit.residuals(random_seed=1), fit.loo().elpd]
@@ -68,6 +69,10 @@ def run(model: Model, link: str, seed: int = 1, whole: bool = True) -> tuple[str
         f"{seconds:5.1f} s  {tuning['attempts']} attempt(s) to {tuning['target_accept']:<6} "
         f"x{tuning['thin']:<2} ESS {table['ess_bulk'].min():5.0f}  gap {gap:4.2f}"
     )
+    if whole:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            before, after = (len(fit.loo(repair=x).unreliable) for x in (False, True))
+        line += f"  LOO doubts {before:2} -> {after}"
     return line, faults
 
 

@@ -10,8 +10,8 @@ It prints a Markdown table with the percentage of each verdict. ``apart`` is how
 lies ahead of its nearest rival: the mean difference in elpd over the mean ``dse``. The rival of an
 end is the other end.
 
-A cell falls short, and is bold, if over 2.5% of its tables get the opposite verdict, or if the links
-lie over 4 apart and under 90% get the right one. The exit code is the number of those.
+A cell falls short, and is bold, if over 2.5% of its tables get the opposite verdict, or if the
+links lie over 4 apart and under 90% get the right one. The exit code is the number of those.
 """
 
 import argparse

@@ -3,20 +3,26 @@
 Compiled functions call each other and share data through them, without the GIL.
 """
 
+import pickle
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import llvmlite
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, sigutils, types
 from numba.core.base import BaseContext
-from numba.core.caching import FunctionCache
+from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc as CFunc
+from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
 from numba.extending import intrinsic
 
+from pymc_softplus._compat import disk
 from pymc_softplus._garbage import collector_paused
 
 _WORD = ir.IntType(64)
@@ -26,24 +32,44 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_rew
 Pointer = Any  # in compiled code, to floats or words; matrices are read flat, row by row
 
 
-class _QuickCache(FunctionCache):
-    """Reads machine code without first setting up the compiler, which takes a fifth of a second."""
+class _Cache(NullCache):
+    """Keeps a function's machine code under a key of all that it may depend on.
 
-    def load_overload(self, signature: object, context: BaseContext) -> object:
+    numba's own cache looks at the function's file alone, so after an upgrade a changed helper or
+    record would meet old code. It also sets up the compiler to read, which takes a fifth of a
+    second, and fails for good on a truncated file.
+    """
+
+    def __init__(self, function: Callable) -> None:
+        versions = sys.version, numba.__version__, llvmlite.__version__, disk.PACKAGE_DIGEST
+        self._name = f"{versions} {function.__module__}.{function.__qualname__}"
+
+    def _key(self, signature: object, context: BaseContext) -> str:
+        return f"{self._name} {signature} {context.codegen().magic_tuple()}"
+
+    def load_overload(self, signature: object, context: BaseContext) -> CompileResult | None:
         rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+        found = disk.read(self._key(signature, context))
+        return None if found is None else CompileResult._rebuild(context, *pickle.loads(found))
+
+    def save_overload(self, signature: object, result: CompileResult) -> None:
+        disk.write(self._key(signature, result.target_context), dumps(result._reduce()))
 
 
 @collector_paused()
 def c_function(function: Callable, signature: str) -> CFunc:
     """Compile a C function, and keep it on disk unless there is no folder to write to."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "a fit runs as compiled code, but NUMBA_DISABLE_JIT is set. Remove that variable from "
+            "the environment, and start Python again."
+        )
     options = _OPTIONS | {"_nrt": False}
     try:
         made: Any = CFunc(function, sigutils.normalize_signature(signature), {}, options)
-        made._cache = _QuickCache(function)
+        made._cache = _Cache(function)
         made.compile()
-    except (RuntimeError, OSError, AttributeError, TypeError):  # the last two: another numba
+    except (AttributeError, TypeError):  # a numba whose private parts have changed
         return numba.cfunc(signature, **options)(function)
     return made
 

@@ -5,9 +5,12 @@ precision, which importing this package must not do.
 """
 
 import sys
-from collections.abc import Callable, Mapping, Sequence
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 
+import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.graph.basic import Variable
@@ -20,6 +23,21 @@ from pymc_softplus._types import Tensor, TensorLike
 PYTENSOR_3 = int(version("pytensor").split(".")[0]) >= 3
 # A numba function, and the key under which PyTensor may keep it on disk
 NumbaForm = tuple[Callable, str | None]
+
+
+_config_lock = threading.RLock()
+
+
+@contextmanager
+def pytensor_alone(in_float64: bool = True) -> Iterator[None]:
+    """Keep the package's other threads out of PyTensor, and use 64 bits whatever the user has set.
+
+    Its functions hold their inputs, and compiling one changes global flags for a while. Threads
+    that overlap there would give each other wrong values, and put back each other's flags.
+    """
+    flags = {"floatX": "float64"} if in_float64 else {}
+    with _config_lock, pytensor.config.change_flags(**flags):
+        yield
 
 
 class Pullback:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import llvmlite.binding as llvm
 import numpy as np
 
+from pymc_softplus._compat.disk import kept
 from pymc_softplus._kernel.assembler import WIDE
 from pymc_softplus._kernel.expression import Expr
 from pymc_softplus._kernel.llvm import SINGLE, loop_source
-from pymc_softplus._kernel.objects import kept
 
 SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 

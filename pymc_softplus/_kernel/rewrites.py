@@ -15,7 +15,7 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_stab
 from pymc_softplus._kernel.expression import is_positive, log
 from pymc_softplus._kernel.llvm import FLOATS, INTEGERS, SINGLE
 from pymc_softplus._kernel.loop import Loop
-from pymc_softplus._kernel.scalar import Kernel
+from pymc_softplus._kernel.scalar import Kernel, vectorised
 from pymc_softplus._types import Tensor
 
 
@@ -38,7 +38,7 @@ def _logarithm(variable: Tensor) -> Kernel | None:
 def log_of_response(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
     """Turn log(softplus(x)) into log_softplus(x), and likewise for softplus-exp."""
     op = _logarithm(node.inputs[0])
-    return None if op is None else [Elemwise(op)(*node.inputs[0].owner.inputs)]
+    return None if op is None else [vectorised(Elemwise(op))(*node.inputs[0].owner.inputs)]
 
 
 def _factors(variable: Tensor) -> list[Tensor]:
@@ -62,7 +62,7 @@ def slope_of_log_response(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | 
                 if kernel_of(slope) == op.partial(k):
                     above.remove(slope)
                     below.remove(response)
-                    stable = Elemwise(logarithm.partial(k))(*response.owner.inputs)
+                    stable = vectorised(Elemwise(logarithm.partial(k)))(*response.owner.inputs)
                     ratio = pt.mul(stable, *above) / pt.mul(1, *below)
                     return [ratio.astype(node.outputs[0].dtype)]
     return None
@@ -140,6 +140,21 @@ class FuseKernels(GraphRewriter):
             )
 
 
+class VectoriseKernels(GraphRewriter):
+    """Reach the ops that PyTensor has made itself, such as those of gradients."""
+
+    def apply(self, fgraph: FunctionGraph) -> None:
+        for node in fgraph.apply_nodes:
+            if kernel_of(node.outputs[0]):
+                vectorised(node.op)
+
+
+# Before any constant is folded, and again once all ops are made
+for _name, _position in (("first", 0.05), ("last", 100.5)):
+    _tags = "fast_run", "fast_compile"
+    optdb.register(
+        f"pymc_softplus_vectorise_{_name}", VectoriseKernels(), *_tags, position=_position
+    )
 # After the algebraic rewrites and before PyTensor's own fusion. JAX fuses for itself.
 optdb.register("pymc_softplus_c_loops", FuseKernels(), "fast_run", "cxx_only", position=47)
 optdb.register("pymc_softplus_numba_loops", FuseKernels(), "numba", position=47)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.scalar.basic import ScalarOp, ScalarType, as_scalar, get_scalar_type
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_softplus._compat.pytensor import NumbaForm
 from pymc_softplus._kernel.arrays import evaluate
@@ -87,6 +88,24 @@ def _c_body(expr: Expr) -> str:
         (result,) = _declare([expr], "{{{}}}".format, lines)
         _c_bodies[expr.key] = "\n".join([*lines, f"{{out}} = {result};"])
     return _c_bodies[expr.key]
+
+
+class _OnArrays:
+    """A kernel as a NumPy function, where PyTensor would call it in Python for each element."""
+
+    nout = 1
+
+    def __init__(self, expr: Expr) -> None:
+        self.expr = expr
+
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
+        return evaluate(self.expr, *arrays)
+
+
+def vectorised(op: Elemwise) -> Elemwise:
+    """Let a kernel's op run at vector speed in Python too, as when constants are folded."""
+    op.ufunc = _OnArrays(op.scalar_op.expr)
+    return op
 
 
 class Kernel(OwnForms, ScalarOp):

@@ -11,7 +11,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_softplus._kernel.arrays import evaluate
 from pymc_softplus._kernel.expression import Expr, ScalarFunction, trace
-from pymc_softplus._kernel.scalar import Kernel
+from pymc_softplus._kernel.scalar import Kernel, vectorised
 from pymc_softplus._types import Numeric, Tensor, TensorLike
 
 
@@ -27,7 +27,7 @@ def as_tensor(value: TensorLike) -> Tensor:
 
 def elementwise(expr: Expr, tensors: list[Tensor], dtype: str, name: str) -> Tensor:
     """Apply an expression to the tensors that its arguments stand for."""
-    return Elemwise(Kernel(expr, len(tensors), dtype, name))(*tensors)
+    return vectorised(Elemwise(Kernel(expr, len(tensors), dtype, name)))(*tensors)
 
 
 def on_tensors(function: ScalarFunction, *values: TensorLike) -> Tensor:

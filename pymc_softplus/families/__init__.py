@@ -2,7 +2,6 @@
 
 import copyreg
 
-from pymc_softplus.errors import check_choice
 from pymc_softplus.families.base import Family
 from pymc_softplus.families.bernoulli import BERNOULLI as BERNOULLI
 from pymc_softplus.families.beta import BETA as BETA
@@ -18,6 +17,7 @@ from pymc_softplus.families.hurdle_negative_binomial import (
 )
 from pymc_softplus.families.hurdle_poisson import HURDLE_POISSON as HURDLE_POISSON
 from pymc_softplus.families.lognormal import LOGNORMAL as LOGNORMAL
+from pymc_softplus.families.names import unknown_family
 from pymc_softplus.families.negative_binomial import NEGATIVE_BINOMIAL as NEGATIVE_BINOMIAL
 from pymc_softplus.families.negative_binomial import (
     NEGATIVE_BINOMIAL_LINEAR as NEGATIVE_BINOMIAL_LINEAR,
@@ -42,7 +42,8 @@ def as_family(family: str | Family) -> Family:
     """Accept a family or a built-in family's name."""
     if isinstance(family, Family):
         return family
-    check_choice("family", family, FAMILIES)
+    if not isinstance(family, str) or family not in FAMILIES:
+        raise unknown_family(family, FAMILIES)
     return FAMILIES[family]
 
 

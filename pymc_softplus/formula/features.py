@@ -43,6 +43,8 @@ _OPERATORS: dict[type, Callable[..., np.ndarray]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
+# A function that is any less similar to a listed one is another function, not a slip.
+_SIMILAR = 0.8
 _CONSTANTS = {"np.pi": np.pi, "np.e": np.e}
 
 
@@ -104,13 +106,11 @@ class _Checker:
 
     def _call_arguments(self, node: ast.Call) -> list[ast.expr]:
         name = _dotted(node.func)
-        if name == "offset":
-            raise self._refuse("give exposure='column', which multiplies mu after the link.")
         if name not in FUNCTIONS:
             raise self._refuse(
                 f"a formula may call only listed functions, which give the same result on new "
                 f"rows, and {name or 'this'!r} is not one. Use center(x) or scale(x), or compute "
-                f"a column of the table. {suggest(name, FUNCTIONS)}"
+                f"a column of the table. {suggest(name, FUNCTIONS, _SIMILAR)}"
             )
         count = ELEMENTWISE[name][1] if name in ELEMENTWISE else 1 if name == "I" else None
         if count is not None and (len(node.args) != count or node.keywords):

@@ -14,9 +14,11 @@ from pymc_softplus._compat.formulaic import PARSER, expanded
 from pymc_softplus.errors import SpecificationError
 from pymc_softplus.formula import algebra, limits
 from pymc_softplus.formula.features import Feature
+from pymc_softplus.formula.foreign import check_not_foreign
 from pymc_softplus.formula.names import Names
 
 _STRING = re.compile(r""""[^"]*"|'[^']*'""")
+_NO_INTERCEPT = re.compile(r"(?<![\w.=])0(?=\s*(\+|\||$))|-\s*1(?=\s*(\+|\||$))")
 GROUP = "_group_"
 
 
@@ -75,6 +77,7 @@ def read_formula(text: str, two_sided: bool, functions: Collection[str]) -> Form
             f"a formula may have at most {limits.FORMULA_LENGTH:,} characters, but has "
             f"{len(text):,}. Use fewer terms or shorter names."
         )
+    check_not_foreign(text)
     try:
         return _Parser(text, functions).parse(two_sided, example)
     except SpecificationError:
@@ -196,7 +199,10 @@ class _Parser:
         for term in terms:
             self._read_term(term)
         if not self.formula.products:
-            raise self._refuse("has neither an intercept nor a linear term. Keep the intercept.")
+            kept = _NO_INTERCEPT.sub(lambda x: "+ 1" if "-" in x[0] else "1", self.formula.text, 1)
+            raise self._refuse(
+                f"has neither an intercept nor a linear term. Keep the intercept, as in {kept!r}."
+            )
 
     def _read_term(self, codes: list[str]) -> None:
         features, positions = self.formula.features, []

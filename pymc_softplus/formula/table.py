@@ -17,6 +17,10 @@ from pymc_softplus.formula.text import misreading
 
 # Stands for a column that numbers the rows of the table
 POSITION = "\0position"
+_INFINITE = (
+    "Correct them. If they stand for values past a limit, write that limit and declare it with "
+    "censored=; if they are errors, set them to NaN and give the model missing='drop'."
+)
 _NUMERIC = {
     "integer",
     "floating",
@@ -127,15 +131,20 @@ def _is_blank(column: pd.Series) -> np.ndarray:
 
 
 def select(
-    data: Table, names: Iterable[str], missing: str = "raise", open_ended: Collection[str] = ()
+    data: Table,
+    names: Iterable[str],
+    missing: str = "raise",
+    open_ended: Collection[str] = (),
+    gap_advice: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Return clean copies of the named columns, under the table's own index.
 
     ``missing`` is "raise", "drop", or "keep rows" where the caller pairs the rows with other
     data, so that not even an empty one can be skipped. Only ``open_ended`` columns may be infinite.
+    ``gap_advice`` says what to do in each column where a missing value is likely to carry meaning.
     """
     frame = as_frame(data)
-    columns, names = {}, list(dict.fromkeys(names))
+    columns, names, gap_advice = {}, list(dict.fromkeys(names)), gap_advice or {}
     for name, k in positions(frame, [name for name in names if name != POSITION]).items():
         columns[name] = values = _clean(frame.iloc[:, k], name)
         if isinstance(values, pd.Categorical):
@@ -156,16 +165,18 @@ def select(
         warn(f"skipped {empty.sum()} wholly empty row(s).")
     lacking = gaps.any(axis=1) & ~empty
     if lacking.any():
-        counts = zip(columns, gaps[lacking].sum(axis=0), strict=True)
-        where = ", ".join(f"{count} in column {name!r}" for name, count in counts if count)
+        counts = {k: n for k, n in zip(columns, gaps[lacking].sum(axis=0), strict=True) if n}
+        where = ", ".join(f"{count} in column {name!r}" for name, count in counts.items())
+        advice = "\n".join(gap_advice[name] for name in counts if name in gap_advice)
         if missing != "drop":
             drop = ", or give the model missing='drop'" if missing == "raise" else ""
             raise DataError(
                 f"the columns in use must be complete, but have missing values: {where} (first "
-                f"at index {listing(frame.index[lacking][:1].tolist())}). Fill them in or "
-                f"remove those rows{drop}."
+                f"at index {listing(frame.index[lacking][:1].tolist())}). "
+                + (advice or f"Fill them in or remove those rows{drop}.")
             )
-        warn(f"dropped {lacking.sum()} row(s) with missing values: {where}.")
+        bias = f" That may bias the fit. {advice}" if advice else ""
+        warn(f"dropped {lacking.sum()} row(s) with missing values: {where}.{bias}")
     if (unusable := empty | lacking).any():
         clean = clean[~unusable]
     clean = clean.astype({k: str(x).lower() for k, x in clean.dtypes.items() if x.kind in "iu"})
@@ -173,7 +184,7 @@ def select(
         if name not in open_ended and (count := np.isinf(clean[name].to_numpy()).sum()):
             raise DataError(
                 f"values must be finite, but column {name!r} has {count} infinite value(s). "
-                "Correct them, or set them to NaN and give the model missing='drop'."
+                + gap_advice.get(name, _INFINITE)
             )
     return clean
 

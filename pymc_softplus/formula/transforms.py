@@ -1,4 +1,4 @@
-"""The functions that a formula may call. Jsonful ones learn from weighted rows, once."""
+"""The functions that a formula may call. Stateful ones learn from weighted rows, once."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

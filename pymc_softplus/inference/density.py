@@ -1,16 +1,14 @@
 """A model's log-density and gradient as one C function."""
 
-import threading
 from collections.abc import Hashable
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_softplus._compat.pytensor import merged
+from pymc_softplus._compat.pytensor import merged, pytensor_alone
 from pymc_softplus._garbage import collector_paused
 from pymc_softplus._kernel import Expr, Plan
 from pymc_softplus._types import Tensor
@@ -22,7 +20,6 @@ _CHUNK_ROWS = 16_384
 _PRIOR_SHARE = "prior_share"
 
 _plans: dict[Hashable, Plan] = {}
-_lock = threading.Lock()
 
 
 def _log_density(model: pm.Model, share: Tensor) -> Tensor:
@@ -64,8 +61,7 @@ class Density:
 
     def __init__(self, target: Target, gap: bool = False, rows: np.ndarray | None = None) -> None:
         key = target.structure, gap
-        # Whatever precision the user has set for PyTensor, the density needs and takes 64 bits.
-        with _lock, collector_paused(), pytensor.config.change_flags(floatX="float64"):
+        with pytensor_alone(), collector_paused():
             if key not in _plans:
                 _plans[key] = _plan(target, gap)
         self._plan, self._is_gap, self._chosen = _plans[key], gap, rows

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
@@ -13,7 +12,7 @@ from pytensor.graph.op import Op, OutputStorageType
 
 from pymc_softplus._compat import nutpie
 from pymc_softplus._compat.arviz import group
-from pymc_softplus._compat.pytensor import Pullback
+from pymc_softplus._compat.pytensor import Pullback, pytensor_alone
 from pymc_softplus._types import Container, Tensor
 from pymc_softplus.inference.whitening import Whitened
 
@@ -105,7 +104,7 @@ class _WhitenedDensity(Pullback, Op):
 
 def _pymc_chain(target: Whitened, run: Run, seed: int) -> Container:
     interpreted = {"mode": Mode("py", "fast_compile")}
-    with pm.Model(model=None), pytensor.config.change_flags(floatX="float64"):
+    with pytensor_alone(), pm.Model(model=None):
         pm.Potential("density", _WhitenedDensity(target)(pm.Flat("z", shape=target.size))[0])
         step = pm.NUTS(
             target_accept=run.target_accept, max_treedepth=run.max_depth, compile_kwargs=interpreted

@@ -31,7 +31,7 @@ def settle(target: T) -> T:
     """Return a target whose default priors and sharpness have adapted, as they do in a fit."""
     if not (target.adapts or target.sharpenable):
         return target
-    with one_blas_thread()(), np.errstate(all="ignore"), progress("Adapting the priors"):
+    with one_blas_thread(), np.errstate(all="ignore"), progress("Adapting the priors"):
         return mode.search(target).target
 
 
@@ -53,7 +53,7 @@ def infer(
     def log_parameters(x: np.ndarray) -> np.ndarray:
         return target.log_parameters(density.split(x))
 
-    with one_blas_thread()(), on_cores(options.cores), np.errstate(all="ignore"):
+    with one_blas_thread(), on_cores(options.cores), np.errstate(all="ignore"):
         with progress("Compiling and finding the mode", is_wanted=options.progressbar):
             pilot = mode.search(target)
             cautions = mode.checked(pilot)

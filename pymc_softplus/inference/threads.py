@@ -1,12 +1,14 @@
 """The cores that a fit uses."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, cached_property
+from pathlib import Path
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -16,17 +18,40 @@ T = TypeVar("T")
 _limit: ContextVar[int | None] = ContextVar("cores", default=None)
 
 
+def _quota_in(folder: Path) -> float:
+    """Return how many cores' time one control group allows, in version 2 or 1 of their files."""
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):  # absent, or "max"
+            quota, period = map(int, " ".join((folder / x).read_text() for x in names).split())
+            return quota / period if quota > 0 else math.inf
+    return math.inf
+
+
+@cache
+def cpu_quota(root: Path = Path("/")) -> float:
+    """Return how many cores' time a container allows: the least of its nested control groups."""
+    mounts = [root / "sys/fs/cgroup", root / "sys/fs/cgroup/cpu"]
+    groups = [Path()]
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                groups += [own := Path(path.lstrip("/")), *own.parents]
+    return min(_quota_in(mount / group) for mount in mounts for group in groups)
+
+
 def available_cores() -> int:
     """Return how many cores this task may use."""
     if limit := _limit.get():
         return limit
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(allowed or 1, cpu_quota()))
 
 
 @contextmanager
 def on_cores(cores: int | None) -> Iterator[None]:
-    """Let a task use so many cores; None stands for all."""
-    token = _limit.set(cores)
+    """Let a task use so many cores; None leaves it those that it has."""
+    token = _limit.set(cores or _limit.get())
     try:
         yield
     finally:
@@ -46,7 +71,12 @@ class _OneBlasThread:
     """Keeps BLAS from competing with the chains, for as long as any thread is fitting."""
 
     def __init__(self) -> None:
-        self._controller, self._lock, self._users = ThreadpoolController(), threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
+
+    @cached_property
+    def _controller(self) -> ThreadpoolController:
+        return ThreadpoolController()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
@@ -63,4 +93,5 @@ class _OneBlasThread:
                     self._limit.restore_original_limits()
 
 
-one_blas_thread = cache(_OneBlasThread)
+# One for the whole process: a second would take the first one's limit for the user's own.
+one_blas_thread = _OneBlasThread()

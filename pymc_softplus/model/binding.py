@@ -12,7 +12,8 @@ from pymc_softplus.errors import DataError, hold_warnings, warn
 from pymc_softplus.families.base import Family
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.formula.headers import has_columns
-from pymc_softplus.formula.table import POSITION, select
+from pymc_softplus.formula.table import POSITION, as_frame, select
+from pymc_softplus.formula.totals import check_no_totals
 from pymc_softplus.links import Link
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.specification import Specification
@@ -29,9 +30,10 @@ _RESERVED = ("chain", "draw", "obs", RESPONSE, "weights", "exposure", "threshold
 def usable_rows(spec: Specification, data: Table) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the clean rows that count, with their positions, and their weights."""
     columns = [*spec.response.fitted_columns, *spec.columns(spec.designs), POSITION]
-    frame = select(
-        data, [*columns, spec.weights] if spec.weights else columns, spec.missing, spec.open_ended
-    )
+    columns += [spec.weights] if spec.weights else []
+    data = as_frame(data)
+    check_no_totals(data, columns)
+    frame = select(data, columns, spec.missing, spec.open_ended, spec.response.gap_advice)
     weights = weights_in(frame, spec.weights)
     if not weights.all():
         frame, weights = frame[weights > 0], weights[weights > 0]
@@ -121,9 +123,8 @@ class Binding:
     def observed_rows(self, data: Table, allow_unseen: bool = False) -> Rows:
         """Prepare the rows that the likelihood is for, with their response."""
         spec, response, parameters = self.specification, self.response, list(self.designs)
-        frame = select(
-            data, [*response.columns, *spec.columns(parameters)], spec.missing, spec.open_ended
-        )
+        columns = [*response.columns, *spec.columns(parameters)]
+        frame = select(data, columns, spec.missing, spec.open_ended, response.gap_advice)
         if not (kept := response.covers(response.observe(frame))).all():
             warn(response.left_out(np.sum(~kept)))
             frame = frame[kept]

@@ -9,7 +9,8 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_softplus._types import Table
 from pymc_softplus.errors import DataError, SpecificationError, is_number
 from pymc_softplus.families.sample import Estimate
-from pymc_softplus.formula.table import select
+from pymc_softplus.formula.table import as_frame, select
+from pymc_softplus.formula.totals import check_no_totals
 from pymc_softplus.links import Link, LinkLike, as_link
 from pymc_softplus.model.determinant import log_factor
 from pymc_softplus.model.fingerprint import FINGERPRINT, add_fingerprint
@@ -97,6 +98,8 @@ def predictor(
     parsed, link = parse(formula, False, name), as_link(link)
     parsed.formula.check_nothing_vanishes()
     priors, size = checked_term_priors(name, priors), _checked_typical(name, link, typical)
+    data = as_frame(data)
+    check_no_totals(data, parsed.columns)
     frame = select(data, parsed.columns, missing="keep rows")
     if len(frame) == 0:
         raise DataError("the table has no rows. Check the filter or the file that produced it.")

@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 
+from pymc_softplus._compat.pytensor import pytensor_alone
 from pymc_softplus._types import Tensor
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.priors import Prior, on_numbers
@@ -27,5 +28,6 @@ class OwnPrior:
         given = {key: each.tensor for key, each in self.inputs.items()}
         return getattr(pm, self.prior.distribution)(self.name, **given)
 
+    @pytensor_alone()
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return pm.draw(self.prior.dist(size=count), random_seed=rng, mode="FAST_COMPILE")

@@ -14,6 +14,7 @@ from pymc.distributions.distribution import support_point
 from pytensor.compile.mode import Mode
 
 from pymc_softplus._compat.pymc import default_transform
+from pymc_softplus._compat.pytensor import pytensor_alone
 from pymc_softplus._types import Tensor
 from pymc_softplus.errors import SpecificationError, check_choice, is_number
 
@@ -85,7 +86,7 @@ class OnNumbers(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-@pytensor.config.change_flags(floatX="float64")
+@pytensor_alone()
 def on_numbers(prior: Prior) -> OnNumbers:
     """Return a prior's functions, and fail if its parameters are not valid."""
     variable = prior.dist()
@@ -94,7 +95,12 @@ def on_numbers(prior: Prior) -> OnNumbers:
         x = pt.dvector()
         graph = method(x, *variable.owner.inputs)
         compiled = pytensor.function([x], graph, mode=_INTERPRETED, on_unused_input="ignore")
-        return lambda values: compiled(np.ravel(values)).reshape(np.shape(values))
+
+        @pytensor_alone()
+        def evaluated(values: np.ndarray) -> np.ndarray:
+            return compiled(np.ravel(values)).reshape(np.shape(values))
+
+        return evaluated
 
     logp = on_arrays(lambda x, *_: pm.logp(variable, x))
     with np.errstate(all="ignore"):

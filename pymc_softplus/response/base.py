@@ -13,6 +13,7 @@ from pymc_softplus.errors import DataError
 from pymc_softplus.families.base import Family
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.response.censoring import RESPONSE, Marks
+from pymc_softplus.response.limits import advice_on_open_ends
 from pymc_softplus.response.view import OPTIONS, Arrays, View
 
 
@@ -55,6 +56,13 @@ class Response:
     def fitted_columns(self) -> list[str]:
         """Return the columns that a fit keeps for it."""
         return self.columns
+
+    @property
+    def gap_advice(self) -> dict[str, str]:
+        """Say what to do in each column where a missing value is likely to carry meaning."""
+        censoring, truncation = self.view.censoring, self.view.truncation
+        advice = advice_on_open_ends(*truncation.pair) if truncation else {}
+        return advice | (censoring.gap_advice(self.feature.columns[0]) if censoring else {})
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         """Fix what depends on the fitted rows."""

@@ -12,7 +12,7 @@ from pymc_softplus._kernel import Expr, where
 from pymc_softplus.families.support import Support
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.response.censoring import LOWER, RESPONSE, UPPER, Censoring, Marks
-from pymc_softplus.response.limits import Limits, inwards
+from pymc_softplus.response.limits import Limits, advice_on_open_ends, inwards
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,10 @@ class Censored(Censoring):
     @property
     def opens(self) -> tuple[bool, bool]:
         return self.pair.lower is not None, self.pair.upper is not None
+
+    def gap_advice(self, response: str) -> dict[str, str]:
+        past = f"Where a value lay past a limit, {response!r} must hold that limit."
+        return {response: past, **advice_on_open_ends(*self.pair)}
 
     def _marks(self, lower: np.ndarray, upper: np.ndarray) -> Marks:
         return dict(zip((UPPER, LOWER), inwards(self.values, upper, lower), strict=True))

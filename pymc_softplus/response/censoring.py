@@ -42,6 +42,10 @@ class Censoring(ABC):
         """Return the columns that it reads."""
 
     @abstractmethod
+    def gap_advice(self, response: str) -> dict[str, str]:
+        """Say what to do about a missing value in its columns, or in that of the response."""
+
+    @abstractmethod
     def read(self, frame: pd.DataFrame, y: np.ndarray) -> Marks:
         """Return its marks, with a response that lies between each row's ends."""
 

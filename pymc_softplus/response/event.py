@@ -41,6 +41,13 @@ class Event(Censoring):
     def opens(self) -> tuple[bool, bool]:
         return False, True
 
+    def gap_advice(self, response: str) -> dict[str, str]:
+        column = f"data[{self.column!r}]"
+        return {
+            response: f"Where no event was seen, {response!r} must hold the end of follow-up.",
+            self.column: f"If a gap means no event, write: {column} = {column}.fillna(0)",
+        }
+
     def read(self, frame: pd.DataFrame, y: np.ndarray) -> Marks:
         seen, name = numbers(frame[self.column]), repr(self.column)
         rule = (

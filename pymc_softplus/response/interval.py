@@ -15,7 +15,7 @@ from pymc_softplus.formula.features import Feature
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.response.censoring import LOWER, RESPONSE, UPPER, Censoring, Marks, column_name
 from pymc_softplus.response.columns import refuse_rows
-from pymc_softplus.response.limits import inwards
+from pymc_softplus.response.limits import advice_on_open_ends, inwards
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,9 @@ class Interval(Censoring):
     @property
     def columns(self) -> list[str]:
         return [self.lower, self.upper]
+
+    def gap_advice(self, response: str) -> dict[str, str]:
+        return advice_on_open_ends(self.lower, self.upper)
 
     def read(self, frame: pd.DataFrame, y: np.ndarray) -> Marks:
         values, top, names = (

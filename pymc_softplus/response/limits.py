@@ -62,6 +62,16 @@ class Limits(NamedTuple):
         return [lower, upper]
 
 
+def advice_on_open_ends(lower: object, upper: object) -> dict[str, str]:
+    """Say, for each of two ends that is a column, how to write that a row has no such end."""
+    return {
+        name: f"An open end is written as infinite: data[{name!r}] = "
+        f"data[{name!r}].astype(float).fillna(float({end!r}))"
+        for name, end in ((lower, "-inf"), (upper, "inf"))
+        if isinstance(name, str)
+    }
+
+
 def inwards(values: Support, lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
     """Return the least and the greatest value that a response can take between two ends."""
     return [np.ceil(lower), np.floor(upper)] if values.step else [lower, upper]

@@ -92,12 +92,13 @@ def whole_inference_data(posterior: Posterior, random_seed: Seed) -> Container:
     logs = log_priors(problem, posterior.pooled) or {"flat": np.zeros(np.prod(shape))}
     found["log_prior"] = _sampled(posterior, {name: x.reshape(shape) for name, x in logs.items()})
     try:
-        draws = prior_draws(problem, Options("prior", shape[1], shape[0], rng, progressbar=False))
+        options = Options("prior", shape[1], shape[0], rng, False, cores=posterior.cores)
+        draws = prior_draws(problem, options)
     except SpecificationError as error:
         warn(f"the groups prior and prior_predictive are left out: {error}")
         return arviz.inference_data(found)
     for caution in draws.cautions:
         warn(f"{caution}.", ConvergenceWarning)
-    prior = Posterior(posterior.binding, posterior.rows, draws)
+    prior = Posterior(posterior.binding, posterior.rows, draws, cores=posterior.cores)
     found |= {"prior": _sampled(prior, draws.values), "prior_predictive": simulated(prior)}
     return arviz.inference_data(found)

@@ -32,6 +32,7 @@ class Evaluation:
     values: Mapping[str, np.ndarray]
     unseen: Unseen
     is_rounded: bool = False  # whether a row is scored by the unit interval around its response
+    cores: int | None = None
     # The loops that were traced, by what they work out and from which marks and parameters
     _traced: dict[tuple[str, ...], Callable[..., np.ndarray]] = field(default_factory=dict)
 
@@ -86,7 +87,7 @@ class Evaluation:
         def collect(rows: np.ndarray, values: np.ndarray) -> None:
             found.append(np.broadcast_to(values, (len(rows), *values.shape[1:])))
 
-        for_each_chunk(function, chunks, collect, label)
+        for_each_chunk(function, chunks, collect, label, self.cores)
         return np.concatenate(found)[np.argsort(kinds[np.concatenate(chunks)])[kinds]]
 
     def total(
@@ -104,8 +105,11 @@ class Evaluation:
             values, own = function(rows), weights[kinds[rows]]
             return values @ (own if values.shape[-1] > 1 else own.sum(keepdims=True))
 
+        def add(_: np.ndarray, found: np.ndarray) -> None:
+            sums[0] = sums[0] + found
+
         with np.errstate(invalid="ignore"):
-            for_each_chunk(work, chunks, lambda _, found: sums.append(sums.pop() + found), label)
+            for_each_chunk(work, chunks, add, label, self.cores)
         return sums[0]
 
     def origin(self, part: Part) -> np.ndarray | int:

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_softplus.errors import generator
 from pymc_softplus.inference.options import Options
 from pymc_softplus.inference.run import infer, settle
+from pymc_softplus.inference.threads import on_cores
 from pymc_softplus.model.prior_draws import check_proper, draw_independently
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.results.draws import Draws, recorded
@@ -42,16 +43,22 @@ def prior_draws(problem: Problem, options: Options) -> Draws:
     return draws
 
 
+def _posterior(problem: Problem, draws: Draws, options: Options) -> Posterior:
+    binding, rows = problem.binding, problem.rows
+    return Posterior(binding, rows, draws, adapted=problem.adapted, cores=options.cores)
+
+
 def posterior_of(problem: Problem, options: Options) -> Posterior:
     """Draw by the method that the options name."""
     if options.method == "prior":
         check_proper(problem)
-        problem = settle(problem)
+        with on_cores(options.cores):
+            problem = settle(problem)
         draws = prior_draws(problem, options)
-        return Posterior(problem.binding, problem.rows, draws, adapted=problem.adapted)
+        return _posterior(problem, draws, options)
     problem, outcome = infer(problem, options, _monitor)
     draws = Draws.of(problem, options.method, outcome, options.is_fixed)
-    posterior = Posterior(problem.binding, problem.rows, draws, adapted=problem.adapted)
+    posterior = _posterior(problem, draws, options)
     draws.conflicts.extend(prior_conflicts(problem, outcome.values, posterior))
     if outcome.attempt:
         posterior.cache["diagnostics"] = outcome.attempt.diagnostics

@@ -26,14 +26,18 @@ def slices(rows: int, draws: int) -> list[slice]:
 
 
 def for_each_chunk(
-    work: Callable[[P], T], chunks: Sequence[P], collect: Callable[[P, T], object], label: str
+    work: Callable[[P], T],
+    chunks: Sequence[P],
+    collect: Callable[[P, T], object],
+    label: str,
+    cores: int | None = None,
 ) -> None:
     """Run ``work`` in threads, and hand its results to ``collect`` in order, in this thread."""
     keep_freed_memory()
-    cores = min(available_cores(), len(chunks))
+    cores = min(cores or available_cores(), len(chunks))
     waiting: deque[tuple[P, Future[T]]] = deque()
     pool = ThreadPoolExecutor(max(cores, 1))
-    with one_blas_thread()(), progress(label, len(chunks)) as advance:
+    with one_blas_thread(), progress(label, len(chunks)) as advance:
         try:
             for k, chunk in enumerate(chunks, 1):
                 # The copy carries NumPy's error state and the holding of warnings along.

@@ -11,6 +11,7 @@ from pymc_softplus._types import Seed, Table
 from pymc_softplus.errors import SpecificationError, check_choice, generator, hold_warnings
 from pymc_softplus.families.base import Family
 from pymc_softplus.inference.run import settle
+from pymc_softplus.inference.threads import on_cores
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.rows import Rows
@@ -32,6 +33,13 @@ class Posterior:
     table: pd.DataFrame | None = None  # all columns, while the fit has not been saved and loaded
     exceedance: "Posterior | None" = None  # of lying above the threshold
     adapted: Arrays | None = None  # what the default priors took from the pilot estimate
+    cores: int | None = None  # that the fit was given, and that later work keeps to
+
+    def keep_to(self, cores: int | None) -> None:
+        """Let later work use so many cores, in place of those that a worker was given."""
+        self.cores = cores
+        if self.exceedance:
+            self.exceedance.keep_to(cores)
 
     def rounded(self) -> "Posterior":
         """Return the same fit, scored by the probability of the unit interval around each row."""
@@ -71,7 +79,8 @@ class Posterior:
         with hold_warnings():  # the fit has given them
             problem = Problem(self.binding, self.rows, adapted=self.adapted)
         if self.adapted is None:  # formats 1 and 2 do not store it
-            problem = settle(problem)
+            with on_cores(self.cores):
+                problem = settle(problem)
             self.adapted = problem.adapted
         return problem
 
@@ -133,4 +142,4 @@ class Posterior:
 
     def _evaluation(self, rows: Rows, values: Mapping[str, np.ndarray]) -> Evaluation:
         values = {name: np.asfortranarray(x) for name, x in values.items()}
-        return Evaluation(self.binding, rows, values, Unseen(), self.is_rounded)
+        return Evaluation(self.binding, rows, values, Unseen(), self.is_rounded, self.cores)

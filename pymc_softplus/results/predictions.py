@@ -134,7 +134,7 @@ def _array(
     def fill(part: slice) -> None:
         values[:, part] = draws(part)
 
-    for_each_chunk(fill, slices(len(at.rows), at.size), lambda *_: None, label)
+    for_each_chunk(fill, slices(len(at.rows), at.size), lambda *_: None, label, at.cores)
     labels = row_labels(at.rows)
     coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), "obs": labels}
     values = values.reshape(*shape, len(at.rows))

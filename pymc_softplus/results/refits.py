@@ -76,7 +76,7 @@ def _refit(
     """Return the scores of the folds' rows in turn, and whether each refit is doubtful."""
     check_executor(executor)
     (chains, draws), adapted = posterior.shape, posterior.problem.adapted
-    cores, method = 1 if executor else None, posterior.draws.method
+    cores, method = 1 if executor else posterior.cores, posterior.draws.method
     jobs = [
         _Refit(
             posterior.binding,

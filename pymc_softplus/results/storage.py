@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterable, Mapping
@@ -139,6 +140,11 @@ def load(path: str | os.PathLike[str], families: Families) -> Posterior:
             found = opened.attrs.get(_VERSION_KEY)
             tree = opened.load() if found in range(1, FORMAT_VERSION + 1) else None
     except (OSError, ValueError, KeyError, RuntimeError) as error:
+        if isinstance(error, BlockingIOError) or re.search("to lock file|already open", str(error)):
+            raise DataError(
+                f"{str(path)!r} is locked, since a program has it open for writing. Close it "
+                "there, or load a copy."
+            ) from error
         raise DataError(
             f"{str(path)!r} is not a whole NetCDF file: it is truncated, damaged or of another "
             "kind. Copy it again, or save the fit again."

@@ -44,6 +44,7 @@ _FIXED_COST, _FEWEST_GRADIENTS, _LEAST_COST = 400, 10_000, 1e8
 # What each kind of line may cost, in fits, and how many refits may follow
 _FITS_A_STAGE, _MOST_REFITS = 1.5, 2
 _REFIT_DRAWS = 500
+_LABEL = "Repairing LOO"
 
 
 class _Score(NamedTuple):
@@ -142,7 +143,8 @@ class Repair:
             lambda rows: _evenness(at.log_likelihood(rows)),
             [suspects[part] for part in slices(len(suspects), at.size)],
             self.scores.evenness.__setitem__,
-            "Repairing LOO",
+            _LABEL,
+            posterior.cores,
         )
 
     @cached_property
@@ -158,13 +160,11 @@ class Repair:
         return _FITS_A_STAGE * max(cost, _LEAST_COST)
 
     def _along_lines(self, log_likelihood: Callable[[int], np.ndarray], rows: Sequence) -> None:
+        def score(row: int) -> _Score:
+            return _from_lines(log_likelihood(row))
+
         with np.errstate(all="ignore"):
-            for_each_chunk(
-                lambda row: _from_lines(log_likelihood(row)),
-                rows,
-                self.scores.offer,
-                "Repairing LOO",
-            )
+            for_each_chunk(score, rows, self.scores.offer, _LABEL, self.posterior.cores)
 
     def by_own_level(self) -> None:
         """Integrate out the effects of the rows' own levels, one grouping after another."""
@@ -193,7 +193,7 @@ class Repair:
         rows = self.scores.worst_first(self.scores.is_doubtful)
         rows = rows if is_unlimited else rows[:_MOST_REFITS]
         jobs = [_Refit(self.posterior, int(row)) for row in rows]
-        run = partial(_refitted_score, cores=1 if executor else None)
+        run = partial(_refitted_score, cores=1 if executor else self.posterior.cores)
         with progress("Refitting", len(jobs)) as advance:
             results = executor.map(run, jobs) if executor else map(run, jobs)
             for job, found in zip(jobs, results, strict=True):
