@@ -45,7 +45,7 @@ def measure(fit: pms.Fit | None, with_criteria: bool) -> dict[str, float]:
         row |= covered.add_prefix(f"{level}% ").to_dict()
     if with_criteria:
         with warnings.catch_warnings(action="ignore"):
-            row |= {"DIC": fit.dic().dic, "LOO": -2 * fit.loo().elpd}
+            row |= {"DIC": fit.dic().dic, "LOO": -2 * fit.loo(repair=False).elpd}
     return row
 
 

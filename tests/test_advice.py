@@ -49,6 +49,7 @@ DATA = pd.DataFrame(
         ("poisson", "y ~ pb(x) + random(h)", "'y ~ s(x) + (1 | h)'"),
         ("poisson", 'y ~ s(x, bs = "cr", k = 8) + s(h, bs="re")', "'y ~ s(x, k=8) + (1 | h)'"),
         ("poisson", 'y ~ s(x, bs="cc")', "cyclic=({data['x'].min()}, {data['x'].max()})"),
+        ("poisson", "y ~ s(x, 8) + s(z, by=factor(f))", "'y ~ s(x, k=8) + s(z, by=C(f))'"),
         ("poisson", "y ~ s(x, z)", "'y ~ te(x, z)'"),
         ("poisson", "y ~ ns(x, df = 4)", "cr(x, df=4"),
         ("poisson", "y ~ s(x, by=f:h)", "'y ~ s(x, by=f_h)'"),

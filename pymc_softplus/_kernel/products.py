@@ -114,8 +114,13 @@ class _BandProduct(_Product):
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], out: OutputStorageType) -> None:
         vector, values, first, columns = inputs
-        matrix = band_matrix(values, first, int(columns))
-        out[0][0] = (matrix.T if self.transposed else matrix) @ vector
+        # Building a sparse matrix would take many times as long as the product.
+        index = _columns(values, first) % columns
+        if self.transposed:
+            products = values * vector[:, None]
+            out[0][0] = np.bincount(index.ravel(), products.ravel(), int(columns)).astype(float)
+        else:
+            out[0][0] = np.einsum("ij,ij->i", values, vector[index])
 
     def infer_shape(self, *context: Apply) -> list[tuple[Tensor]]:
         node, shapes = context[-2:]  # PyTensor 2 passes the graph first

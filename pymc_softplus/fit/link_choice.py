@@ -55,10 +55,10 @@ class LinkChoice:
         numpy.ndarray
             The two axes. The curves are those of `Fit.plot_effect`, with 95% bands.
         """
-        if axes is not None and np.shape(axes) != (2,):
+        shape = np.array(axes, dtype=object).shape
+        if axes is not None and shape != (2,):
             raise SpecificationError(
-                f"axes must be a pair, but has the shape {np.shape(axes)}. "
-                "Pass axes=plt.subplots(1, 2)[1]."
+                f"axes must be a pair, but has the shape {shape}. Pass axes=plt.subplots(1, 2)[1]."
             )
         posteriors = {name: fit._posterior for name, fit in self.fits.items()}
         return links.link_choice(posteriors, self.table, self.parameter, self.verdict, axes)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from pymc_softplus.errors import SpecificationError
 
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
+_FACTOR = re.compile(r"(?<![\w.])(as\.)?factor(?=\s*\()")
 _NAME = r"`[^`]+`|[^\W\d][\w.]*"
 
 
@@ -71,9 +72,10 @@ def _calls(text: str) -> Iterator[_Call]:
     """Yield the outermost calls, from left to right."""
     done = 0
     for match in re.finditer(r"([A-Za-z][\w.]*)\s*\(", _masked(text)):
-        length = next(_outside_brackets(text[match.end() :], ")"), None)
-        if match.start() < done or length is None:
+        if match.start() < done:
             continue
+        if (length := next(_outside_brackets(text[match.end() :], ")"), None)) is None:
+            return
         inside, done = text[match.end() :][:length], match.end() + length + 1
         cuts = [-1, *_outside_brackets(inside, ","), len(inside)]
         parts = [inside[a + 1 : b].strip() for a, b in pairwise(cuts)]
@@ -186,9 +188,10 @@ def _smooth(call: _Call, advice: _Advice) -> str | None:
         return f"(0 + {call.arguments[1]} | {x})" if call.arguments[1:] else f"(1 | {x})"
     if basis not in ("", "tp", "ts", "cr", "cs", "ps", "bs", "cc", "cp"):
         return None
-    if call.name == "s" and len(call.arguments) == 2:
-        return f"te({', '.join(call.arguments)})"
-    options = [f"k={call.keywords['k']}"] if "k" in call.keywords else []
+    size = call.argument(1, "k") if call.name == "s" else None
+    if size and not size.isdigit():
+        return f"te({', '.join(call.arguments)})" if call.arguments[1:] else None
+    options = [f"k={size}"] if size else []
     options += [f"cyclic={call.keywords['cyclic']}"] if "cyclic" in call.keywords else []
     if basis in ("cc", "cp") or call.name == "pbc":
         column = f"data[{advice.column(x, 'phase')!r}]"
@@ -212,12 +215,13 @@ _TERMS: dict[str, Callable[[_Call, _Advice], str | None]] = {
     "ns": _spline,
     "t2": lambda call, _: f"te({', '.join(call.arguments)})",
     **dict.fromkeys(["s", "pb", "pbc", "ps", "cs", "pspline"], _smooth),
-    **dict.fromkeys(["factor", "as.factor"], lambda call, _: f"C({call.arguments[0]})"),
     **dict.fromkeys(["random", "frailty"], lambda call, _: f"(1 | {call.arguments[0]})"),
 }
 
 
 def _terms(text: str, advice: _Advice) -> str:
+    for match in reversed(list(_FACTOR.finditer(_masked(text)))):  # also inside another call
+        text = text[: match.start()] + "C" + text[match.end() :]
     for call in reversed(list(_calls(text))):
         ours = _TERMS[call.name](call, advice) if call.name in _TERMS else None
         before, after = text[: call.start], text[call.end :]

@@ -1,6 +1,7 @@
 """Recognise a spreadsheet's row of totals, which is not an observation."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,8 @@ _FEWEST_SUMS, _FEWEST_ROWS = 2, 5
 _MOST_EMPTY = 20
 
 
-def _sums_in(table: pd.DataFrame, position: int, tolerance: float) -> dict[str, bool]:
+def _sums(table: pd.DataFrame, position: int, tolerance: float) -> Iterator[tuple[str, bool]]:
     """Tell, for each number in a row, whether it is the sum of the rest of its column."""
-    found = {}
     for name, column in table.items():
         if types.is_numeric_dtype(column) and column.dtype.kind not in "bc":
             values = column.to_numpy(float, na_value=np.nan)
@@ -31,30 +31,33 @@ def _sums_in(table: pd.DataFrame, position: int, tolerance: float) -> dict[str, 
             if np.isfinite(values[position]) and np.count_nonzero(others) > 1:
                 is_sum = np.isclose(values[position], others.sum(), rtol=tolerance, atol=0)
                 # One large row, or values that cancel, can equal the sum by chance.
-                found[str(name)] = bool(is_sum and abs(values[position]) > np.abs(others).max())
-    return found
+                yield str(name), bool(is_sum and abs(values[position]) > np.abs(others).max())
 
 
-def _check_row(table: pd.DataFrame, position: int, used: list[str]) -> None:
-    cells = [table.index[position], *table.iloc[position]]
-    labels = [x for x in cells if isinstance(x, str) and _LABEL.fullmatch(x)]
-    if not labels and (len(table) <= _FEWEST_ROWS or len(used) < _FEWEST_SUMS):
-        return
-    in_use = table.loc[:, [str(name).strip() in used for name in table.columns]]
-    sums = _sums_in(table if labels else in_use, position, _ROUNDING if labels else 1e-9)
-    summed = [name for name, is_sum in sums.items() if is_sum]
-    kept = "1:" if position == 0 else f":{position}"
-    what = (
-        f"the {'last' if position else 'first'} row holds the sums of the others in "
-        f"{listing(summed, 4)}"
-    )
-    fix = f"data = data.iloc[{kept}]"
-    if labels and summed:
+def _finding(position: int, summed: list[str]) -> tuple[str, str]:
+    """Say what a row holds, and how to remove it."""
+    which, kept = ("first", "1:") if position == 0 else ("last", f":{position}")
+    what = f"the {which} row holds the sums of the others in {listing(summed, 4)}"
+    return what, f"data = data.iloc[{kept}]"
+
+
+def _check_labelled(table: pd.DataFrame, position: int, label: str) -> None:
+    if summed := [name for name, is_sum in _sums(table, position, _ROUNDING) if is_sum]:
+        what, fix = _finding(position, summed)
         raise DataError(
-            f"each row must be an observation, but {what}, and is labelled {labels[0]!r}. "
+            f"each row must be an observation, but {what}, and is labelled {label!r}. "
             f"Remove it: {fix}"
         )
-    if len(summed) >= _FEWEST_SUMS and all(sums.values()):
+
+
+def _check_unlabelled(table: pd.DataFrame, position: int, used: list[str]) -> None:
+    summed = []
+    for name, is_sum in _sums(table.loc[:, table.columns.isin(used)], position, 1e-9):
+        if not is_sum:
+            return
+        summed.append(name)
+    if len(summed) >= _FEWEST_SUMS and len(table) > _FEWEST_ROWS:
+        what, fix = _finding(position, summed)
         warn(f"{what}. If it is a row of totals, remove it: {fix}")
 
 
@@ -64,4 +67,8 @@ def check_no_totals(table: pd.DataFrame, used: list[str]) -> None:
     if len(table) < 3 or not is_filled.any():
         return
     for position in (len(table) - 1 - int(is_filled[::-1].argmax()), 0):
-        _check_row(table, position, used)
+        cells = [table.index[position], *table.iloc[position]]
+        if labels := [x for x in cells if isinstance(x, str) and _LABEL.fullmatch(x)]:
+            _check_labelled(table, position, labels[0])
+        else:
+            _check_unlabelled(table, position, used)

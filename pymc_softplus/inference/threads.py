@@ -36,7 +36,8 @@ def cpu_quota(root: Path = Path("/")) -> float:
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
-                groups += [own := Path(path.lstrip("/")), *own.parents]
+                own = Path(path.lstrip("/"))
+                groups += [own, *own.parents]
     return min(_quota_in(mount / group) for mount in mounts for group in groups)
 
 

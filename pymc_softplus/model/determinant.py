@@ -20,6 +20,9 @@ _ROWS_A_COLUMN, _FEWEST_ROWS = 8, 64
 _WIGGLES = 3
 # Keeps the determinant positive, beside a typical row's information of about 1.
 _RIDGE = 1e-12
+# Up to so many columns the gradient comes from an inverse. That of a Cholesky factor takes
+# triangular solves, for which BLAS starts threads at any size: milliseconds each on busy cores.
+_NARROW = 24
 
 
 def _columns(predictor: Predictor) -> np.ndarray:
@@ -68,4 +71,8 @@ def log_factor(predictor: Predictor, graph: Graph) -> Tensor | None:
     if basis.shape[0] == basis.shape[1]:  # a lone factor, whose determinant is a product
         return roots.sum()
     precision = (basis.T * pt.exp(2 * roots)) @ basis + _RIDGE * np.eye(basis.shape[1])
-    return pt.log(pt.diagonal(pt.linalg.cholesky(precision))).sum()
+    if basis.shape[1] > _NARROW:
+        return pt.log(pt.diagonal(pt.linalg.cholesky(precision))).sum()
+    # With a unit diagonal, the determinant of so few columns stays within the range of floats.
+    sizes = pt.sqrt(pt.diagonal(precision))
+    return pt.log(sizes).sum() + pt.log(pt.linalg.det(precision / pt.outer(sizes, sizes))) / 2

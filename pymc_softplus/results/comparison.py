@@ -112,10 +112,9 @@ def compare(models: Mapping[str, Model], ic: str) -> pd.DataFrame:
 
 def _warn_if_far_from_loo(name: str, posterior: Posterior, ic: str, elpd: float) -> bool:
     """Warn of a criterion that influential rows have led astray; return whether they have."""
-    if (
-        np.prod(posterior.shape) < FEWEST_DRAWS
-        or not criteria.elpd_of_fit(posterior, "loo").warning
-    ):
+    if np.prod(posterior.shape) < FEWEST_DRAWS or not np.isfinite(elpd):
+        return False
+    if not criteria.elpd_of_fit(posterior, "loo").warning:
         return False
     exact = loo.quiet_loo(posterior)
     if abs(elpd - exact.elpd) <= max(_SMALL_GAP, exact.se / 10):

@@ -102,9 +102,9 @@ class Elpd:
                 f"only the result of loo can be handed to ArviZ, but this one is from "
                 f"{self._criterion}. Pass it to pms.compare, or call fit.loo().to_arviz()."
             )
-        rows = (self._repeated(name).to_numpy() for name in ("elpd", LAST_K))
-        totals = self.elpd, self.se, self.p
-        return arviz.loo_result(*totals, *rows, self._draws, pareto_limit(self._draws))
+        pointwise, k = self.pointwise.to_numpy(), self._repeated(LAST_K).to_numpy()
+        limit = pareto_limit(self._draws)
+        return arviz.loo_result(self.elpd, self.se, self.p, pointwise, k, self._draws, limit)
 
     def _in_rows(self, is_kept: np.ndarray) -> "Elpd":
         return elpd_from(self._rows[is_kept], self._criterion, self._draws)

@@ -77,7 +77,8 @@ def bridged(with_row: np.ndarray, without_row: np.ndarray) -> Bridged:
         return [special.logsumexp(special.log_expit(x)) - np.log(len(x)) for x in gaps]
 
     def imbalance(score: float) -> float:
-        return float(np.subtract(*log_overlaps(score)))
+        of_fit, of_refit = log_overlaps(score)
+        return of_fit - of_refit
 
     # Forty log units past the last value, no draw can tip the balance any more.
     low, high = finite.min() - 40, finite.max() + 40
