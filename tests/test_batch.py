@@ -57,7 +57,7 @@ def test_each_table_has_its_own_seed_whatever_the_executor(executor):
 )
 def test_a_model_of_any_kind_of_observation_can_be_sent_to_another_process(family, options):
     model = pms.Regression("y ~ x", family, **options)
-    assert pickle.loads(pickle.dumps(model))._specification == model._specification
+    assert repr(pickle.loads(pickle.dumps(model))) == repr(model)
 
 
 def test_a_failure_is_named_and_the_other_fits_are_kept():

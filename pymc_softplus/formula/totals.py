@@ -67,7 +67,7 @@ def check_no_totals(table: pd.DataFrame, used: list[str]) -> None:
     if len(table) < 3 or not is_filled.any():
         return
     for position in (len(table) - 1 - int(is_filled[::-1].argmax()), 0):
-        cells = [table.index[position], *table.iloc[position]]
+        cells = [table.index[position], *(column.iloc[position] for _, column in table.items())]
         if labels := [x for x in cells if isinstance(x, str) and _LABEL.fullmatch(x)]:
             _check_labelled(table, position, labels[0])
         else:

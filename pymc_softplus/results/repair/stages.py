@@ -81,9 +81,10 @@ class Scores:
         return order[is_chosen[order]]
 
     def offer(self, row: int, score: _Score) -> None:
-        """Keep a row's new score if its weights are more even, or if it ends the doubt."""
-        ends_doubt = score.k <= self.limit and not self.k[row] <= self.limit
-        if np.isfinite(score.elpd) and (ends_doubt or score.evenness > self.evenness[row]):
+        """Keep a row's new score if it ends a doubt, or starts none and has more even weights."""
+        was_good, is_good = self.k[row] <= self.limit, score.k <= self.limit
+        is_better = is_good if is_good != was_good else score.evenness > self.evenness[row]
+        if is_better and np.isfinite(score.elpd):
             self.elpd[row], self.k[row], self.evenness[row] = score
 
 
