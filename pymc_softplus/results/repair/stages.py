@@ -31,9 +31,12 @@ _LINES_IN_A_LEVEL, _FEWEST_LINES, _MOST_LINES = 500, 100, 300
 # Under a sharp softplus the draws can miss half of a level's posterior without the row, where its
 # likelihood is all but zero, and k is then only ½. So rows are looked at again from this k on.
 _SUSPECT_K = 0.3
-# A low k may be luck, and the score is then too high. Weights with less than the first evenness
-# therefore go on to the next way whatever their k. From the second on they have no tail to fear.
-_ROUGH, _EVEN = 0.3, 0.5
+# A low k may be luck, and the score is then too high. Weights that are less even than this
+# therefore go on to the next way whatever their k. A limit of 0.3 leaves sparse crossed groups too
+# high by 2 in all.
+_ROUGH = 0.7
+# From this evenness on, a k from so few lines is noise, and says less than the evenness does.
+_EVEN = 0.5
 # The share of lines that may be left out because their sums do not settle
 _UNSETTLED = 0.02
 # A score with a larger Monte Carlo error, in log units, stays doubtful.
@@ -182,12 +185,17 @@ class Repair:
 
     def by_whole_lines(self) -> None:
         """Integrate along a line through the whole posterior."""
+        if not (self.scores.is_rough.any() and self.posterior.draws.has_current_priors):
+            return
+        whole, is_doubtful = WholePosterior(self.posterior), self.scores.is_doubtful
         affordable = int(self._budget // (NODES * self._gradient_cost))
-        rows = self.scores.worst_first(self.scores.is_rough)[: affordable // _FEWEST_LINES]
-        if len(rows) and self.posterior.draws.has_current_priors:
-            whole = WholePosterior(self.posterior)
-            count = min(affordable // len(rows), _MOST_LINES)
+        # Doubtful rows get as many lines as can be afforded, and the others what is left.
+        kinds = (is_doubtful, _MOST_LINES), (self.scores.is_rough & ~is_doubtful, _FEWEST_LINES)
+        for is_chosen, most in kinds:
+            rows = self.scores.worst_first(is_chosen)[: affordable // _FEWEST_LINES]
+            count = min(affordable // max(len(rows), 1), most)
             self._along_lines(partial(whole.log_likelihood, count=count), rows.tolist())
+            affordable -= count * len(rows)
 
     def by_refits(self, executor: Executor | None, is_unlimited: bool) -> None:
         """Refit without each row that is still doubtful, or without the worst few."""
