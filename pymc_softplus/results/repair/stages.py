@@ -84,10 +84,14 @@ class Scores:
         return order[is_chosen[order]]
 
     def offer(self, row: int, score: _Score) -> None:
-        """Keep a row's new score if it ends a doubt, or starts none and has more even weights."""
+        """Keep a row's new score if it ends a doubt, or starts none and has more even weights.
+
+        Uneven weights err upwards, so a much lower score is kept even if it starts a doubt.
+        """
         was_good, is_good = self.k[row] <= self.limit, score.k <= self.limit
         is_better = is_good if is_good != was_good else score.evenness > self.evenness[row]
-        if is_better and np.isfinite(score.elpd):
+        is_much_lower = score.elpd < self.elpd[row] - _LARGEST_ERROR
+        if (is_better or is_much_lower) and np.isfinite(score.elpd):
             self.elpd[row], self.k[row], self.evenness[row] = score
 
 
