@@ -66,7 +66,7 @@ def _chosen_parameter(specification: Specification, parameter: str | None) -> st
         )
     varying = [name for name in positive if not specification.designs[name].is_constant]
     if parameter is None:
-        softplus = [x for x in positive if links[x].is_additive and links[x].image == "positive"]
+        softplus = [x for x in positive if links[x].is_softplus]
         if not softplus:
             raise SpecificationError(
                 "compare_links varies the first softplus link, and this model has none. Name the "

@@ -78,6 +78,11 @@ class Link:
         return f"{self.name}({self.sharpness_name}={value})"
 
     @property
+    def is_softplus(self) -> bool:
+        """Tell whether it is a softplus, in either of its forms."""
+        return self.is_additive and self.image == "positive"
+
+    @property
     def is_estimated(self) -> bool:
         return isinstance(self.sharpness, str) and self.sharpness == "estimate"
 

@@ -91,7 +91,7 @@ class Setting:
     @property
     def is_softplus(self) -> bool:
         """Tell whether the link is a softplus, in either of its forms."""
-        return self.link.is_additive and self.link.image == "positive"
+        return self.link.is_softplus
 
     @property
     def is_bounded(self) -> bool:

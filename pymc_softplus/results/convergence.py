@@ -86,7 +86,7 @@ def _cause(posterior: Posterior, found: Diagnostics) -> str:
             f"modes: give {name} fewer terms, or a prior that chooses"
         )
     link = posterior.binding.links[name]
-    if link.is_additive and link.image == "positive":
+    if link.is_softplus:
         eta = posterior.on(most_draws=100)
         if eta.by_row(lambda part: (eta.predictor(name, part) < 0).mean(0), "Checking").max() > 0.1:
             return (

@@ -45,9 +45,6 @@ class WholePosterior:
         self.problem = posterior.problem
         self.x = self.flattened(self.problem.unconstrained(posterior.pooled))
         self._at = posterior.on()
-        latents = self.problem.latents
-        self._ends = np.cumsum([len(latent.start) for latent in latents])[:-1]
-        self._names = [latent.name for latent in latents]
 
     @cached_property
     def _to_direction(self) -> Callable[[np.ndarray], np.ndarray] | None:
@@ -76,8 +73,7 @@ class WholePosterior:
 
     def heights(self, row: int, density: Density, points: np.ndarray) -> Heights:
         """Return the density without a row, and its log-likelihood, at (point, coordinate) x."""
-        latents = dict(zip(self._names, np.split(points, self._ends, axis=1), strict=True))
-        at = self._at.with_values(recorded(self.problem, latents))
+        at = self._at.with_values(recorded(self.problem, density.split(points)))
         return Heights(density.values(points), at.log_likelihood(np.array([row]))[:, 0])
 
     def _direction(self, row: int) -> np.ndarray:
