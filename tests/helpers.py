@@ -5,13 +5,14 @@ import numpy as np
 import pandas as pd
 import pytensor
 import pytensor.tensor as pt
+import pytest
 from pytensor.compile import get_mode
 from pytensor.compile.mode import Mode
 
 QUIET = {"random_seed": 1, "progressbar": False}
 LAPLACE = {"method": "laplace", "draws": 100, **QUIET}
 VISITS = "visits ~ gender + age + income + illness + reduced + health"
-BACKENDS = ["numba", "c loop", "c scalar", "jax"]
+BACKENDS = [pytest.param("numba", marks=pytest.mark.platform), "c loop", "c scalar", "jax"]
 mp.mp.dps = 420
 
 

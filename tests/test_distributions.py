@@ -188,12 +188,14 @@ def assert_exact(found, case):
         assert_close(row, slopes, points, 1e-9)
 
 
-@pytest.mark.parametrize("case, backend", list(itertools.product(DENSITIES, BACKENDS)))
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("case", DENSITIES)
 def test_densities_and_gradients_agree_with_mpmath(case, backend):
     columns = np.transpose(reference(case)[0])
     assert_exact(with_gradients(linked_logp(case), columns, backend, fixed=1), case)
 
 
+@pytest.mark.platform
 @pytest.mark.parametrize("case", DENSITIES)
 def test_the_short_cuts_of_a_loop_are_as_exact(case):
     # Equal rows fill whole blocks, so that no extreme neighbour sends a row down the full path.

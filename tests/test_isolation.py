@@ -81,6 +81,7 @@ def test_numba_without_its_compiler_is_named(monkeypatch):
         cache_hits()
 
 
+@pytest.mark.platform
 def test_threads_give_the_serial_fits_under_own_priors_and_leave_no_setting_changed():
     tables = [simulate_counts(seed=seed) for seed in range(8)]
     priors = {

@@ -192,6 +192,7 @@ def test_a_sharpness_must_be_positive(a):
         pms.softplus(1.0, a)
 
 
+@pytest.mark.platform
 @pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p"])
 def test_polynomials_stay_within_four_ulp(name):
     rng = np.random.default_rng(0)
@@ -221,6 +222,7 @@ def test_polynomials_stay_within_four_ulp(name):
     assert np.max(abs(found[finite] - expected[finite]) / np.spacing(abs(expected[finite]))) <= 4
 
 
+@pytest.mark.platform
 @pytest.mark.parametrize("rows", [0, 1, 2, 15, 16, 17, 100])
 def test_loops_take_any_number_of_rows(rows):
     x = np.linspace(0.5, 30, rows)
@@ -250,6 +252,7 @@ def test_a_users_function_may_use_roots_powers_and_logic(backend):
     np.testing.assert_allclose(found, expected, rtol=1e-13)
 
 
+@pytest.mark.platform
 @pytest.mark.parametrize("name", ["erf", "erfc"])
 def test_error_functions_agree_with_mpmath(name):
     x = np.r_[np.linspace(-7, 26, 331), 1e-200, -1e-9, 0.4999, np.inf, -np.inf]

@@ -22,6 +22,7 @@ def saved(tmp_path):
     return Path(shutil.copy(FIXTURES / "format_1.nc", tmp_path / "fit.nc"))
 
 
+@pytest.mark.platform
 def test_a_loaded_fit_does_all_that_the_original_did(mixed_fit, tmp_path):
     mixed_fit.save(tmp_path / "first.nc")
     pms.load(tmp_path / "first.nc").save(tmp_path / "second.nc")
@@ -46,6 +47,7 @@ def test_a_loaded_fit_does_all_that_the_original_did(mixed_fit, tmp_path):
     )
 
 
+@pytest.mark.platform
 def test_format_1_gives_the_answers_it_gave_when_it_was_written():
     fit = pms.load(FIXTURES / "format_1.nc")
     expected = json.loads((FIXTURES / "format_1.json").read_text())
@@ -54,6 +56,7 @@ def test_format_1_gives_the_answers_it_gave_when_it_was_written():
     assert fit.dic().dic == pytest.approx(expected["dic"], rel=1e-12)
 
 
+@pytest.mark.platform
 def test_format_2_gives_the_answers_it_gave_when_it_was_written():
     fit = pms.load(FIXTURES / "format_2.nc")
     expected = json.loads((FIXTURES / "format_2.json").read_text())
@@ -94,6 +97,7 @@ def test_the_index_survives(index, tmp_path):
     )
 
 
+@pytest.mark.platform
 def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
     fit, before = pms.load(saved), saved.read_bytes()
 
@@ -106,6 +110,7 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
 
 
+@pytest.mark.platform
 @pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.99])
 def test_a_truncated_file_is_refused(saved, share):
     saved.write_bytes(saved.read_bytes()[: int(share * saved.stat().st_size)])
@@ -130,6 +135,7 @@ def test_foreign_and_newer_files_are_refused(saved, tmp_path):
         pms.load(saved)
 
 
+@pytest.mark.platform
 def test_code_in_a_stored_formula_is_not_run(saved, tmp_path):
     marker = tmp_path / "ran"
     with h5netcdf.File(saved, "r+") as file:
