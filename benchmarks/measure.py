@@ -90,7 +90,7 @@ def sample(job: Job, who: str, length: str, seed: str, mass: str = "diag") -> di
 
 def without_factor(job: Job, who: str) -> dict[str, Any]:
     """Describe our posterior under the peers' priors, which lack Jeffreys' factor."""
-    with mock.patch("pymc_softplus.model.default_priors.is_needed", return_value=False):
+    with mock.patch("pymc_softplus.model.row_priors.defaults.is_needed", return_value=False):
         return describe(job.as_by_hand(fit_ours(job, 1, **job.run)))
 
 
@@ -147,8 +147,8 @@ def with_blocks(job: Job) -> Any:
 
 def growth(job: Job, who: str) -> dict[str, Any]:
     """Time the gradient that the sampler calls, and give the memory that a fit adds."""
-    from pymc_softplus.inference.mode import search
-    from pymc_softplus.inference.whitening import Whitened
+    from pymc_softplus.inference.modes.search import search
+    from pymc_softplus.inference.whitening.whitened import Whitened
 
     short = {"chains": 2, "draws": 100, "tune": 50}
     fit_ours(replace(job, data=job.data.sort_values(job.data.columns[1])[:1000]), 1, **short)

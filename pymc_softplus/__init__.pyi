@@ -13,9 +13,9 @@ from .fit.functions import compare, load, waic
 from .fit.link_choice import LinkChoice
 from .fit.thresholds import plot_threshold_stability, threshold_stability
 from .links import Exp, Identity, Link, Logistic, Softplus, SoftplusExp
-from .model.blocks import predictor
-from .model.priors import Prior
-from .model.replay import set_data
+from .model.held.blocks import predictor
+from .model.held.replay import set_data
+from .model.priors.user import Prior
 from .ops.linearity import linear_threshold, relative_error
 from .ops.softplus import (
     log_softplus,

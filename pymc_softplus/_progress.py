@@ -11,7 +11,9 @@ _is_taken: ContextVar[bool] = ContextVar("progress_is_taken", default=False)
 
 class _Bar:
     def __init__(self, label: str, steps: int | None) -> None:
-        self.label, self.steps, self.done = label, steps, 0
+        self.label = label
+        self.steps = steps
+        self.done = 0
         self.finished = threading.Event()
 
     def advance(self) -> None:

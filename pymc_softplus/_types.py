@@ -1,6 +1,6 @@
 """Names for the kinds of value that callers hand over."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +14,10 @@ Tensor: TypeAlias = TensorVariable
 TensorLike: TypeAlias = TensorVariable | ArrayLike
 # Some formulas are written once, for a graph and for arrays of draws.
 Numeric: TypeAlias = TensorVariable | np.ndarray
+# Arrays by name, such as the draws of a model's variables
+Arrays: TypeAlias = Mapping[str, np.ndarray]
+# A function of NumPy arrays that broadcast together
+ArrayFunction: TypeAlias = Callable[..., np.ndarray]
 Numbers: TypeAlias = float | Sequence[float] | np.ndarray
 Table: TypeAlias = pd.DataFrame | IntoFrame | Mapping[str, ArrayLike]
 Level: TypeAlias = str | int | float

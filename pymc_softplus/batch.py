@@ -20,9 +20,9 @@ from pymc_softplus.errors import (
     listing,
     warn,
 )
-from pymc_softplus.fit.fitting import fit_table
 from pymc_softplus.fit.front import Fit
-from pymc_softplus.inference.options import Options
+from pymc_softplus.fit.making import fit_table
+from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.model.specification import Specification
 
 Tables = Iterable[Table] | Mapping[Hashable, Table]
@@ -71,7 +71,8 @@ def fit_many(
     """Fit every table; afterwards raise one error for all that failed."""
     check_executor(executor)
     tables = _named(datasets)
-    names, seeds = list(tables), generator(options.random_seed).spawn(len(tables))
+    names = list(tables)
+    seeds = generator(options.random_seed).spawn(len(tables))
     # An executor's workers already share out the cores.
     shared = replace(options, progressbar=False, cores=options.cores or (1 if executor else None))
     pairs = zip(tables.values(), seeds, strict=True)
@@ -97,6 +98,7 @@ def fit_many(
             f"({listing(failures)}). This error's .fits holds the finished fits, with None for "
             "each failure, and .failures the errors."
         )
-        error.fits, error.failures = fits, failures
+        error.fits = fits
+        error.failures = failures
         raise error from first
     return fits

@@ -23,21 +23,21 @@ from pymc_softplus.errors import (
     warn,
 )
 from pymc_softplus.families.base import Parameter
-from pymc_softplus.fit.fitting import finished
 from pymc_softplus.fit.link_choice import LinkChoice
+from pymc_softplus.fit.making import finished
+from pymc_softplus.fitting.exceedance import exceedance_of
+from pymc_softplus.fitting.inferring import posterior_of
 from pymc_softplus.formula.table import as_frame
-from pymc_softplus.inference.options import Options
+from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.links import Exp, Link, Softplus
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.specification import Specification
-from pymc_softplus.results import comparison, loo
-from pymc_softplus.results.convergence import has_failed
-from pymc_softplus.results.exceedance import exceedance_of
-from pymc_softplus.results.inferring import posterior_of
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.results.verdict import BETWEEN, EXP, SOFTPLUS, verdict
+from pymc_softplus.results.reporting.convergence import has_failed
+from pymc_softplus.scoring import comparison, loo
+from pymc_softplus.scoring.verdict import BETWEEN, EXP, SOFTPLUS, verdict
 
 
 class _Scored(NamedTuple):
@@ -57,7 +57,8 @@ def _takes_exp(parameter: Parameter) -> bool:
 
 def _chosen_parameter(specification: Specification, parameter: str | None) -> str:
     """Return the parameter whose link is to vary, if the links can be set side by side."""
-    family, links = specification.family, specification.links
+    family = specification.family
+    links = specification.links
     positive = [x.name for x in family.parameters if _takes_exp(x)]
     if not positive:
         raise SpecificationError(

@@ -41,9 +41,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     if held is not None:
         held.append((message, category))
         return
-    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
+    package = os.path.dirname(__file__) + os.sep
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

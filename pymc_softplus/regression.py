@@ -11,11 +11,11 @@ from pymc_softplus._types import Seed, Table
 from pymc_softplus.errors import check_choice
 from pymc_softplus.families import as_family
 from pymc_softplus.families.base import Family
-from pymc_softplus.fit.fitting import fit_table
 from pymc_softplus.fit.front import Fit
 from pymc_softplus.fit.link_choice import LinkChoice
-from pymc_softplus.inference.options import Options
+from pymc_softplus.fit.making import fit_table
 from pymc_softplus.inference.run import settle
+from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.specification import specify
 

@@ -9,12 +9,14 @@ import pytest
 from helpers import kernels_in, mode, simulate_counts, simulate_mixed
 
 import pymc_softplus as pms
-from pymc_softplus._kernel import Plan, routines
-from pymc_softplus._kernel.lowering import Recorder
-from pymc_softplus._kernel.tape import Tape
+from pymc_softplus._kernel import Plan
+from pymc_softplus._kernel.runtime import routines
+from pymc_softplus._kernel.runtime.tape import Tape
+from pymc_softplus._kernel.tensors.lowering import Recorder
 from pymc_softplus.families import FAMILIES
 from pymc_softplus.inference.density import Density
-from pymc_softplus.model import priors, sparse
+from pymc_softplus.model.priors import sparse
+from pymc_softplus.model.priors import user as priors
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.ops.lifting import SCALAR_OPS
 

@@ -15,11 +15,11 @@ from helpers import LAPLACE, QUIET, pooled, simulate_counts, softplus
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_softplus as pms
+from pymc_softplus import _threads as threads
 from pymc_softplus._compat import disk
 from pymc_softplus._compat import numba as our_numba
-from pymc_softplus._kernel.scalar import Kernel
-from pymc_softplus.inference import threads
-from pymc_softplus.results import parallel
+from pymc_softplus._kernel.tensors.scalar import Kernel
+from pymc_softplus.results import chunks as parallel
 
 MODEL, DATA = pms.PoissonRegression("y ~ x"), simulate_counts()
 
@@ -118,7 +118,7 @@ def test_work_after_a_fit_keeps_to_its_cores(monkeypatch):
     data = simulate_counts(3000)
 
     def workers(fit):
-        with mock.patch.object(parallel, "ThreadPoolExecutor", wraps=ThreadPoolExecutor) as pool:
+        with mock.patch.object(threads, "ThreadPoolExecutor", wraps=ThreadPoolExecutor) as pool:
             fit.loo(), fit.predict(), fit.residuals(), fit.effects(), fit.log_likelihood()
         return max(call.args[0] for call in pool.call_args_list)
 

@@ -11,7 +11,7 @@ from matplotlib import pyplot
 
 import pymc_softplus as pms
 from pymc_softplus.results import criteria
-from pymc_softplus.results.verdict import verdict
+from pymc_softplus.scoring.verdict import verdict
 
 MODEL = pms.PoissonRegression("y ~ weak + x")
 

@@ -12,7 +12,7 @@ from helpers import QUIET, pooled, softplus
 from scipy import special, stats
 
 import pymc_softplus as pms
-from pymc_softplus.results.repair import bridge, quadrature, stages
+from pymc_softplus.scoring.repair import bridge, quadrature, stages
 
 CONSTANT = {"links": {"mu": "exp"}, "priors": "flat"}
 OUTLIER = pd.Series([*np.random.default_rng(0).poisson(3, 29), 60], [f"r{k}" for k in range(30)])

@@ -10,8 +10,8 @@ from scipy import stats
 
 import pymc_softplus as pms
 from pymc_softplus.inference import density as densities
-from pymc_softplus.inference.mode import search
-from pymc_softplus.inference.whitening import Whitened
+from pymc_softplus.inference.modes.search import search
+from pymc_softplus.inference.whitening.whitened import Whitened
 from pymc_softplus.model.problem import Problem
 
 SLEEP = "Reaction ~ Days + (1 + Days | Subject)"

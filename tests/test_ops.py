@@ -15,7 +15,7 @@ from helpers import BACKENDS, assert_close, exact, kernels_in, mode, mp_softplus
 
 import pymc_softplus as pms
 from pymc_softplus._kernel import on_arrays, on_tensors
-from pymc_softplus._kernel.base import cache_key
+from pymc_softplus._kernel.tensors.base import cache_key
 
 SIZES = [1e-9, 1e-3, 0.3, 0.9, 3, 17, 36.5, 38, 120, 600, 720, 1000]
 PRODUCTS = [0, *SIZES, *(-size for size in SIZES)]
@@ -262,8 +262,8 @@ def test_error_functions_agree_with_mpmath(name):
 
 def test_the_cache_key_follows_the_compilers_source(tmp_path):
     copy = shutil.copytree(Path(pms.__file__).parent, tmp_path / "pymc_softplus")
-    code = "from pymc_softplus._kernel.base import cache_key; print(cache_key())"
-    with (copy / "_kernel" / "loop.py").open("a") as file:
+    code = "from pymc_softplus._kernel.tensors.base import cache_key; print(cache_key())"
+    with (copy / "_kernel" / "codegen" / "llvm.py").open("a") as file:
         file.write("# changed\n")
     changed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert len(changed.strip()) == len(cache_key()) and changed.strip() != cache_key()

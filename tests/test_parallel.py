@@ -13,9 +13,9 @@ from scipy import special, stats
 
 import pymc_softplus as pms
 from pymc_softplus import _progress
-from pymc_softplus.inference.threads import on_cores
+from pymc_softplus._threads import on_cores
+from pymc_softplus.results.chunks import for_each_chunk
 from pymc_softplus.results.evaluation import Evaluation
-from pymc_softplus.results.parallel import for_each_chunk
 
 MODEL = pms.NegativeBinomialRegression("y ~ x + g", links={"mu": "exp"}, exposure="time")
 

@@ -7,7 +7,8 @@ from scipy import special, stats
 from statsmodels.stats.diagnostic import anderson_statistic
 
 import pymc_softplus as pms
-from pymc_softplus.results import containers, parallel
+from pymc_softplus.results import chunks as parallel
+from pymc_softplus.results import containers
 
 DATA = simulate_counts()
 

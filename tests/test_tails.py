@@ -11,7 +11,7 @@ from helpers import assert_close, with_gradients
 from test_distributions import gamma, hurdle, inflated, nb, normal, poisson, student
 
 from pymc_softplus._kernel import on_arrays, on_tensors
-from pymc_softplus._kernel.expression import derivative_in
+from pymc_softplus._kernel.symbolic.expression import derivative_in
 from pymc_softplus.families import FAMILIES
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import pymc_softplus as pms
-from pymc_softplus._kernel import floor, native, on_arrays
-from pymc_softplus._kernel.expression import derivative, trace
-from pymc_softplus._kernel.llvm import loop_source
+from pymc_softplus._kernel import floor, on_arrays
+from pymc_softplus._kernel.codegen import native
+from pymc_softplus._kernel.codegen.llvm import loop_source
+from pymc_softplus._kernel.symbolic.expression import derivative, trace
 from pymc_softplus.families import FAMILIES
 from pymc_softplus.ops.special import softplus
 

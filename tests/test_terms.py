@@ -9,8 +9,8 @@ from helpers import LAPLACE, QUIET, interval, pooled, simulate_counts, simulate_
 from scipy import interpolate, optimize, stats
 
 import pymc_softplus as pms
-from pymc_softplus.inference.mode import search
-from pymc_softplus.inference.whitening import Whitened
+from pymc_softplus.inference.modes.search import search
+from pymc_softplus.inference.whitening.whitened import Whitened
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.terms.design import Design, parse
 from pymc_softplus.terms.splines import penalty_free_form

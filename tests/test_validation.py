@@ -69,7 +69,7 @@ def test_the_intervals_of_the_defaults_cover(script, name, link, tables):
 
 
 def test_coverage_falls_short_without_jeffreys_factor(script, monkeypatch):
-    monkeypatch.setattr("pymc_softplus.model.default_priors.is_needed", lambda *_: False)
+    monkeypatch.setattr("pymc_softplus.model.row_priors.defaults.is_needed", lambda *_: False)
     found = coverage_of(script, "poisson: a level often empty", "softplus", 100)
     assert found["is_short"].any()
 

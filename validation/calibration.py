@@ -19,13 +19,13 @@ from scipy import special, stats
 import pymc_softplus as pms
 from pymc_softplus.errors import hold_warnings
 from pymc_softplus.families import FAMILIES
-from pymc_softplus.inference.options import Options
+from pymc_softplus.fitting.inferring import posterior_of, prior_draws
+from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.results.draws import Draws
-from pymc_softplus.results.inferring import posterior_of, prior_draws
-from pymc_softplus.results.listed import monitored
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.results.predictions import predictive
+from pymc_softplus.results.questions.predictions import predictive
+from pymc_softplus.results.reporting.listed import monitored
 
 ROWS, DRAWS, THIN, APART = 120, 300, 3, 20
 # The chance that a right implementation fails a case

@@ -40,7 +40,8 @@ def loo_result(
     elpd: float, se: float, p: float, pointwise: np.ndarray, k: np.ndarray, draws: int, limit: float
 ) -> Any:
     """Return what the installed ArviZ's ``loo`` returns with ``pointwise=True``."""
-    by_row, pareto_k = xr.DataArray(pointwise, dims="obs"), xr.DataArray(k, dims="obs")
+    by_row = xr.DataArray(pointwise, dims="obs")
+    pareto_k = xr.DataArray(k, dims="obs")
     shared = {
         "n_samples": draws,
         "n_data_points": len(pointwise),

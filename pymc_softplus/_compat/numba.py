@@ -124,9 +124,11 @@ def _python_api(name: str) -> Callable:
         ) -> ir.Value:
             address = cgutils.voidptr_t
             if name.endswith("Free"):
-                kind, given = (ir.VoidType(), [address]), builder.inttoptr(args[0], address)
+                kind = (ir.VoidType(), [address])
+                given = builder.inttoptr(args[0], address)
             else:
-                kind, given = (address, [_WORD]), args[0]
+                kind = (address, [_WORD])
+                given = args[0]
             function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(*kind), name)
             result = builder.call(function, [given])
             return builder.ptrtoint(result, _WORD) if result.type == address else _WORD(0)

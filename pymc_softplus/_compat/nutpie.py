@@ -37,7 +37,8 @@ def native_model(target: Target, start: Start) -> object | None:
         fields = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
     except (ImportError, TypeError):
         return None
-    (logp, expand), size = target.addresses, target.size
+    logp, expand = target.addresses
+    size = target.size
     ours = {
         "dims": {},
         "compiled_logp_func": SimpleNamespace(address=logp),

@@ -3,8 +3,11 @@
 It knows no statistics. Other layers use only the names here.
 """
 
-from pymc_softplus._kernel.elementary import lost_in_rounding
-from pymc_softplus._kernel.expression import (
+from pymc_softplus._kernel.codegen.elementary import lost_in_rounding
+from pymc_softplus._kernel.codegen.native import keep_freed_memory
+from pymc_softplus._kernel.runtime.routines import BAND
+from pymc_softplus._kernel.runtime.stages import Stage, record_type
+from pymc_softplus._kernel.symbolic.expression import (
     Derived,
     Expr,
     Operand,
@@ -27,15 +30,12 @@ from pymc_softplus._kernel.expression import (
     unit_log1p,
     where,
 )
-from pymc_softplus._kernel.host import HostFunction
-from pymc_softplus._kernel.lifting import Lifter
-from pymc_softplus._kernel.native import keep_freed_memory
-from pymc_softplus._kernel.products import band_matrix, band_product, dense_product
-from pymc_softplus._kernel.program import Plan
-from pymc_softplus._kernel.routines import BAND
-from pymc_softplus._kernel.stages import Stage, record_type
-from pymc_softplus._kernel.sums import Step, only_if, series
-from pymc_softplus._kernel.tensor import apply, as_tensor, compiled, on_arrays, on_tensors
+from pymc_softplus._kernel.symbolic.sums import Step, only_if, series
+from pymc_softplus._kernel.tensors.applying import apply, as_tensor, compiled, on_arrays, on_tensors
+from pymc_softplus._kernel.tensors.host import HostFunction
+from pymc_softplus._kernel.tensors.lifting import Lifter
+from pymc_softplus._kernel.tensors.products import band_matrix, band_product, dense_product
+from pymc_softplus._kernel.tensors.program import Plan
 
 __all__ = [  # noqa: RUF022
     # Writing a function

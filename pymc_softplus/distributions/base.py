@@ -51,7 +51,8 @@ class RecipeRV(SymbolicRandomVariable):
         cls, *parameters: Tensor, size: Tensor | None = None, rng: Variable | None = None
     ) -> Tensor:
         parameters = tuple(map(pt.as_tensor, parameters))
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
         inner = [parameter.type() for parameter in parameters]

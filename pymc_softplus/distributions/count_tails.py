@@ -21,7 +21,7 @@ from pymc_softplus._kernel import (
     sqrt,
     where,
 )
-from pymc_softplus._types import Numeric
+from pymc_softplus._types import ArrayFunction, Numeric
 from pymc_softplus.distributions.shortcuts import LARGEST_SHAPE, UNDERFLOW, Shortcut
 from pymc_softplus.ops.incomplete import Tails
 
@@ -32,7 +32,6 @@ _SMALL_COUNT = 48
 _LONGEST_WALK, _DOUBT = 10_000, 1e-11
 # Less than 1e-14 of a normal distribution lies so many sds below its mean.
 NEGLIGIBLE_SDS = 8.1
-Arrays = Callable[..., np.ndarray]
 
 
 def walk(logp: ScalarFunction, ratio: ScalarFunction, *given: Expr) -> Expr:
@@ -65,9 +64,9 @@ class Counts:
     """A count distribution on NumPy arrays, with tails that do not underflow."""
 
     logp: ScalarFunction
-    cdf: Arrays
-    sf: Arrays
-    variance: Arrays
+    cdf: ArrayFunction
+    sf: ArrayFunction
+    variance: ArrayFunction
     log_zero: ScalarFunction  # of P(0), for parameters of a usual size
     ratio: ScalarFunction  # P(y + 1) / P(y)
     parameters: int  # how many, the mean first
@@ -92,7 +91,8 @@ class Counts:
     @cached_property
     def _shortcuts(self) -> dict[str, Shortcut]:
         count = self.parameters + 1
-        lower, upper = partial(self._log_tail, False), partial(self._log_tail, True)
+        lower = partial(self._log_tail, False)
+        upper = partial(self._log_tail, True)
         return {
             "sum": Shortcut(self._sum_from_zero, lower, count),
             "lower": Shortcut(partial(self._quick_tail, False), lower, count),
@@ -135,7 +135,8 @@ class Counts:
         step, y = (1, y + 1) if upper else (-1, y)
         total = term = on_arrays(self.logp, y, *parameters)
         for k in range(1, _TAIL_TERMS):
-            previous, term = term, on_arrays(self.logp, y + k * step, *parameters)
+            previous = term
+            term = on_arrays(self.logp, y + k * step, *parameters)
             total = np.logaddexp(total, term)
             if not np.any(term > total - 40):
                 return total
@@ -161,13 +162,17 @@ class Counts:
         below, above, variance, *flat = (np.ravel(x).astype(float) for x in arrays)
         spread = np.sqrt(variance)
         guess = np.floor(np.nan_to_num(flat[0] + spread * sc.ndtri(below)).clip(0, 1e300))
-        low, high = np.full(below.shape, -1.0), np.where(below <= 0, 0.0, np.inf)
+        low = np.full(below.shape, -1.0)
+        high = np.where(below <= 0, 0.0, np.inf)
         valid = np.isfinite(flat[0]) & (flat[0] >= 0)
-        (active,), step = np.nonzero((below > 0) & (above > 0) & valid), 1.0
+        (active,) = np.nonzero((below > 0) & (above > 0) & valid)
+        step = 1.0
         while active.size:
-            y, reached = guess[active], np.empty(active.size, dtype=bool)
+            y = guess[active]
+            reached = np.empty(active.size, dtype=bool)
             left = below[active] < 0.5
-            lower, upper = active[left], active[~left]
+            lower = active[left]
+            upper = active[~left]
             # The slack keeps quantile(cdf(y)) at y despite rounding.
             reached[left] = self.cdf(y[left], *(x[lower] for x in flat)) >= below[lower] * (
                 1 - 1e-14
@@ -175,12 +180,16 @@ class Counts:
             reached[~left] = self.sf(y[~left], *(x[upper] for x in flat)) <= above[upper] * (
                 1 + 1e-14
             )
-            high[active[reached]], low[active[~reached]] = y[reached], y[~reached]
-            lo, hi, stride = low[active], high[active], step * np.maximum(1, y * 2.0**-50)
+            high[active[reached]] = y[reached]
+            low[active[~reached]] = y[~reached]
+            lo = low[active]
+            hi = high[active]
+            stride = step * np.maximum(1, y * 2.0**-50)
             middle = np.floor(lo / 2 + hi / 2)
             walked = np.where(
                 reached, np.maximum(hi - stride, middle), np.minimum(lo + stride, middle)
             )
             guess[active] = np.floor(walked)
-            active, step = active[(lo < guess[active]) & (guess[active] < hi)], step * 2
+            active = active[(lo < guess[active]) & (guess[active] < hi)]
+            step = step * 2
         return high.reshape(arrays[0].shape)

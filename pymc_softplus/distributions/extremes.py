@@ -58,7 +58,8 @@ class ToRealLine(Transform):
     ndim_supp = 0
 
     def __init__(self, name: str, *functions: ScalarFunction) -> None:
-        self.name, (self.there, self.back, self.log_jacobian) = name, functions
+        self.name = name
+        self.there, self.back, self.log_jacobian = functions
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return on_tensors(self.there, value, *inputs[-3:])

@@ -43,7 +43,8 @@ def _truncation(mu: Expr, alpha: Expr) -> tuple[Expr, Expr, Expr]:
     odds = log(mu) - log(alpha)
     odds = where(odds < -800, -800, odds)
     extreme = (abs(log(mu)) > 300) | (abs(log(alpha)) > 300)
-    z, huge = rarely(extreme, exp(odds), mu / alpha), odds > 300
+    z = rarely(extreme, exp(odds), mu / alpha)
+    huge = odds > 300
     shrink = log1p_over_x(z)
     t = rarely(huge, alpha * odds, mu * shrink)
     # mu / (1 - P(0)) = (t / (1 - exp(-t))) / shrink. Both parts tend to 1 with mu, so the mean is

@@ -70,7 +70,8 @@ def _negative_binomial(y: Expr, mu: Expr, alpha: Expr, log_mu: Expr, log_alpha: 
     # q = mu (y + alpha) / (y (mu + alpha)). A count of 1 is written as P(0) mu alpha / (mu + alpha)
     # instead, because its slope in alpha vanishes with mu and must not drown in rounding.
     several = y > 1
-    k, per_total = where(several, y, 0), 1 / (mu + alpha)
+    k = where(several, y, 0)
+    per_total = 1 / (mu + alpha)
     odds = log_mu - log_alpha
     extreme = (mu < TINY) | (mu > HUGE) | (alpha < TINY)
     mu_share = rarely(extreme, sigmoid(odds), mu * per_total)
@@ -115,7 +116,9 @@ def _tail(y: np.ndarray, mu: np.ndarray, alpha: np.ndarray, upper: bool) -> np.n
         function = sc.betainc if upper == flipped else sc.betaincc
         tail[part] = function(a[part], b[part], small[part] / (mu + alpha)[part])
         limit = limit | part
-    y, mu, alpha = y[~limit], mu[~limit], alpha[~limit]
+    y = y[~limit]
+    mu = mu[~limit]
+    alpha = alpha[~limit]
     a, b, share = (y + 1, alpha, mu) if upper else (alpha, y + 1, alpha)
     tail[~limit] = sc.betainc(a, b, share / (mu + alpha))
     return tail

@@ -49,7 +49,9 @@ class Shortcut:
 
 def _exp_of_series(x: Expr, middle: Expr, radius: Expr, *coefficients: Expr) -> Expr:
     # Clenshaw's recurrence
-    t, last, before = (log(x) - middle) / radius, as_expr(0), as_expr(0)
+    t = (log(x) - middle) / radius
+    last = as_expr(0)
+    before = as_expr(0)
     for coefficient in coefficients[:0:-1]:
         last, before = 2 * t * last + (coefficient - before), last
     return exp(t * last + (coefficients[0] - before))
@@ -65,7 +67,8 @@ def along_a_curve(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -
     """
     if np.size(x) < 10 * _DEGREE or not 0 < (low := x.min()) < (high := x.max()) < np.inf:
         return function(x)
-    middle, radius = np.log(low) / 2 + np.log(high) / 2, (np.log(high) - np.log(low)) / 2
+    middle = np.log(low) / 2 + np.log(high) / 2
+    radius = (np.log(high) - np.log(low)) / 2
     with np.errstate(all="ignore"):
         series = _TO_SERIES @ np.log(function(np.exp(middle + radius * _NODES)))
     if radius > 0 and np.abs(series[-4:]).max() <= _TOLERANCE * max(1, np.abs(series).max()) < 1:

@@ -86,7 +86,8 @@ class Hurdle(ZeroInflated):
 
     def variance(self, *parameters: Numeric) -> np.ndarray:
         *count, psi = parameters
-        mu, excess = np.maximum(count[0], TINY), on_arrays(self.excess, *count)
+        mu = np.maximum(count[0], TINY)
+        excess = on_arrays(self.excess, *count)
         # E[y^2 | y > 0] / E[y | y > 0] is the same with or without truncation.
         ratio = (self.counts.variance(mu, *count[1:]) - mu) / mu + mu
         return psi * (1 + excess) * ((1 - psi) + (ratio - psi * excess))
@@ -95,7 +96,8 @@ class Hurdle(ZeroInflated):
         *count, psi = parameters
         beyond, positive = (self.counts.tails(x, *count).upper for x in (y, as_expr(0)))
         share = where(y < 1, 0, beyond - positive)
-        lower, upper = log(exp(log1m(psi)) - psi * expm1(share)), log(psi) + share
+        lower = log(exp(log1m(psi)) - psi * expm1(share))
+        upper = log(psi) + share
         return Tails(where(upper < -0.7, complement(upper), lower), upper)
 
     def count_logsf(self, y: Numeric, *parameters: Numeric) -> np.ndarray:
@@ -111,7 +113,8 @@ class Hurdle(ZeroInflated):
         far = (beyond > -1e-3) & (y >= 1)
         if far.any():
             y, *rest = (x[far] for x in np.broadcast_arrays(y, *parameters))
-            below, zero = self.counts.logcdf(y, *rest), on_arrays(self.counts.logp, 0, *rest)
+            below = self.counts.logcdf(y, *rest)
+            zero = on_arrays(self.counts.logp, 0, *rest)
             result[far] = below + np.log(-np.expm1(zero - below)) - np.log(-np.expm1(zero))
         return result
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_softplus._kernel import ScalarFunction
+from pymc_softplus._types import ArrayFunction
 from pymc_softplus.errors import SpecificationError, check_choice, listing
 from pymc_softplus.families.integration import numerical_tails
 from pymc_softplus.families.probability import Probabilities, TailFunction
@@ -22,7 +23,6 @@ RESERVED = frozenset(
     "mean variance formula family self links priors weights missing exposure threshold "
     "threshold_quantile".split()
 )
-Arrays = Callable[..., np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,11 @@ class Parameter:
     def checked_link(self, link: LinkLike) -> Link:
         link = as_link(link)
         if DOMAINS.index(link.image) < DOMAINS.index(self.domain):
-            rule, fix = ("positive", "softplus")
+            rule = "positive"
+            fix = "softplus"
             if self.domain == "unit":
-                rule, fix = "between 0 and 1", "logistic"
+                rule = "between 0 and 1"
+                fix = "logistic"
             raise SpecificationError(
                 f"{self.name} must stay {rule}, which the {link.name} link does not ensure. "
                 f"Use links={{{self.name!r}: {fix!r}}}."
@@ -100,7 +102,8 @@ class Bounded(Walled):
     bounds: tuple[float, float] = (0, 1)
 
     def checked_link(self, link: LinkLike) -> Link:
-        link, (low, high) = as_link(link), self.bounds
+        link = as_link(link)
+        low, high = self.bounds
         if link.bounds[0] < low or link.bounds[1] > high:
             raise SpecificationError(
                 f"{self.name} must stay between {low} and {high}, which the {link.label} link does "
@@ -165,13 +168,13 @@ class Family:
     support: str
     logp: ScalarFunction
     start: Callable[[Sample], Mapping[str, Estimate]]
-    mean: Arrays
-    variance: Arrays
-    logcdf: Arrays
-    logsf: Arrays
-    quantile: Arrays
-    draw: Arrays | None = None
-    shortfall: Arrays | None = None
+    mean: ArrayFunction
+    variance: ArrayFunction
+    logcdf: ArrayFunction
+    logsf: ArrayFunction
+    quantile: ArrayFunction
+    draw: ArrayFunction | None = None
+    shortfall: ArrayFunction | None = None
     takes_exposure: bool = False
     tails: TailFunction | None = None
 
@@ -204,9 +207,12 @@ class Family:
 
     def log_between(self, low: np.ndarray, high: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
         """Return log P(low < Y <= high), from whichever tail has kept its digits."""
-        below, above = self.logcdf(high, *parameters), self.logsf(low, *parameters)
-        left, right = self.logcdf(low, *parameters) - below, self.logsf(high, *parameters) - above
-        larger, gap = np.minimum(below, above), np.where(below < above, left, right)
+        below = self.logcdf(high, *parameters)
+        above = self.logsf(low, *parameters)
+        left = self.logcdf(low, *parameters) - below
+        right = self.logsf(high, *parameters) - above
+        larger = np.minimum(below, above)
+        gap = np.where(below < above, left, right)
         return np.where(larger == -np.inf, -np.inf, larger + np.log(-np.expm1(gap)))
 
     def sample(self, generator: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:

@@ -34,7 +34,8 @@ def _log_cumulants(a: Expr) -> tuple[Expr, Expr, Expr]:
 def _halley_step(odds: Expr, q: Expr, a: Expr, b: Expr) -> Expr:
     """Step in the log odds, in which the log of the smaller tail is concave."""
     at = Share.of_log_odds(odds)
-    tail, gap = where(q < 0.5, *beta_tails(a, b, at)), at.shortfall(a, b)
+    tail = where(q < 0.5, *beta_tails(a, b, at))
+    gap = at.shortfall(a, b)
     slope = where(q < 0.5, 1, -1) * exp(beta_front(a, b, at, gap) - tail)
     newton = (log(where(q < 0.5, q, 1 - q)) - tail) / slope
     bend = 1 + 0.5 * newton * (gap - slope)
@@ -43,8 +44,10 @@ def _halley_step(odds: Expr, q: Expr, a: Expr, b: Expr) -> Expr:
 
 def _quick_quantile(q: Expr, z: Expr, mu: Expr, phi: Expr) -> Expr:
     """Start from the Cornish-Fisher expansion of the log odds; ``z`` is the normal quantile."""
-    a, b = mu * phi, (1 - mu) * phi
-    left, right = _log_cumulants(a), _log_cumulants(b)
+    a = mu * phi
+    b = (1 - mu) * phi
+    left = _log_cumulants(a)
+    right = _log_cumulants(b)
     sd = sqrt(left[1] + right[1])
     odds = left[0] - right[0] + sd * z + (left[2] - right[2]) / (sd * sd) * (z * z - 1) / 6
     odds = only_if((a > 0.01) & (b > 0.01) & (phi < 10 * LARGEST_SHAPE), odds)

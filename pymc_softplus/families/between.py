@@ -18,7 +18,8 @@ def sample_between(
     *given: np.ndarray,
 ) -> np.ndarray:
     """Draw from ``low`` to ``high``, both included."""
-    share, below = generator.random(len(low)), family.values.just_below(low)
+    share = generator.random(len(low))
+    below = family.values.just_below(low)
     with np.errstate(all="ignore"):
         mass = family.log_between(below, high, *given)
         lower = np.logaddexp(family.logcdf(below, *given), mass + np.log(share))
@@ -26,10 +27,8 @@ def sample_between(
         y = np.array(family.quantile(np.exp(lower), *given), dtype=float)
         # Far out, a quantile's argument has lost its digits, so bisect on the log tails.
         if (far := (upper < -20) | (lower < -600)).any():
-            ends, own = (
-                [_ordered(x[far].view(np.int64)) for x in (below * 1.0, high * 1.0)],
-                [x[far] for x in given],
-            )
+            ends = [_ordered(x[far].view(np.int64)) for x in (below * 1.0, high * 1.0)]
+            own = [x[far] for x in given]
             for _ in range(64):
                 middle = (ends[0] >> 1) + (ends[1] >> 1)
                 at = _ordered(middle).view(float)

@@ -25,10 +25,14 @@ def _residual_logp(residual: Expr, mu: Expr, log_sigma: Expr, log_shape: Expr) -
 
 
 def _start(sample: Sample) -> dict[str, Estimate]:
-    size, y = sample.residual_sd(sample.y), sample.y
-    guess, residuals = [-0.45, np.log(0.8), 0], (y - sample.fitted(y)) / size
+    size = sample.residual_sd(sample.y)
+    y = sample.y
+    guess = [-0.45, np.log(0.8), 0]
+    residuals = (y - sample.fitted(y)) / size
     shift, log_sigma, log_shape = sample.maximise(_residual_logp, guess, residuals)
-    mu, sigma, xi = sample.mean(y) + size * shift, size * np.exp(log_sigma), np.expm1(log_shape)
+    mu = sample.mean(y) + size * shift
+    sigma = size * np.exp(log_sigma)
+    xi = np.expm1(log_shape)
     # The search starts from constant parameters, under which every row must be possible.
     sigma = max(sigma, (mu - y.min()) / 30)
     xi /= max(1, 1.25 * np.max(-xi * (y - mu)) / sigma)
@@ -41,7 +45,8 @@ def _mean(mu: np.ndarray, sigma: np.ndarray, xi: np.ndarray) -> np.ndarray:
 
 
 def _variance(mu: np.ndarray, sigma: np.ndarray, xi: np.ndarray) -> np.ndarray:
-    bend, gamma = log_gamma_bend(xi), np.exp(xi * log_gamma_slope(xi))
+    bend = log_gamma_bend(xi)
+    gamma = np.exp(xi * log_gamma_slope(xi))
     return np.where(xi < 0.5, (sigma * gamma) ** 2 * bend * exprel(xi**2 * bend), np.inf)
 
 

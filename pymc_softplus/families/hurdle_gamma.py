@@ -24,7 +24,8 @@ def _tails(y: Expr, mu: Expr, alpha: Expr, psi: Expr) -> Tails:
 
 
 def _start(sample: Sample) -> dict[str, Estimate]:
-    is_positive, rate = sample.y > 0, sample.rate()
+    is_positive = sample.y > 0
+    rate = sample.rate()
     if (share := sample.mean(is_positive)) == 1:
         raise DataError(
             f"a hurdle model needs some zeros, but {sample.name!r} has none. Use family='gamma', "

@@ -38,8 +38,10 @@ class Probabilities:
     tails: TailFunction
 
     def _without_atom(self, y: Expr, parameters: Sequence[Expr], needed: Expr | None) -> Tails:
-        values, y = self.values, floor(y) if self.values.step else y
-        is_below, is_above = y < values.low if values.step else y <= values.low, y >= values.high
+        values = self.values
+        y = floor(y) if self.values.step else y
+        is_below = y < values.low if values.step else y <= values.low
+        is_above = y >= values.high
         inside = ~(is_below | is_above)
         lower, upper = self.tails(
             only_if(inside if needed is None else inside & needed, y), *parameters
@@ -98,7 +100,8 @@ class Probabilities:
                     (k + 1,),
                     low + k < high,
                 )
-            y, weight = low + (high - low) * (0.5 + (k - 1) * _GAUSS_NODE), where(k == 1, 8, 5) / 18
+            y = low + (high - low) * (0.5 + (k - 1) * _GAUSS_NODE)
+            weight = where(k == 1, 8, 5) / 18
             term = (high - low) * weight * exp(self.logp(y, *own) - level)
             return Step(where(k < 3, term, 0), (k + 1,))
 

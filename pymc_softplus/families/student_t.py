@@ -47,7 +47,8 @@ def _exact_logcdf(z: np.ndarray, nu: np.ndarray) -> np.ndarray:
     lost = (tail < -640) & np.isfinite(z)
     if lost.any():
         # Integrate outwards in log(1 + z**2 / nu), where the integrand is almost exponential.
-        z, nu = z[lost][:, None], nu[lost][:, None]
+        z = z[lost][:, None]
+        nu = nu[lost][:, None]
         nodes, weights = sc.roots_laguerre(24)
         area = (1 - np.expm1(-2 * nodes / nu) * nu / z**2) ** -0.5 @ weights[:, None]
         tail[lost] = (on_arrays(_logp, z, 0, 1, nu) + np.log(area * -(z / nu + 1 / z)))[:, 0]

@@ -70,7 +70,8 @@ def _density_term(log_count: Expr, shape: Expr, level: Expr, j: Expr) -> Step:
 
 def _logp(y: Expr, mu: Expr, phi: Expr, power: Expr) -> Expr:
     # The series of Dunn and Smyth (2005), with Stirling's formula taken out of its terms
-    log_count, shape = _log_count(only_if(y > 0, y), phi, power), _shape(power)
+    log_count = _log_count(only_if(y > 0, y), phi, power)
+    shape = _shape(power)
     below = where(log_count > 0, floor(exp(log_count)), 1)
     peaks = [_exponent(j, log(j), exp(log_count), log_count, shape) for j in (below, below + 1)]
     level = floor(where(peaks[0] > peaks[1], *peaks))
@@ -93,7 +94,8 @@ def _tail_term(
 
 
 def _tails(y: Expr, mu: Expr, phi: Expr, power: Expr) -> Tails:
-    log_rate, log_count = _log_count(mu, phi, power), _log_count(y, phi, power)
+    log_rate = _log_count(mu, phi, power)
+    log_count = _log_count(y, phi, power)
     log_x = log_rate + log(_shape(power)) + log(y) - log(mu)
     # With few amounts, the positive values lie far above the mean.
     whole = complement(-exp(log_rate))
@@ -119,14 +121,20 @@ def _quantile(q: np.ndarray, mu: np.ndarray, phi: np.ndarray, power: np.ndarray)
     positive = -np.expm1(-(mu ** (2 - power)) / phi / (2 - power))
     shape = 1 / (positive * (1 + phi * mu ** (power - 2)) - 1)
     guess = sc.gammaincinv(shape, np.maximum(1 - (1 - q) / positive, 0)) * mu / positive / shape
-    t, (active,) = np.log(np.maximum(guess, 1e-300)), np.nonzero((1 - q < positive) & (q < 1))
-    low, high, sides = np.full(len(q), -700.0), np.full(len(q), 700.0), compiled(_newton, 5)
+    t = np.log(np.maximum(guess, 1e-300))
+    (active,) = np.nonzero((1 - q < positive) & (q < 1))
+    low = np.full(len(q), -700.0)
+    high = np.full(len(q), 700.0)
+    sides = compiled(_newton, 5)
     for _ in range(200):
         if not active.size:
             break
-        now, step = t[active], sides(*(x[active] for x in (t, q, mu, phi, power)))
-        low[active[step > 0]], high[active[step < 0]] = now[step > 0], now[step < 0]
-        new, ends = now + step.clip(-20, 20), (low[active], high[active])
+        now = t[active]
+        step = sides(*(x[active] for x in (t, q, mu, phi, power)))
+        low[active[step > 0]] = now[step > 0]
+        high[active[step < 0]] = now[step < 0]
+        new = now + step.clip(-20, 20)
+        ends = (low[active], high[active])
         t[active] = np.where((new >= ends[0]) & (new <= ends[1]), new, (ends[0] + ends[1]) / 2)
         active = active[(abs(step) > 1e-6) & (ends[1] - ends[0] > 1e-13)]
     return np.where(1 - q < positive, np.where(q < 1, np.exp(t), np.inf), 0).reshape(
@@ -136,24 +144,29 @@ def _quantile(q: np.ndarray, mu: np.ndarray, phi: np.ndarray, power: np.ndarray)
 
 def _newton(t: Expr, q: Expr, mu: Expr, phi: Expr, power: Expr) -> Expr:
     lower, upper = _tails(exp(t), mu, phi, power)
-    slope, share = _logp(exp(t), mu, phi, power) + t, q - exp(-exp(_log_count(mu, phi, power)))
-    up, down = (upper - log(1 - q)) * exp(upper - slope), (log(share) - lower) * exp(lower - slope)
+    slope = _logp(exp(t), mu, phi, power) + t
+    share = q - exp(-exp(_log_count(mu, phi, power)))
+    up = (upper - log(1 - q)) * exp(upper - slope)
+    down = (log(share) - lower) * exp(lower - slope)
     return where(share < 1 - q, down, up)
 
 
 def _draw(
     rng: np.random.Generator, mu: np.ndarray, phi: np.ndarray, power: np.ndarray
 ) -> np.ndarray:
-    rate, shape = mu ** (2 - power) / phi / (2 - power), (2 - power) / (power - 1)
+    rate = mu ** (2 - power) / phi / (2 - power)
+    shape = (2 - power) / (power - 1)
     return (
         rng.standard_gamma(draw_poisson(rng, rate) * shape) * phi * (power - 1) * mu ** (power - 1)
     )
 
 
 def _start(sample: Sample) -> dict[str, Estimate]:
-    rate, size = sample.rate(), sample.mean(sample.y)
+    rate = sample.rate()
+    size = sample.mean(sample.y)
     sample.residual_sd(sample.y)
-    y, mu = sample.y / size, sample.fitted(sample.y / sample.exposure) * sample.exposure / size
+    y = sample.y / size
+    mu = sample.fitted(sample.y / sample.exposure) * sample.exposure / size
     mu = np.maximum(mu, 0.05 * rate.value * sample.exposure / size)
     log_phi, odds = sample.maximise(
         lambda y, mu, log_phi, odds: _logp(y, mu, exp(log_phi), 1.05 + 0.9 * sigmoid(odds)),

@@ -25,7 +25,8 @@ def _logp(y: Expr, mu: Expr, alpha: Expr) -> Expr:
 
 
 def _start(sample: Sample) -> dict[str, Estimate]:
-    rate, alpha = sample.rate(), math.pi / math.sqrt(6) / sample.residual_sd(np.log(sample.y))
+    rate = sample.rate()
+    alpha = math.pi / math.sqrt(6) / sample.residual_sd(np.log(sample.y))
     # The search starts from a constant mean, where no row's hazard may overflow.
     reach = np.log(sample.y / sample.exposure / rate.value).max()
     return {"mu": rate, "alpha": Estimate(alpha / max(1, alpha * reach / 60))}

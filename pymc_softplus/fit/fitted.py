@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 
 from pymc_softplus._types import Container, Level, Seed, Table
 from pymc_softplus.errors import check_choice
-from pymc_softplus.model.replay import current_model
+from pymc_softplus.model.held.replay import current_model
 from pymc_softplus.plots import effects as effect_plots
-from pymc_softplus.results import effects, linear_part, predictions, summary
 from pymc_softplus.results.of_block import posterior_of_block
 from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.questions import effects, predictions
+from pymc_softplus.results.reporting import linear_part, summary
 
 
 class Fitted:
@@ -23,7 +24,8 @@ class Fitted:
     """
 
     def __init__(self, posterior: Posterior) -> None:
-        self._posterior, (self._name,) = posterior, posterior.binding.designs
+        self._posterior = posterior
+        (self._name,) = posterior.binding.designs
 
     def __repr__(self) -> str:
         binding = self._posterior.binding

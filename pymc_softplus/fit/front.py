@@ -11,25 +11,15 @@ from numpy.typing import ArrayLike
 
 from pymc_softplus._types import Container, Numbers, Seed, Table
 from pymc_softplus.fit.plotting import Plots
+from pymc_softplus.fitting.prior_groups import whole_inference_data
 from pymc_softplus.links import Link
-from pymc_softplus.results import (
-    checks,
-    containers,
-    criteria,
-    effects,
-    groups,
-    linear_part,
-    loo,
-    predictions,
-    refits,
-    report,
-    sensitivity,
-    storage,
-    summary,
-    tail_risk,
-)
+from pymc_softplus.results import checks, containers, criteria
 from pymc_softplus.results.criteria import Dic, Elpd
 from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.questions import effects, predictions, tail_risk
+from pymc_softplus.results.reporting import groups, linear_part, report, sensitivity, summary
+from pymc_softplus.scoring import loo, refits
+from pymc_softplus.storage import files
 
 
 class Fit(Plots):
@@ -81,7 +71,7 @@ class Fit(Plots):
             With ``posterior_predictive``, ``log_prior``, ``prior`` and ``prior_predictive`` too.
             Flat priors have no draws, so the last two are then left out, with a notice.
         """
-        return containers.whole_inference_data(self._posterior, random_seed)
+        return whole_inference_data(self._posterior, random_seed)
 
     @property
     def links(self) -> dict[str, Link]:
@@ -490,7 +480,7 @@ class Fit(Plots):
         path : str or path
             The file also holds the fitted rows of the columns that the model uses.
         """
-        storage.save(self._posterior, path)
+        files.save(self._posterior, path)
 
 
 def _column(value: object) -> list[str]:

@@ -8,13 +8,11 @@ import pandas as pd
 from pymc_softplus._types import Container
 from pymc_softplus.errors import SpecificationError
 from pymc_softplus.fit.front import Fit
-from pymc_softplus.results import (
-    comparison,
-    criteria,
-    storage,
-)
+from pymc_softplus.results import criteria
 from pymc_softplus.results.criteria import Elpd
-from pymc_softplus.results.storage import Families
+from pymc_softplus.scoring import comparison
+from pymc_softplus.storage import files
+from pymc_softplus.storage.files import Families
 
 
 def load(path: str | os.PathLike[str], *, families: Families = None) -> Fit:
@@ -30,7 +28,7 @@ def load(path: str | os.PathLike[str], *, families: Families = None) -> Fit:
     -------
     Fit
     """
-    return Fit(storage.load(path, families))
+    return Fit(files.load(path, families))
 
 
 def compare(fits: Mapping[str, Fit | Elpd | Container], ic: str = "loo") -> pd.DataFrame:

@@ -12,8 +12,8 @@ from pymc_softplus.plots.groups import caterpillar
 from pymc_softplus.results import (
     checks,
 )
-from pymc_softplus.results.groups import group_effects
 from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.reporting.groups import group_effects
 
 
 class Plots:
@@ -78,7 +78,8 @@ class Plots:
         matplotlib.axes.Axes
             A bar that ends below zero marks a count that the model expects too rarely.
         """
-        table, name = checks.frequencies(self._posterior), self._posterior.binding
+        table = checks.frequencies(self._posterior)
+        name = self._posterior.binding
         return check_plots.rootogram(table, name.response.label, ax, self._label(label))
 
     def plot_effect(
@@ -236,7 +237,8 @@ class Plots:
         -------
         matplotlib.axes.Axes
         """
-        posterior, label = self._posterior, self._label(label)
+        posterior = self._posterior
+        label = self._label(label)
         return extremes.return_levels(posterior, period, per_period, at, level, ax, label)
 
     def plot_linear_part(

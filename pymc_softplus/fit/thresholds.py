@@ -4,8 +4,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from pymc_softplus.fitting.stability import COLUMNS, stability
 from pymc_softplus.plots import extremes
-from pymc_softplus.results.stability import COLUMNS, stability
 
 
 def threshold_stability(

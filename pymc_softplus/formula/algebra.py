@@ -71,7 +71,8 @@ def slips(root: Node, name_of: Callable[[str], str]) -> Iterator[tuple[str, str]
             codes[name_of(node.token)] = _arithmetic(node, True)
             terms[id(node)] = set() if _is_number(node) else {frozenset([name_of(node.token)])}
             continue
-        symbol, sides = node.operator.symbol, [terms[id(arg)] for arg in node.args]
+        symbol = node.operator.symbol
+        sides = [terms[id(arg)] for arg in node.args]
         left, right = sides if len(sides) == 2 else (set(), sides[0])
         crossed = {a | b for a in left for b in right} if symbol not in _SUMS else set()
         if symbol in _POWERS:
@@ -82,7 +83,8 @@ def slips(root: Node, name_of: Callable[[str], str]) -> Iterator[tuple[str, str]
             for _ in range(int(power) - 1):
                 found = {a | b for a in found for b in left}
         elif symbol == "-":
-            found, last = left - right, node.args[-1]
+            found = left - right
+            last = node.args[-1]
             if (right and not left & right) or (_is_number(last) and float(last.token) > 1):
                 first = _last_summand(node.args[0])
                 minuend = (

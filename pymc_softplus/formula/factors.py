@@ -129,7 +129,8 @@ def _learn_levels(name: str, value: Categories | pd.Series) -> list[Level]:
             raise DataError(f"{name!r} must list each of the levels {listing(levels)} once.")
         levels = [listed[k] for k in np.unique(codes)]
     elif alike := look_alikes(levels := merged(levels), column):
-        data, unified = f"data[{column.name!r}]", dict.fromkeys(map(str.strip, alike[1:]), alike[0])
+        data = f"data[{column.name!r}]"
+        unified = dict.fromkeys(map(str.strip, alike[1:]), alike[0])
         raise DataError(
             f"column {column.name!r} has levels that differ only in case or spaces, or as "
             f"slightly: {', '.join(map(ascii, alike))}. Unify them by {data} = "

@@ -68,7 +68,8 @@ class _Checker:
     """Walks a syntax tree in reading order, and notes its columns and stateful calls."""
 
     def __init__(self, label: str, tree: ast.expr, quoted: Mapping[str, str]) -> None:
-        self.label, self.quoted = label, quoted
+        self.label = label
+        self.quoted = quoted
         self.lookups: dict[ast.AST, str] = {}
         self.calls: list[ast.Call] = []
         self._check(tree, 0)
@@ -220,7 +221,8 @@ class Feature:
                 equal = _equals(*sorted(operands, key=lambda x: isinstance(x, str)))
                 return np.asarray(equal == (operation[0] is ast.Eq), dtype=float)
             return np.asarray(_OPERATORS[operation[0]](*map(_numeric, operands)), dtype=float)[()]
-        name, args = str(_dotted(node.func)), [value(each) for each in node.args]
+        name = str(_dotted(node.func))
+        args = [value(each) for each in node.args]
         options = {keyword.arg: value(keyword.value) for keyword in node.keywords}
         if name in ELEMENTWISE:
             return ELEMENTWISE[name][0](*map(_numeric, args))

@@ -76,7 +76,8 @@ def _calls(text: str) -> Iterator[_Call]:
             continue
         if (length := next(_outside_brackets(text[match.end() :], ")"), None)) is None:
             return
-        inside, done = text[match.end() :][:length], match.end() + length + 1
+        inside = text[match.end() :][:length]
+        done = match.end() + length + 1
         cuts = [-1, *_outside_brackets(inside, ","), len(inside)]
         parts = [inside[a + 1 : b].strip() for a, b in pairwise(cuts)]
         named = [re.fullmatch(r"([\w.]+)\s*=(?!=)\s*(.*)", part, re.DOTALL) for part in parts]
@@ -128,7 +129,8 @@ def _censored(call: _Call, advice: _Advice) -> str:
 
 
 def _truncated(call: _Call, advice: _Advice) -> str:
-    lower, upper = call.argument(1, "lb"), call.argument(2, "ub")
+    lower = call.argument(1, "lb")
+    upper = call.argument(2, "ub")
     advice.keywords["truncated"] = advice.limit(lower, "lower"), advice.limit(upper, "upper")
     return call.arguments[0]
 
@@ -224,7 +226,8 @@ def _terms(text: str, advice: _Advice) -> str:
         text = text[: match.start()] + "C" + text[match.end() :]
     for call in reversed(list(_calls(text))):
         ours = _TERMS[call.name](call, advice) if call.name in _TERMS else None
-        before, after = text[: call.start], text[call.end :]
+        before = text[: call.start]
+        after = text[call.end :]
         if ours:
             text = before + ours + after
         elif ours is not None and before.rstrip().endswith("+"):  # the term goes, with one plus
@@ -236,7 +239,8 @@ def _terms(text: str, advice: _Advice) -> str:
 
 def check_not_foreign(text: str) -> None:
     """Refuse a formula in another package's spelling, and give ours."""
-    advice, tilde = _Advice(), next(_outside_brackets(text, "~"), 0)
+    advice = _Advice()
+    tilde = next(_outside_brackets(text, "~"), 0)
     try:
         ours = _response(text[:tilde], advice) + _terms(text[tilde:], advice)
     except (LookupError, ValueError):  # not that spelling either, so the parser says what is wrong

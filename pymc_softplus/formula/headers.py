@@ -24,7 +24,8 @@ def has_columns(frame: pd.DataFrame, names: Sequence[str]) -> bool:
 
 def positions(frame: pd.DataFrame, names: Sequence[str]) -> dict[str, int]:
     """Find each name, or else the one column that differs by spaces, normal form or case."""
-    present, found = [str(column) for column in frame.columns], {}
+    present = [str(column) for column in frame.columns]
+    found = {}
     for name in names:
         if present.count(name) > 1:
             raise DataError(f"the table has more than one column {name!r}. Rename or drop one.")

@@ -94,7 +94,8 @@ class _Finder:
     """Finds the level of a value that is not written exactly as one."""
 
     def __init__(self, name: str, levels: Sequence[Level]) -> None:
-        self.name, self.by_value = name, defaultdict(list)
+        self.name = name
+        self.by_value = defaultdict(list)
         self.floats = [level for level in levels if isinstance(level, float)]
         for level in levels:
             self.by_value[_value(level)].append(level)
@@ -125,7 +126,8 @@ def codes_in(column: pd.Series, levels: Sequence[Level]) -> np.ndarray:
     values = [label(value) for value in uniques.tolist()]
     position: dict[Level | None, int] = {level: k for k, level in enumerate(levels)}
     if inexact := [value for value in values if value not in position]:
-        name, find = str(column.name), _Finder(str(column.name), levels)
+        name = str(column.name)
+        find = _Finder(str(column.name), levels)
         read = {value: level for value in inexact if (level := find(value)) is not None}
         texts: dict[Level, Level] = {x: x for x in values if isinstance(x, str) and x in position}
         for value, level in read.items():

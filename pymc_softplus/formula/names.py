@@ -32,7 +32,8 @@ class Names:
             return name
         known = {each: alias for alias, each in self._written.items()}
         alias = known.get(written, f"{self._prefix}{len(known)}_")
-        self.columns[alias], self._written[alias] = name, written
+        self.columns[alias] = name
+        self._written[alias] = written
         return alias
 
     def _replace(self, match: re.Match[str]) -> str:

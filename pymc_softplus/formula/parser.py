@@ -103,7 +103,9 @@ def _bars(masked: str, depths: list[int], start: int) -> Iterator[tuple[int, int
 
 class _Parser:
     def __init__(self, text: str, functions: Collection[str]) -> None:
-        self.formula, self.functions, self.names = Formula(text), functions, Names(text)
+        self.formula = Formula(text)
+        self.functions = functions
+        self.names = Names(text)
         self.code = self.names.code(text)
         self.groups: dict[str, Special] = {}
 
@@ -129,7 +131,8 @@ class _Parser:
         if two_sided:
             self._read_response(left)
 
-        right, position = "", cut + 1
+        right = ""
+        position = cut + 1
         for start, bar, end in _bars(masked, depths, position):
             right += self.code[position:start] + self._group_calls(start, bar, end)
             position = end + 1
@@ -157,12 +160,14 @@ class _Parser:
                 f"has the group term {self.names.text(self.code[start : end + 1])!r}, which must "
                 "name a column. Write (1 | a), (1 | a:b), or (1 | a/b) for b nested in a."
             )
-        inner, code = copy.copy(self), " ".join(self.code[start + 1 : bar].split())
+        inner = copy.copy(self)
+        code = " ".join(self.code[start + 1 : bar].split())
         inner.formula = Formula(self.formula.text, slips=self.formula.slips)
         inner._read_terms(code)
         if inner.formula.specials:
             raise self._refuse("has a smooth in a group term. Write s(x, by=group) instead.")
-        terms, calls = replace(inner.formula, text=self.names.text(code)), []
+        terms = replace(inner.formula, text=self.names.text(code))
+        calls = []
         options = {"terms": terms, "is_correlated": is_correlated}
         for names in itertools.accumulate(nested):
             grouping = [self._feature(self._tree(name.strip())) for name in names]
@@ -205,7 +210,8 @@ class _Parser:
             )
 
     def _read_term(self, codes: list[str]) -> None:
-        features, positions = self.formula.features, []
+        features = self.formula.features
+        positions = []
         for code in [] if codes == ["1"] else codes:
             tree = self._tree(code)
             if isinstance(tree, ast.Call) and ast.unparse(tree.func) in self.functions:
@@ -215,7 +221,8 @@ class _Parser:
                         "s(x, by=f) for a smooth in each level."
                     )
                 return self._read_special(tree)
-            feature, labels = self._feature(tree), [each.label for each in features]
+            feature = self._feature(tree)
+            labels = [each.label for each in features]
             if feature.label not in labels:
                 features.append(feature)
             positions.append([*labels, feature.label].index(feature.label))

@@ -38,7 +38,8 @@ def look_alikes(levels: Sequence[Level], column: pd.Series) -> list[str]:
     rows = column.astype(object).map(lambda x: tidy(str(x))).value_counts()
     words = all(_is_word(tidy(x)) for own in clashes for x in own if len(_visible(x)) > 1)
     for own in clashes:
-        counts, size = [rows.get(tidy(x), 0) for x in own], len(_visible(own[0]))
+        counts = [rows.get(tidy(x), 0) for x in own]
+        size = len(_visible(own[0]))
         is_rare = min(counts) <= _RARE and max(counts) >= 10 * min(counts)
         same_case = len(set(map(_visible, own))) < len(own) and not any(map(str.isdigit, own[0]))
         if same_case or (words and size > 2) or (words and is_rare):

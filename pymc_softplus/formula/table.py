@@ -83,7 +83,8 @@ def _whole_numbers(column: pd.Series, kind: str) -> ExtensionArray | None:
     if not all(math.isfinite(x) and x == int(x) for x in values):
         return None
     whole = [None if gap else int(x) for x, gap in zip(column, column.isna(), strict=True)]
-    low, high = min(values), max(values)
+    low = min(values)
+    high = max(values)
     if low >= -(2**63) and high < 2**63:
         return pd.array(whole, dtype="Int64")
     if low >= 0 and high < 2**64:
@@ -112,7 +113,8 @@ def _clean(column: pd.Series, name: str) -> np.ndarray | ExtensionArray:
     if kind == "string":  # without a loop, so that a million identifiers are refused at once
         order = values.argsort()
         order = order[np.asarray(values.str.strip() != "")[order]]
-        levels, recoded = values[order].astype(str), np.full(len(values), -1)
+        levels = values[order].astype(str)
+        recoded = np.full(len(values), -1)
         recoded[order] = np.arange(len(order))
     else:
         names = [label(value) for value in values.tolist()]
@@ -144,7 +146,9 @@ def select(
     ``gap_advice`` says what to do in each column where a missing value is likely to carry meaning.
     """
     frame = as_frame(data)
-    columns, names, gap_advice = {}, list(dict.fromkeys(names)), gap_advice or {}
+    columns = {}
+    names = list(dict.fromkeys(names))
+    gap_advice = gap_advice or {}
     for name, k in positions(frame, [name for name in names if name != POSITION]).items():
         columns[name] = values = _clean(frame.iloc[:, k], name)
         if isinstance(values, pd.Categorical):

@@ -46,7 +46,8 @@ def _as_numbers(
     name: str, texts: list[str], may_be_factor: bool, only_if_certain: bool
 ) -> str | None:
     """Say how texts are numbers. It is certain if a file's options would have read them so."""
-    start, column = f"column {name!r} holds numbers written as text", f"data[{name!r}]"
+    start = f"column {name!r} holds numbers written as text"
+    column = f"data[{name!r}]"
     other = [text for text in texts if not _PLAIN.fullmatch(text)]
 
     def matching(pattern: str) -> list[str]:
@@ -104,7 +105,8 @@ def misreading(name: str, levels: Sequence[Level], rows: int | None = None) -> s
     few = rows is not None and len(texts) <= _FEW and 2 * len(texts) <= rows
     dates = [text for text in texts if _DATE.fullmatch(text)]
     if 2 * len(dates) >= len(texts) and not few:
-        column, is_span = f"data[{name!r}]", re.fullmatch(r"[\d:.]+|.*day.*", dates[0])
+        column = f"data[{name!r}]"
+        is_span = re.fullmatch(r"[\d:.]+|.*day.*", dates[0])
         read = f"pandas.to_timedelta({column})" if is_span else f"pandas.to_datetime({column})"
         return (
             f"column {name!r} holds dates or times (such as {dates[0]!r}), which have no unit as "

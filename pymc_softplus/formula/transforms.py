@@ -81,7 +81,8 @@ def _poly(
                 "Lower the degree."
             )
         state.update(shifts=[], norms=[float(np.sqrt(weights.sum()))])
-    shifts, norms = state["shifts"], state["norms"]
+    shifts = state["shifts"]
+    norms = state["norms"]
     columns = [np.zeros(len(x)), np.full(len(x), 1 / norms[0])]
     for k in range(degree):
         if learning:
@@ -119,7 +120,8 @@ def _straight_beyond(
     basis: Callable[[np.ndarray], Basis], x: np.ndarray, low: float, high: float
 ) -> Basis:
     """Continue a basis past its ends as a straight line, as a smooth does."""
-    inside, step = x.clip(low, high), 1e-6 * (high - low)
+    inside = x.clip(low, high)
+    step = 1e-6 * (high - low)
     if np.array_equal(inside, x):
         return basis(x)
     warn(

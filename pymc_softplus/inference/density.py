@@ -64,7 +64,9 @@ class Density:
         with pytensor_alone(), collector_paused():
             if key not in _plans:
                 _plans[key] = _plan(target, gap)
-        self._plan, self._is_gap, self._chosen = _plans[key], gap, rows
+        self._plan = _plans[key]
+        self._is_gap = gap
+        self._chosen = rows
         self.rows = len(target if rows is None else rows)
         self.latents = target.latents
         ends = np.cumsum([len(latent.start) for latent in self.latents])

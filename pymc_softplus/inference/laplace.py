@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pymc_softplus._threads import mapped
 from pymc_softplus.errors import DataError
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.newton import Quadratic
-from pymc_softplus.inference.threads import mapped
+from pymc_softplus.inference.modes.newton import Quadratic
 
 _SCREENING, _CHECKED = 12, 2000
 # In sds of the approximation: how far a mean or an interval's end may be off; and by what factor a
@@ -46,9 +46,11 @@ def cautions(density: Density, fit: Quadratic) -> list[str]:
         return []
     z = np.concatenate([z, -z])
     logs = _log_weights(density, fit, z)
-    weights, outside = np.exp(logs - logs.max()), np.mean(~np.isfinite(logs))
+    weights = np.exp(logs - logs.max())
+    outside = np.mean(~np.isfinite(logs))
     weights /= weights.sum()
-    x, effective = _at(fit, z), 1 / np.sum(weights**2)
+    x = _at(fit, z)
+    effective = 1 / np.sum(weights**2)
     x = (x - fit.x) / x.std(axis=0)
     shift = weights @ x
     stretch = np.abs(np.log(weights @ (x - shift) ** 2))

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_softplus._progress import progress
+from pymc_softplus._threads import on_cores, one_blas_thread
 from pymc_softplus.errors import generator
-from pymc_softplus.inference import laplace, mode, rivals, tuning
-from pymc_softplus.inference.cushion import find_cushion
+from pymc_softplus.inference import laplace
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.diagnostics import Diagnostics
-from pymc_softplus.inference.options import Options
+from pymc_softplus.inference.modes import rivals, search
+from pymc_softplus.inference.sampling import tuning
+from pymc_softplus.inference.sampling.diagnostics import Diagnostics
+from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.inference.target import T
-from pymc_softplus.inference.threads import on_cores, one_blas_thread
-from pymc_softplus.inference.whitening import Whitened
+from pymc_softplus.inference.whitening.cushion import find_cushion
+from pymc_softplus.inference.whitening.whitened import Whitened
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ def settle(target: T) -> T:
     if not (target.adapts or target.sharpenable):
         return target
     with one_blas_thread(), np.errstate(all="ignore"), progress("Adapting the priors"):
-        return mode.search(target).target
+        return search.search(target).target
 
 
 def infer(
@@ -55,9 +57,11 @@ def infer(
 
     with one_blas_thread(), on_cores(options.cores), np.errstate(all="ignore"):
         with progress("Compiling and finding the mode", is_wanted=options.progressbar):
-            pilot = mode.search(target)
-            cautions = mode.checked(pilot)
-            target, density, fit = pilot.target, pilot.density, pilot.modes[0]
+            pilot = search.search(target)
+            cautions = search.checked(pilot)
+            target = pilot.target
+            density = pilot.density
+            fit = pilot.modes[0]
             has_mode = fit.converged and not any(latent.precision for latent in density.latents)
             at_mode = density.split(fit.x) if has_mode else None
             if options.method == "laplace":
@@ -65,7 +69,8 @@ def infer(
                 cautions = cautions or laplace.cautions(density, fit)
                 cautions += rivals.cautions(density, pilot.modes, x)
                 return target, Outcome(density.split(x), at_mode, cautions)
-            fit, fence = fit if fit.converged else mode.at_start(density), target.fence
+            fit = fit if fit.converged else search.at_start(density)
+            fence = target.fence
             fenced = (Density(target, gap=True), fence) if fence else None
             cushion = find_cushion(density, fit, log_parameters)
             whitened = Whitened(density, fit, fenced, [cushion] if cushion else [])

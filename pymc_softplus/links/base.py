@@ -130,7 +130,8 @@ class Link:
         return self
 
     def _check(self, *words: str) -> None:
-        name, value = self.sharpness_name, self.sharpness
+        name = self.sharpness_name
+        value = self.sharpness
         if isinstance(value, str):
             check_choice(f"{name} (give a positive number, or one of these words)", value, words)
         elif isinstance(value, Variable) or is_number(value):

@@ -36,7 +36,8 @@ def usable_rows(spec: Specification, data: Table) -> tuple[pd.DataFrame, np.ndar
     frame = select(data, columns, spec.missing, spec.open_ended, spec.response.gap_advice)
     weights = weights_in(frame, spec.weights)
     if not weights.all():
-        frame, weights = frame[weights > 0], weights[weights > 0]
+        frame = frame[weights > 0]
+        weights = weights[weights > 0]
     if len(frame) == 0:
         raise DataError(
             "the table has no rows to fit. Check the filter or file that produced it, and "
@@ -65,7 +66,9 @@ class Binding:
         if not (kept := response.covers(marks)).all():
             frame, weights, marks = frame[kept], weights[kept], response.observe(frame[kept])
         response.check_informative(marks)
-        exposure, designs, terms = exposure_in(frame, spec.exposure), {}, {}
+        exposure = exposure_in(frame, spec.exposure)
+        designs = {}
+        terms = {}
         for name, design in spec.designs.items():
             designs[name], terms[name] = design.learn(frame, weights)
         positions = frame[POSITION].to_numpy()
@@ -122,7 +125,9 @@ class Binding:
 
     def observed_rows(self, data: Table, allow_unseen: bool = False) -> Rows:
         """Prepare the rows that the likelihood is for, with their response."""
-        spec, response, parameters = self.specification, self.response, list(self.designs)
+        spec = self.specification
+        response = self.response
+        parameters = list(self.designs)
         columns = [*response.columns, *spec.columns(parameters)]
         frame = select(data, columns, spec.missing, spec.open_ended, response.gap_advice)
         if not (kept := response.covers(response.observe(frame))).all():
@@ -136,10 +141,13 @@ class Binding:
 
         A response that is not known is set to one that has no likelihood.
         """
-        spec, response = self.specification, self.response
+        spec = self.specification
+        response = self.response
         rows = self.new_rows(table, list(self.designs), False, also=[POSITION])
-        table, unknown = table.iloc[rows.frame[POSITION]], -1 if self.family.values.step else np.nan
-        blank, weights = response.view.blank(len(rows)), rows.weights
+        table = table.iloc[rows.frame[POSITION]]
+        unknown = -1 if self.family.values.step else np.nan
+        blank = response.view.blank(len(rows))
+        weights = rows.weights
         marks = {RESPONSE: np.full(len(rows), float(unknown)), **blank, **rows.marks}
         if spec.weights and has_columns(table, [spec.weights]):
             weights = weights_in(select(table, [spec.weights], "keep rows"), spec.weights)

@@ -28,14 +28,16 @@ def corrected(
     response: Response, marks: Marks, sample: Sample, estimates: Mapping[str, Estimate]
 ) -> dict[str, Estimate]:
     """Move each estimate by as much as the constant model moves when it takes the view in."""
-    parameters, count = response.family.parameters, len(response.family.parameters)
+    parameters = response.family.parameters
+    count = len(response.family.parameters)
     values = [estimates[x.name].value for x in parameters]
     spreads = [estimates[x.name].spread or abs(estimates[x.name].value) or 1 for x in parameters]
     shapes = [k for k, x in enumerate(parameters) if k and x.domain == "positive"]
 
     def likelihood(seen: Response) -> tuple:
         def logp(share: Expr, exposure: Expr, *given: Expr) -> Expr:
-            numbers, known = given[len(marks) :], dict(zip(marks, given, strict=False))
+            numbers = given[len(marks) :]
+            known = dict(zip(marks, given, strict=False))
             first, *rest = (_moved(x, *numbers[k::count]) for k, x in enumerate(parameters))
             value = seen.logp(
                 known, [first * exposure if response.family.takes_exposure else first, *rest]
@@ -46,7 +48,8 @@ def corrected(
 
         return logp, 1 / sample.weights.sum(), sample.exposure, *marks.values(), *values, *spreads
 
-    ours, naive = likelihood(response), likelihood(replace(response, view=View(response.family)))
+    ours = likelihood(response)
+    naive = likelihood(replace(response, view=View(response.family)))
     best, blind = (sample.maximise(x[0], [0.0] * count, *x[1:]) for x in (ours, naive))
     steps = best - blind if np.isfinite(on_arrays(*ours, *(best - blind))).all() else best
     scales = [k for k, x in enumerate(parameters) if isinstance(x, Scale) and x.of_deviations]

@@ -49,7 +49,10 @@ class Recoded(Input):
     def __init__(
         self, name: str, columns: np.ndarray, recode: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        self.name, self.row_axis, self._columns, self._recode = name, 1, columns, recode
+        self.name = name
+        self.row_axis = 1
+        self._columns = columns
+        self._recode = recode
 
     @property
     def value(self) -> np.ndarray:  # type: ignore[override]

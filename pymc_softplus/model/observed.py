@@ -45,7 +45,8 @@ class ResponseRV(RandomVariable):
     __props__ = ("name", "signature", "dtype", "inplace", "takes")
 
     def __init__(self, takes: Signature, **options: object) -> None:
-        self.takes, family = takes, takes.response.family
+        self.takes = takes
+        family = takes.response.family
         count = len(family.parameters) + len(takes.marks)
         defaults = {
             "name": family.name,

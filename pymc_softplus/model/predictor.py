@@ -9,15 +9,15 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_softplus._kernel import on_arrays, on_tensors
-from pymc_softplus._types import Numeric, Part, Tensor
-from pymc_softplus.model.coefficients import Coefficients
-from pymc_softplus.model.covariance import Covariance
+from pymc_softplus._types import Arrays, Numeric, Part, Tensor
 from pymc_softplus.model.inputs import Input, add_inputs
 from pymc_softplus.model.latent import Latent
-from pymc_softplus.model.setting import Setting
-from pymc_softplus.model.sharpness import Arrays, EstimatedLink, GivenLink, Linked, link_arguments
-from pymc_softplus.model.shrinkage import Shrinkage
-from pymc_softplus.model.sparse import Sparse
+from pymc_softplus.model.priors.coefficients import Coefficients
+from pymc_softplus.model.priors.covariance import Covariance
+from pymc_softplus.model.priors.setting import Setting
+from pymc_softplus.model.priors.sharpness import EstimatedLink, GivenLink, Linked, link_arguments
+from pymc_softplus.model.priors.shrinkage import Shrinkage
+from pymc_softplus.model.priors.sparse import Sparse
 from pymc_softplus.ops.special import log_softplus
 from pymc_softplus.terms.base import Penalised, Unseen
 from pymc_softplus.terms.design import TermRows
@@ -59,11 +59,14 @@ class Predictor:
     """
 
     def __init__(self, setting: Setting, rows: TermRows) -> None:
-        self.setting, self.design, self.rows = setting, setting.design, rows
+        self.setting = setting
+        self.design = setting.design
+        self.rows = rows
         self.is_scalar = self.design.is_constant and not setting.is_block
         self.link = (EstimatedLink if setting.link.is_estimated else GivenLink)(setting, rows)
         self.shrunk = [_shrinkage(setting, term, rows) for term in self.design.penalised]
-        labels, columns = list(self.design.linear.labels), [*rows[self.design.linear.name]]
+        labels = list(self.design.linear.labels)
+        columns = [*rows[self.design.linear.name]]
         for each in self.shrunk:
             if len(each.penalty.trends):
                 labels += [f"the trend in {each.term.label}"] * len(each.penalty.trends)
@@ -78,7 +81,8 @@ class Predictor:
             self._by_row[self.design.linear.name] = self._sampled_columns()
 
     def _sampled_columns(self) -> list[Input]:
-        matrix, sparse = self.linear.matrix, self.linear.sparse
+        matrix = self.linear.matrix
+        sparse = self.linear.sparse
         if self.is_scalar:
             return [Input(matrix.name, matrix.take(np.arange(1))[:, 0])]
         return sparse.inputs if sparse else [matrix]
@@ -86,7 +90,8 @@ class Predictor:
     def row_inputs(self, rows: TermRows) -> dict[str, list[Input]]:
         """Return each term's view of some rows."""
         linear = self.design.linear
-        name, (matrix,) = f"{self.setting.name}_design", rows[linear.name]
+        name = f"{self.setting.name}_design"
+        (matrix,) = rows[linear.name]
         found = [Input(name, matrix[:, 0]) if self.is_scalar else Input(name, matrix, 1)]
         return {linear.name: found} | {
             term.name: [
@@ -120,7 +125,8 @@ class Predictor:
     @property
     def structure(self) -> Hashable:
         """Return all that the graph of the log-density depends on."""
-        names, setting = tuple(each.name for each in self.inputs), self.setting
+        names = tuple(each.name for each in self.inputs)
+        setting = self.setting
         parts = self.linear.structure, *(each.structure for each in self.shrunk)
         return names, parts, setting.link.name, setting.link.bounds, setting.is_flat, self.is_scalar
 
@@ -191,7 +197,8 @@ class Predictor:
         return self.linear.mean[: self.design.linear.width]
 
     def _record(self, variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        dims, recorded = {variable.name: variable.dims for variable in self.design.variables}, {}
+        dims = {variable.name: variable.dims for variable in self.design.variables}
+        recorded = {}
         for name, value in self.report(variables, pt).items():
             pm.modelcontext(None).add_coords(dims.get(name, {}))
             recorded[name] = pm.Deterministic(name, value, dims=tuple(dims.get(name, ())) or None)
@@ -227,10 +234,12 @@ class Predictor:
     def report(self, variables: Mapping[str, Numeric], xp: ModuleType = np) -> dict[str, Numeric]:
         """Return what is recorded, in the data's units, from tensors or from arrays of draws."""
         values = self.linear.values(variables, xp)
-        coefficients, end = values @ self.linear.to_coefficients, self.design.linear.width
+        coefficients = values @ self.linear.to_coefficients
+        end = self.design.linear.width
         reported = {self.design.linear.name: coefficients[..., :end]}
         for each in self.shrunk:
-            start, end = end, end + len(each.penalty.trends)
+            start = end
+            end = end + len(each.penalty.trends)
             reported |= each.report(variables, coefficients[..., start:end], xp)
         level = self.link.level(values[..., 0], reported, xp)
         return self.link.report(reported, level, variables, xp)
@@ -239,10 +248,12 @@ class Predictor:
         """Undo `report`."""
         linear = self.design.linear
         sampled, own = self.link.unreport(reported, self._mean_row)
-        variables, coefficients = dict(own), [sampled[linear.name]]
+        variables = dict(own)
+        coefficients = [sampled[linear.name]]
         for each in self.shrunk:
             found, trend = each.unreport(sampled)
-            variables, coefficients = variables | found, [*coefficients, trend]
+            variables = variables | found
+            coefficients = [*coefficients, trend]
         return variables | self.linear.unreport(np.concatenate(coefficients, axis=-1))
 
     def as_sampled(self, reported: Arrays) -> dict[str, np.ndarray]:

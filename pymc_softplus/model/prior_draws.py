@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pymc_softplus._types import Arrays
 from pymc_softplus.errors import SpecificationError
 from pymc_softplus.model.problem import Problem
-from pymc_softplus.model.sharpness import Arrays
 
 
 def log_priors(problem: Problem, pooled: Arrays) -> dict[str, np.ndarray]:

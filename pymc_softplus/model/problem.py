@@ -12,22 +12,22 @@ from pymc.pytensorf import normalize_rng_param
 
 from pymc_softplus._compat.pymc import observe_exactly
 from pymc_softplus._compat.pytensor import draw_with_rng
-from pymc_softplus._types import Table, Tensor
+from pymc_softplus._types import Arrays, Table, Tensor
 from pymc_softplus.errors import hold_warnings
 from pymc_softplus.families.base import Scale
-from pymc_softplus.model import adaptation, default_priors, edge, plateaus, sharpening, starts
 from pymc_softplus.model.binding import Binding
-from pymc_softplus.model.fingerprint import FINGERPRINT, add_fingerprint, fingerprint
-from pymc_softplus.model.floor import Floor
+from pymc_softplus.model.held.fingerprint import FINGERPRINT, add_fingerprint, fingerprint
+from pymc_softplus.model.held.replay import coordinate, remember
+from pymc_softplus.model.hints import edge, plateaus, sharpening, starts
 from pymc_softplus.model.inputs import Input, add_inputs
 from pymc_softplus.model.latent import Fence, Latent, Probe, Start
 from pymc_softplus.model.observed import ResponseRV, Signature
 from pymc_softplus.model.predictor import Graph, Guard, Predictor
-from pymc_softplus.model.replay import coordinate, remember
-from pymc_softplus.model.row_prior import RowPrior
+from pymc_softplus.model.priors.setting import Setting
+from pymc_softplus.model.row_priors import adaptation, defaults
+from pymc_softplus.model.row_priors.base import RowPrior
+from pymc_softplus.model.row_priors.floor import Floor
 from pymc_softplus.model.rows import Rows
-from pymc_softplus.model.setting import Setting
-from pymc_softplus.model.sharpness import Arrays
 from pymc_softplus.model.specification import Specification
 from pymc_softplus.response.censoring import RESPONSE
 
@@ -47,7 +47,10 @@ class Problem:
         adapted: Arrays | None = None,
         counts: np.ndarray | None = None,
     ) -> None:
-        self.binding, self.rows, self.is_held, self.family = binding, rows, is_held, binding.family
+        self.binding = binding
+        self.rows = rows
+        self.is_held = is_held
+        self.family = binding.family
         self.counts = counts
         self.predictors: dict[str, Predictor] = {}
         for name, design in binding.designs.items():
@@ -58,12 +61,10 @@ class Problem:
             self.predictors[name] = Predictor(setting, rows.terms[name])
         self.main = next(iter(self.predictors.values()))
         self._scales = [each for each in self.family.parameters if isinstance(each, Scale)]
-        default_priors.narrow_unseen_shapes(binding, rows, self.predictors)
-        self.factors = list(default_priors.factors(binding, rows, self.predictors))
-        self.floors = {
-            x.parameter: x for x in default_priors.floors(binding, rows, self.predictors)
-        }
-        self.walls = list(default_priors.walls(binding, rows, self.predictors))
+        defaults.narrow_unseen_shapes(binding, rows, self.predictors)
+        self.factors = list(defaults.factors(binding, rows, self.predictors))
+        self.floors = {x.parameter: x for x in defaults.floors(binding, rows, self.predictors)}
+        self.walls = list(defaults.walls(binding, rows, self.predictors))
         self.row_priors: list[RowPrior] = [*self.factors, *self.floors.values(), *self.walls]
         self.is_settled = adapted is not None
         if adapted is not None:
@@ -178,7 +179,8 @@ class Problem:
         return found[1] if found else None
 
     def _observations(self, rows: Rows) -> list[Input]:
-        spec, y = self.binding.specification, rows.y
+        spec = self.binding.specification
+        y = rows.y
         marks = {**rows.marks, RESPONSE: y.astype(self.family.values.dtype)}
         if spec.weights or self.counts is not None:
             marks["weights"] = rows.weights if self.counts is None else self.counts
@@ -192,7 +194,8 @@ class Problem:
 
     def chunks(self, count: int, rows: np.ndarray | None = None) -> Iterator[dict[str, ArrayLike]]:
         """Yield the inputs for ``count`` disjoint sets that together hold some rows, or all."""
-        inputs, order = self._inputs, self.binding.response.order(self.rows.marks)
+        inputs = self._inputs
+        order = self.binding.response.order(self.rows.marks)
         order = order if rows is None else order[np.isin(order, rows)]
         for chunk in np.array_split(order, count):
             yield {each.name: each.take(chunk) for each in inputs}
@@ -255,7 +258,8 @@ class Problem:
 
     def graphs(self) -> tuple[pm.Model, Tensor | None]:
         """Return the model, and the gap that its fence closes."""
-        observations, response = self._observations(self.rows), self.binding.response
+        observations = self._observations(self.rows)
+        response = self.binding.response
         with pm.Model(model=None) as model:
             add_inputs(x for x in observations if x.row_axis is not None or not self.is_held)
             marks = {each.name: each.tensor for each in observations}
@@ -263,15 +267,18 @@ class Problem:
             guard = self._add_row_priors(graphs)
             if not self._has_likelihood:
                 return model, None
-            y, gap = marks.pop(RESPONSE), None
+            y = marks.pop(RESPONSE)
+            gap = None
             if (fenced := self._fenced()) and fenced[0].least and not self.is_held:
                 scale = self.predictors[fenced[0].name]
-                excess, weights = y - response.origin(marks), marks.get("weights", 1.0)
+                excess = y - response.origin(marks)
+                weights = marks.get("weights", 1.0)
                 gap = edge.gap(fenced[0].least, scale, excess, weights, graphs)
             parameters = [graph.value(guard) for graph in graphs.values()]
             if "exposure" in marks:
                 parameters[0] = parameters[0] * marks.pop("exposure")
-            variable, rng = ResponseRV(Signature(response, tuple(marks))), normalize_rng_param(None)
+            variable = ResponseRV(Signature(response, tuple(marks)))
+            rng = normalize_rng_param(None)
             _, drawn = draw_with_rng(variable, *parameters, *marks.values(), size=y.shape, rng=rng)
             if self.is_held:
                 model.add_coord("obs", coordinate(self.rows.frame.index))

@@ -8,7 +8,7 @@ from pymc_softplus._types import Json
 from pymc_softplus.errors import SpecificationError, check_choice, listing
 from pymc_softplus.families.base import Family
 from pymc_softplus.links import Link
-from pymc_softplus.model.priors import TermPriors, checked_term_priors
+from pymc_softplus.model.priors.user import TermPriors, checked_term_priors
 from pymc_softplus.response import kind_for
 from pymc_softplus.response.base import Response
 from pymc_softplus.response.censoring import column_name
@@ -77,7 +77,8 @@ class Specification:
             name: " ".join((f.text if f.response else f"{name} ~ {f.text.strip(' ~')}").split())
             for name, f in ((name, design.formula) for name, design in self.designs.items())
         }
-        width, lines = max(map(len, formulas.values())), []
+        width = max(map(len, formulas.values()))
+        lines = []
         for name, formula in formulas.items():
             priors = self.priors[name]
             own = [f"{k} ~ {v!r}" for k, v in priors.items()] if isinstance(priors, dict) else []

@@ -17,7 +17,8 @@ def typical_values(
     response: Response, marks: Marks, links: dict[str, Link], sample: Sample
 ) -> dict[str, Estimate]:
     """Return the family's estimates, each within the reach of its link."""
-    family, given = response.family, response.family.start(sample)
+    family = response.family
+    given = response.family.start(sample)
     found = {
         name: Estimate(*np.atleast_1d(given[name]).astype(float).tolist())
         for name in family.parameter_names
@@ -32,7 +33,8 @@ def typical_values(
 
 def _within_link(parameter: Parameter, link: Link, estimate: Estimate, rows: float) -> Estimate:
     """Reconcile a parameter's estimate with a link that reaches only part of its domain."""
-    name, (value, spread) = parameter.name, estimate
+    name = parameter.name
+    value, spread = estimate
     if link.bounds != BOUNDS[link.image]:
         low, high = link.bounds
         return Estimate(

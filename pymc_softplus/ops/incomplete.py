@@ -119,7 +119,8 @@ class Share(NamedTuple):
     @classmethod
     def of_log_odds(cls, odds: Expr) -> "Share":
         """Return the share x for which log(x / (1 - x)) is ``odds``."""
-        x, rest = sigmoid(odds), sigmoid(-odds)
+        x = sigmoid(odds)
+        rest = sigmoid(-odds)
         return cls(x, rest, log(x), log(rest))
 
     def shortfall(self, a: Operand, b: Operand) -> Expr:

@@ -11,7 +11,8 @@ from pymc_softplus.ops.special import log1mexp, sigmoid, softplus
 
 def _relative_error(x1: Expr, x2: Expr, a: Expr) -> Expr:
     # The mean of sigmoid(-a x) over the step, in a form that subtracts nothing.
-    low, step = a * where(x1 < x2, x1, x2), a * abs(x2 - x1)
+    low = a * where(x1 < x2, x1, x2)
+    step = a * abs(x2 - x1)
     high = low + step
     mean = softplus(log1mexp(step) + log(sigmoid(high)) - low, 1) / step
     return where(step == 0, sigmoid(-low), mean)

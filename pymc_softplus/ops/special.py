@@ -162,7 +162,8 @@ def log1m(p: Expr) -> Expr:
 
 def logaddexp(x: Expr, y: Expr) -> Expr:
     """Return log(exp(x) + exp(y)) without overflow."""
-    larger, smaller = where(x < y, y, x), where(x < y, x, y)
+    larger = where(x < y, y, x)
+    smaller = where(x < y, x, y)
     return where(smaller == -math.inf, larger, larger + softplus(smaller - larger, 1))
 
 
@@ -182,7 +183,8 @@ def stirling_error(x: Expr) -> Derived:
     value = r * polynomial(square, _STIRLING)
     slope = -square * polynomial(square, [(2 * k + 1) * c for k, c in enumerate(_STIRLING)])
     # Gamma(x + 8) = x (x + 1) ... (x + 7) Gamma(x)
-    rising, log_step = polynomial(x, list(_RISING.coef)), -normal_log(x * r)
+    rising = polynomial(x, list(_RISING.coef))
+    log_step = -normal_log(x * r)
     shift = (x + 0.5) * log_step - _SHIFT - normal_log(rising * r * square * square * square)
     shift_slope = log_step - 0.5 * (1 / x + r) - polynomial(x, list(_RISING.deriv().coef)) / rising
     return value + where(small, shift, 0), (slope + where(small, shift_slope, 0),)

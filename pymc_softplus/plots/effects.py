@@ -9,9 +9,10 @@ from pymc_softplus._types import Level, Numbers
 from pymc_softplus.errors import SpecificationError, check_choice
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.plots.style import GREY, Layer, plain
-from pymc_softplus.results import effects, grids, linear_part, predictions
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.questions import effects, grids, predictions
+from pymc_softplus.results.reporting import linear_part
 
 
 def default_label(posterior: Posterior, what: str | None = None) -> str:
@@ -117,7 +118,8 @@ def surface(
     posterior: Posterior, x: str, z: str, what: str, at: Mapping[str, Level] | None, ax: Axes | None
 ) -> Axes:
     """Draw a quantity over two covariates as filled contours, with the rows as points."""
-    table, frame = grids.surface(posterior, x, z, what, at), posterior.rows.frame
+    table = grids.surface(posterior, x, z, what, at)
+    frame = posterior.rows.frame
     layer = Layer(ax, "", x, z)
     contours = layer.ax.contourf(table.columns, table.index, table, levels=12, cmap="viridis")
     size = min(9, 3000 / len(frame))
@@ -149,7 +151,8 @@ def linear(
     check_choice("parameter with a softplus link", name, predictors)
     xlabel = f"linear predictor of {name}"
     layer = Layer(ax, label or default_label(posterior, name), xlabel, "share of rows above")
-    terms, eta = table[owners == name].sort_values("threshold"), predictors[name][1]
+    terms = table[owners == name].sort_values("threshold")
+    eta = predictors[name][1]
     line = layer.ax.ecdf(
         eta, posterior.rows.weights, complementary=True, color=layer.colour, ls=layer.line
     )

@@ -11,8 +11,8 @@ from pymc_softplus.errors import hold_warnings
 from pymc_softplus.formula.weights import repeated
 from pymc_softplus.plots.style import GREY, Layer
 from pymc_softplus.response.excess import Excess
-from pymc_softplus.results import grids, tail_risk
 from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.questions import grids, tail_risk
 
 
 def return_levels(
@@ -25,9 +25,11 @@ def return_levels(
     label: str,
 ) -> Axes:
     """Draw return levels against their period; without covariates, over the ranked rows."""
-    response, rows = posterior.binding.response, posterior.rows
+    response = posterior.binding.response
+    rows = posterior.rows
     rate = response.rate if isinstance(response, Excess) else 1.0
-    one, span = grids.at_one_row(posterior, at), (rows.weights.sum() + 1) / rate
+    one = grids.at_one_row(posterior, at)
+    span = (rows.weights.sum() + 1) / rate
     typical = tail_risk.with_chance(posterior, one)
     with hold_warnings():  # the curve begins where it is known
         if period is None:
@@ -44,7 +46,8 @@ def return_levels(
 
 def stability(table: pd.DataFrame, ax: Axes | None, label: str) -> Axes:
     """Draw xi with its intervals, and the number of exceedances along the top."""
-    layer, table = Layer(ax, label, "threshold", "xi"), table.dropna()
+    layer = Layer(ax, label, "threshold", "xi")
+    table = table.dropna()
     layer.ax.axhline(0, color=GREY, lw=0.8)
     layer.ax.vlines(
         table.index,

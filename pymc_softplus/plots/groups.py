@@ -30,7 +30,8 @@ def caterpillar(
     first = [line for line in layer.ax.lines if hasattr(line, "levels")]
     order = first[0].levels if first else []
     order = [*order, *table.sort_values("estimate").index.difference(order, sort=False)]
-    y, few = pd.Index(order).get_indexer(table.index) + 0.2 * layer.count, len(order) <= _LABELLED
+    y = pd.Index(order).get_indexer(table.index) + 0.2 * layer.count
+    few = len(order) <= _LABELLED
     layer.ax.axvline(0, color=GREY, lw=0.8)
     layer.ax.hlines(y, table["lower"], table["upper"], color=layer.colour, alpha=1 if few else 0.3)
     layer.ax.set_yticks(np.arange(len(order) * few), order * few)

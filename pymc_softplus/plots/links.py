@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.plots import effects as effect_plots
 from pymc_softplus.plots.style import COLOURS, GREY, Layer, plain
-from pymc_softplus.results import effects, grids, predictions
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.results.verdict import EXP, SOFTPLUS
+from pymc_softplus.results.questions import effects, grids, predictions
+from pymc_softplus.scoring.verdict import EXP, SOFTPLUS
 
 Fits = Mapping[str, Posterior]
 
@@ -33,7 +33,8 @@ def _disagreement(fits: Fits, parameter: str, x: str) -> float:
     for name in (SOFTPLUS, EXP):
         grid, levels = grids.along(fits[name], x, None)
         curves.append(predictions.predict(grid, parameter, 0.5)["estimate"].to_numpy())
-    rows, gap = fits[EXP].rows, curves[0] - curves[1]
+    rows = fits[EXP].rows
+    gap = curves[0] - curves[1]
     if levels is None:
         gaps = np.interp(numbers(rows.frame[x]), numbers(grid.rows.frame[x]), gap)
     else:

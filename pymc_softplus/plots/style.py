@@ -26,10 +26,12 @@ class Layer:
             from matplotlib import pyplot
 
             ax = pyplot.subplots(layout="constrained")[1]
-        self.ax, self.label = ax, plain(label)
+        self.ax = ax
+        self.label = plain(label)
         self.count = count = sum(artist.get_gid() == "fit" for artist in ax.get_children())
         self.is_first = count == 0
-        self.colour, self.line = COLOURS[count % len(COLOURS)], _LINES[count % len(_LINES)]
+        self.colour = COLOURS[count % len(COLOURS)]
+        self.line = _LINES[count % len(_LINES)]
         ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
 
     def finish(self, artist: Artist) -> Axes:
@@ -51,5 +53,6 @@ class Layer:
         scatter = partial(self.ax.scatter, color=GREY, alpha=alpha, rasterized=len(x) > 5000)
         if censored is not None and censored.any():
             scatter(x[censored], y[censored], s=25, marker="+", lw=0.8, label="censored")
-            x, y = x[~censored], y[~censored]
+            x = x[~censored]
+            y = y[~censored]
         scatter(x, y, s=9, lw=0)

@@ -14,7 +14,7 @@ from pymc_softplus.families.base import Family
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.response.censoring import RESPONSE, Marks
 from pymc_softplus.response.limits import advice_on_open_ends
-from pymc_softplus.response.view import OPTIONS, Arrays, View
+from pymc_softplus.response.view import OPTIONS, ParameterValues, View
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,8 @@ class Response:
     @property
     def gap_advice(self) -> dict[str, str]:
         """Say what to do in each column where a missing value is likely to carry meaning."""
-        censoring, truncation = self.view.censoring, self.view.truncation
+        censoring = self.view.censoring
+        truncation = self.view.truncation
         advice = advice_on_open_ends(*truncation.pair) if truncation else {}
         return advice | (censoring.gap_advice(self.feature.columns[0]) if censoring else {})
 
@@ -83,7 +84,8 @@ class Response:
 
     def check_informative(self, marks: Marks) -> None:
         """Refuse rows from which nothing can be estimated."""
-        values, kind = self.family.values, self.view.censoring
+        values = self.family.values
+        kind = self.view.censoring
         if kind:
             low, high = self.view.ends({k: marks[k] for k in (RESPONSE, *kind.blank(0))})
             is_open = (low < high) & np.array([low <= kind.values.low, high >= values.high])
@@ -132,15 +134,17 @@ class Response:
 
         return logp
 
-    def logcdf(self, y: np.ndarray, marks: Marks, parameters: Arrays) -> np.ndarray:
+    def logcdf(self, y: np.ndarray, marks: Marks, parameters: ParameterValues) -> np.ndarray:
         """Return the log cdf of the response as it is recorded."""
         return self.view.logcdf(y, *self._given(marks, parameters))
 
-    def tail(self, marks: Marks, parameters: Arrays, is_upper: bool) -> np.ndarray:
+    def tail(self, marks: Marks, parameters: ParameterValues, is_upper: bool) -> np.ndarray:
         """Return the log probability below, or above, what was observed."""
-        family, (low, high) = self.family, self.view.ends(marks)
+        family = self.family
+        low, high = self.view.ends(marks)
         _, origin, arguments = given = self._given(marks, parameters)
-        y, end = high if is_upper else family.values.just_below(low), np.array(np.inf)
+        y = high if is_upper else family.values.just_below(low)
+        end = np.array(np.inf)
         if self.view.truncation is None:
             return (family.logsf if is_upper else family.logcdf)(y - origin, *arguments)
         low, high = (y, end) if is_upper else (-end, y)
@@ -148,16 +152,21 @@ class Response:
 
     def is_probability(self, marks: Marks) -> np.ndarray:
         """Tell in which rows the likelihood is a probability, and not a density."""
-        values, (low, high) = self.family.values, self.view.ends(marks)
+        values = self.family.values
+        low, high = self.view.ends(marks)
         return (low < high) | bool(values.step) | (values.has_atom & (low == 0))
 
-    def log_rounded(self, marks: Marks, parameters: Arrays) -> np.ndarray:
+    def log_rounded(self, marks: Marks, parameters: ParameterValues) -> np.ndarray:
         """Return the log probability of the unit intervals around what was observed."""
         low, high = self.view.ends(marks)
         return self.view.log_share(low - 0.5, high + 0.5, *self._given(marks, parameters), 0.5)
 
     def simulate(
-        self, rng: np.random.Generator, marks: Marks, parameters: Arrays, as_seen: bool = False
+        self,
+        rng: np.random.Generator,
+        marks: Marks,
+        parameters: ParameterValues,
+        as_seen: bool = False,
     ) -> np.ndarray:
         """Draw the underlying response, or else as it would be recorded."""
         view = self.view if as_seen else View(self.family)

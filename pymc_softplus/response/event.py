@@ -49,7 +49,8 @@ class Event(Censoring):
         }
 
     def read(self, frame: pd.DataFrame, y: np.ndarray) -> Marks:
-        seen, name = numbers(frame[self.column]), repr(self.column)
+        seen = numbers(frame[self.column])
+        name = repr(self.column)
         rule = (
             f"event column {name} must be 1 where the response was seen and 0 where it is censored"
         )
@@ -62,6 +63,7 @@ class Event(Censoring):
         return {_EVENT: np.ones(rows)}
 
     def ends(self, marks: Mapping[str, Expr]) -> tuple[Expr, Expr]:
-        y, is_seen = marks[RESPONSE], marks[_EVENT] == 1
+        y = marks[RESPONSE]
+        is_seen = marks[_EVENT] == 1
         beyond = where(y == 0, 1e-300, y) if self.values.has_atom else y + self.values.step
         return where(is_seen, y, beyond), where(is_seen, y, math.inf)

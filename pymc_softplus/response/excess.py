@@ -98,7 +98,8 @@ class Excess(Response):
 
     def observe(self, frame: pd.DataFrame) -> Marks:
         marks = super().observe(frame)
-        (low, high), cut = self.view.ends(marks), self.origin(marks)
+        low, high = self.view.ends(marks)
+        cut = self.origin(marks)
         rule = f"a censored row must lie wholly on one side of the threshold {self._where}"
         fix = "Move the threshold, or remove those rows"
         refuse_rows(

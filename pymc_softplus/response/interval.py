@@ -24,7 +24,8 @@ class Interval(Censoring):
 
     lower: str
     upper: str
-    option, is_one_sided = "interval", False
+    option = "interval"
+    is_one_sided = False
 
     @classmethod
     def specify(cls, values: Support, feature: Feature, given: object) -> Self:
@@ -47,11 +48,9 @@ class Interval(Censoring):
         return advice_on_open_ends(self.lower, self.upper)
 
     def read(self, frame: pd.DataFrame, y: np.ndarray) -> Marks:
-        values, top, names = (
-            self.values,
-            numbers(frame[self.upper]),
-            f"{self.lower!r}, {self.upper!r}",
-        )
+        values = self.values
+        top = numbers(frame[self.upper])
+        names = f"{self.lower!r}, {self.upper!r}"
         rule = f"the lower end of an interval ({names}) must not lie above the upper"
         refuse_rows(frame, y > top, rule, "Swap or correct them", y, top)
         lower, upper = inwards(values, np.maximum(y, values.low), np.minimum(top, values.high))
@@ -73,5 +72,6 @@ class Interval(Censoring):
         return {LOWER: np.zeros(rows), UPPER: np.zeros(rows)}
 
     def ends(self, marks: Mapping[str, Expr]) -> tuple[Expr, Expr]:
-        is_exact, y = marks[LOWER] == marks[UPPER], marks[RESPONSE]
+        is_exact = marks[LOWER] == marks[UPPER]
+        y = marks[RESPONSE]
         return where(is_exact, y, marks[LOWER]), where(is_exact, y, marks[UPPER])

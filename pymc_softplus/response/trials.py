@@ -52,7 +52,8 @@ class Trials(Response):
 
     def observe(self, frame: pd.DataFrame) -> Marks:
         marks = super().observe(frame)
-        least, trials = self.view.ends(marks)[0], marks[TRIALS]
+        least = self.view.ends(marks)[0]
+        trials = marks[TRIALS]
         rule = f"the successes {self.label!r} must not exceed the trials {self.trials!r}"
         fix = "Correct them; trials counts successes and failures together"
         refuse_rows(frame, least > trials, rule, fix, least, trials)

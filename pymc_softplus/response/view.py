@@ -24,7 +24,7 @@ from pymc_softplus.response.truncated import LEAST, MOST, Truncation
 
 _KINDS: tuple[type[Censoring], ...] = Event, Censored, Interval
 OPTIONS = (*(kind.option for kind in _KINDS), Truncation.option)
-Arrays = Sequence[np.ndarray]
+ParameterValues = Sequence[np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ class View:
 
     @classmethod
     def specify(cls, family: Family, feature: Feature, options: Mapping[str, Any]) -> Self:
-        values, kinds = family.values, [kind for kind in _KINDS if kind.option in options]
+        values = family.values
+        kinds = [kind for kind in _KINDS if kind.option in options]
         values = replace(values, low=-math.inf) if values.is_relative else values
         if len(kinds) > 1:
             raise SpecificationError(
@@ -63,7 +64,8 @@ class View:
     def structure(self) -> tuple:
         """Return all that the graph of the likelihood depends on."""
         # A family of the user's may read a global or a closure, which may have changed since.
-        family, traced = self.family, []
+        family = self.family
+        traced = []
         if FAMILIES.get(family.name) is not family:
             # The binomial's support passes the trials after the parameters.
             count = 1 + len(family.parameters) + (family.support == "successes")
@@ -103,7 +105,8 @@ class View:
         low, high = self.censoring.ends(marks) if self.censoring else [marks[RESPONSE]] * 2
         if LEAST not in marks:
             return low, high
-        least, most = marks[LEAST], marks[MOST]
+        least = marks[LEAST]
+        most = marks[MOST]
         return where(low < least, least, low), where(high > most, most, high)
 
     def ends(self, marks: Marks) -> list[np.ndarray]:
@@ -129,16 +132,16 @@ class View:
 
     def logp(self, marks: Mapping[str, Expr], origin: Expr, arguments: Sequence[Expr]) -> Expr:
         """Return the log-likelihood of what was observed."""
-        chances, value = (
-            self.family.probabilities,
-            self.family.logp(marks[RESPONSE] - origin, *arguments),
-        )
+        chances = self.family.probabilities
+        value = self.family.logp(marks[RESPONSE] - origin, *arguments)
         if self.is_whole:
             return value
-        cuts, (low, high) = self._cuts, (end - origin for end in self._ends(marks))
+        cuts = self._cuts
+        low, high = (end - origin for end in self._ends(marks))
         if kind := self.censoring:
             is_closed = any(a and b for a, b in zip(kind.opens, cuts, strict=True))
-            is_outward, is_wide = kind.is_one_sided and not is_closed, low < high
+            is_outward = kind.is_one_sided and not is_closed
+            is_wide = low < high
             mass = chances.outward if is_outward else chances.between
             top = as_expr(math.inf) if is_outward and not kind.opens[0] else high
             exact = (
@@ -149,7 +152,8 @@ class View:
             value = where(is_wide, mass(low, top, arguments, is_wide), exact)
         if not any(cuts):
             return value
-        least, most = marks[LEAST] - origin, marks[MOST] - origin
+        least = marks[LEAST] - origin
+        most = marks[MOST] - origin
         mass = chances.between if all(cuts) else chances.outward
         seen = mass(least, most if cuts[1] else as_expr(math.inf), arguments, least <= most)
         return where(low > high, -math.inf, where(value == -math.inf, value, value - seen))
@@ -160,18 +164,21 @@ class View:
         high: np.ndarray,
         marks: Marks,
         origin: np.ndarray,
-        arguments: Arrays,
+        arguments: ParameterValues,
         margin: float = 0,
     ) -> np.ndarray:
         """Return log P(low < Y <= high) among what could have been seen, to within a margin."""
-        family, (least, most) = self.family, self.range(marks)
-        least, most = family.values.just_below(least - margin - origin), most + margin - origin
-        low, high = np.maximum(low - origin, least), np.minimum(high - origin, most)
+        family = self.family
+        least, most = self.range(marks)
+        least = family.values.just_below(least - margin - origin)
+        most = most + margin - origin
+        low = np.maximum(low - origin, least)
+        high = np.minimum(high - origin, most)
         found = np.where(low < high, family.log_between(low, high, *arguments), -np.inf)
         return found - family.log_between(least, most, *arguments) if self.truncation else found
 
     def logcdf(
-        self, y: np.ndarray, marks: Marks, origin: np.ndarray, arguments: Arrays
+        self, y: np.ndarray, marks: Marks, origin: np.ndarray, arguments: ParameterValues
     ) -> np.ndarray:
         """Return the log cdf of the response as it is recorded."""
         if self.is_whole:
@@ -182,7 +189,7 @@ class View:
         return found
 
     def simulate(
-        self, rng: np.random.Generator, marks: Marks, origin: np.ndarray, arguments: Arrays
+        self, rng: np.random.Generator, marks: Marks, origin: np.ndarray, arguments: ParameterValues
     ) -> np.ndarray:
         """Draw the response as it would be recorded, as far as its limits are known."""
         y = self.family.sample(rng, *arguments) + origin

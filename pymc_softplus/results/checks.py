@@ -21,7 +21,9 @@ _ROOTOGRAM_DRAWS = 200
 
 def _tails_in(at: Evaluation, masses: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return each row's log probability below, at and above its response, averaged over draws."""
-    response, marks, parameters = at.binding.response, at.rows.marks_in(rows), at.parameters(rows)
+    response = at.binding.response
+    marks = at.rows.marks_in(rows)
+    parameters = at.parameters(rows)
     of = masses[rows]
     with np.errstate(all="ignore"):
         below = log_mean_exp(response.tail(marks, parameters, False))
@@ -45,16 +47,12 @@ def _tails(posterior: Posterior) -> np.ndarray:
 
 def residuals(posterior: Posterior, random_seed: Seed) -> pd.Series:
     """Return randomised quantile residuals (Dunn and Smyth 1996), with weighted rows repeated."""
-    rng, rows = (
-        generator(random_seed),
-        repeated(np.arange(len(posterior.rows)), posterior.rows.weights),
-    )
+    rng = generator(random_seed)
+    rows = repeated(np.arange(len(posterior.rows)), posterior.rows.weights)
     below, at, above = _tails(posterior)[:, rows]
     share = (rng.integers(2**52, size=len(rows)) + 0.5) / 2**52  # never 0 or 1
-    lower, upper = (
-        np.logaddexp(below, at + np.log(share)),
-        np.logaddexp(above, at + np.log1p(-share)),
-    )
+    lower = np.logaddexp(below, at + np.log(share))
+    upper = np.logaddexp(above, at + np.log1p(-share))
     # Invert the smaller tail, in logs: the larger one has been rounded towards 1.
     values = np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
     return pd.Series(values, posterior.rows.frame.index[rows], name="residual")
@@ -62,7 +60,8 @@ def residuals(posterior: Posterior, random_seed: Seed) -> pd.Series:
 
 def anderson_darling(values: pd.Series) -> float:
     """Return the Anderson-Darling statistic against N(0, 1)."""
-    z, n = np.sort(values), len(values)
+    z = np.sort(values)
+    n = len(values)
     logs = special.log_ndtr(z) + special.log_ndtr(-z[::-1])
     return float(-n - np.mean((2 * np.arange(1, n + 1) - 1) * logs))
 
@@ -90,7 +89,8 @@ def frequencies(posterior: Posterior) -> pd.DataFrame:
             f"a rootogram needs to know where each row would be censored, which {kind.option}= "
             "does not say. Use plot_qq."
         )
-    at, rows = posterior.on(most_draws=_ROOTOGRAM_DRAWS), posterior.rows
+    at = posterior.on(most_draws=_ROOTOGRAM_DRAWS)
+    rows = posterior.rows
     width = int(rows.y.max() // _BARS) + 1
     observed = np.bincount((rows.y // width).astype(int), rows.weights)
     high = width * np.arange(1, len(observed) + 1) - 1

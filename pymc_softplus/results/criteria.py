@@ -12,9 +12,9 @@ from pymc_softplus._compat import arviz
 from pymc_softplus._types import Container
 from pymc_softplus.errors import DataError, SpecificationError, check_choice, warn
 from pymc_softplus.formula.weights import repeated
+from pymc_softplus.results.chunks import for_each_chunk, slices
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.importance import leave_one_out, log_mean_exp, pareto_limit
-from pymc_softplus.results.parallel import for_each_chunk, slices
 from pymc_softplus.results.posterior import Posterior
 
 # Above this posterior variance of a row's log-likelihood, WAIC is unreliable (Vehtari et al. 2017).
@@ -102,7 +102,8 @@ class Elpd:
                 f"only the result of loo can be handed to ArviZ, but this one is from "
                 f"{self._criterion}. Pass it to pms.compare, or call fit.loo().to_arviz()."
             )
-        pointwise, k = self.pointwise.to_numpy(), self._repeated(LAST_K).to_numpy()
+        pointwise = self.pointwise.to_numpy()
+        k = self._repeated(LAST_K).to_numpy()
         limit = pareto_limit(self._draws)
         return arviz.loo_result(self.elpd, self.se, self.p, pointwise, k, self._draws, limit)
 
@@ -200,7 +201,8 @@ def observations(model: Posterior | Elpd | Container, var_name: str | None = Non
         return pd.DataFrame(
             columns | {k: x + np.zeros(len(rows)) for k, x in ends}, rows.frame.index
         )
-    values, observed = log_likelihood_in(model, var_name), arviz.group(model, "observed_data")
+    values = log_likelihood_in(model, var_name)
+    observed = arviz.group(model, "observed_data")
     table = pd.DataFrame(
         {"y": np.nan, "weight": 1.0, "is_probability": np.nan}, range(values[0, 0].size)
     )
@@ -230,7 +232,8 @@ def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
     """Return a fit's plain LOO or its WAIC, without a warning."""
     posterior.check_has_seen_data(ic)
     if ic not in posterior.cache:
-        at, draws = posterior.on(), posterior.draws.values
+        at = posterior.on()
+        draws = posterior.draws.values
         if ic == "loo" and posterior.draws.has_current_priors:  # as ArviZ sees them
             draws = posterior.with_free_variables()
         r_eff = _relative_efficiency(draws.values()) if ic == "loo" else 1.0

@@ -10,10 +10,10 @@ from pymc_softplus._kernel import Expr, compiled
 from pymc_softplus._types import Part
 from pymc_softplus.families.base import Family
 from pymc_softplus.model.binding import Binding
+from pymc_softplus.model.priors.sharpness import link_arguments
 from pymc_softplus.model.rows import Rows
-from pymc_softplus.model.sharpness import link_arguments
 from pymc_softplus.response.censoring import RESPONSE
-from pymc_softplus.results.parallel import for_each_chunk, kinds_of_rows, slices
+from pymc_softplus.results.chunks import for_each_chunk, kinds_of_rows, slices
 from pymc_softplus.terms.base import Unseen
 
 # For each parameter, what `Evaluation.ingredients` returns
@@ -82,7 +82,8 @@ class Evaluation:
 
         If ``function`` reads the response, or columns of its own, they must be equal too.
         """
-        (chunks, kinds), found = self._distinct(is_observed, also), []
+        chunks, kinds = self._distinct(is_observed, also)
+        found = []
 
         def collect(rows: np.ndarray, values: np.ndarray) -> None:
             found.append(np.broadcast_to(values, (len(rows), *values.shape[1:])))
@@ -98,11 +99,13 @@ class Evaluation:
         is_observed: bool = False,
     ) -> np.ndarray:
         """Return each draw's weighted sum of (draw, row) values, in the same way."""
-        (chunks, kinds), sums = self._distinct(is_observed, ()), [np.zeros(self.size)]
+        chunks, kinds = self._distinct(is_observed, ())
+        sums = [np.zeros(self.size)]
         weights = np.bincount(kinds, weights)
 
         def work(rows: np.ndarray) -> np.ndarray:
-            values, own = function(rows), weights[kinds[rows]]
+            values = function(rows)
+            own = weights[kinds[rows]]
             return values @ (own if values.shape[-1] > 1 else own.sum(keepdims=True))
 
         def add(_: np.ndarray, found: np.ndarray) -> None:
@@ -142,14 +145,13 @@ class Evaluation:
         """Run ``function(*first, *parameters)`` in one loop with the parameters' links."""
 
         def whole(*given: Expr) -> Expr:
-            arguments, rest = list(given[: len(first)]), list(given[len(first) :])
+            arguments = list(given[: len(first)])
+            rest = list(given[len(first) :])
             for name, arrays in ingredients.items():
                 link = self.binding.links[name]
-                own, rest, count = (
-                    rest[: len(arrays)],
-                    rest[len(arrays) :],
-                    1 + bool(link.sharpness_name),
-                )
+                own = rest[: len(arrays)]
+                rest = rest[len(arrays) :]
+                count = 1 + bool(link.sharpness_name)
                 value = link.response_function(*own[:count])
                 arguments.append(value * own[count] if own[count:] else value)
             return function(*arguments)

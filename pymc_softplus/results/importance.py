@@ -42,7 +42,8 @@ def pareto_limit(draws: int) -> float:
 def _log_of_four(point: Expr, *lines: Expr) -> Expr:
     """Add up log(1 + point * slope - offset) for four slopes and offsets, with one logarithm."""
     terms = [point * slope - offset for slope, offset in zip(lines[:4], lines[4:], strict=True)]
-    ratio, excess = reduce(mul, (1 + x for x in terms)), reduce(lambda a, b: a + b + a * b, terms)
+    ratio = reduce(mul, (1 + x for x in terms))
+    excess = reduce(lambda a, b: a + b + a * b, terms)
     return rarely(~(ratio < 1e300), reduce(add, map(log1p, terms)), log_ratio(ratio, excess))
 
 
@@ -52,9 +53,11 @@ _logs_of_four = compiled(_log_of_four, 9)
 def _pareto_fit(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return k and sigma for each line of ascending values, as in Zhang and Stephens (2009)."""
     rows, count = excess.shape
-    size, quartile = 30 + int(count**0.5), excess[:, [int(count / 4 + 0.5) - 1]]
+    size = 30 + int(count**0.5)
+    quartile = excess[:, [int(count / 4 + 0.5) - 1]]
     points = np.sqrt(size / (np.arange(size) + 0.5)) - 1
-    slope, offset = 1 / (3 * quartile), 1 / excess[:, -1:]
+    slope = 1 / (3 * quartile)
+    offset = 1 / excess[:, -1:]
     grid = points * slope - offset
     # The mean of log(1 + grid * excess) for every point of the grid
     quarters = np.hsplit(np.hstack([excess, np.zeros((rows, -count % 4))]), 4)
@@ -73,8 +76,10 @@ def _smooth(logs: np.ndarray) -> np.ndarray:
     cut, lengths = arviz.pareto_tails(logs)
     found = np.full(len(logs), np.inf)
     for length in np.unique(lengths[lengths >= _SHORTEST_TAIL]):
-        (rows,), chances = np.nonzero(lengths == length), (np.arange(length) + 0.5) / length
-        tail, level = logs[rows, -length:], np.exp(cut[rows, None])
+        (rows,) = np.nonzero(lengths == length)
+        chances = (np.arange(length) + 0.5) / length
+        tail = logs[rows, -length:]
+        level = np.exp(cut[rows, None])
         k, sigma = _pareto_fit(np.exp(tail) - level)
         smooth = _log_quantile(-np.log1p(-chances), k[:, None], sigma[:, None], level)
         logs[rows, -length:] = np.where(np.isfinite(k)[:, None], np.minimum(smooth, 0), tail)
@@ -84,7 +89,8 @@ def _smooth(logs: np.ndarray) -> np.ndarray:
 
 def leave_one_out(log_likelihood: np.ndarray, r_eff: float) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's expected log predictive density and Pareto k, from (draw, row) values."""
-    values, draws = np.array(log_likelihood.T, float, order="C"), len(log_likelihood)
+    values = np.array(log_likelihood.T, float, order="C")
+    draws = len(log_likelihood)
     length = min(arviz.pareto_tail_length(draws, r_eff), draws - 1)
     values.partition(length, axis=1)
     # A weight is the inverse of the likelihood, so the tail holds the lowest values.
@@ -95,9 +101,11 @@ def leave_one_out(log_likelihood: np.ndarray, r_eff: float) -> tuple[np.ndarray,
         k = _smooth(smooth)
     # A row that every draw predicts alike has no tail to smooth, and no influence.
     is_flat = values.max(axis=1) - lowest[:, -1] <= 1e-12
-    k[is_flat], smooth[is_flat] = 0, raw[is_flat]
+    k[is_flat] = 0
+    smooth[is_flat] = raw[is_flat]
     # The cut-off's column stands for the whole body, where weight times likelihood is constant.
-    gains, body = smooth - raw, _inverse_exp(values, lowest[:, :1])[:, length:]
+    gains = smooth - raw
+    body = _inverse_exp(values, lowest[:, :1])[:, length:]
     gains[:, 0] += np.log(draws - length)
     smooth[:, 0] += np.log(body.sum(axis=1))
     return lowest[:, -1] + log_mean_exp(gains.T) - log_mean_exp(smooth.T), k

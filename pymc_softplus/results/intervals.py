@@ -28,8 +28,10 @@ def median_and_interval(draws: np.ndarray, level: float) -> np.ndarray:
     are order statistics instead, since interpolating between infinities gives NaN.
     """
     check_fraction("level", level)
-    count, chances = len(draws), np.array([0.5, (1 - level) / 2, (1 + level) / 2])
-    positions, nearest = chances * (count - 1), np.maximum(np.ceil(chances * count - 1e-9) - 1, 0)
+    count = len(draws)
+    chances = np.array([0.5, (1 - level) / 2, (1 + level) / 2])
+    positions = chances * (count - 1)
+    nearest = np.maximum(np.ceil(chances * count - 1e-9) - 1, 0)
     wanted = np.r_[np.floor(positions), np.ceil(positions), nearest, 0, count - 1].astype(int)
     ranks, back = np.unique(wanted, return_inverse=True)
     found = np.column_stack(_select(np.array(draws.T, float, order="C"), ranks.tolist()))

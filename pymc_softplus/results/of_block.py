@@ -14,11 +14,11 @@ from pymc_softplus.families.base import Parameter
 from pymc_softplus.families.normal import NORMAL
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.model.binding import Binding
-from pymc_softplus.model.blocks import Block
-from pymc_softplus.model.fingerprint import FINGERPRINT, check_fingerprint
-from pymc_softplus.model.replay import owners
+from pymc_softplus.model.held.blocks import Block
+from pymc_softplus.model.held.fingerprint import FINGERPRINT, check_fingerprint
+from pymc_softplus.model.held.replay import owners
+from pymc_softplus.model.priors.sharpness import sharpness_entries
 from pymc_softplus.model.rows import Rows
-from pymc_softplus.model.sharpness import sharpness_entries
 from pymc_softplus.model.specification import Specification
 from pymc_softplus.response.base import Response
 from pymc_softplus.response.view import View
@@ -35,14 +35,16 @@ def _values(draws: xr.Dataset, name: str | None, fix: str) -> np.ndarray:
 def _binding(block: Block) -> Binding:
     """Bind the block to a response that is never read: only its parameter is asked for."""
     setting = block.predictor.setting
-    name, link = setting.name, setting.link
+    name = setting.name
+    link = setting.link
     if isinstance(link.sharpness, Variable):
         link = replace(link, **{link.sharpness_name: "estimate"})
     family = replace(NORMAL, mean=lambda value: value)
     # A block may have any name, also one that a family's parameter may not.
     object.__setattr__(family, "parameters", (Parameter(name, link, link.image),))
     response = Response(Feature.of_column(name), View(family))
-    designs, links = {name: setting.design}, {name: link}
+    designs = {name: setting.design}
+    links = {name: link}
     spec = Specification(response, designs, links, {name: setting.priors}, None, None, "keep rows")
     return Binding(spec, response, designs, links, {})
 
@@ -56,22 +58,26 @@ def posterior_of_block(name: str, idata: Container, model: pm.Model) -> Posterio
     }
     name = name if name in blocks or not isinstance(name, str) else model.name_for(name)
     check_choice("pms.predictor of this model", name, blocks)
-    (block, prefix), draws = blocks[name], arviz.group(idata, "posterior")
+    block, prefix = blocks[name]
+    draws = arviz.group(idata, "posterior")
     draws = idata if isinstance(idata, xr.Dataset) else draws
     if draws is None:
         raise SpecificationError(
             f"fitted needs draws with a posterior group, but this {type(idata).__name__} has none. "
             "Pass what pm.sample returned."
         )
-    predictor, binding = block.predictor, _binding(block)
-    setting, fix = predictor.setting, "Sample this model without var_names="
+    predictor = block.predictor
+    binding = _binding(block)
+    setting = predictor.setting
+    fix = "Sample this model without var_names="
     values = {x.name: _values(draws, prefix + x.name, fix) for x in predictor.design.variables}
     if f"{name}_{FINGERPRINT}" in draws:
         check_fingerprint(_values(draws, f"{name}_{FINGERPRINT}", fix), predictor.learnt)
     for entry in sharpness_entries(setting.name, binding.links[setting.name]):
         source = prefix + entry.variable
         if isinstance(setting.link.sharpness, Variable):
-            source, fix = setting.link.sharpness.name, "Record the sharpness with pm.Deterministic"
+            source = setting.link.sharpness.name
+            fix = "Record the sharpness with pm.Deterministic"
         values[entry.variable] = _values(draws, source, fix)
         if values[entry.variable].ndim != 2:
             raise SpecificationError(
@@ -81,7 +87,8 @@ def posterior_of_block(name: str, idata: Container, model: pm.Model) -> Posterio
     if setting.link.is_estimated:  # the coefficients lie on a curved ridge, and their mean off it
         sampled = predictor.unreport(values)
         plug_in = predictor.report({key: x.mean(axis=(0, 1)) for key, x in sampled.items()})
-    shape, ones = next(iter(values.values())).shape[:2], np.ones(len(block.frame))
+    shape = next(iter(values.values())).shape[:2]
+    ones = np.ones(len(block.frame))
     mode = {key: x * np.nan for key, x in plug_in.items()}
     found = Draws("nuts", values, {"diverging": np.zeros(shape, dtype=bool)}, mode, plug_in, [])
     return Posterior(

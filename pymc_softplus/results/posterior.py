@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_softplus._types import Seed, Table
+from pymc_softplus._threads import on_cores
+from pymc_softplus._types import Arrays, Seed, Table
 from pymc_softplus.errors import SpecificationError, check_choice, generator, hold_warnings
 from pymc_softplus.families.base import Family
 from pymc_softplus.inference.run import settle
-from pymc_softplus.inference.threads import on_cores
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.rows import Rows
-from pymc_softplus.model.sharpness import Arrays
 from pymc_softplus.results.draws import Draws
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.terms.base import Unseen
@@ -128,7 +127,9 @@ class Posterior:
     ) -> Evaluation:
         """Evaluate on a caller's table; None stands for the fitted rows."""
         check_choice("value of new_groups", new_groups, ("raise", "sample", "zero"))
-        parameters, sample, also = self.parameters_for(what), new_groups != "raise", list(also)
+        parameters = self.parameters_for(what)
+        sample = new_groups != "raise"
+        also = list(also)
         if data is None and set(also) <= set(self.rows.frame):
             rows = self.rows
         elif observed:

@@ -5,7 +5,7 @@ from pymc_softplus.terms.group import Group
 from pymc_softplus.terms.slopes import Slopes
 from pymc_softplus.terms.smooth import Smooth
 from pymc_softplus.terms.smooth_by import SmoothBy
-from pymc_softplus.terms.tensor import Tensor
+from pymc_softplus.terms.surface import Surface
 
 # In the order in which a design lists them
-KINDS: tuple[type[Penalised], ...] = (Smooth, SmoothBy, Tensor, Group, Slopes)
+KINDS: tuple[type[Penalised], ...] = (Smooth, SmoothBy, Surface, Group, Slopes)

@@ -82,7 +82,8 @@ class Design:
     def least_squares(self, values: np.ndarray, rows: TermRows, weights: np.ndarray) -> np.ndarray:
         """Return a rough fit of values: the dense terms unpenalised, then the others in turn."""
         dense = [term.dense(rows[term.name]).T for term in self.terms if term.width]
-        columns, shares = np.vstack(dense) if dense[1:] else dense[0], weights / weights.sum()
+        columns = np.vstack(dense) if dense[1:] else dense[0]
+        shares = weights / weights.sum()
         has_level = bool(np.all(columns[0] == 1))
         level = has_level * (values @ shares)  # centring keeps years and time stamps exact
         matrix = standardise(columns, shares, has_level).matrix

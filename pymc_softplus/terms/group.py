@@ -40,7 +40,8 @@ def with_unseen(
 
     ``scaled`` turns standard normal values into a new level's effects.
     """
-    fitted, (present, codes) = draws[name], np.unique(rows.codes, return_inverse=True)
+    fitted = draws[name]
+    present, codes = np.unique(rows.codes, return_inverse=True)
     known = (present < fitted.shape[1]) & (not unseen.all_zero)
     effects = np.zeros((len(fitted), len(present), *fitted.shape[2:]), order="F")
     effects[:, known] = fitted[:, present[known]]
@@ -57,7 +58,8 @@ class Group(Penalised[Codes]):
 
     grouping: tuple[str, ...]
     fitted: tuple[Level, ...] = ()
-    function, kind = GROUP, "group"
+    function = GROUP
+    kind = "group"
 
     @classmethod
     def takes(cls, special: Special) -> bool:
@@ -130,7 +132,8 @@ class Group(Penalised[Codes]):
         return [(self.column, level, "Intercept") for level in self.fitted], draws[self.name]
 
     def population(self, draws: Mapping[str, np.ndarray], rows: Codes) -> Population:
-        effects, factor = draws[self.name][..., None], draws[self.scale][:, None, None]
+        effects = draws[self.name][..., None]
+        factor = draws[self.scale][:, None, None]
         return Population(rows.codes, np.ones((len(rows.codes), 1)), effects, factor)
 
     def rough_fit(self, values: np.ndarray, rows: Codes, weights: np.ndarray) -> np.ndarray:
@@ -138,7 +141,8 @@ class Group(Penalised[Codes]):
         return self.eta(sums / (np.bincount(rows.codes, weights) + 1), rows)
 
     def penalty(self, rows: Codes, weights: np.ndarray) -> Penalty:
-        size, rows_each = len(self.fitted), np.median(np.bincount(rows.codes, weights))
+        size = len(self.fitted)
+        rows_each = np.median(np.bincount(rows.codes, weights))
         return Penalty(np.ones(size), np.empty((0, size)), float(rows_each))
 
     def mean_row(self, rows: Codes, weights: np.ndarray) -> np.ndarray:

@@ -24,7 +24,8 @@ class Standardised:
 
     def recoding(self, basis: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Return the function from some rows' columns to ``basis @ matrix`` in those rows."""
-        mean, spread = self.mean[:, None], np.where(self.is_constant, np.inf, self.spread)[:, None]
+        mean = self.mean[:, None]
+        spread = np.where(self.is_constant, np.inf, self.spread)[:, None]
         return lambda columns: basis @ ((columns - mean) / spread)
 
     @property
@@ -37,10 +38,12 @@ class Standardised:
 
 def standardise(columns: np.ndarray, shares: np.ndarray, has_intercept: bool) -> Standardised:
     """Give (column, row) values a mean square of 1, centred if the first is an intercept."""
-    matrix, (mean, spread) = np.empty(columns.shape), np.zeros((2, len(columns)))
+    matrix = np.empty(columns.shape)
+    mean, spread = np.zeros((2, len(columns)))
     is_constant = np.zeros(len(columns), bool)
     for k, (column, out) in enumerate(zip(columns, matrix, strict=True)):
-        low, high = column.min(), column.max()
+        low = column.min()
+        high = column.max()
         if has_intercept and k:
             mean[k] = low if low == high else column @ shares
         size = max(high, -low) or 1.0
@@ -73,7 +76,8 @@ def sizes(basis: np.ndarray, matrix: np.ndarray, shares: np.ndarray) -> np.ndarr
 
 def fitted_values(matrix: np.ndarray, shares: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the least-squares fit of some values on standardised (column, row) ones."""
-    gram, root = _gram(matrix, shares), np.sqrt(shares)
+    gram = _gram(matrix, shares)
+    root = np.sqrt(shares)
     if np.linalg.eigvalsh(gram)[0] > _WELL_CONDITIONED**0.5:
         return np.linalg.solve(gram, matrix @ (shares * values)) @ matrix
     return np.linalg.lstsq((matrix * root).T, values * root, rcond=1e-11)[0] @ matrix
@@ -84,7 +88,8 @@ def orthonormaliser(matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
     Combinations that vanish in every row keep their length, so that a prior on them is proper.
     """
-    gram, count = _gram(matrix, shares), len(matrix)
+    gram = _gram(matrix, shares)
+    count = len(matrix)
     if count == 0 or np.linalg.eigvalsh(gram)[0] > _WELL_CONDITIONED:
         return np.linalg.inv(np.linalg.cholesky(gram))
     triangle = np.linalg.qr((matrix * np.sqrt(shares)).T, mode="r")

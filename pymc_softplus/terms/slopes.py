@@ -32,7 +32,8 @@ class Slopes(Penalised[Effects]):
     group: Group
     inner: Linear
     is_correlated: bool
-    function, kind = Group.function, Group.kind
+    function = Group.function
+    kind = Group.kind
 
     @classmethod
     def takes(cls, special: Special) -> bool:
@@ -40,7 +41,8 @@ class Slopes(Penalised[Effects]):
 
     @classmethod
     def read(cls, special: Special) -> Self:
-        formula, group = special.options["terms"], Group.read(special)
+        formula = special.options["terms"]
+        group = Group.read(special)
         inner = Linear(
             dim="", factors=tuple(map(Factor, formula.features)), products=tuple(formula.products)
         )
@@ -73,7 +75,8 @@ class Slopes(Penalised[Effects]):
 
     @property
     def _pairs(self) -> list[str]:
-        labels, below = self.inner.labels, np.tril_indices(self.inner.width, -1)
+        labels = self.inner.labels
+        below = np.tril_indices(self.inner.width, -1)
         return [
             f"{labels[j]}, {labels[i]}" for i, j in zip(*below, strict=True) if self.is_correlated
         ]
@@ -124,7 +127,8 @@ class Slopes(Penalised[Effects]):
 
     def covariance_factor(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the Cholesky factor of the effects' covariance in each draw."""
-        sd, size = draws[self.scale], self.inner.width
+        sd = draws[self.scale]
+        size = self.inner.width
         # The margin keeps a correlation that has been rounded to 1 positive definite.
         correlation = np.zeros((*sd.shape, size)) + np.eye(size) * (1 + 1e-15 * size)
         if self._pairs:
@@ -145,15 +149,19 @@ class Slopes(Penalised[Effects]):
 
     def _to_columns(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the coefficients of orthonormal columns that span the same."""
-        shares, has_intercept = weights / weights.sum(), self.inner.has_intercept
-        plain, basis = standardise(values.T, shares, has_intercept), np.eye(self.inner.width)
+        shares = weights / weights.sum()
+        has_intercept = self.inner.has_intercept
+        plain = standardise(values.T, shares, has_intercept)
+        basis = np.eye(self.inner.width)
         rest = slice(int(has_intercept), None)
         basis[rest, rest] = orthonormaliser(plain.matrix[rest], shares)
         return basis @ plain.to_data
 
     def rough_fit(self, values: np.ndarray, rows: Effects, weights: np.ndarray) -> np.ndarray:
-        size, count = self.inner.width, len(self.group.fitted)
-        columns, codes = rows.values @ self._to_columns(rows.values, weights).T, rows.first // size
+        size = self.inner.width
+        count = len(self.group.fitted)
+        columns = rows.values @ self._to_columns(rows.values, weights).T
+        codes = rows.first // size
         sums = [
             [np.bincount(codes, weights * a * b, count) for a in columns.T]
             for b in (*columns.T, values)
@@ -166,11 +174,13 @@ class Slopes(Penalised[Effects]):
         # Correlated effects have a prior that does not depend on the origin or unit of a column.
         form = np.diag(1 / np.sqrt(np.average(rows.values**2, axis=0, weights=weights)))
         form = self._to_columns(rows.values, weights) if self.is_correlated else form
-        levels, pairs = len(self.group.fitted), len(self._pairs)
+        levels = len(self.group.fitted)
+        pairs = len(self._pairs)
         return Penalty(form, np.empty((0, 0)), len(weights) / levels, levels=levels, pairs=pairs)
 
     def mean_row(self, rows: Effects, weights: np.ndarray) -> np.ndarray:
-        codes, shares = rows.first // self.inner.width, weights / weights.sum()
+        codes = rows.first // self.inner.width
+        shares = weights / weights.sum()
         return np.column_stack([np.bincount(codes, shares * x) for x in rows.values.T])
 
     def expand(self, values: Numeric, form: Numeric) -> Numeric:

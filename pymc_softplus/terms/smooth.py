@@ -23,7 +23,8 @@ class Smooth(Penalised[Band]):
 
     x: Feature
     knots: Knots
-    function, kind = "s", "smooth"
+    function = "s"
+    kind = "smooth"
 
     @classmethod
     def takes(cls, special: Special) -> bool:
@@ -35,7 +36,8 @@ class Smooth(Penalised[Band]):
             raise special.refuse("must give s one variable, as in s(x, k=20, cyclic=(0, 24)).")
         for option in special.options:
             check_choice("argument of s", option, ("k", "cyclic", "by"))
-        k, cyclic = special.options.get("k", 20), special.options.get("cyclic")
+        k = special.options.get("k", 20)
+        cyclic = special.options.get("cyclic")
         check_whole("k in s(...)", k, 4)
         if k > limits.SPLINE_SIZE:
             raise special.refuse(f"has k={k}; the limit is {limits.SPLINE_SIZE}, and 20 is usual.")
@@ -45,7 +47,8 @@ class Smooth(Penalised[Band]):
                 raise special.refuse(
                     f"has cyclic={cyclic!r}. Give the period's ends, as in (0, 24)."
                 )
-        (x,), (low, high) = special.arguments, map(float, cyclic or (0, 1))
+        (x,) = special.arguments
+        low, high = map(float, cyclic or (0, 1))
         return cls(label=f"s({x.label})", x=x, knots=Knots(low, high, k, cyclic is not None))
 
     @property
@@ -72,7 +75,8 @@ class Smooth(Penalised[Band]):
         return replace(self, x=feature, knots=self.knots.spanning(x))
 
     def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Band:
-        x, (low, high, _, cyclic) = self.x.numbers(frame), self.knots
+        x = self.x.numbers(frame)
+        low, high, _, cyclic = self.knots
         if not cyclic and (outside := np.sum((x < low) | (x > high))):
             warn(
                 f"{outside} row(s) lie beyond the range on which {self.label} was fitted, "

@@ -39,7 +39,8 @@ class SmoothBy(Smooth):
         if not isinstance(by := options.pop("by"), Feature):
             raise special.refuse(f"has by={by!r}. Name a column without quotes, as in s(x, by=f).")
         plain = Smooth.read(replace(special, options=options))
-        label, is_linear = f"s({plain.x.label}, by={by.label})", special.has_main_effect(by)
+        label = f"s({plain.x.label}, by={by.label})"
+        is_linear = special.has_main_effect(by)
         return cls(
             label=label, x=plain.x, knots=plain.knots, by=Factor(by), is_linear_too=is_linear
         )
@@ -62,7 +63,8 @@ class SmoothBy(Smooth):
 
     @property
     def variables(self) -> list[Variable]:
-        each, levels = range(len(self._wrap)), self.by.levels
+        each = range(len(self._wrap))
+        levels = self.by.levels
         basis = [f"{level}:{k}" for level in levels for k in each] if levels else each
         scales = {f"{self.name}_level": levels} if levels else {}
         return [Variable(self.name, {f"{self.name}_basis": basis}), Variable(self.scale, scales)]
@@ -77,7 +79,8 @@ class SmoothBy(Smooth):
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         learnt = replace(super().learn(frame, weights), by=self.by.learn(frame, weights))
-        x, by = learnt.x.numbers(frame), learnt.by
+        x = learnt.x.numbers(frame)
+        by = learnt.by
         if by.levels is None:
             sizes = {f"{by.feature.label} != 0": len(np.unique(x[by.feature.numbers(frame) != 0]))}
         else:

@@ -1,0 +1,71 @@
+"""The Bernoulli regression for lying above a Pareto fit's threshold."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from pymc_softplus.errors import DataError, SpecificationError, generator, hold_warnings, warn
+from pymc_softplus.families import BERNOULLI
+from pymc_softplus.fitting.inferring import posterior_of
+from pymc_softplus.formula.table import POSITION
+from pymc_softplus.inference.sampling.options import Options
+from pymc_softplus.model.binding import Binding, usable_rows
+from pymc_softplus.model.problem import Problem
+from pymc_softplus.model.specification import specify
+from pymc_softplus.response.excess import Excess
+from pymc_softplus.results.posterior import Posterior
+
+
+def _default_terms(binding: Binding, name: str) -> str:
+    """Join the parameters' terms, leaving out those that would model something twice."""
+    terms: list[str] = []
+    for design in binding.designs.values():
+        joined = [*terms, design.formula.right] if design.columns else terms
+        try:
+            specify(BERNOULLI, f"{name} ~ {' + '.join([*joined, '1'])}", {})
+            terms = list(dict.fromkeys(joined))
+        except SpecificationError:
+            continue
+    has_intercepts = all(design.linear.has_intercept for design in binding.designs.values())
+    return " + ".join(terms if terms and has_intercepts else [*terms, "1"])
+
+
+def exceedance_of(binding: Binding, table: pd.DataFrame, options: Options) -> Posterior | None:
+    """Fit it on all rows, if the response has a threshold that some do not exceed."""
+    response = binding.response
+    spec = binding.specification
+    if not isinstance(response, Excess):
+        return None
+    if response.rate == 1:
+        if response.exceedance:
+            raise DataError(
+                "exceedance= needs rows at or below the threshold, but all lie above it. Pass the "
+                "whole table, or leave exceedance= out and give value_at_risk an exceedance_rate."
+            )
+        return None
+    with hold_warnings():  # the Pareto fit has given them
+        frame = usable_rows(spec, table)[0].drop(columns=POSITION)
+    name = "exceeds"
+    while name in frame:
+        name += "_"
+    frame[name] = response.covers(response.observe(frame))
+    # Draws of the two fits are paired, so they must not share their random numbers.
+    options = replace(options, random_seed=generator(options.random_seed).spawn(1)[0])
+
+    def fitted(terms: str) -> Posterior:
+        shared = {"weights": spec.weights, "missing": spec.missing}
+        return posterior_of(
+            Problem.of(specify(BERNOULLI, f"{name} ~ {terms}", shared), frame), options
+        )
+
+    if response.exceedance:
+        return fitted(response.exceedance.formula.right)
+    try:
+        with hold_warnings():
+            return fitted(_default_terms(binding, name))
+    except DataError as error:
+        warn(
+            "the rows at or below the threshold cannot be used with these terms, so the rate of "
+            f"exceedance is pooled. Choose its terms with exceedance='~ x'. The reason: {error}"
+        )
+        return fitted("1")

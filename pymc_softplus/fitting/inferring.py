@@ -1,0 +1,66 @@
+"""Run inference on a problem, and keep what a fit needs of it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pymc_softplus._threads import on_cores
+from pymc_softplus.errors import generator
+from pymc_softplus.inference.run import infer, settle
+from pymc_softplus.inference.sampling.options import Options
+from pymc_softplus.model.prior_draws import check_proper, draw_independently
+from pymc_softplus.model.problem import Problem
+from pymc_softplus.results.draws import Draws, recorded
+from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.reporting.listed import monitored
+from pymc_softplus.results.reporting.sensitivity import prior_conflicts
+
+# A prior is only looked at, so it gets a looser check than a posterior.
+_ROUGH_R_HAT = 1.1
+
+
+def _monitor(problem: Problem, latents: Mapping[str, np.ndarray]) -> np.ndarray:
+    return monitored(problem.binding, recorded(problem, latents))
+
+
+def prior_draws(problem: Problem, options: Options) -> Draws:
+    """Draw from a settled problem's prior: by NUTS for parameters with a factor on the rows."""
+    check_proper(problem)
+    count = options.chains * options.draws
+    pooled = draw_independently(problem, generator(options.random_seed), count)
+    if not problem.row_priors:
+        return Draws.of_prior(pooled, options.chains)
+    prior, outcome = infer(problem.prior_alone(), options, _monitor)
+    for predictor in {prior.predictors[each.parameter] for each in prior.row_priors}:
+        chains = predictor.report(predictor.constrain(outcome.values))
+        pooled |= {name: x.reshape(-1, *x.shape[2:]) for name, x in chains.items()}
+    draws = Draws.of_prior(pooled, options.chains)
+    assert outcome.attempt is not None
+    if (r_hat := outcome.attempt.diagnostics.r_hat.max()) > _ROUGH_R_HAT:
+        draws.cautions.append(
+            f"the chains that drew from the prior disagree (R-hat {r_hat:.2f}): try more draws"
+        )
+    return draws
+
+
+def _posterior(problem: Problem, draws: Draws, options: Options) -> Posterior:
+    binding = problem.binding
+    rows = problem.rows
+    return Posterior(binding, rows, draws, adapted=problem.adapted, cores=options.cores)
+
+
+def posterior_of(problem: Problem, options: Options) -> Posterior:
+    """Draw by the method that the options name."""
+    if options.method == "prior":
+        check_proper(problem)
+        with on_cores(options.cores):
+            problem = settle(problem)
+        draws = prior_draws(problem, options)
+        return _posterior(problem, draws, options)
+    problem, outcome = infer(problem, options, _monitor)
+    draws = Draws.of(problem, options.method, outcome, options.is_fixed)
+    posterior = _posterior(problem, draws, options)
+    draws.conflicts.extend(prior_conflicts(problem, outcome.values, posterior))
+    if outcome.attempt:
+        posterior.cache["diagnostics"] = outcome.attempt.diagnostics
+    return posterior

@@ -1,0 +1,48 @@
+"""A fit as ArviZ's groups, with those that need new draws: the prior and both predictives."""
+
+import numpy as np
+import xarray as xr
+
+from pymc_softplus._compat import arviz
+from pymc_softplus._types import Container, Seed
+from pymc_softplus.errors import ConvergenceWarning, SpecificationError, generator, warn
+from pymc_softplus.fitting.inferring import prior_draws
+from pymc_softplus.inference.sampling.options import Options
+from pymc_softplus.model.prior_draws import log_priors
+from pymc_softplus.results.containers import each_row, labelled, with_log_likelihood
+from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.questions.predictions import predictive
+from pymc_softplus.terms.base import Unseen
+
+
+def whole_inference_data(posterior: Posterior, random_seed: Seed) -> Container:
+    """Return a copy of the fit's container, with predictive draws and the prior."""
+    rng = generator(random_seed)
+    shape = posterior.shape
+    found = {name: x.copy(deep=True) for name, x in with_log_likelihood(posterior).items()}
+    rows = posterior.rows
+    if rows.weights.max() > 1:  # repeated rows get draws of their own
+        rows = posterior.binding.restored_rows(rows.frame.iloc[each_row(posterior)])
+
+    def simulated(source: Posterior) -> xr.Dataset:
+        at = source.on(rows).with_unseen(Unseen(int(rng.integers(2**62))))
+        return predictive(at, shape, source.draws.method == "prior", as_seen=True).to_dataset()
+
+    found["posterior_predictive"] = simulated(posterior)
+    if not posterior.draws.has_current_priors:
+        warn("the fit was saved under earlier default priors, so the prior groups are left out.")
+        return arviz.inference_data(found)
+    problem = posterior.problem
+    logs = log_priors(problem, posterior.pooled) or {"flat": np.zeros(np.prod(shape))}
+    found["log_prior"] = labelled(posterior, {name: x.reshape(shape) for name, x in logs.items()})
+    try:
+        options = Options("prior", shape[1], shape[0], rng, False, cores=posterior.cores)
+        draws = prior_draws(problem, options)
+    except SpecificationError as error:
+        warn(f"the groups prior and prior_predictive are left out: {error}")
+        return arviz.inference_data(found)
+    for caution in draws.cautions:
+        warn(f"{caution}.", ConvergenceWarning)
+    prior = Posterior(posterior.binding, posterior.rows, draws, cores=posterior.cores)
+    found |= {"prior": labelled(prior, draws.values), "prior_predictive": simulated(prior)}
+    return arviz.inference_data(found)

@@ -1,0 +1,141 @@
+"""NUTS in whitened coordinates, through nutpie or through PyMC's own sampler."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op, OutputStorageType
+
+from pymc_softplus._compat import nutpie
+from pymc_softplus._compat.arviz import group
+from pymc_softplus._compat.pytensor import Pullback, pytensor_alone
+from pymc_softplus._types import Container, Tensor
+from pymc_softplus.inference.whitening.whitened import Whitened
+
+# Our names for the sampler's statistics, which are ArviZ's, and nutpie's
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "step_size": "step_size",
+    "n_steps": "n_steps",
+    "tree_depth": "depth",
+    "acceptance_rate": "mean_tree_accept",
+    "lp": "logp",
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    """The settings of one run."""
+
+    draws: int
+    chains: int
+    tune: int
+    target_accept: float
+    cores: int
+    seed: int
+    progressbar: bool
+    max_depth: int
+
+
+def departure_from_normal(target: Whitened) -> float:
+    """Return the largest relative error of a standard normal's gradient, away from the mode."""
+    errors = []
+    for z in 1.5 * np.random.default_rng(0).standard_normal((24, target.size)):
+        value, gradient = target(z)
+        error = np.linalg.norm(gradient + z) / np.sqrt(1 + z @ z)
+        errors.append(error if np.isfinite(value) else np.inf)
+    return float(max(errors))
+
+
+def _start(target: Whitened, seed: int) -> np.ndarray:
+    rng = np.random.default_rng(seed)
+    # Among many skewed values, one drawn at random would lie far up a wall.
+    if len(target.starts):
+        return target.starts[rng.integers(len(target.starts))].copy()
+    z = rng.uniform(-1, 1, target.size)
+    for _ in range(60):
+        if np.isfinite(target(z)[0]):
+            break
+        z /= 2
+    return z
+
+
+def sample_with_nutpie(target: Whitened, run: Run) -> nutpie.Trace:
+    """Return whitened (chain, draw, coordinate) draws and the sampler's statistics."""
+    z, statistics = nutpie.sample(
+        target,
+        lambda seed: _start(target, seed),
+        list(_STATISTICS.values()),
+        draws=run.draws,
+        tune=run.tune,
+        chains=run.chains,
+        cores=run.cores,
+        seed=run.seed,
+        target_accept=run.target_accept,
+        maxdepth=run.max_depth,
+        progress_bar=run.progressbar,
+    )
+    return z, {ours: statistics[theirs] for ours, theirs in _STATISTICS.items()}
+
+
+class _WhitenedDensity(Pullback, Op):
+    def __init__(self, target: Whitened) -> None:
+        self.target = target
+
+    def make_node(self, z: Tensor) -> Apply:
+        return Apply(self, [z], [pt.dscalar(), z.type()])
+
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], storage: OutputStorageType
+    ) -> None:
+        value, storage[1][0] = self.target(inputs[0])
+        storage[0][0] = np.asarray(value)
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        return [cotangents[0] * outputs[1]]
+
+
+def _pymc_chain(target: Whitened, run: Run, seed: int) -> Container:
+    interpreted = {"mode": Mode("py", "fast_compile")}
+    with pytensor_alone(), pm.Model(model=None):
+        pm.Potential("density", _WhitenedDensity(target)(pm.Flat("z", shape=target.size))[0])
+        step = pm.NUTS(
+            target_accept=run.target_accept, max_treedepth=run.max_depth, compile_kwargs=interpreted
+        )
+        trace = pm.sample(
+            run.draws,
+            tune=run.tune,
+            chains=1,
+            step=step,
+            initvals={"z": _start(target, seed)},
+            random_seed=seed,
+            progressbar=run.progressbar,
+            quiet=not run.progressbar,
+            compute_convergence_checks=False,
+            compile_kwargs=interpreted,
+            discard_tuned_samples=False,
+        )
+    # PyMC swallows Ctrl-C, and returns the draws that it has.
+    posterior = group(trace, "posterior")
+    if posterior is None or posterior.sizes["draw"] < run.draws:
+        raise KeyboardInterrupt
+    return trace
+
+
+def sample_with_pymc(target: Whitened, run: Run) -> nutpie.Trace:
+    """Return the same from PyMC's sampler, one chain after another in this process."""
+    traces = [_pymc_chain(target, run, run.seed + chain) for chain in range(run.chains)]
+    statistics = {
+        k: np.concatenate([t.sample_stats[k].values for t in traces]) for k in _STATISTICS
+    }
+    return np.concatenate([trace.posterior["z"].values for trace in traces]), statistics
+
+
+SAMPLERS = {"nutpie": sample_with_nutpie, "pymc": sample_with_pymc}

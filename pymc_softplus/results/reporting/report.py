@@ -1,0 +1,69 @@
+"""A fit on one screen, as text and as HTML."""
+
+import html
+import textwrap
+
+import pandas as pd
+
+from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.reporting.convergence import convergence
+from pymc_softplus.results.reporting.linear_part import linear_part, sharpness_verdict
+from pymc_softplus.results.reporting.summary import summary
+
+
+def _heading(posterior: Posterior) -> list[str]:
+    binding = posterior.binding
+    rows = posterior.rows
+    spec = binding.specification
+    size = f"{len(rows):,} rows"
+    if spec.weights:
+        size += f" standing for {rows.weights.sum():,.0f}"
+    size += binding.response.describe()
+    if censored := binding.response.view.is_censored(rows.marks).sum():
+        size += f", {censored:,} of them censored"
+    lines = [f"{spec.family.name} regression on {size}", *spec.lines(binding.links)]
+    if posterior.exceedance and not spec.options["exceedance"]:
+        lines.append(f"  exceedance: ~ {posterior.exceedance.binding.designs['p'].formula.right}")
+    return lines
+
+
+def _table(posterior: Posterior) -> pd.DataFrame:
+    table = summary(posterior, 0.95)
+    shares = linear_part(posterior, 0.05, None)["share"].to_dict()
+    shown = table[["mean", "sd", "lower", "upper"]].map("{:.4g}".format)
+    shown.columns = ["mean", "sd", "2.5%", "97.5%"]
+    if shares:
+        shown["linear share"] = [f"{shares[k]:.1%}" if k in shares else "" for k in table.index]
+    return shown
+
+
+def _notes(posterior: Posterior, table: pd.DataFrame) -> list[str]:
+    notes = []
+    if "linear share" in table:
+        notes.append("Linear share: the rows in which the term's step adds the coefficient, to 5%.")
+    for name, link in posterior.binding.links.items():
+        if link.is_estimated and posterior.draws.method != "prior":
+            notes.append(f"Sharpness of {name}: {sharpness_verdict(posterior, name)}.")
+    line, problems = convergence(posterior)
+    return [
+        *notes,
+        line + ".",
+        *(f"Warning: {problem}." for problem in problems + posterior.draws.conflicts),
+    ]
+
+
+def as_text(posterior: Posterior) -> str:
+    """Return the report for a terminal."""
+    table = _table(posterior)
+    notes = [textwrap.fill(note, 100) for note in _notes(posterior, table)]
+    return "\n".join([*_heading(posterior), "", table.to_string(), "", *notes])
+
+
+def as_html(posterior: Posterior) -> str:
+    """Return the report for a notebook, with every name escaped."""
+    table = _table(posterior)
+    heading = html.escape("\n".join(_heading(posterior)))
+    notes = "".join(f"<p>{html.escape(note)}</p>" for note in _notes(posterior, table))
+    # The classes keep MathJax from reading a pair of dollar signs as mathematics.
+    opening = '<div class="tex2jax_ignore mathjax_ignore">'
+    return f"{opening}<pre>{heading}</pre>{table.to_html(border=0)}{notes}</div>"

@@ -1,0 +1,103 @@
+"""A fit's leave-one-out score: plain importance sampling, then the repair of doubtful rows."""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_softplus.errors import SpecificationError, check_executor, listing, warn
+from pymc_softplus.results import criteria
+from pymc_softplus.results.importance import FEWEST_DRAWS, log_mean_exp, pareto_limit
+from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.scoring.repair.stages import Repair
+
+_ROWS_NAMED = 5
+
+
+def _rounding_gain(posterior: Posterior, rows: np.ndarray) -> np.ndarray:
+    """Return what turns some rows' log densities into log probabilities of unit intervals.
+
+    The mean of a probability P without the row is that of the density L, times the mean of P / L
+    with the row.
+    """
+    exact = replace(posterior, is_rounded=False).on()
+    rounded = posterior.on()
+    return np.array(
+        [
+            log_mean_exp(rounded.log_likelihood(x) - exact.log_likelihood(x))[0]
+            for x in rows[:, None]
+        ]
+    )
+
+
+def _repaired(
+    posterior: Posterior, repair: bool, refit: bool, executor: Executor | None
+) -> criteria.Elpd:
+    plain = criteria.elpd_of_fit(posterior, "loo")
+    is_hopeless = np.prod(posterior.shape) < FEWEST_DRAWS and not refit
+    if not (plain.warning and (repair or refit)) or is_hopeless:
+        return plain
+    table = plain._rows.copy()
+    before = table["elpd"].to_numpy(copy=True)
+    stages = Repair(replace(posterior, is_rounded=False), before, table["pareto_k"].to_numpy())
+    if repair:
+        stages.by_own_level()
+        stages.by_whole_lines()
+    stages.by_refits(executor, is_unlimited=refit)
+    scores = stages.scores
+    if posterior.is_rounded:
+        changed = np.flatnonzero(scores.elpd != before)
+        scores.elpd[changed] += _rounding_gain(posterior, changed)
+    if refit:
+        table.loc[table[criteria.DOUBTFUL].to_numpy() & ~scores.is_doubtful, "pareto_k"] = 0.0
+    table["p"] += before - scores.elpd
+    table["elpd"] = scores.elpd
+    table[criteria.LAST_K] = scores.k
+    table[criteria.DOUBTFUL] = scores.is_doubtful
+    return criteria.elpd_from(table, "loo", plain._draws)
+
+
+def quiet_loo(
+    posterior: Posterior, repair: bool = True, refit: bool = False, executor: Executor | None = None
+) -> criteria.Elpd:
+    """Return LOO, without a warning. ``refit`` lifts the limit on the number of refits."""
+    for name, value in {"repair": repair, "refit": refit}.items():
+        if not isinstance(value, bool | np.bool_ | int):
+            raise SpecificationError(f"{name} must be True or False, but is {value!r}.")
+    check_executor(executor)
+    key = f"loo, {repair=}, {refit=}"
+    if key not in posterior.cache:
+        posterior.cache[key] = _repaired(posterior, repair, refit, executor)
+    return posterior.cache[key]
+
+
+def warn_of_doubtful_rows(result: criteria.Elpd, subject: str, fix: str) -> None:
+    """Name the fit, the rows that could not be scored, and what to do."""
+    if not result.warning:
+        return
+    labels = result.unreliable.unique().tolist()
+    fix = f"Use at least {FEWEST_DRAWS} draws" if result._draws < FEWEST_DRAWS else fix
+    warn(
+        f"loo of {subject} may be too high: {len(result.unreliable)} row(s) have a Pareto k above "
+        f"{pareto_limit(result._draws):.2f}, labelled {listing(labels, _ROWS_NAMED)}. "
+        f"{fix}."
+    )
+
+
+def loo(
+    posterior: Posterior,
+    repair: bool = True,
+    refit: bool = False,
+    executor: Executor | None = None,
+    subject: str | None = None,
+) -> criteria.Elpd:
+    """Return LOO, and warn if rows stay doubtful. ``subject`` names the fit."""
+    result = quiet_loo(posterior, repair, refit, executor)
+    if refit:
+        fix = "Refits could not score them either: check those rows, or use fit.kfold()"
+    elif repair:
+        fix = "Check those rows, or call fit.loo(refit=True), which refits without each"
+    else:
+        fix = "Call fit.loo(), which repairs them"
+    warn_of_doubtful_rows(result, subject or posterior.description, fix)
+    return result
