@@ -2,14 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs wheel benchmark field calibration coverage intervals verdicts
+.PHONY: platforms demo test lint docs wheel benchmark field calibration coverage intervals verdicts
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
-# PyTensor compiles hundreds of small C modules for the tests, faster without debugging symbols.
 test: $(VENV)/installed-test
-	PYTENSOR_FLAGS="gcc__cxxflags=-g0,$$PYTENSOR_FLAGS" $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -25,6 +24,10 @@ wheel: $(VENV)/installed-lint
 	rm -rf dist
 	$(BIN)/python -m build
 	$(BIN)/python scripts/check_install.py dist/*.whl
+
+platforms:
+	scripts/platforms.sh windows
+	scripts/platforms.sh arm
 
 benchmark: $(VENV)/installed-test
 	$(BIN)/python benchmarks/run.py $(JOBS)

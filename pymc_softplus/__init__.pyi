@@ -34,6 +34,8 @@ from .regression import (
     Regression,
 )
 from .results.criteria import Dic, Elpd
+from .results.questions.answers import summarize
+from .results.questions.quantities import Hazard, Quantile, RestrictedMean, Survival
 
 __version__: str
 __all__ = [
@@ -49,6 +51,7 @@ __all__ = [
     "GeneralizedExtremeValue",
     "GeneralizedPareto",
     "GeneralizedParetoRegression",
+    "Hazard",
     "HurdleNegativeBinomial",
     "HurdleNegativeBinomialRegression",
     "Identity",
@@ -62,12 +65,15 @@ __all__ = [
     "PoissonRegression",
     "Prior",
     "PriorWarning",
+    "Quantile",
     "Regression",
+    "RestrictedMean",
     "Sample",
     "Softplus",
     "SoftplusExp",
     "SoftplusTransform",
     "SpecificationError",
+    "Survival",
     "compare",
     "datasets",
     "fitted",
@@ -84,6 +90,7 @@ __all__ = [
     "softplus_exp",
     "softplus_exp_inverse",
     "softplus_inverse",
+    "summarize",
     "threshold_stability",
     "waic",
 ]

@@ -41,7 +41,7 @@ from pymc_softplus.scoring.verdict import BETWEEN, EXP, SOFTPLUS, verdict
 
 
 class _Scored(NamedTuple):
-    """A fit that has its LOO in its cache, and the warnings that it held back."""
+    """A fit that has its LOO in its memo, and the warnings that it held back."""
 
     posterior: Posterior
     notices: list[Notice]

@@ -36,7 +36,8 @@ SOURCE
 
 # Neither has a C compiler, as many users have none.
 export PYTENSOR_FLAGS=cxx=
-tests=(-m pytest -q -m platform -p no:cacheprovider $(grep -rl -e mark.platform -e BACKENDS --include "test_*.py" tests) "$@")
+files=$(grep -rl -e mark.platform -e BACKENDS --include "test_*.py" tests)
+tests=(-m pytest -q -m platform -p no:cacheprovider $files "$@")
 
 case $platform in
 arm)

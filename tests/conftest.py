@@ -5,6 +5,7 @@ from pathlib import Path
 import matplotlib
 import pandas as pd
 import pytest
+from fast_compiler import precompile_headers
 from helpers import QUIET, VISITS, simulate_mixed
 
 import pymc_softplus as pms
@@ -18,11 +19,11 @@ def pytest_configure():
     # ArviZ 0.23 writes a file on its first import of a day, and fails if two processes do so at
     # once. This import comes before the workers start.
     importlib.import_module("arviz")
+    precompile_headers()
 
 
 @pytest.fixture(scope="session")
 def paper_data():
-
     if not PAPER_DATA:
         pytest.skip("PYMC_SOFTPLUS_PAPER_DATA does not name the folder with the paper's tables")
     return PAPER_DATA

@@ -1,4 +1,4 @@
-"""Shared data, and references that owe nothing to the package."""
+"""Shared data, and references that owe nothing to the code under test."""
 
 import mpmath as mp
 import numpy as np
@@ -8,12 +8,28 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile import get_mode
 from pytensor.compile.mode import Mode
+from scipy import stats
+
+import pymc_softplus as pms
 
 QUIET = {"random_seed": 1, "progressbar": False}
 LAPLACE = {"method": "laplace", "draws": 100, **QUIET}
 VISITS = "visits ~ gender + age + income + illness + reduced + health"
 BACKENDS = [pytest.param("numba", marks=pytest.mark.platform), "c loop", "c scalar", "jax"]
 mp.mp.dps = 420
+
+EXPONENTIAL = pms.Family(
+    name="exponential",
+    parameters=[pms.Parameter("mu", "exp")],
+    support="positive",
+    logp=lambda y, mu: -pms.math.log(mu) - y / mu,
+    start=lambda sample: {"mu": pms.Estimate(sample.mean(sample.y))},
+    mean=lambda mu: mu,
+    variance=lambda mu: mu**2,
+    logcdf=lambda y, mu: stats.expon.logcdf(y, scale=mu),
+    logsf=lambda y, mu: stats.expon.logsf(y, scale=mu),
+    quantile=lambda q, mu: stats.expon.ppf(q, scale=mu),
+)
 
 
 def mode(backend):

@@ -6,17 +6,18 @@ import pandas as pd
 import pymc as pm
 from matplotlib.axes import Axes
 
-from pymc_softplus._types import Container, Level, Seed, Table
+from pymc_softplus._types import Container, Level
 from pymc_softplus.errors import check_choice
+from pymc_softplus.fit.asking import Questions
 from pymc_softplus.model.held.replay import current_model
 from pymc_softplus.plots import effects as effect_plots
 from pymc_softplus.results.of_block import posterior_of_block
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.results.questions import effects, predictions
+from pymc_softplus.results.questions.quantities import ParameterValue, Quantity, What
 from pymc_softplus.results.reporting import linear_part, summary
 
 
-class Fitted:
+class Fitted(Questions):
     """A `predictor` with its draws, from `fitted`.
 
     Each method takes and gives what that of `Fit` does. ``what`` can only be the block's parameter,
@@ -33,36 +34,13 @@ class Fitted:
             [*binding.specification.lines(binding.links), "", self.summary().to_string()]
         )
 
-    def _checked(self, what: str | None) -> str:
+    def _quantity(self, what: What | None) -> Quantity:
         check_choice("quantity of this block", what or self._name, [self._name, "mean"])
-        return self._name
+        return ParameterValue(self._name)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Summarise the coefficients, as `Fit.summary` does; ``mode`` is NaN."""
         return summary.summary(self._posterior, level)
-
-    def predict(
-        self,
-        data: Table | None = None,
-        what: str | None = None,
-        *,
-        level: float = 0.95,
-        new_groups: str = "raise",
-        random_seed: Seed = None,
-    ) -> pd.DataFrame:
-        """Predict the parameter, as `Fit.predict` does."""
-        at = self._posterior.on_table(data, new_groups, random_seed, self._checked(what))
-        return predictions.predict(at, self._name, level)
-
-    def effects(
-        self,
-        what: str | None = None,
-        change: Mapping[str, float] | None = None,
-        *,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """Give each variable's effect on the parameter, as `Fit.effects` does."""
-        return effects.effects(self._posterior, self._checked(what), change, level)
 
     def linear_part(
         self, tolerance: float = 0.05, change: Mapping[str, float] | None = None
@@ -75,13 +53,15 @@ class Fitted:
         x: str,
         what: str | None = None,
         *,
+        by: str | None = None,
         at: Mapping[str, Level] | None = None,
         level: float = 0.95,
         ax: Axes | None = None,
         label: str | None = None,
     ) -> Axes:
         """Plot the parameter against a covariate, as `Fit.plot_effect` does."""
-        return effect_plots.effect(self._posterior, x, self._checked(what), at, level, ax, label)
+        quantity = self._quantity(what)
+        return effect_plots.effect(self._posterior, x, quantity, by, at, level, ax, label)
 
     def plot_smooth(
         self,
@@ -93,7 +73,9 @@ class Fitted:
         label: str | None = None,
     ) -> Axes:
         """Plot a centred smooth, as `Fit.plot_smooth` does."""
-        return effect_plots.smooth(self._posterior, x, self._checked(what), level, ax, label)
+        return effect_plots.smooth(
+            self._posterior, x, self._quantity(what).parameter, level, ax, label
+        )
 
 
 def fitted(name: str, idata: Container, model: pm.Model | None = None) -> Fitted:

@@ -10,19 +10,20 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_softplus._types import Container, Numbers, Seed, Table
+from pymc_softplus.fit.asking import Questions
 from pymc_softplus.fit.plotting import Plots
 from pymc_softplus.fitting.prior_groups import whole_inference_data
 from pymc_softplus.links import Link
 from pymc_softplus.results import checks, containers, criteria
 from pymc_softplus.results.criteria import Dic, Elpd
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.results.questions import effects, predictions, tail_risk
+from pymc_softplus.results.questions import predictions, tail_risk
 from pymc_softplus.results.reporting import groups, linear_part, report, sensitivity, summary
 from pymc_softplus.scoring import loo, refits
 from pymc_softplus.storage import files
 
 
-class Fit(Plots):
+class Fit(Questions, Plots):
     """A fitted regression, from `Regression.fit` or `load`. Printing it gives a report.
 
     Several arguments mean the same in every method that has them:
@@ -32,7 +33,8 @@ class Fit(Plots):
     - ``level`` is the mass of an equal-tailed interval.
     - ``new_groups="sample"`` draws a group that was not fitted from the population, once for all
       its rows, from ``random_seed``. ``"zero"`` predicts it as the typical group, with no effect.
-      By default such a group is an error.
+      ``"average"`` integrates over the population, and so gives its mean. With those two the rows
+      need no group column. By default such a group is an error.
     - ``ax`` is the matplotlib axes to draw on, which several fits may share, and ``label`` is
       this fit's entry in the legend.
     """
@@ -98,33 +100,6 @@ class Fit(Plots):
             estimate. What has no meaning is NaN.
         """
         return summary.summary(self._posterior, level)
-
-    def predict(
-        self,
-        data: Table | None = None,
-        what: str = "mean",
-        *,
-        level: float = 0.95,
-        new_groups: str = "raise",
-        random_seed: Seed = None,
-    ) -> pd.DataFrame:
-        """Predict the mean, the variance or a parameter.
-
-        Parameters
-        ----------
-        data : table, optional
-        what : str, default "mean"
-            ``"mean"``, ``"variance"`` or a parameter's name. ``mu`` includes the exposure.
-        level, new_groups, random_seed
-            See `Fit`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``estimate`` (the posterior median), ``lower`` and ``upper`` for each row.
-        """
-        at = self._posterior.on_table(data, new_groups, random_seed, what)
-        return predictions.predict(at, what, level)
 
     def predict_quantile(
         self,
@@ -387,20 +362,26 @@ class Fit(Plots):
         """
         return sensitivity.prior_sensitivity(self._posterior)
 
-    def residuals(self, *, random_seed: Seed = None) -> pd.Series:
+    def residuals(
+        self, data: Table | None = None, *, random_seed: Seed = None, new_groups: str = "raise"
+    ) -> pd.Series:
         """Give randomised quantile residuals, which are N(0, 1) if the model is right.
 
         Parameters
         ----------
+        data : table, optional
+            New rows with their response, each of which gets one residual.
         random_seed : int, optional
-            Matters for counts, exact zeros and censored rows only.
+            Matters for counts, exact zeros, censored rows and sampled groups only.
+        new_groups
+            See `Fit`.
 
         Returns
         -------
         pandas.Series
-            From the cdf averaged over the draws, with weighted rows repeated.
+            From the cdf averaged over the draws. Weighted fitted rows are repeated.
         """
-        return checks.residuals(self._posterior, random_seed)
+        return checks.residuals(self._posterior, random_seed, data, new_groups)
 
     def anderson_darling(self, *, random_seed: Seed = None) -> float:
         """Give the residuals' distance from N(0, 1), with nothing re-estimated.
@@ -435,28 +416,6 @@ class Fit(Plots):
             factor starts from its reference level. Empty without a softplus link.
         """
         return linear_part.linear_part(self._posterior, tolerance, change)
-
-    def effects(
-        self, what: str = "mean", change: Mapping[str, float] | None = None, *, level: float = 0.95
-    ) -> pd.DataFrame:
-        """Give each variable's effect, through all its terms, on the average over the rows.
-
-        Parameters
-        ----------
-        what : str, default "mean"
-            As for `predict`.
-        change : dict, optional
-            The step in any numeric variable, in place of 1. A column of 0 and 1 goes from 0 to 1,
-            and each level of a factor is set against the reference.
-        level : float, default 0.95
-
-        Returns
-        -------
-        pandas.DataFrame
-            The difference as ``estimate`` (median), ``lower, upper``, and the ratio as ``factor``
-            (mean), ``factor_lower, factor_upper``. The ratio is NaN if the quantity changes sign.
-        """
-        return effects.effects(self._posterior, what, change, level)
 
     def group_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Give the effects of each group's levels, on the link scale.

@@ -62,5 +62,5 @@ def posterior_of(problem: Problem, options: Options) -> Posterior:
     posterior = _posterior(problem, draws, options)
     draws.conflicts.extend(prior_conflicts(problem, outcome.values, posterior))
     if outcome.attempt:
-        posterior.cache["diagnostics"] = outcome.attempt.diagnostics
+        posterior.memo.diagnostics = outcome.attempt.diagnostics
     return posterior

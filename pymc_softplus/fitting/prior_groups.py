@@ -9,7 +9,8 @@ from pymc_softplus.errors import ConvergenceWarning, SpecificationError, generat
 from pymc_softplus.fitting.inferring import prior_draws
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.model.prior_draws import log_priors
-from pymc_softplus.results.containers import each_row, labelled, with_log_likelihood
+from pymc_softplus.results.checks import each_row
+from pymc_softplus.results.containers import labelled, with_log_likelihood
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions.predictions import predictive
 from pymc_softplus.terms.base import Unseen

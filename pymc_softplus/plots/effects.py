@@ -1,18 +1,31 @@
 """Effects, quantile curves, smooths and the linear part."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from pymc_softplus._types import Level, Numbers
 from pymc_softplus.errors import SpecificationError, check_choice
 from pymc_softplus.formula.table import numbers
-from pymc_softplus.plots.style import GREY, Layer, plain
+from pymc_softplus.plots.style import GREY, Layer, label_levels, plain, spread_out, wrapped
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.results.questions import effects, grids, predictions
+from pymc_softplus.results.questions import grids, predictions
+from pymc_softplus.results.questions.quantities import Quantity
+from pymc_softplus.results.questions.variables import fitted_codes
 from pymc_softplus.results.reporting import linear_part
+
+# A line of small text, as a share of the axes' height
+_LINE_HEIGHT = 0.045
+
+
+def subgroup_label(label: str | None, column: str, value: object) -> str:
+    """Name one level of a column in a legend, after the fit's own label if it has one."""
+    words = f"{column} = {value:.4g}" if isinstance(value, float) else f"{column} = {value}"
+    return f"{label}; {words}" if label else words
 
 
 def default_label(posterior: Posterior, what: str | None = None) -> str:
@@ -27,72 +40,146 @@ def default_label(posterior: Posterior, what: str | None = None) -> str:
 
 
 def _positions(
-    layer: Layer, posterior: Posterior, at: Evaluation, x: str, levels: list[Level] | None
+    posterior: Posterior, grid: Evaluation, x: str, levels: list[Level] | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return where the grid and the fitted rows lie on the axis."""
+    column = posterior.rows.frame[x]
     if levels is None:
-        return numbers(at.rows.frame[x]), numbers(posterior.rows.frame[x])
-    layer.ax.set_xticks(range(len(levels)), [plain(level) for level in levels])
-    jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(posterior.rows))
-    return np.arange(len(levels)), effects.fitted_codes(posterior.rows.frame[x], levels) + jitter
+        return numbers(grid.rows.frame[x]), numbers(column)
+    jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(column))
+    return np.arange(len(levels)), fitted_codes(column, levels) + jitter
 
 
-def _responses(layer: Layer, posterior: Posterior, x: np.ndarray) -> None:
-    rows = posterior.rows
-    layer.data(x, rows.y, posterior.binding.response.view.is_censored(rows.marks))
+def _responses(posterior: Posterior, grid: Evaluation) -> tuple[np.ndarray, str]:
+    """Return the responses, scaled to the grid's exposure or trials, and the words that say so."""
+    binding = posterior.binding
+    y = posterior.rows.y
+    size = binding.specification.exposure or binding.response.options.get("trials")
+    if not isinstance(size, str) or grid.rows.frame[size].nunique() > 1:
+        return y, ""
+    held = numbers(grid.rows.frame[size])[0]
+    with np.errstate(invalid="ignore"):  # a row of no trials
+        scaled = y * held / numbers(posterior.rows.frame[size])
+    return scaled, f" at {size} = {held:.3g}"
+
+
+def _is_on_response_scale(posterior: Posterior, quantity: Quantity) -> bool:
+    is_mean = quantity.parameter == "mu" and posterior.family.values.shows_mu
+    return quantity.is_location or is_mean
+
+
+def _rug(layer: Layer, positions: np.ndarray) -> None:
+    if layer.is_first:
+        bottom = layer.ax.get_xaxis_transform()
+        heights = np.full(len(positions), 0.01)
+        layer.ax.plot(positions, heights, "|", color=GREY, alpha=0.3, transform=bottom)
+
+
+def _estimates(layer: Layer, positions: np.ndarray, table: pd.DataFrame, step: float) -> None:
+    """Draw an estimate for each level, a step beside those of the layer before."""
+    positions = positions + step * layer.count
+    layer.ax.vlines(positions, table["lower"], table["upper"], color=layer.colour)
+    layer.finish(layer.ax.plot(positions, table["estimate"], "o", color=layer.colour)[0])
+
+
+class _Curve(NamedTuple):
+    """One curve's label, the columns that it holds fixed, and the fitted rows that belong to it."""
+
+    label: str
+    at: grids.Held
+    is_member: np.ndarray | None = None
+
+
+def _curves_by(
+    posterior: Posterior, x: str, by: str, at: grids.Held, label: str | None
+) -> list[_Curve]:
+    values, are_levels = grids.curve_values(posterior, x, by, at)
+    codes = fitted_codes(posterior.rows.frame[by], values) if are_levels else None
+    return [
+        _Curve(
+            subgroup_label(label, by, value),
+            {**(at or {}), by: value},
+            None if codes is None else codes == number,
+        )
+        for number, value in enumerate(values)
+    ]
 
 
 def effect(
     posterior: Posterior,
     x: str,
-    what: str,
-    at: Mapping[str, Level] | None,
+    quantity: Quantity,
+    by: str | None,
+    at: grids.Held,
     level: float,
     ax: Axes | None,
     label: str | None,
     shows_rows: bool = True,
 ) -> Axes:
     """Draw a quantity against a covariate, over the data or, on another scale, over a rug."""
-    posterior.parameters_for(what)
-    grid, levels = grids.along(posterior, x, at)
-    table = predictions.predict(grid, what, level)
-    is_observed = bool(posterior.rows.marks)  # a block has no response
-    ylabel = f"{what} of {posterior.binding.response.label}" if is_observed else what
-    layer = Layer(ax, label or default_label(posterior, what), x, ylabel)
-    positions, observed = _positions(layer, posterior, grid, x, levels)
-    is_on_their_scale = what == "mean" or (what == "mu" and posterior.family.values.shows_mu)
-    if shows_rows and is_observed and is_on_their_scale:
-        _responses(layer, posterior, observed)
-    elif layer.is_first:
-        bottom = layer.ax.get_xaxis_transform()
-        layer.ax.plot(observed, 0 * observed + 0.01, "|", color=GREY, alpha=0.3, transform=bottom)
-    if levels is None:
-        return layer.curve(positions, table)
-    positions = positions + 0.08 * layer.count
-    layer.ax.vlines(positions, table["lower"], table["upper"], color=layer.colour)
-    return layer.finish(layer.ax.plot(positions, table["estimate"], "o", color=layer.colour)[0])
+    curves = [_Curve(label or default_label(posterior, quantity.parameter), at)]
+    if by is not None:
+        curves = _curves_by(posterior, x, by, at, label)
+    marks = posterior.rows.marks  # of which a block has none
+    name = quantity.described(posterior.binding.response.label) if marks else quantity.label
+    shows_rows = shows_rows and bool(marks) and _is_on_response_scale(posterior, quantity)
+    for curve in curves:
+        grid, levels = grids.along(posterior, x, curve.at)
+        table = predictions.predict(grid, quantity, level)
+        positions, observed = _positions(posterior, grid, x, levels)
+        y, size = _responses(posterior, grid) if marks else (observed, "")
+        has_size = quantity.parameter is None or _is_on_response_scale(posterior, quantity)
+        layer = Layer(ax, curve.label, x, name + size if has_size else name)
+        ax = layer.ax
+        if shows_rows:
+            is_censored = posterior.binding.response.view.is_censored(marks)
+            if (chosen := curve.is_member) is None:
+                layer.data(observed, y, is_censored)
+            else:
+                layer.points(observed[chosen], y[chosen], is_censored[chosen], layer.colour)
+        elif levels is None:
+            _rug(layer, observed)
+        if levels is None:
+            layer.curve(positions, table)
+        else:
+            label_levels(ax, levels)
+            ax.set_xlim(-0.5, len(levels) - 0.5)
+            _estimates(layer, positions, table, min(0.08, 0.4 / len(curves)))
+    return layer.ax
+
+
+def _label_ends(ax: Axes, x: float, ends: np.ndarray, texts: list[str]) -> None:
+    """Write beside the ends of curves, moving apart what would collide."""
+    bottom, top = ax.get_ylim()
+    heights = spread_out(np.clip(ends, bottom, top), _LINE_HEIGHT * (top - bottom))
+    for text, height in zip(texts, heights, strict=True):
+        ax.annotate(
+            text, (x, height), (8, 0), textcoords="offset points", va="center", size="small"
+        )
 
 
 def quantiles(
-    posterior: Posterior,
-    x: str,
-    q: Numbers,
-    at: Mapping[str, Level] | None,
-    ax: Axes | None,
-    label: str | None,
+    posterior: Posterior, x: str, q: Numbers, at: grids.Held, ax: Axes | None, label: str | None
 ) -> Axes:
     """Draw quantile curves over the data."""
     grid, levels = grids.along(posterior, x, at)
-    q = np.atleast_1d(q).tolist()
-    curves = predictions.quantile(grid, q, 0.95)["estimate"].to_numpy().reshape(-1, len(q))
-    response = posterior.binding.response.label
-    layer = Layer(ax, label or default_label(posterior), x, response)
-    positions, observed = _positions(layer, posterior, grid, x, levels)
-    _responses(layer, posterior, observed)
-    lines = layer.ax.plot(positions, curves, color=layer.colour, ls=layer.line, lw=1.3)
-    for value, end in zip(q, curves[-1], strict=True) if layer.is_first else ():
-        layer.ax.annotate(f" {100 * value:g}%", (positions[-1], end), va="center", fontsize="small")
-    layer.ax.margins(x=0.08)
+    chances = np.atleast_1d(q).tolist()
+    table = predictions.quantile(grid, chances, 0.95)
+    curves = table["estimate"].to_numpy().reshape(-1, len(chances))
+    positions, observed = _positions(posterior, grid, x, levels)
+    y, size = _responses(posterior, grid)
+    response = posterior.binding.response
+    layer = Layer(ax, label or default_label(posterior), x, response.label + size)
+    layer.data(observed, y, response.view.is_censored(posterior.rows.marks))
+    if levels is None:
+        lines = layer.ax.plot(positions, curves, color=layer.colour, ls=layer.line, lw=1.3)
+    else:
+        label_levels(layer.ax, levels)
+        positions = positions + 0.08 * layer.count
+        lines = layer.ax.plot(positions, curves, "_", color=layer.colour, ms=14, mew=2)
+    layer.ax.margins(x=0.12)
+    if layer.is_first:
+        _label_ends(layer.ax, positions[-1], curves[-1], [f"{100 * q:g}%" for q in chances])
     return layer.finish(lines[0])
 
 
@@ -115,10 +202,10 @@ def smooth(
 
 
 def surface(
-    posterior: Posterior, x: str, z: str, what: str, at: Mapping[str, Level] | None, ax: Axes | None
+    posterior: Posterior, x: str, z: str, quantity: Quantity, at: grids.Held, ax: Axes | None
 ) -> Axes:
     """Draw a quantity over two covariates as filled contours, with the rows as points."""
-    table = grids.surface(posterior, x, z, what, at)
+    table = grids.surface(posterior, x, z, quantity, at)
     frame = posterior.rows.frame
     layer = Layer(ax, "", x, z)
     contours = layer.ax.contourf(table.columns, table.index, table, levels=12, cmap="viridis")
@@ -126,7 +213,7 @@ def surface(
     layer.ax.scatter(
         numbers(frame[x]), numbers(frame[z]), s=size, color="white", edgecolor="black", lw=size / 30
     )
-    label = plain(f"{what} of {posterior.binding.response.label}")
+    label = wrapped(quantity.described(posterior.binding.response.label), 48)
     layer.ax.figure.colorbar(contours, ax=layer.ax, label=label)
     return layer.ax
 
@@ -159,13 +246,16 @@ def linear(
     layer.ax.scatter(
         terms["threshold"], terms["share"], color=layer.colour, zorder=3, clip_on=False
     )
-    for k, ((_, term), row) in enumerate(terms.iterrows()):
+    # The labels stand in a column beside the axes, below those of any fits drawn before.
+    spacing = min(0.06, 1 / max(len(terms), 1))
+    for line_number, ((_, term), row) in enumerate(terms.iterrows(), len(layer.ax.texts)):
         layer.ax.annotate(
             plain(f"{term}: {row['share']:.1%}"),
             (row["threshold"], row["share"]),
-            (0.55, 0.82 - 0.06 * (k + layer.count * len(terms))),
+            (1.02, 0.96 - spacing * line_number),
             textcoords="axes fraction",
-            fontsize="small",
+            fontsize=min(8.3, 250 * spacing),
+            color=layer.colour,
             arrowprops={"arrowstyle": "-", "color": GREY, "lw": 0.5, "relpos": (0, 0.5)},
         )
     layer.ax.set_ylim(0, 1.05)

@@ -10,7 +10,9 @@ from pymc_softplus.formula.table import numbers
 from pymc_softplus.plots import effects as effect_plots
 from pymc_softplus.plots.style import COLOURS, GREY, Layer, plain
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.results.questions import effects, grids, predictions
+from pymc_softplus.results.questions import grids, predictions
+from pymc_softplus.results.questions.quantities import ParameterValue
+from pymc_softplus.results.questions.variables import covariates, fitted_codes
 from pymc_softplus.scoring.verdict import EXP, SOFTPLUS
 
 Fits = Mapping[str, Posterior]
@@ -32,13 +34,15 @@ def _disagreement(fits: Fits, parameter: str, x: str) -> float:
     curves = []
     for name in (SOFTPLUS, EXP):
         grid, levels = grids.along(fits[name], x, None)
-        curves.append(predictions.predict(grid, parameter, 0.5)["estimate"].to_numpy())
+        curves.append(
+            predictions.predict(grid, ParameterValue(parameter), 0.5)["estimate"].to_numpy()
+        )
     rows = fits[EXP].rows
     gap = curves[0] - curves[1]
     if levels is None:
         gaps = np.interp(numbers(rows.frame[x]), numbers(grid.rows.frame[x]), gap)
     else:
-        gaps = gap[effects.fitted_codes(rows.frame[x], levels)]
+        gaps = gap[fitted_codes(rows.frame[x], levels)]
     # A shift of the whole curve is not this variable's doing.
     gaps = gaps - np.average(gaps, weights=rows.weights)
     return float(np.average(gaps**2, weights=rows.weights))
@@ -46,7 +50,10 @@ def _disagreement(fits: Fits, parameter: str, x: str) -> float:
 
 def _fitted_values(fits: Fits, parameter: str, ax: Axes) -> None:
     """Set each link's fitted values against those under exp, for want of a covariate."""
-    values = {k: predictions.predict(x.on(), parameter, 0.5)["estimate"] for k, x in fits.items()}
+    values = {
+        k: predictions.predict(x.on(), ParameterValue(parameter), 0.5)["estimate"]
+        for k, x in fits.items()
+    }
     for name, own in values.items():
         layer = Layer(ax, name, f"fitted {parameter} under exp", f"fitted {parameter}")
         layer.finish(ax.scatter(values[EXP], own, s=12, color=layer.colour))
@@ -63,10 +70,12 @@ def link_choice(
     left, right = axes
     _scores(fits, table, parameter, left)
     left.set_title(plain(f"Effects on {parameter}: {verdict}"))
-    if covariates := effects.covariates(fits[EXP], [parameter]):
-        x = max(covariates, key=lambda name: _disagreement(fits, parameter, name))
+    if names := covariates(fits[EXP], [parameter]):
+        x = max(names, key=lambda name: _disagreement(fits, parameter, name))
         for name, fit in fits.items():
-            effect_plots.effect(fit, x, parameter, None, 0.95, right, name, shows_rows=False)
+            effect_plots.effect(
+                fit, x, ParameterValue(parameter), None, None, 0.95, right, name, shows_rows=False
+            )
     else:
         _fitted_values(fits, parameter, right)
     right.set_title("Where the links differ most")

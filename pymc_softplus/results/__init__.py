@@ -1,1 +1,11 @@
-"""Functions of the draws: summaries, predictions, criteria, checks, effects and storage."""
+"""Functions of the draws. Nothing here runs a fit.
+
+Read `posterior` first: it is all that a fit knows. `evaluation` applies its draws to rows, in the
+`chunks` that the cores share. On those two stand:
+
+- `questions`: predictions, averages and effects;
+- `reporting`: the summary, the printed report and its warnings;
+- `criteria` and `importance`: plain LOO, WAIC and DIC;
+- `checks` and `survival`: residuals, frequencies and survival curves beside the data's own;
+- `containers`: the same draws for ArviZ, and `of_block`: those of a user's own model.
+"""

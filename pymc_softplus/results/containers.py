@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_softplus._compat import arviz
 from pymc_softplus._types import Container, Level
-from pymc_softplus.formula.weights import repeated
+from pymc_softplus.results.checks import each_row
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions.predictions import log_likelihood, row_labels
 
@@ -32,11 +32,6 @@ def labelled(posterior: Posterior, values: Mapping[str, np.ndarray]) -> xr.Datas
         variables[name] = ([*_SAMPLE, *own], x)
         labels = labels | dict(own)
     return xr.Dataset(variables, {dim: list(each) for dim, each in labels.items()})
-
-
-def each_row(posterior: Posterior) -> np.ndarray:
-    """Return the numbers of the fitted rows, each as often as its weight says."""
-    return repeated(np.arange(len(posterior.rows)), posterior.rows.weights)
 
 
 def groups(posterior: Posterior) -> dict[str, xr.Dataset]:

@@ -15,7 +15,9 @@ from pymc_softplus.formula.weights import repeated
 from pymc_softplus.results.chunks import for_each_chunk, slices
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.importance import leave_one_out, log_mean_exp, pareto_limit
+from pymc_softplus.results.memo import Criterion
 from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.questions.predictions import log_likelihood_of
 
 # Above this posterior variance of a row's log-likelihood, WAIC is unreliable (Vehtari et al. 2017).
 _WAIC_VARIANCE = 0.4
@@ -35,7 +37,7 @@ def total_and_error(values: np.ndarray, weights: np.ndarray) -> tuple[float, flo
 
 
 def _total_over_units(values: np.ndarray, rows: pd.DataFrame) -> tuple[float, float]:
-    """Return the same for what was left out: the rows, or the groups that they name."""
+    """Return the sum and its standard error, over the rows or else the groups that they name."""
     weights = rows["weight"].to_numpy()
     if GROUP not in rows:
         return total_and_error(values, weights)
@@ -218,29 +220,32 @@ def observations(model: Posterior | Elpd | Container, var_name: str | None = Non
 
 def log_mean_likelihood(at: Evaluation) -> np.ndarray:
     """Return the log of each row's likelihood, averaged over the draws."""
-    return at.by_row(lambda part: log_mean_exp(at.log_likelihood(part)), "Scoring", True)
+    return at.by_row(
+        lambda part: log_mean_exp(log_likelihood_of(at, part)), "Scoring", is_observed=True
+    )
 
 
 def fitted_scores(posterior: Posterior) -> np.ndarray:
-    """Return the same for the fitted rows. LOO and WAIC find it on their way."""
-    if "scores" not in posterior.cache:
-        posterior.cache["scores"] = log_mean_likelihood(posterior.on())
-    return posterior.cache["scores"]
+    """Return the fitted rows' `log_mean_likelihood`. LOO and WAIC find it on their way."""
+    if posterior.memo.log_mean_likelihood is None:
+        posterior.memo.log_mean_likelihood = log_mean_likelihood(posterior.on())
+    return posterior.memo.log_mean_likelihood
 
 
 def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
     """Return a fit's plain LOO or its WAIC, without a warning."""
     posterior.check_has_seen_data(ic)
-    if ic not in posterior.cache:
+    memo = posterior.memo
+    if Criterion(ic) not in memo.elpds:
         at = posterior.on()
         draws = posterior.draws.values
         if ic == "loo" and posterior.draws.has_current_priors:  # as ArviZ sees them
             draws = posterior.with_free_variables()
         r_eff = _relative_efficiency(draws.values()) if ic == "loo" else 1.0
         scores = at.by_row(lambda x: _scores(ic, r_eff, at.log_likelihood(x)), ic.upper(), True)
-        posterior.cache["scores"] = scores[:, 0]
-        posterior.cache[ic] = _elpd(ic, scores, at.size, observations(posterior))
-    return posterior.cache[ic]
+        memo.log_mean_likelihood = scores[:, 0]
+        memo.elpds[Criterion(ic)] = _elpd(ic, scores, at.size, observations(posterior))
+    return memo.elpds[Criterion(ic)]
 
 
 def log_likelihood_in(idata: Container, var_name: str | None = None) -> xr.DataArray:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
+from scipy import sparse
 
 from pymc_softplus._kernel import Expr, compiled
-from pymc_softplus._types import Part
+from pymc_softplus._types import ArrayFunction, Arrays, Part
 from pymc_softplus.families.base import Family
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.priors.sharpness import link_arguments
@@ -18,6 +19,8 @@ from pymc_softplus.terms.base import Unseen
 
 # For each parameter, what `Evaluation.ingredients` returns
 Ingredients = Mapping[str, list[np.ndarray]]
+# Gives the (draw, row) values of some rows
+ByChunk = Callable[[Part], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,13 @@ class Evaluation:
 
     binding: Binding
     rows: Rows
-    values: Mapping[str, np.ndarray]
+    values: Arrays
     unseen: Unseen
     is_rounded: bool = False  # whether a row is scored by the unit interval around its response
     cores: int | None = None
+    averages_groups: bool = False  # whether questions integrate over the effects of unseen groups
     # The loops that were traced, by what they work out and from which marks and parameters
-    _traced: dict[tuple[str, ...], Callable[..., np.ndarray]] = field(default_factory=dict)
+    _traced: dict[tuple[str, ...], ArrayFunction] = field(default_factory=dict)
 
     @property
     def family(self) -> Family:
@@ -42,24 +46,31 @@ class Evaluation:
 
     @property
     def size(self) -> int:
+        """Return the number of draws."""
         return len(next(iter(self.values.values())))
 
     def with_unseen(self, unseen: Unseen) -> "Evaluation":
         return replace(self, unseen=unseen)
 
-    def with_values(self, values: Mapping[str, np.ndarray]) -> "Evaluation":
+    def with_values(self, values: Arrays) -> "Evaluation":
         """Return the same rows under other draws."""
         return replace(self, values=values)
+
+    def with_rows(self, rows: Rows) -> "Evaluation":
+        """Return other rows under the same draws."""
+        return replace(self, rows=rows)
 
     def columns(self, is_observed: bool = False) -> Iterator[np.ndarray]:
         """Yield all that tells its rows apart, with or without their response."""
         rows = self.rows
-        for name, own in rows.terms.items():
+        for name, term_rows in rows.terms.items():
             for term in self.binding.designs[name].terms:
-                for array in own[term.name]:
+                for array in term_rows[term.name]:
                     yield from np.moveaxis(array, term.row_axis, -1).reshape(-1, len(rows))
         yield rows.exposure
-        yield from (x for k, x in rows.marks.items() if x.ndim and (is_observed or k != RESPONSE))
+        for name, mark in rows.marks.items():
+            if mark.ndim and (is_observed or name != RESPONSE):
+                yield mark
 
     def _distinct(
         self, is_observed: bool, also: Iterable[np.ndarray]
@@ -69,7 +80,7 @@ class Evaluation:
         rows = np.unique(kinds, return_index=True)[1]
         if is_observed:
             rows = rows[self.binding.response.order(self.rows.marks_in(rows))]
-        return [rows[x] for x in slices(len(rows), self.size)], kinds
+        return [rows[part] for part in slices(len(rows), self.size)], kinds
 
     def by_row(
         self,
@@ -83,45 +94,54 @@ class Evaluation:
         If ``function`` reads the response, or columns of its own, they must be equal too.
         """
         chunks, kinds = self._distinct(is_observed, also)
-        found = []
+        results = []
 
         def collect(rows: np.ndarray, values: np.ndarray) -> None:
-            found.append(np.broadcast_to(values, (len(rows), *values.shape[1:])))
+            results.append(np.broadcast_to(values, (len(rows), *values.shape[1:])))
 
         for_each_chunk(function, chunks, collect, label, self.cores)
-        return np.concatenate(found)[np.argsort(kinds[np.concatenate(chunks)])[kinds]]
+        place_of_kind = np.argsort(kinds[np.concatenate(chunks)])
+        return np.concatenate(results)[place_of_kind[kinds]]
 
-    def total(
+    def totals(
         self,
-        function: Callable[[Part], np.ndarray],
+        function: ByChunk,
         weights: np.ndarray,
+        subgroups: np.ndarray,
         label: str,
         is_observed: bool = False,
     ) -> np.ndarray:
-        """Return each draw's weighted sum of (draw, row) values, in the same way."""
+        """Return (draw, subgroup) weighted sums of (draw, row) values, in one pass over the rows.
+
+        ``subgroups`` numbers each row's subgroup from 0. Equal rows are worked out once.
+        """
         chunks, kinds = self._distinct(is_observed, ())
-        sums = [np.zeros(self.size)]
-        weights = np.bincount(kinds, weights)
+        weight_of_kind = sparse.csr_array((weights, (kinds, subgroups)))
+        sums = np.zeros((self.size, weight_of_kind.shape[1]))
 
-        def work(rows: np.ndarray) -> np.ndarray:
+        def work(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values = function(rows)
-            own = weights[kinds[rows]]
-            return values @ (own if values.shape[-1] > 1 else own.sum(keepdims=True))
+            chunk_weights = weight_of_kind[kinds[rows]]
+            present = np.unique(chunk_weights.indices)
+            chunk_weights = chunk_weights[:, present]
+            if values.shape[-1] == 1:
+                return present, values * chunk_weights.sum(axis=0)
+            if len(present) == 1:
+                return present, (values @ chunk_weights.toarray()[:, 0])[:, None]
+            # A sparse product keeps one subgroup's infinite values out of the others' sums.
+            return present, (chunk_weights.T @ values.T).T
 
-        def add(_: np.ndarray, found: np.ndarray) -> None:
-            sums[0] = sums[0] + found
+        def add(_: np.ndarray, result: tuple[np.ndarray, np.ndarray]) -> None:
+            present, chunk_sums = result
+            sums[:, present] += chunk_sums
 
         with np.errstate(invalid="ignore"):
             for_each_chunk(work, chunks, add, label, self.cores)
-        return sums[0]
+        return sums
 
     def origin(self, part: Part) -> np.ndarray | int:
         """Return the value from which the family measures the response."""
         return self.binding.response.origin(self.rows.marks_in(part))
-
-    def from_origin(self, values: np.ndarray, part: Part) -> np.ndarray:
-        """Put the family's values on the response's own scale."""
-        return values + origin if np.any(origin := self.origin(part)) else values
 
     def predictor(self, name: str, part: Part) -> np.ndarray:
         """Return a parameter's linear predictor."""
@@ -131,9 +151,10 @@ class Evaluation:
     def ingredients(self, name: str, part: Part) -> list[np.ndarray]:
         """Return a parameter's predictor, then any sharpness, then any exposure."""
         link = self.binding.links[name]
-        exposed = self.binding.specification.exposure and name == self.family.parameter_names[0]
-        exposure = [self.rows.exposure[part]] if exposed else []
-        return [self.predictor(name, part), *link_arguments(name, link, self.values), *exposure]
+        ingredients = [self.predictor(name, part), *link_arguments(name, link, self.values)]
+        if self.binding.specification.exposure and name == self.family.parameter_names[0]:
+            ingredients.append(self.rows.exposure[part])
+        return ingredients
 
     def _through_links(
         self,
@@ -144,52 +165,43 @@ class Evaluation:
     ) -> np.ndarray:
         """Run ``function(*first, *parameters)`` in one loop with the parameters' links."""
 
-        def whole(*given: Expr) -> Expr:
-            arguments = list(given[: len(first)])
-            rest = list(given[len(first) :])
+        def with_links(*inputs: Expr) -> Expr:
+            remaining = iter(inputs)
+            arguments = list(islice(remaining, len(first)))
             for name, arrays in ingredients.items():
                 link = self.binding.links[name]
-                own = rest[: len(arrays)]
-                rest = rest[len(arrays) :]
-                count = 1 + bool(link.sharpness_name)
-                value = link.response_function(*own[:count])
-                arguments.append(value * own[count] if own[count:] else value)
+                link_inputs = 2 if link.sharpness_name else 1
+                value = link.response_function(*islice(remaining, link_inputs))
+                has_exposure = len(arrays) > link_inputs
+                arguments.append(value * next(remaining) if has_exposure else value)
             return function(*arguments)
 
-        given = [*first, *(x for arrays in ingredients.values() for x in arrays)]
+        inputs = [*first, *chain.from_iterable(ingredients.values())]
         if key not in self._traced:
-            self._traced[key] = compiled(whole, len(given))
-        return self._traced[key](*given)
+            self._traced[key] = compiled(with_links, len(inputs))
+        return self._traced[key](*inputs)
+
+    def parameter_given(self, name: str, ingredients: list[np.ndarray]) -> np.ndarray:
+        """Return one parameter from its `ingredients`."""
+        return self._through_links(("parameter", name), lambda value: value, {name: ingredients})
 
     def parameter(self, name: str, part: Part) -> np.ndarray:
         """Return one parameter, with any exposure applied."""
-        ingredients = {name: self.ingredients(name, part)}
-        return self._through_links(("parameter", name), lambda value: value, ingredients)
+        return self.parameter_given(name, self.ingredients(name, part))
 
     def parameters(self, part: Part) -> list[np.ndarray]:
-        return [self.parameter(name, part) for name in self.family.parameter_names]
+        return [self.parameter(name, part) for name in self.binding.designs]
 
-    def call(
-        self, function: Callable[..., np.ndarray], part: Part, *first: np.ndarray | float
-    ) -> np.ndarray:
-        """Call one of the family's functions, with all parameters after ``first``."""
-        parameters = self.binding.response.arguments(
-            self.rows.marks_in(part), self.parameters(part)
-        )
-        with np.errstate(all="ignore"):
-            return np.asarray(function(*first, *parameters))
-
-    def quantity(self, what: str, part: Part) -> np.ndarray:
-        """Return the mean, the variance or a parameter."""
-        if what == "mean":
-            return self.from_origin(self.call(self.family.mean, part), part)
-        if what == "variance":
-            return self.call(self.family.variance, part)
-        return self.parameter(what, part)
+    def log_density(self, y: np.ndarray, arguments: list[np.ndarray]) -> np.ndarray:
+        """Return the family's own log-density, which knows no censoring or truncation."""
+        return self._through_links(("density",), self.family.logp, {}, y, *arguments)
 
     def total_log_likelihood(self) -> np.ndarray:
         """Return each draw's log-likelihood of all rows, with their weights."""
-        return self.total(self.log_likelihood, self.rows.weights, "Log-likelihood", True)
+        together = np.zeros(len(self.rows), dtype=int)
+        return self.totals(
+            self.log_likelihood, self.rows.weights, together, "Log-likelihood", is_observed=True
+        )[:, 0]
 
     def log_likelihood(self, part: Part) -> np.ndarray:
         """Return each row's log-likelihood, by the function that the sampler used."""
@@ -197,11 +209,11 @@ class Evaluation:
             marks = self.rows.marks_in(part)
             with np.errstate(all="ignore"):
                 return self.binding.response.log_rounded(marks, self.parameters(part))
-        names = self.family.parameter_names
-        return self.log_likelihood_given(part, {x: self.ingredients(x, part) for x in names})
+        ingredients = {name: self.ingredients(name, part) for name in self.binding.designs}
+        return self.log_likelihood_given(part, ingredients)
 
     def log_likelihood_given(self, part: Part, ingredients: Ingredients) -> np.ndarray:
-        """Return the same from other `ingredients`, without any rounding."""
+        """Return each row's log-likelihood from other `ingredients`, without any rounding."""
         marks = self.rows.marks_in(part)
         logp = self.binding.response.positional_logp(list(marks))
         return self._through_links(("logp", *marks), logp, ingredients, *marks.values())

@@ -1,6 +1,7 @@
 """One block of the user's own model, with its draws, as a posterior of that one parameter."""
 
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 import pymc as pm
@@ -10,8 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_softplus._compat import arviz
 from pymc_softplus._types import Container
 from pymc_softplus.errors import SpecificationError, check_choice
-from pymc_softplus.families.base import Parameter
-from pymc_softplus.families.normal import NORMAL
+from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.held.blocks import Block
@@ -32,6 +32,20 @@ def _values(draws: xr.Dataset, name: str | None, fix: str) -> np.ndarray:
     return draws[name].transpose("chain", "draw", ...).to_numpy().astype(float)
 
 
+def _unknown(*_: object) -> NoReturn:
+    raise SpecificationError(
+        "a block knows its parameter, but not the distribution of the response. Ask for the "
+        "parameter, or use pm.sample_posterior_predictive."
+    )
+
+
+class _ParameterAlone(Family):
+    """Stands where a family would: it lists one parameter, and refuses all else."""
+
+    def __post_init__(self) -> None:
+        """Check nothing, since a block may have a name that a family's parameter may not."""
+
+
 def _binding(block: Block) -> Binding:
     """Bind the block to a response that is never read: only its parameter is asked for."""
     setting = block.predictor.setting
@@ -39,9 +53,13 @@ def _binding(block: Block) -> Binding:
     link = setting.link
     if isinstance(link.sharpness, Variable):
         link = replace(link, **{link.sharpness_name: "estimate"})
-    family = replace(NORMAL, mean=lambda value: value)
-    # A block may have any name, also one that a family's parameter may not.
-    object.__setattr__(family, "parameters", (Parameter(name, link, link.image),))
+    functions = ("logp", "start", "mean", "variance", "logcdf", "logsf", "quantile")
+    family = _ParameterAlone(
+        name="block",
+        parameters=(Parameter(name, link, link.image),),
+        support="real",
+        **dict.fromkeys(functions, _unknown),  # type: ignore[arg-type]
+    )
     response = Response(Feature.of_column(name), View(family))
     designs = {name: setting.design}
     links = {name: link}

@@ -1,33 +1,44 @@
 """Everything that a fit knows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_softplus._threads import on_cores
 from pymc_softplus._types import Arrays, Seed, Table
-from pymc_softplus.errors import SpecificationError, check_choice, generator, hold_warnings
+from pymc_softplus.errors import (
+    DataError,
+    SpecificationError,
+    check_choice,
+    generator,
+    hold_warnings,
+)
 from pymc_softplus.families.base import Family
+from pymc_softplus.formula.headers import has_columns
+from pymc_softplus.formula.table import as_frame
 from pymc_softplus.inference.run import settle
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.results.draws import Draws
 from pymc_softplus.results.evaluation import Evaluation
+from pymc_softplus.results.memo import Memo
 from pymc_softplus.terms.base import Unseen
+
+# The label of a row whose group is not given. No fitted group has it.
+NO_GROUP = "\0no group"
 
 
 @dataclass
 class Posterior:
-    """A binding with its rows and draws. ``cache`` holds results that are costly to repeat."""
+    """A binding with its rows and draws."""
 
     binding: Binding
     rows: Rows
     draws: Draws
-    cache: dict[str, Any] = field(default_factory=dict)
+    memo: Memo = field(default_factory=Memo)
     is_rounded: bool = False
     table: pd.DataFrame | None = None  # all columns, while the fit has not been saved and loaded
     exceedance: "Posterior | None" = None  # of lying above the threshold
@@ -42,12 +53,17 @@ class Posterior:
 
     def rounded(self) -> "Posterior":
         """Return the same fit, scored by the probability of the unit interval around each row."""
-        cache = self.cache.setdefault("rounded", {})
-        return replace(self, cache=cache, is_rounded=True)
+        self.memo.rounded = self.memo.rounded or Memo()
+        return replace(self, memo=self.memo.rounded, is_rounded=True)
 
     @property
     def family(self) -> Family:
         return self.binding.family
+
+    @property
+    def parameters(self) -> list[str]:
+        """Return the names of the parameters that have a predictor."""
+        return list(self.binding.designs)
 
     @property
     def description(self) -> str:
@@ -61,6 +77,16 @@ class Posterior:
     def rate_columns(self) -> list[str]:
         """Return the columns on which the chance to lie above the threshold depends."""
         return self.exceedance.binding.specification.columns(["p"]) if self.exceedance else []
+
+    @property
+    def grouping_columns(self) -> list[str]:
+        """Return the columns that only say to which group a row belongs."""
+        designs = list(self.binding.designs.values())
+        if self.exceedance:
+            designs += self.exceedance.binding.designs.values()
+        covariates = {name for design in designs for name in design.covariates}
+        columns = dict.fromkeys(name for design in designs for name in design.columns)
+        return [name for name in columns if name not in covariates]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -85,11 +111,11 @@ class Posterior:
 
     def with_free_variables(self) -> dict[str, np.ndarray]:
         """Return the recorded draws, then those of the free variables of the model as built."""
-        if "free" not in self.cache:
+        if self.memo.free_variables is None:
             with hold_warnings():
                 held = Problem(self.binding, self.rows, is_held=True)
-            self.cache["free"] = held.as_sampled(self.draws.values)
-        return self.draws.values | self.cache["free"]
+            self.memo.free_variables = held.as_sampled(self.draws.values)
+        return self.draws.values | self.memo.free_variables
 
     def check_has_seen_data(self, question: str) -> None:
         """Refuse a question that draws from the prior cannot answer."""
@@ -99,11 +125,21 @@ class Posterior:
                 "Fit it again without that argument."
             )
 
-    def parameters_for(self, what: str) -> list[str]:
-        """Return the parameters on which the mean, the variance or a parameter depends."""
-        parameters = self.family.parameter_names
-        check_choice("quantity", what, ["mean", "variance", *parameters])
-        return [what] if what in parameters else parameters
+    def fitted_table(self, columns: Iterable[str], fix: str) -> pd.DataFrame:
+        """Return the fitted rows with some columns, which the model need not use.
+
+        ``fix`` says what to do if the fit was saved without one of them.
+        """
+        frame = self.rows.frame
+        lacking = [name for name in columns if not has_columns(frame, [name])]
+        if not lacking:
+            return frame
+        if self.table is None:
+            raise DataError(
+                f"a saved fit or a block holds only the columns that its model uses, and "
+                f"{lacking[0]!r} is not one. {fix}."
+            )
+        return self.table.iloc[self.rows.positions]
 
     def on(self, rows: Rows | None = None, most_draws: int | None = None) -> Evaluation:
         """Evaluate on prepared rows, by default the fitted ones, with evenly thinned draws."""
@@ -116,31 +152,50 @@ class Posterior:
         values = {name: np.asarray(x)[None] for name, x in self.draws.plug_in.items()}
         return self._evaluation(self.rows, values)
 
+    def for_new_groups(self, new_groups: str, random_seed: Seed) -> Evaluation:
+        """Evaluate on the fitted rows, set up for how groups that were not fitted are treated."""
+        check_choice("value of new_groups", new_groups, ("raise", "sample", "zero", "average"))
+        unseen = Unseen(
+            seed=int(generator(random_seed).integers(2**62)),
+            is_zero=new_groups in ("zero", "average"),
+            is_allowed=new_groups != "raise",
+        )
+        return replace(self.on(), unseen=unseen, averages_groups=new_groups == "average")
+
+    def with_group_columns(self, data: Table, unseen: Unseen) -> pd.DataFrame:
+        """Return a table in which rows without a group column belong to no fitted group."""
+        table = as_frame(data)
+        lacking = [name for name in self.grouping_columns if not has_columns(table, [name])]
+        if lacking and unseen.is_zero:
+            return table.assign(**dict.fromkeys(lacking, NO_GROUP))
+        return table
+
     def on_table(
         self,
         data: Table | None,
         new_groups: str,
         random_seed: Seed,
-        what: str = "mean",
+        parameter: str | None = None,
         also: Iterable[str] = (),
         observed: bool = False,
     ) -> Evaluation:
-        """Evaluate on a caller's table; None stands for the fitted rows."""
-        check_choice("value of new_groups", new_groups, ("raise", "sample", "zero"))
-        parameters = self.parameters_for(what)
-        sample = new_groups != "raise"
+        """Evaluate on a caller's table; None stands for the fitted rows.
+
+        With a ``parameter``, the table needs only its columns. ``also`` names further ones to keep.
+        """
+        at = self.for_new_groups(new_groups, random_seed)
         also = list(also)
         if data is None and set(also) <= set(self.rows.frame):
-            rows = self.rows
-        elif observed:
-            rows = self.binding.observed_rows(data, sample)
-        else:
-            table = self.rows.frame if data is None else data
-            rows = self.binding.new_rows(table, parameters, sample, also, what not in parameters)
-        seed = int(generator(random_seed).integers(2**62))
-        unseen = Unseen(seed, new_groups == "zero", is_allowed=sample)
-        return self._evaluation(rows, self.pooled).with_unseen(unseen)
+            return at
+        table = self.rows.frame if data is None else self.with_group_columns(data, at.unseen)
+        if observed:
+            return at.with_rows(self.binding.observed_rows(table, at.unseen.is_allowed))
+        parameters = [parameter] if parameter else self.parameters
+        rows = self.binding.new_rows(
+            table, parameters, at.unseen.is_allowed, also, of_response=parameter is None
+        )
+        return at.with_rows(rows)
 
-    def _evaluation(self, rows: Rows, values: Mapping[str, np.ndarray]) -> Evaluation:
+    def _evaluation(self, rows: Rows, values: Arrays) -> Evaluation:
         values = {name: np.asfortranarray(x) for name, x in values.items()}
         return Evaluation(self.binding, rows, values, Unseen(), self.is_rounded, self.cores)

@@ -1,1 +1,5 @@
-"""To be described."""
+"""Score fits on rows that they have not seen, which may take further fits, and rank them.
+
+Read `loo` first, then its `repair`. `refits` is k-fold cross-validation. `comparison` ranks any
+scores, and `verdict` turns those of three links into one word.
+"""

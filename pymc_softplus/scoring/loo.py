@@ -8,6 +8,7 @@ import numpy as np
 from pymc_softplus.errors import SpecificationError, check_executor, listing, warn
 from pymc_softplus.results import criteria
 from pymc_softplus.results.importance import FEWEST_DRAWS, log_mean_exp, pareto_limit
+from pymc_softplus.results.memo import Criterion
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.scoring.repair.stages import Repair
 
@@ -65,10 +66,11 @@ def quiet_loo(
         if not isinstance(value, bool | np.bool_ | int):
             raise SpecificationError(f"{name} must be True or False, but is {value!r}.")
     check_executor(executor)
-    key = f"loo, {repair=}, {refit=}"
-    if key not in posterior.cache:
-        posterior.cache[key] = _repaired(posterior, repair, refit, executor)
-    return posterior.cache[key]
+    criterion = Criterion("loo", bool(repair), bool(refit))
+    elpds = posterior.memo.elpds
+    if criterion not in elpds:
+        elpds[criterion] = _repaired(posterior, repair, refit, executor)
+    return elpds[criterion]
 
 
 def warn_of_doubtful_rows(result: criteria.Elpd, subject: str, fix: str) -> None:

@@ -26,7 +26,6 @@ from pymc_softplus.errors import (
     warn,
 )
 from pymc_softplus.fitting.inferring import posterior_of
-from pymc_softplus.formula.headers import has_columns
 from pymc_softplus.formula.levels import codes_in, levels_of, merged
 from pymc_softplus.formula.table import select
 from pymc_softplus.formula.weights import repeated
@@ -109,13 +108,9 @@ def _group_codes(posterior: Posterior, groups: str | ArrayLike) -> np.ndarray:
             )
         table = pd.DataFrame({"groups": groups})
         groups = "groups"
-    elif posterior.table is not None:
-        table = posterior.table.iloc[rows.positions]
-    elif not has_columns(table, [groups]):
-        raise DataError(
-            f"a saved fit holds only the columns that its model uses, and {groups!r} is not one. "
-            f"Pass the labels themselves, as groups=data.loc[fit.predict().index, {groups!r}]."
-        )
+    else:
+        fix = f"Pass the labels themselves, as groups=data.loc[fit.predict().index, {groups!r}]"
+        table = posterior.fitted_table([groups], fix)
     column = select(table, [groups], "keep rows")[groups]
     return codes_in(column, merged(levels_of(column)))
 

@@ -120,6 +120,9 @@ class Group(Penalised[Codes]):
         codes[codes < 0] = len(self.fitted) + codes_in(new, merged(levels_of(new)))
         return Codes(codes)
 
+    def in_groups_of(self, frame: pd.DataFrame, rows: Codes, allow_unseen: bool) -> Codes:
+        return self.rows(frame, allow_unseen)
+
     def eta(self, coefficients: Numeric, rows: Codes) -> Numeric:
         return coefficients[..., rows.codes]
 

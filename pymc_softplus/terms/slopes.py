@@ -121,6 +121,9 @@ class Slopes(Penalised[Effects]):
         values = np.ascontiguousarray(self.inner.rows(frame).design.T)
         return Effects(values, self.inner.width * self.group.rows(frame, allow_unseen).codes)
 
+    def in_groups_of(self, frame: pd.DataFrame, rows: Effects, allow_unseen: bool) -> Effects:
+        return Effects(rows.values, self.inner.width * self.group.rows(frame, allow_unseen).codes)
+
     def eta(self, coefficients: Numeric, rows: Effects) -> Numeric:
         leading = [coefficients.shape[axis] for axis in range(coefficients.ndim - 2)]
         return band_product(coefficients.reshape((*leading, -1)), *rows)

@@ -1,13 +1,16 @@
-"""What a variable does to a quantity, on average over the rows."""
+"""What a variable does to a quantity, on average over the rows.
 
-from collections.abc import Callable, Mapping
-from functools import cache
+In each draw the quantity is averaged over the rows twice, before and after the change. The effect
+is the difference of the two averages, or their ratio.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_softplus._progress import progress
-from pymc_softplus._types import Level
 from pymc_softplus.errors import (
     DataError,
     SpecificationError,
@@ -15,113 +18,155 @@ from pymc_softplus.errors import (
     hold_warnings,
     warn,
 )
-from pymc_softplus.formula.levels import codes_in, levels_of, merged
 from pymc_softplus.formula.table import numbers
-from pymc_softplus.results.intervals import COLUMNS, median_and_interval
+from pymc_softplus.results.intervals import median_and_interval
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.results.reporting.linear_part import checked_steps
+from pymc_softplus.results.questions import captions, reach
+from pymc_softplus.results.questions.answers import Answer, LabelledDraws, crossed
+from pymc_softplus.results.questions.contrasts import Change, Contrast, Variables, contrasts
+from pymc_softplus.results.questions.scenario import Changes, Question, Scenario, scenario
 
 
-def covariates(posterior: Posterior, parameters: list[str]) -> list[str]:
-    """Return the columns along which some parameters vary."""
-    designs = posterior.binding.designs
-    return list(dict.fromkeys(x for name in parameters for x in designs[name].covariates))
+class _Effects(NamedTuple):
+    """Draws for each contrast, subgroup and setting, and the words that explain them."""
+
+    difference: LabelledDraws
+    ratio: LabelledDraws
+    notes: tuple[str, ...]
 
 
-def factor_levels(posterior: Posterior, column: str) -> list[Level] | None:
-    """Return a factor's levels, the reference first; None for a number."""
-    frame = posterior.rows.frame
-    for term in (term for design in posterior.binding.designs.values() for term in design.terms):
-        if levels := term.levels(column, frame):
-            return levels
-    is_text = isinstance(frame[column].dtype, pd.CategoricalDtype)
-    return merged(levels_of(frame[column])) if is_text else None
-
-
-def fitted_codes(column: pd.Series, levels: list[Level]) -> np.ndarray:
-    """Return the fitted rows' levels, without the notices that the fit has given."""
-    with hold_warnings():
-        return codes_in(column, levels)
-
-
-def _average(posterior: Posterior, what: str, changed: dict[str, Level | np.ndarray]) -> np.ndarray:
-    """Return each draw's weighted mean over the fitted rows, with some columns replaced."""
-    frame = posterior.rows.frame.copy()
-    parameters = posterior.parameters_for(what)
-    for name, values in changed.items():
-        frame[name] = values
-    with hold_warnings():  # a step takes the last rows past the end of any smooth
-        at = posterior.on(
-            posterior.binding.new_rows(frame, parameters, False, (), what not in parameters)
-        )
-    shares = posterior.rows.weights / posterior.rows.weights.sum()
-    return at.total(lambda part: at.quantity(what, part), shares, "Effects")
-
-
-def _contrasts(
-    posterior: Posterior, what: str, change: Mapping[str, float] | None
-) -> list[tuple[str, np.ndarray, np.ndarray]]:
-    """Return each effect's label, and the average before and after it."""
-    levels = {
-        x: factor_levels(posterior, x)
-        for x in covariates(posterior, posterior.parameters_for(what))
-    }
-    steps = checked_steps(change, "numeric variable", [x for x in levels if levels[x] is None])
-    contrasts = []
-    as_fitted = cache(lambda: _average(posterior, what, {}))
-    with progress("Effects", sum(len(x or [0]) for x in levels.values())) as advance:
-        for name, found in levels.items():
-            if found is None:
-                ends = _step(posterior, what, name, steps.get(name), as_fitted)
-                contrasts.append((name, *ends))
-                advance()
-                continue
-            averages = []
-            for level in found:
-                averages.append(_average(posterior, what, {name: level}))
-                advance()
-            pairs = zip(found[1:], averages[1:], strict=True)
-            contrasts += [(f"{name}[{level}]", averages[0], after) for level, after in pairs]
-    return contrasts
-
-
-def _step(
-    posterior: Posterior,
-    what: str,
-    name: str,
-    step: float | None,
-    as_fitted: Callable[[], np.ndarray],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the average before and after a step in a numeric variable."""
-    x = numbers(posterior.rows.frame[name])
-    if step is None and set(np.unique(x)) == {0, 1}:
-        return _average(posterior, what, {name: 0}), _average(posterior, what, {name: 1})
+def _response_has_natural_zero(posterior: Posterior) -> bool:
+    """Tell whether a change of the columns' unit only rescales the response, unlike log y."""
+    feature = posterior.binding.response.feature
+    frame = posterior.rows.frame[feature.columns]
     try:
-        return as_fitted(), _average(posterior, what, {name: x + (1 if step is None else step)})
+        with hold_warnings():
+            plain = feature.numbers(frame)
+            doubled = feature.numbers(frame.assign(**{x: 2 * numbers(frame[x]) for x in frame}))
+    except (DataError, SpecificationError):
+        return False
+    is_nonzero = plain != 0
+    factors = doubled[is_nonzero] / plain[is_nonzero]
+    return bool(np.allclose(factors, factors[0], rtol=1e-9))
+
+
+def _has_ratio(rows: Scenario) -> bool:
+    """Tell whether the quantity has a zero that means something, without which a ratio does not."""
+    posterior = rows.posterior
+    support = posterior.family.values
+    if support.step or not posterior.rows.marks:  # counts, or a block
+        return True
+    main = posterior.family.parameters[0]
+    is_main = rows.quantity.parameter == main.name
+    if is_main and main.domain == "real" and not support.is_real:  # the mean of log y
+        return False
+    return not (is_main or rows.quantity.is_location) or _response_has_natural_zero(posterior)
+
+
+def _before_and_after(rows: Scenario, chosen: list[Contrast]) -> np.ndarray:
+    """Return the averages as (before and after, draw, contrast, subgroup, setting) values."""
+    sizes = rows.evaluation.size, len(chosen), len(rows.subgroups.index), len(rows.settings)
+    averages = np.full((2, *sizes), np.nan)
+    with progress("Effects", len(chosen) * len(rows.settings)) as advance:
+        for setting_number, setting in enumerate(rows.settings):
+            # Steps share the rows as they are, and a factor's levels their reference.
+            baselines: dict[tuple, np.ndarray] = {}
+            for number, contrast in enumerate(chosen):
+                before, after = contrast.before_and_after(rows, setting)
+                key = tuple(before.items())
+                if key not in baselines:
+                    baselines[key] = rows.averages(before)
+                averages[0, :, number, :, setting_number] = baselines[key]
+                averages[1, :, number, :, setting_number] = _after(rows, contrast, after)
+                advance()
+    return averages
+
+
+def _after(rows: Scenario, contrast: Contrast, changes: Changes) -> np.ndarray | float:
+    try:
+        return rows.averages(changes)
     except (DataError, SpecificationError) as error:
+        if contrast.ends is not None:
+            raise
+        name = contrast.variable
         warn(f"the effect of {name!r} is NaN; give it another step with change=. {error}")
-        return as_fitted(), np.full_like(as_fitted(), np.nan)
+        return np.nan
+
+
+def _described(chosen: list[Contrast]) -> str:
+    """Word the changes, those of a factor with many levels as one."""
+    by_variable: dict[str, list[Contrast]] = {}
+    for contrast in chosen:
+        by_variable.setdefault(contrast.variable, []).append(contrast)
+    words = [
+        f"{name} from {first.ends[0]} to each other level" if others and first.ends else first.words
+        for name, (first, *others) in by_variable.items()
+    ]
+    return "; ".join(words) or "none"
+
+
+def _effects(
+    posterior: Posterior, question: Question, change: Change, variables: Variables
+) -> _Effects:
+    rows = scenario(posterior, question)
+    chosen = contrasts(rows, change, variables)
+    before, after = _before_and_after(rows, chosen).reshape(2, rows.evaluation.size, -1)
+    if np.isinf(after).any() or not np.isfinite(before).all():
+        warn(
+            f"the {rows.quantity.label} is infinite or undefined in some draws, so effects on it "
+            f"are NaN. Ask for a parameter instead, such as what={posterior.parameters[0]!r}, or "
+            "for what=pms.Quantile(0.5)."
+        )
+    has_ratio = _has_ratio(rows)
+    with np.errstate(all="ignore"):
+        is_known = np.isfinite(before + after)
+        difference = np.where(is_known, after - before, np.nan)
+        keeps_sign = np.sign(before) * np.sign(after) > 0
+        ratio = np.where(is_known & keeps_sign & has_ratio, after / before, np.nan)
+
+    name = captions.quantity_name(rows)
+    notes = [
+        f"Effects on the {name}, averaged over {captions.over_rows(rows)}.",
+        f"Changes: {_described(chosen)}.",
+    ]
+    if not has_ratio:
+        notes.append(f"The {name} has no natural zero, so there is no ratio.")
+    changes = [
+        end
+        for contrast in chosen
+        for setting in rows.settings
+        for end in contrast.before_and_after(rows, setting)
+    ]
+    notes += reach.range_notes(rows, changes, "change")
+    notes += reach.follow_up_notes(rows)
+    index = crossed(pd.Index([x.label for x in chosen], name="variable"), rows.index)
+    return _Effects(LabelledDraws(difference, index), LabelledDraws(ratio, index), tuple(notes))
 
 
 def effects(
-    posterior: Posterior, what: str, change: Mapping[str, float] | None, level: float
+    posterior: Posterior, question: Question, change: Change, variables: Variables, level: float
 ) -> pd.DataFrame:
-    """Return each variable's average effect as a difference and as a factor."""
+    """Return each variable's average effect as a difference and as a ratio."""
     check_fraction("level", level)
-    rows = {}
-    unbounded = False
-    for label, before, after in _contrasts(posterior, what, change):
-        unbounded |= bool(np.isinf(after).any() or not np.isfinite(before).all())
-        with np.errstate(all="ignore"):
-            known = np.isfinite(before + after)
-            difference = np.where(known, after - before, np.nan)
-            ratio = np.where(known & (before * after > 0), after / before, np.nan)
-        summaries = median_and_interval(np.column_stack([difference, ratio]), level)
-        rows[label] = (*summaries[0], ratio.mean(), *summaries[1, 1:])
-    if unbounded:
-        warn(
-            f"the {what} is infinite or undefined in some draws, so effects on it are NaN. "
-            f"Ask for a parameter instead, such as what={posterior.family.parameter_names[0]!r}."
-        )
-    columns = [*COLUMNS, "factor", "factor_lower", "factor_upper"]
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="variable"), columns, float)
+    difference, ratio, notes = _effects(posterior, question, change, variables)
+    median, lower, upper = median_and_interval(ratio.values, level).T
+    table = difference.summary(level).assign(
+        factor=np.asfortranarray(ratio.values).mean(axis=0),
+        factor_lower=lower,
+        factor_upper=upper,
+        ratio=median,
+        probability=difference.share_above_zero,
+    )
+    return Answer.of(table, notes)
+
+
+def effect_draws(
+    posterior: Posterior, question: Question, change: Change, variables: Variables, ratio: bool
+) -> xr.DataArray:
+    """Return the draws of the differences, or of the ratios."""
+    if not isinstance(ratio, bool | np.bool_):
+        raise SpecificationError(f"ratio must be True or False, but is {ratio!r:.60}.")
+    draws = _effects(posterior, question, change, variables)
+    if ratio:
+        return draws.ratio.as_array(posterior.shape, "ratio")
+    return draws.difference.as_array(posterior.shape, "difference")

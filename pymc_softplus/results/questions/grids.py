@@ -1,22 +1,42 @@
 """A quantity along a grid of one or two covariates, and the curves of smooths."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_softplus._types import Level
 from pymc_softplus.errors import SpecificationError, check_choice
-from pymc_softplus.formula.levels import levels_of
+from pymc_softplus.formula.levels import levels_of, merged
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.intervals import COLUMNS, median_and_interval
-from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.posterior import NO_GROUP, Posterior
 from pymc_softplus.results.questions import predictions
-from pymc_softplus.results.questions.effects import covariates, factor_levels, fitted_codes
+from pymc_softplus.results.questions.quantities import Quantity
+from pymc_softplus.results.questions.subgroups import FEW_VALUES, check_fits_in_plot
+from pymc_softplus.results.questions.variables import (
+    covariates,
+    factor_levels,
+    fitted_codes,
+    is_switch,
+)
 from pymc_softplus.terms.base import Unseen
 
-_GRID, _SURFACE_GRID = 200, 40
+Held = Mapping[str, Level] | None
+# Points along a curve, and along each side of a surface
+_GRID = 200
+_SURFACE_GRID = 40
+
+
+class SmoothCurves(NamedTuple):
+    """A smooth term, and the median and band of each of its curves by their labels."""
+
+    parameter: str
+    term: str
+    variable: str
+    curves: dict[str, pd.DataFrame]
 
 
 def _range(posterior: Posterior, name: str, points: int) -> np.ndarray:
@@ -24,98 +44,128 @@ def _range(posterior: Posterior, name: str, points: int) -> np.ndarray:
     return np.linspace(values.min(), values.max(), points)
 
 
-def _on(
-    posterior: Posterior,
-    grid: Mapping[str, np.ndarray | list[Level]],
-    at: Mapping[str, Level] | None,
-) -> Evaluation:
-    """Hold other numbers at their mean and factors at their commonest level, or as ``at`` says.
+def _typical_value(posterior: Posterior, name: str) -> Level:
+    """Return a number's mean, a factor's commonest level, and for a group the typical one."""
+    if name in posterior.grouping_columns:
+        return NO_GROUP
+    column = posterior.rows.frame[name]
+    weights = posterior.rows.weights
+    is_used = name in posterior.binding.specification.columns(posterior.parameters)
+    owner = posterior if is_used else posterior.exceedance or posterior
+    if levels := factor_levels(owner if name in owner.rows.frame else posterior, name):
+        return levels[int(np.bincount(fitted_codes(column, levels), weights).argmax())]
+    if name in posterior.binding.response.condition_columns:  # a number of trials must be whole
+        return np.quantile(numbers(column), 0.5, method="inverted_cdf", weights=weights)
+    return np.average(numbers(column), weights=weights)
 
-    Group effects are zero.
+
+def _on(posterior: Posterior, grid: Mapping[str, np.ndarray | list[Level]], at: Held) -> Evaluation:
+    """Hold the other columns at their typical values, or as ``at`` says.
+
+    Group effects are zero unless ``at`` names a group.
     """
-    rows = posterior.rows
-    parameters = posterior.family.parameter_names
-    fits = [posterior, *([posterior.exceedance] if posterior.exceedance else [])]
-    terms = [x for fit in fits for design in fit.binding.designs.values() for x in design.terms]
-    conditions = posterior.binding.response.condition_columns
-    rated = posterior.rate_columns
-    grouping = {name for term in terms for name in term.columns if name not in term.covariates}
-    values: dict[str, Level] = {}
-    used = posterior.binding.specification.columns(parameters)
-    for name in (x for x in [*used, *rated, *conditions] if x not in grid):
-        source = posterior if name in used or name not in rated else fits[-1]
-        column = rows.frame[name]
-        levels = factor_levels(source, name)
-        if levels or name in grouping:
-            levels = levels or levels_of(column)
-            values[name] = levels[
-                int(np.bincount(fitted_codes(column, levels), rows.weights).argmax())
-            ]
-        elif name in conditions:  # a number of trials must be whole
-            values[name] = np.quantile(
-                numbers(column), 0.5, method="inverted_cdf", weights=rows.weights
-            )
-        else:
-            values[name] = np.average(numbers(column), weights=rows.weights)
-    for name in at or {}:
-        check_choice("column in at", name, values)
-    table = pd.DataFrame({**grid, **values, **(at or {})}, None if grid else [0])
-    evaluation = posterior.on(posterior.binding.new_rows(table, parameters, True, rated))
-    return evaluation.with_unseen(Unseen(all_zero=True))
+    binding = posterior.binding
+    used = binding.specification.columns(posterior.parameters)
+    columns = [*used, *posterior.rate_columns, *binding.response.condition_columns]
+    typical = {name: _typical_value(posterior, name) for name in columns if name not in grid}
+    if not isinstance(at, Mapping | None) or any(map(np.ndim, (at or {}).values())):
+        raise SpecificationError(
+            f"at must give one value for each column, as in {{'x': 1}}, but is {at!r:.80}. For a "
+            "curve at each of several values, use by=."
+        )
+    at = at or {}
+    for name in at:
+        check_choice("column in at", name, typical)
+    table = pd.DataFrame({**grid, **typical, **at}, None if grid else [0])
+    named_groups = [name for name in at if name in posterior.grouping_columns]
+    for name in named_groups:
+        _check_fitted_group(posterior, name, at[name])
+    rows = binding.new_rows(table, posterior.parameters, True, posterior.rate_columns)
+    return posterior.on(rows).with_unseen(Unseen(is_zero=True, all_zero=not named_groups))
 
 
-def at_one_row(posterior: Posterior, at: Mapping[str, Level] | None) -> Evaluation:
+def _check_fitted_group(posterior: Posterior, name: str, level: Level) -> None:
+    levels = merged(levels_of(posterior.rows.frame[name]))
+    if fitted_codes(pd.Series([level], name=name), levels)[0] < 0:
+        check_choice(f"group of {name!r} in at", str(level), list(map(str, levels)))
+
+
+def at_one_row(posterior: Posterior, at: Held) -> Evaluation:
     """Evaluate on the typical row."""
     return _on(posterior, {}, at)
 
 
-def along(
-    posterior: Posterior, x: str, at: Mapping[str, Level] | None
-) -> tuple[Evaluation, list[Level] | None]:
+def along(posterior: Posterior, x: str, at: Held) -> tuple[Evaluation, list[Level] | None]:
     """Evaluate on a grid of one covariate, or on its levels, which are then returned too."""
-    check_choice("covariate", x, covariates(posterior, posterior.family.parameter_names))
+    check_choice("covariate", x, covariates(posterior, posterior.parameters))
     levels = factor_levels(posterior, x)
+    if levels is None and is_switch(posterior, x):
+        levels = [0, 1]
     return _on(posterior, {x: levels or _range(posterior, x, _GRID)}, at), levels
 
 
-def surface(
-    posterior: Posterior, x: str, z: str, what: str, at: Mapping[str, Level] | None
-) -> pd.DataFrame:
+def curve_values(posterior: Posterior, x: str, by: str, at: Held) -> tuple[list[Level], bool]:
+    """Return the values of a column that get a curve each, and whether every row has one."""
+    columns = posterior.binding.specification.columns(posterior.parameters)
+    check_choice("column in by", by, [name for name in columns if name != x])
+    if isinstance(at, Mapping) and by in at:
+        raise SpecificationError(f"{by!r} gets a curve for each value, so remove it from at=.")
+    column = posterior.rows.frame[by]
+    levels = factor_levels(posterior, by)
+    if levels is None and (by in posterior.grouping_columns or column.nunique() <= FEW_VALUES):
+        levels = levels_of(column)
+    if levels is None:
+        quartiles = np.quantile(
+            numbers(column),
+            [0.25, 0.5, 0.75],
+            method="inverted_cdf",
+            weights=posterior.rows.weights,
+        )
+        return np.unique(quartiles).tolist(), False
+    fix = f"Draw those you want on one ax=, each as with at={{{by!r}: {levels[0]!r}}}"
+    check_fits_in_plot(by, len(levels), fix)
+    return levels, True
+
+
+def surface(posterior: Posterior, x: str, z: str, quantity: Quantity, at: Held) -> pd.DataFrame:
     """Return a quantity's posterior median, with ``z`` down the rows and ``x`` along them."""
-    posterior.parameters_for(what)
-    known = covariates(posterior, posterior.family.parameter_names)
+    known = covariates(posterior, posterior.parameters)
     numeric = [name for name in known if factor_levels(posterior, name) is None]
     check_choice("numeric covariate", x, numeric)
     check_choice("second numeric covariate", z, [name for name in numeric if name != x])
-    across, up = (_range(posterior, name, _SURFACE_GRID) for name in (x, z))
-    grid = dict(zip((x, z), map(np.ravel, np.meshgrid(across, up)), strict=True))
-    values = predictions.predict(_on(posterior, grid, at), what, 0.95)["estimate"]
+    across = _range(posterior, x, _SURFACE_GRID)
+    up = _range(posterior, z, _SURFACE_GRID)
+    x_values, z_values = np.meshgrid(across, up)
+    grid = _on(posterior, {x: x_values.ravel(), z: z_values.ravel()}, at)
+    values = predictions.predict(grid, quantity, 0.95)["estimate"]
     return pd.DataFrame(values.to_numpy().reshape(len(up), len(across)), up, across)
 
 
 def smooth_curves(
     posterior: Posterior, x: str | None, what: str | None, level: float
-) -> tuple[str, str, str, dict[str, pd.DataFrame]]:
-    """Return a smooth's parameter, label and variable, and the median and band of each curve."""
-    found = [
+) -> SmoothCurves:
+    """Return the first smooth of a parameter that has a variable or a label."""
+    smooths = [
         (name, term.label, curves)
         for name, design in posterior.binding.designs.items()
         for term in design.penalised
         if (curves := term.curves(posterior.pooled, _GRID))
     ]
-    if not found:
+    if not smooths:
         raise SpecificationError(
             "this model has no smooth. Add one, as in 'y ~ s(x)', or use plot_surface for te(x, z)."
         )
     if what is not None:
-        check_choice("parameter with a smooth", what, dict.fromkeys(name for name, _, _ in found))
-        found = [each for each in found if each[0] == what]
+        check_choice("parameter with a smooth", what, dict.fromkeys(name for name, *_ in smooths))
+        smooths = [smooth for smooth in smooths if smooth[0] == what]
     if x is not None:
-        known = [*(curves[0].variable for *_, curves in found), *(label for _, label, _ in found)]
-        check_choice("smoothed variable", x, dict.fromkeys(known))
-    name, label, curves = next(each for each in found if x in (None, each[1], each[2][0].variable))
+        variables = [curves[0].variable for *_, curves in smooths]
+        labels = [label for _, label, _ in smooths]
+        check_choice("smoothed variable", x, dict.fromkeys([*variables, *labels]))
+        smooths = [smooth for smooth in smooths if x in (smooth[1], smooth[2][0].variable)]
+    name, label, curves = smooths[0]
     tables = {
         curve.label: pd.DataFrame(median_and_interval(curve.draws, level), curve.grid, COLUMNS)
         for curve in curves
     }
-    return name, label, curves[0].variable, tables
+    return SmoothCurves(name, label, curves[0].variable, tables)

@@ -1,4 +1,4 @@
-"""Predictions for rows: moments, parameters, quantiles, probabilities and draws."""
+"""Predictions for rows: summaries of any quantity, its draws, and draws of the response."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -8,21 +8,32 @@ import pandas as pd
 import xarray as xr
 
 from pymc_softplus._types import Numbers, Part
-from pymc_softplus.errors import (
-    SpecificationError,
-    check_fraction,
-    is_number,
-    warn,
-)
+from pymc_softplus.errors import SpecificationError, check_fraction, is_number, warn
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.results.chunks import for_each_chunk, slices
-from pymc_softplus.results.evaluation import Evaluation
+from pymc_softplus.results.evaluation import ByChunk, Evaluation
 from pymc_softplus.results.intervals import COLUMNS, median_and_interval
+from pymc_softplus.results.questions.distribution import Conditional, Distribution
+from pymc_softplus.results.questions.quantities import Quantile, Quantity
 
 # A widely dispersed count of this mean might not fit into 64 bits.
 _HUGE = 1e10
-ByChunk = Callable[[Part], np.ndarray]
+
+
+def warn_if_not_finite(name: str, infinite: float, undefined: float) -> None:
+    """Say if some shares of a quantity's draws are infinite or undefined."""
+    if undefined:
+        warn(
+            f"the {name} is undefined in {100 * undefined:.3g}% of the draws, and is NaN for "
+            "the rows that have such a draw. Predict a quantile or a parameter instead."
+        )
+    elif infinite:
+        warn(
+            f"the {name} is infinite in {100 * infinite:.3g}% of the draws, as happens when a tail "
+            "is heavy. Those draws count as infinite, and intervals are order statistics. "
+            "Quantiles stay finite: see predict_quantile."
+        )
 
 
 def summarised(
@@ -36,38 +47,26 @@ def summarised(
     if len(at.rows) == 0:
         return pd.DataFrame(np.empty((0, 3)), index=at.rows.frame.index, columns=COLUMNS)
 
-    def summary(part: Part) -> np.ndarray:
+    def summary_and_odd_shares(part: Part) -> np.ndarray:
         values = draws(part)
         shares = np.zeros((values.shape[1], 2))
         if not np.isfinite(values).all():
-            shares[:, 0] = np.isinf(values).mean(0)
-            shares[:, 1] = np.isnan(values).mean(0)
+            shares[:, 0] = np.isinf(values).mean(axis=0)
+            shares[:, 1] = np.isnan(values).mean(axis=0)
         return np.hstack([median_and_interval(values, level), shares])
 
-    found = at.by_row(summary, f"Predicting the {name}", also=also)
-    result = found[:, :3]
-    infinite, undefined = found[:, 3:].mean(axis=0)
-    if undefined:
-        warn(
-            f"the {name} is undefined in {100 * undefined:.3g}% of the draws, and is NaN for "
-            "the rows that have such a draw. Predict a quantile or a parameter instead."
-        )
-    elif infinite:
-        warn(
-            f"the {name} is infinite in {100 * infinite:.3g}% of the draws, as happens when a tail "
-            "is heavy. Those draws count as infinite, and intervals are order statistics. "
-            "Quantiles stay finite: see predict_quantile."
-        )
-    return pd.DataFrame(result, index=at.rows.frame.index, columns=COLUMNS)
+    results = at.by_row(summary_and_odd_shares, f"Predicting the {name}", also=also)
+    warn_if_not_finite(name, *results[:, 3:].mean(axis=0))
+    return pd.DataFrame(results[:, :3], index=at.rows.frame.index, columns=COLUMNS)
 
 
-def for_each(name: str, given: Any, frame: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
+def for_each(name: str, given: Any, answer: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
     """Answer for one value, or for a list under a last index level."""
     if np.ndim(given) == 0:
-        return frame(given.item() if isinstance(given, np.ndarray) else given)
+        return answer(given.item() if isinstance(given, np.ndarray) else given)
     if np.ndim(given) > 1 or len(given) == 0:
         raise SpecificationError(f"{name} must be a number or a list of numbers, but is {given!r}.")
-    frames = [frame(value) for value in given]
+    frames = [answer(value) for value in given]
     rows = frames[0].index.repeat(len(frames))
     levels = [rows.get_level_values(k) for k in range(rows.nlevels)]
     values = np.tile(np.asarray(given), len(frames[0]))
@@ -75,24 +74,14 @@ def for_each(name: str, given: Any, frame: Callable[[Any], pd.DataFrame]) -> pd.
     return pd.DataFrame(np.stack(frames, axis=1).reshape(-1, 3), index=index, columns=COLUMNS)
 
 
-def predict(at: Evaluation, what: str, level: float) -> pd.DataFrame:
-    """Summarise the mean, the variance or a parameter."""
-    return summarised(at, what, lambda part: at.quantity(what, part), level)
+def predict(at: Evaluation, quantity: Quantity, level: float) -> pd.DataFrame:
+    """Summarise a quantity in each row."""
+    return summarised(at, quantity.label, quantity.on(at), level)
 
 
 def quantile(at: Evaluation, q: Numbers, level: float) -> pd.DataFrame:
-    """Summarise quantiles of the response."""
-
-    def one(q: float) -> pd.DataFrame:
-        check_fraction("q", q)
-        return summarised(
-            at,
-            "quantile",
-            lambda part: at.from_origin(at.call(at.family.quantile, part, q), part),
-            level,
-        )
-
-    return for_each("q", q, one)
+    """Summarise one quantile of the response, or several."""
+    return for_each("q", q, lambda one: predict(at, Quantile(one), level))
 
 
 def by_row(at: Evaluation, name: str, given: float | str) -> np.ndarray:
@@ -107,16 +96,17 @@ def by_row(at: Evaluation, name: str, given: float | str) -> np.ndarray:
 def cdf(at: Evaluation, y: Any, level: float) -> pd.DataFrame:
     """Summarise P(Y <= y)."""
 
-    def one(y: float | str) -> pd.DataFrame:
+    def at_one_value(y: float | str) -> pd.DataFrame:
         excess = by_row(at, "y", y) - at.origin(slice(None))
-        logcdf = at.family.logcdf
-        return summarised(
-            at, "cdf", lambda part: np.exp(at.call(logcdf, part, excess[part])), level, [excess]
-        )
+
+        def draws(part: Part) -> np.ndarray:
+            return np.exp(Distribution(at, part).logcdf(excess[part]))
+
+        return summarised(at, "cdf", draws, level, also=[excess])
 
     if np.ndim(y) == 1 and any(isinstance(each, str) for each in y):
         raise SpecificationError(f"y must be one column's name, or numbers, but is {y!r}.")
-    return for_each("y", y, one)
+    return for_each("y", y, at_one_value)
 
 
 def row_labels(rows: Rows) -> pd.Index:
@@ -131,6 +121,7 @@ def _array(
     dtype: str,
     label: str,
 ) -> xr.DataArray:
+    """Return (chain, draw, obs) values, filled in chunk by chunk."""
     values = np.empty((at.size, len(at.rows)), dtype)
 
     def fill(part: slice) -> None:
@@ -143,9 +134,19 @@ def _array(
     return xr.DataArray(values, coords, list(coords), at.binding.response_name)
 
 
+def quantity_draws(at: Evaluation, quantity: Quantity, shape: tuple[int, ...]) -> xr.DataArray:
+    """Return the (chain, draw, obs) draws of a quantity."""
+    return _array(at, shape, quantity.on(at), "float64", "Predicting").rename(quantity.label)
+
+
+def log_likelihood_of(at: Evaluation, part: Part) -> np.ndarray:
+    """Return some rows' (draw, row) log-likelihood, with any groups averaged over."""
+    return Distribution(at, part).mean_of(Conditional.log_likelihood, in_logs=True)
+
+
 def log_likelihood(at: Evaluation, shape: tuple[int, ...]) -> xr.DataArray:
     """Return the (chain, draw, obs) log-likelihood."""
-    return _array(at, shape, at.log_likelihood, "float64", "Log-likelihood")
+    return _array(at, shape, lambda part: log_likelihood_of(at, part), "float64", "Log-likelihood")
 
 
 def predictive(
@@ -153,22 +154,24 @@ def predictive(
 ) -> xr.DataArray:
     """Return (chain, draw, obs) draws of the response. A prior's counts may need floats."""
     response = at.binding.response
+    may_be_huge = is_prior and at.family.support == "count"
 
     def draws(part: slice) -> np.ndarray:
         rng = np.random.default_rng([at.unseen.seed, part.start])
         size = (at.size, part.stop - part.start)
-        parameters = [np.broadcast_to(each, size) for each in at.parameters(part)]
+        given = Distribution(at, part).of_random_groups(rng)
+        parameters = [np.broadcast_to(each, size) for each in given.parameters]
         marks = at.rows.marks_in(part)
         with np.errstate(all="ignore"):
-            is_unbounded = is_prior and at.family.support == "count"
-            huge = is_unbounded and ~(at.family.mean(*parameters) < _HUGE)
-            if not np.any(huge):
+            if not may_be_huge:
                 return response.simulate(rng, marks, parameters, as_seen)
-            tame = [np.where(huge, 0.5, each) for each in parameters]
+            # Huge counts come from their quantiles, and the sampler gets harmless values there.
+            is_huge = ~(np.broadcast_to(given.call(at.family.mean), size) < _HUGE)
+            tame = [np.where(is_huge, 0.5, each) for each in parameters]
             values = response.simulate(rng, marks, tame, as_seen).astype(float)
-            values[huge] = at.family.quantile(
-                rng.random(np.sum(huge)), *(x[huge] for x in parameters)
-            )
+            if is_huge.any():
+                huge = [np.broadcast_to(each, size)[is_huge] for each in given.arguments]
+                values[is_huge] = at.family.quantile(rng.random(is_huge.sum()), *huge)
             return values
 
     return _array(at, shape, draws, "float64" if is_prior else at.family.values.dtype, "Drawing")

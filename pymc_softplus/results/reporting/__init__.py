@@ -1,1 +1,6 @@
-"""To be described."""
+"""What a fit says of itself.
+
+`listed` names the rows of the `summary`, and `report` prints them. The notes below that table come
+from `convergence`, `sensitivity`, `linear_part` and `smoothness`. `groups` lists the levels'
+effects.
+"""

@@ -20,10 +20,11 @@ _OTHER_METHODS = {
 def diagnostics(posterior: Posterior) -> Diagnostics | None:
     """Check the summary's rows, then some other coefficients; None without NUTS."""
     draws = posterior.draws
-    if draws.method == "nuts" and "diagnostics" not in posterior.cache:
+    memo = posterior.memo
+    if draws.method == "nuts" and memo.diagnostics is None:
         values = monitored(posterior.binding, draws.values)
-        posterior.cache["diagnostics"] = Diagnostics.of(values, draws.statistics["diverging"])
-    return posterior.cache.get("diagnostics")
+        memo.diagnostics = Diagnostics.of(values, draws.statistics["diverging"])
+    return memo.diagnostics
 
 
 def has_failed(posterior: Posterior) -> bool:

@@ -3,11 +3,15 @@
 import html
 import textwrap
 
+import numpy as np
 import pandas as pd
 
+from pymc_softplus._kernel import on_arrays
+from pymc_softplus.results.intervals import median_and_interval
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.reporting.convergence import convergence
 from pymc_softplus.results.reporting.linear_part import linear_part, sharpness_verdict
+from pymc_softplus.results.reporting.smoothness import degrees_of_freedom
 from pymc_softplus.results.reporting.summary import summary
 
 
@@ -37,8 +41,35 @@ def _table(posterior: Posterior) -> pd.DataFrame:
     return shown
 
 
+def _constants(posterior: Posterior) -> list[str]:
+    """Give each constant parameter that the table shows on its link's scale on its own too."""
+    binding = posterior.binding
+    first_row = np.arange(1)
+    at = posterior.on()
+    figures = []
+    for name, design in binding.designs.items():
+        link = binding.links[name]
+        if design.is_constant and link.image != "real":
+            eta_and_sharpness = at.ingredients(name, first_row)[: 2 if link.sharpness_name else 1]
+            values = on_arrays(link.response_function, *eta_and_sharpness)
+            median, lower, upper = median_and_interval(values, 0.95)[0]
+            figures.append(f"{name} = {median:.4g} ({lower:.4g} to {upper:.4g})")
+    return [f"On its own scale: {'; '.join(figures)}."] if figures else []
+
+
+def _smooths(posterior: Posterior) -> list[str]:
+    """Say what a smooth's row in the table is, and how flexible each smooth has turned out."""
+    if posterior.draws.method == "prior" or not (degrees := degrees_of_freedom(posterior)):
+        return []
+    figures = "; ".join(f"{term} of {name}, {edf:.1f}" for (name, term), edf in degrees.items())
+    return [
+        "A smooth's row is its scale: the prior sd of its departure from a straight line, in the "
+        f"predictor's units. Effective degrees of freedom, where a line has 1: {figures}."
+    ]
+
+
 def _notes(posterior: Posterior, table: pd.DataFrame) -> list[str]:
-    notes = []
+    notes = _constants(posterior) + _smooths(posterior)
     if "linear share" in table:
         notes.append("Linear share: the rows in which the term's step adds the coefficient, to 5%.")
     for name, link in posterior.binding.links.items():

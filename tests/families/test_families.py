@@ -7,12 +7,13 @@ import mpmath as mp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LAPLACE, QUIET, interval, pooled, softplus
-from scipy import optimize, special, stats
+from helpers import EXPONENTIAL, LAPLACE, QUIET, interval, pooled, softplus
+from scipy import integrate, optimize, special, stats
 from statsmodels.tools.numdiff import approx_hess
 
 import pymc_softplus as pms
 from pymc_softplus.families import FAMILIES
+from pymc_softplus.families.restricted import restricted_mean
 
 
 class Mixture:
@@ -216,6 +217,64 @@ def test_predictions_agree_with_scipy(name):
     )
 
 
+def capped_mean(name, scipy, t):
+    """Sum or integrate SciPy's cdf, for parameters of the shape (draw, row)."""
+    support = FAMILIES[name].values
+    if support.step:
+        return sum(min(t - k, 1) * (1 - scipy.cdf(k)) for k in range(int(np.ceil(t))))
+    low = -np.inf if support.is_real else 0
+    return t - integrate.quad_vec(scipy.cdf, low, t, epsrel=1e-9, norm="max")[0]
+
+
+@each_family
+def test_properties_of_the_distribution_agree_with_scipy(name):
+    fit = fitted(name)
+    t = {"bernoulli": 0, "beta": 0.4}.get(name, 4)
+    scipy = SCIPY[name][0](*(x[::400] for x in parameters(fit, NEW)))
+    survival = 1 - scipy.cdf(t)
+    if hasattr(scipy, "logpmf"):
+        hazard = 1 / (1 + survival / np.exp(scipy.logpmf(t)))
+    else:
+        hazard = np.exp(scipy.logpdf(np.array(float(t)))) / survival
+    expected = {
+        pms.Quantile(0.8): scipy.ppf(0.8),
+        pms.Survival(t): survival,
+        pms.Hazard(t): hazard,
+        pms.RestrictedMean(t + 0.5): capped_mean(name, scipy, t + 0.5),
+    }
+    for what, values in expected.items():
+        found = fit.predict_draws(NEW, what).to_numpy().reshape(-1, 3)[::400]
+        np.testing.assert_allclose(found, values, rtol=2e-6, err_msg=repr(what))
+
+
+@pytest.mark.parametrize(
+    "name, values",
+    [
+        ("normal", [-40, 1e-3]),
+        ("student_t", [3, 0.1, 1.3]),
+        ("lognormal", [1, 3]),
+        ("gamma", [5, 0.05]),
+        ("gamma", [5, 4e4]),
+        ("weibull", [1e4, 0.3]),
+        ("hurdle_gamma", [5, 3, 0.01]),
+        ("generalized_pareto", [2, 1.5]),
+        ("generalized_pareto", [2, 1]),
+        ("generalized_pareto", [2, 0]),
+        ("poisson", [300]),
+        ("negative_binomial", [40, 0.3]),
+        ("hurdle_negative_binomial", [0.01, 2, 0.4]),
+        ("zero_inflated_poisson", [7, 0.4]),
+    ],
+)
+def test_a_restricted_mean_is_the_same_with_and_without_its_closed_form(name, values):
+    family = FAMILIES[name]
+    values = [np.array([float(x)]) for x in values]
+    t = np.r_[family.quantile(np.array([1e-3, 0.4, 0.995, 1 - 1e-6]), *values) + 0.01, -50]
+    assert family.restricted_mean is not None
+    numerical = restricted_mean(dataclasses.replace(family, restricted_mean=None), t, values)
+    np.testing.assert_allclose(restricted_mean(family, t, values), numerical, rtol=2e-6)
+
+
 @each_family
 def test_predictive_draws_follow_the_cdf(name):
     fit, rows = fitted(name), simulated(name).head(30)
@@ -301,20 +360,6 @@ def test_residuals_of_wild_counts_are_finite_and_exact():
     )
     assert at_zero - 10 < special.log_ndtr(low) <= at_zero
     assert at_top - 0.8 < special.log_ndtr(-high) < at_top + 0.5
-
-
-EXPONENTIAL = pms.Family(
-    name="exponential",
-    parameters=[pms.Parameter("mu", "exp")],
-    support="positive",
-    logp=lambda y, mu: -pms.math.log(mu) - y / mu,
-    start=lambda sample: {"mu": pms.Estimate(sample.mean(sample.y))},
-    mean=lambda mu: mu,
-    variance=lambda mu: mu**2,
-    logcdf=lambda y, mu: stats.expon.logcdf(y, scale=mu),
-    logsf=lambda y, mu: stats.expon.logsf(y, scale=mu),
-    quantile=lambda q, mu: stats.expon.ppf(q, scale=mu),
-)
 
 
 def test_a_users_own_family_works_unaided(tmp_path):

@@ -11,7 +11,7 @@ from pymc_softplus.families import FAMILIES
 
 @pytest.fixture
 def script(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "validation")
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "validation")
     return importlib.import_module
 
 

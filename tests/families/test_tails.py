@@ -7,8 +7,8 @@ from functools import cache
 import mpmath as mp
 import numpy as np
 import pytest
+from exact_densities import gamma, hurdle, inflated, nb, normal, poisson, student
 from helpers import assert_close, with_gradients
-from test_distributions import gamma, hurdle, inflated, nb, normal, poisson, student
 
 from pymc_softplus._kernel import on_arrays, on_tensors
 from pymc_softplus._kernel.symbolic.expression import derivative_in

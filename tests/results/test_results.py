@@ -194,7 +194,7 @@ def test_effects_average_over_the_rows(visit_fits, visits):
     ):
         low, high = (visit_means(fit, each).mean(axis=1) for each in (before, after))
         expected = [*interval(high - low), (high / low).mean(), *interval(high / low)[1:]]
-        np.testing.assert_allclose(table.loc[label], expected, rtol=1e-9)
+        np.testing.assert_allclose(table.loc[label][:6], expected, rtol=1e-9)
 
 
 def test_under_exp_the_factor_is_the_mean_of_exp_beta(visit_fits):

@@ -6,12 +6,15 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import kernels_in, mode, simulate_counts, simulate_mixed
+from helpers import kernels_in, simulate_counts, simulate_mixed
+from pytensor.compile.mode import Mode
 
 import pymc_softplus as pms
 from pymc_softplus._kernel import Plan
 from pymc_softplus._kernel.runtime import routines
 from pymc_softplus._kernel.runtime.tape import Tape
+from pymc_softplus._kernel.symbolic.expression import to_primitives, walk
+from pymc_softplus._kernel.tensors import scalar
 from pymc_softplus._kernel.tensors.lowering import Recorder
 from pymc_softplus.families import FAMILIES
 from pymc_softplus.inference.density import Density
@@ -48,10 +51,41 @@ def test_link_density_and_gradients_are_one_vector_loop(family, link):
     model, problem = regression.build(data), Problem.of(regression._specification, data)
     logp = model.logp()
     outputs = [logp, *pt.grad(logp, model.value_vars)]
-    found = kernels_in(pytensor.function(model.value_vars, outputs, mode="NUMBA"))
+    with pytensor.config.change_flags(cxx=""):  # constants are folded without a compiler
+        found = kernels_in(pytensor.function(model.value_vars, outputs, mode="NUMBA"))
     # A built model keeps its priors on the fitted rows apart, and a fit runs all as one.
     assert found == ["Loop"] * (1 + len(problem.row_priors))
     assert [type(x.op).__name__ for x in Density(problem)._plan._nodes].count("Loop") == 1
+
+
+NUMPY_NAMES = {"sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative"}
+NUMPY_NAMES |= {"lt": "less", "le": "less_equal", "eq": "equal"}
+NUMPY_NAMES |= {name: f"logical_{name}" for name in ("and", "or", "not")}
+
+
+def interpreted(roots, inputs):
+    def compute(node, args):
+        if node.op == "run":
+            start, update, goes_on = node.payload.recurrence
+            state, is_on = interpreted(start, inputs=args), np.True_
+            while is_on.any():
+                *new, more = interpreted([*update, goes_on], [*args, *state])
+                state = [np.where(is_on, x, old) for x, old in zip(new, state, strict=True)]
+                is_on = is_on & more
+            return state
+        if node.op in ("argument", "pick"):
+            return (args[0] if args else inputs)[node.payload]
+        if node.op == "constant":
+            return node.payload
+        return getattr(np, NUMPY_NAMES.get(node.op, node.op))(*args)
+
+    return walk(roots, compute, to_primitives)
+
+
+def in_numpy(root, *inputs):
+    inputs = np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in inputs))
+    with np.errstate(all="ignore"):
+        return np.asarray(interpreted([root], inputs)[0] + np.zeros(inputs[0].shape))
 
 
 def assert_is_the_models(regression, data):
@@ -62,10 +96,13 @@ def assert_is_the_models(regression, data):
     values = [model.rvs_to_values[model[name]] for name in density.places]
     parts = zip(values, density.split(x).values(), strict=True)
     point = [part if value.ndim else part[0] for value, part in parts]
-    # PyMC's own graph of all rows at once, one row at a time through the C library's exp and log
+    # PyMC's own graph of all rows at once, with NumPy's exp and log in place of our loops
     logp = model.logp()
-    whole = pytensor.function(values, [logp, *pt.grad(logp, values)], mode=mode("c scalar"))
-    expected, *slopes = whole(*point)
+    with mock.patch.object(scalar, "evaluate", in_numpy), pytensor.config.change_flags(cxx=""):
+        whole = pytensor.function(
+            values, [logp, *pt.grad(logp, values)], mode=Mode("py", "fast_compile")
+        )
+        expected, *slopes = whole(*point)
     found, gradient = density(x)
     assert found == pytest.approx(expected, rel=1e-12)
     np.testing.assert_allclose(gradient, np.hstack(slopes), rtol=1e-9)

@@ -1,0 +1,45 @@
+"""A quantity's mean or sum over rows."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_softplus.errors import SpecificationError, check_fraction
+from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.questions import captions, reach
+from pymc_softplus.results.questions.answers import Answer, LabelledDraws
+from pymc_softplus.results.questions.predictions import warn_if_not_finite
+from pymc_softplus.results.questions.scenario import Question, scenario
+
+
+def _draws(
+    posterior: Posterior, question: Question, total: bool
+) -> tuple[LabelledDraws, tuple[str, ...]]:
+    """Return the draws for each subgroup and setting, and the words that explain them."""
+    if not isinstance(total, bool | np.bool_):
+        raise SpecificationError(f"total must be True or False, but is {total!r:.60}.")
+    rows = scenario(posterior, question)
+    combine = rows.totals if total else rows.averages
+    values = np.stack([combine(setting) for setting in rows.settings], axis=-1)
+    values = values.reshape(len(values), -1)
+    warn_if_not_finite(rows.quantity.label, np.isinf(values).mean(), np.isnan(values).mean())
+    how = "summed" if total else "averaged"
+    notes = (
+        f"The {captions.quantity_name(rows)}, {how} over {captions.over_rows(rows)}.",
+        *reach.range_notes(rows, rows.settings, "at"),
+        *reach.follow_up_notes(rows),
+    )
+    return LabelledDraws(values, rows.index), notes
+
+
+def average(posterior: Posterior, question: Question, total: bool, level: float) -> pd.DataFrame:
+    """Return the median and interval of the mean, or of the sum."""
+    check_fraction("level", level)
+    draws, notes = _draws(posterior, question, total)
+    return Answer.of(draws.summary(level), notes)
+
+
+def average_draws(posterior: Posterior, question: Question, total: bool) -> xr.DataArray:
+    """Return the draws of the mean, or of the sum."""
+    draws, _ = _draws(posterior, question, total)
+    return draws.as_array(posterior.shape, "total" if total else "average")

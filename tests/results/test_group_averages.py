@@ -1,0 +1,137 @@
+"""new_groups="average", against closed forms and sums over fine grids."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import QUIET, pooled, simulate_mixed, softplus
+from scipy import stats
+
+import pymc_softplus as pms
+
+NEW = pd.DataFrame({"x": [-1.0, 2.0]})
+AVERAGE = {"new_groups": "average"}
+Z = np.linspace(-9, 9, 3001)[:, None, None]
+DENSITY = stats.norm.pdf(Z) * (Z[1] - Z[0])
+SOME = slice(None, None, 100)
+
+
+def grouped(spread):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"g": np.arange(360) % 30, "h": np.arange(360) // 30, "x": rng.normal(size=360)}
+    )
+    effects = rng.normal(0, spread, (30, 2))[data["g"]]
+    return rng, data, effects
+
+
+def drawn(fit, what, rows=NEW):
+    return fit.predict_draws(rows, what, **AVERAGE).to_numpy().reshape(-1, len(rows))
+
+
+@pytest.fixture(scope="module")
+def normal_fit():
+    rng, data, effects = grouped(2)
+    data["y"] = rng.normal(effects[:, 0] + (1 + effects[:, 1]) * data["x"] + data["h"] % 3, 0.4)
+    model = pms.LocationScaleRegression("y ~ x + (1 + x | g) + (1 | h)", links={"sigma": "exp"})
+    return model.fit(data, **QUIET)
+
+
+def marginal_normal(fit, x):
+    """Slopes and crossed groups add their variances to the rows' own."""
+    first, second = pooled(fit, "mu_group_g_scale").T[..., None]
+    variance = first**2 + (second * x) ** 2 + 2 * pooled(fit, "mu_group_g_cor") * first * second * x
+    variance += pooled(fit, "mu_group_h_scale")[:, None] ** 2 + np.exp(
+        2 * pooled(fit, "sigma_coef")
+    )
+    return stats.norm(pooled(fit, "mu_coef") @ [np.ones(len(x)), x], np.sqrt(variance))
+
+
+def test_normal_groups_give_a_wider_normal(normal_fit):
+    exact = marginal_normal(normal_fit, NEW["x"].to_numpy())
+    z = (3 - exact.mean()) / exact.std()
+    expected = {
+        "mean": exact.mean(),
+        "variance": exact.var(),
+        pms.Quantile(0.05): exact.ppf(0.05),
+        pms.Quantile(0.9): exact.ppf(0.9),
+        pms.Survival(3): exact.sf(3),
+        pms.Hazard(3): exact.pdf(3) / exact.sf(3),
+        pms.RestrictedMean(3): 3 - exact.std() * (stats.norm.pdf(z) + z * stats.norm.cdf(z)),
+    }
+    for what, values in expected.items():
+        np.testing.assert_allclose(
+            drawn(normal_fit, what), values, rtol=1e-3, atol=1e-4, err_msg=repr(what)
+        )
+
+
+def test_scores_residuals_and_draws_follow_it_too(normal_fit):
+    exact, new = marginal_normal(normal_fit, NEW["x"].to_numpy()), NEW.assign(y=[-6.0, 4.0])
+    scores = normal_fit.log_likelihood(new, **AVERAGE)
+    np.testing.assert_allclose(np.vstack(scores), exact.logpdf(new["y"]), atol=1e-3)
+    expected = stats.norm.ppf(exact.cdf(new["y"]).mean(axis=0))
+    np.testing.assert_allclose(normal_fit.residuals(new, **AVERAGE), expected, atol=1e-4)
+    y = np.vstack(normal_fit.sample_predictive(NEW, random_seed=1, **AVERAGE))
+    assert stats.kstest(exact.cdf(y).ravel(), "uniform").pvalue > 0.001
+
+
+def test_a_known_group_keeps_its_effect_and_only_two_ways_need_no_column(normal_fit):
+    rows = pd.DataFrame({"x": [1, 1], "g": [3, 99], "h": [2, 99]})
+    found = normal_fit.predict(rows, "variance", **AVERAGE)
+    np.testing.assert_allclose(found[:1], normal_fit.predict(rows[:1], "variance"))
+    np.testing.assert_allclose(found[1:], normal_fit.predict({"x": [1]}, "variance", **AVERAGE))
+    typical = np.median(pooled(normal_fit, "mu_coef") @ [[1, 1], NEW["x"]], axis=0)
+    np.testing.assert_allclose(normal_fit.predict(NEW, new_groups="zero")["estimate"], typical)
+    with pytest.raises(pms.DataError, match="no column 'g'"):
+        normal_fit.predict(NEW, new_groups="sample")
+
+
+def test_under_exp_the_mean_is_lognormal_and_a_count_is_mixed():
+    rng, data, effects = grouped(1)
+    data["y"] = rng.poisson(np.exp(1 + 0.3 * data["x"] + effects[:, 0]))
+    fit = pms.PoissonRegression("y ~ x + (1 | g)", links={"mu": "exp"}).fit(data, **QUIET)
+    eta, sd = pooled(fit, "mu_coef") @ [[1, 1], NEW["x"]], pooled(fit, "mu_group_g_scale")[:, None]
+    rates = stats.lognorm(sd, scale=np.exp(eta))
+    np.testing.assert_allclose(drawn(fit, "mean"), rates.mean(), rtol=1e-6)
+    np.testing.assert_allclose(drawn(fit, "variance"), rates.mean() + rates.var(), rtol=1e-6)
+    effect = fit.effect_draws(change={"x": (-1, 2)}, data=NEW, **AVERAGE)
+    np.testing.assert_allclose(np.ravel(effect), np.diff(rates.mean()).ravel(), rtol=1e-6)
+    counts = stats.poisson(np.exp(eta[SOME] + sd[SOME] * Z))
+    for q in (0.1, 0.9):
+        found = drawn(fit, pms.Quantile(q))[SOME]
+        below, reached = ((DENSITY * counts.cdf(y)).sum(axis=0) for y in (found - 1, found))
+        assert np.all((below < q + 1e-4) & (reached > q - 1e-4))
+
+
+def test_a_softplus_is_averaged_through_its_bend(mixed_fit):
+    rows = simulate_mixed().head(2).assign(x=[-5.0, -3.0]).drop(columns="site")
+    a, sd = (pooled(mixed_fit, name)[SOME, None] for name in ("mu_a", "mu_group_site_scale"))
+    time = rows["time"].to_numpy()
+    typical = np.vstack(mixed_fit.predict_draws(rows, "mu", new_groups="zero"))[SOME] / time
+    eta = np.log(np.expm1(a * typical)) / a
+    expected = time * (DENSITY * softplus(eta + sd * Z, a)).sum(axis=0)
+    np.testing.assert_allclose(drawn(mixed_fit, "mean", rows)[SOME], expected, rtol=1e-3)
+
+
+def test_groups_in_two_parameters_are_integrated_together():
+    rng, data, effects = grouped(0.5)
+    data["y"] = rng.normal(effects[:, 0], np.exp(effects[:, 1]))
+    model = pms.LocationScaleRegression("y ~ (1 | g)", "~ (1 | g)", links={"sigma": "exp"})
+    fit = model.fit(data, **QUIET)
+    mu, log_sigma = pooled(fit, "mu_coef")[SOME], pooled(fit, "sigma_coef")[SOME]
+    of_mu, of_sigma = (pooled(fit, f"{x}_group_g_scale")[SOME, None] for x in ("mu", "sigma"))
+    sd = np.hypot(of_mu, np.exp(log_sigma + of_sigma * Z))
+    expected = (DENSITY * stats.norm.sf(2, mu, sd)).sum(axis=0)
+    np.testing.assert_allclose(drawn(fit, pms.Survival(2), NEW[:1])[SOME], expected, rtol=1e-3)
+
+
+def test_a_value_at_risk_mixes_the_excesses_and_their_rate():
+    rng, data, effects = grouped(0.5)
+    data["y"] = rng.exponential(np.exp(effects[:, 0]))
+    fit = pms.GeneralizedParetoRegression("y ~ (1 | g)", threshold=0.3).fit(data, **QUIET)
+    y = np.vstack(fit.sample_predictive({"x": np.zeros(100)}, random_seed=1, **AVERAGE))
+    rate = fit.exceedance.predict(NEW[:1], **AVERAGE)["estimate"].item()
+    risk = np.quantile(y, 1 - 0.05 / rate)
+    found = fit.value_at_risk(NEW[:1], q=0.95, **AVERAGE)["estimate"].item()
+    assert found == pytest.approx(risk, rel=0.03)
+    shortfall = fit.expected_shortfall(NEW[:1], q=0.95, **AVERAGE)["estimate"].item()
+    assert shortfall == pytest.approx(y[y > risk].mean(), rel=0.06)
