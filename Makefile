@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: platforms demo test lint docs wheel benchmark field calibration coverage intervals verdicts
+.PHONY: demo test lint docs manual wheel upgrade platforms benchmark field calibration coverage intervals verdicts
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -19,11 +19,19 @@ lint: $(VENV)/installed-lint
 docs: $(VENV)/installed-docs
 	$(BIN)/mkdocs build --strict
 
+# Runs the manual's code, and writes its output and figures into the pages.
+manual: $(VENV)/installed-test
+	$(BIN)/python scripts/manual.py $(PAGES)
+
 # Builds the sdist, the wheel from it, and runs the README's example from the wheel.
 wheel: $(VENV)/installed-lint
 	rm -rf dist
 	$(BIN)/python -m build
 	$(BIN)/python scripts/check_install.py dist/*.whl
+
+# RELEASE is the commit of the release to upgrade from.
+upgrade: $(VENV)/installed-lint
+	$(BIN)/python scripts/check_upgrade.py $(RELEASE)
 
 platforms:
 	scripts/platforms.sh windows
