@@ -1,1 +1,13 @@
-"""From a model's log-density to draws: the mode, whitening, NUTS and Laplace."""
+"""From a model's log-density to draws. It sees a density and its latents, never a term or a family.
+
+Read in this order:
+
+- `target`: what a model must offer. `density` compiles it to a function of one vector.
+- `run`: the steps of a fit, from a target to draws.
+- `modes`: the search for the mode, and the normal approximation there.
+- `laplace`: draws from that approximation, and a check of them.
+- `whitening`: coordinates in which the posterior is close to a standard normal.
+- `sampling`: NUTS in those coordinates, and its tuning.
+
+Throughout, x is the model's unconstrained vector, and z a vector in whitened coordinates.
+"""

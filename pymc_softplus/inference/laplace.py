@@ -1,77 +1,127 @@
-"""Draws from the normal approximation at the mode, and a check of it by importance sampling."""
+"""Draws from the normal approximation at the mode, and a check of it by importance sampling.
+
+A draw is x = mode + triangle @ z, for standard normal z. Its importance weight is the ratio of the
+posterior to the approximation, scaled to 1 at the mode:
+
+    log weight = logp(x) - logp(mode) + |z|² / 2.
+
+If a few far draws all have weights near 1, the approximation passes at once. Otherwise many draws
+are weighted, which estimates the posterior's means, variances and 95% intervals. Those are compared
+with the approximation's, in its sds, with an allowance for the error of the estimates.
+"""
 
 import numpy as np
 
 from pymc_softplus._threads import mapped
 from pymc_softplus.errors import DataError
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.modes.newton import Quadratic
+from pymc_softplus.inference.modes.quadratic import Quadratic
 
-_SCREENING, _CHECKED = 12, 2000
-# In sds of the approximation: how far a mean or an interval's end may be off; and by what factor a
-# variance
-_SHIFT, _END, _VARIANCE = 0.5, 0.7, 2.0
+# The quick check takes so many draws, each of which costs an evaluation of the density.
+_SCREENED_DRAWS = 12
+# They lie at least so many sds from the mode, since nearby any smooth posterior looks normal.
+_SCREENING_DISTANCE = 2.5
+# It passes if no log weight is as large as this. A normal posterior's are zero.
+_HARMLESS_LOG_WEIGHT = 0.3
+# The full check takes so many draws, in antithetic pairs, which trades its precision for time.
+_CHECKED_DRAWS = 2000
+
+# The limits below trade missed faults for needless warnings.
+# The share of draws that may lie outside the support
+_MOST_IMPOSSIBLE = 0.01
+# The share of draws that the weights must leave effective
+_LEAST_EFFECTIVE = 0.01
+# How far a mean may be off, in sds
+_MOST_SHIFT = 0.5
+# By what factor a variance may be off
+_MOST_VARIANCE_RATIO = 2.0
+# How far an end of an interval may be off, in sds
+_MOST_END_SHIFT = 0.7
+# The last three are each widened by so many standard errors of a weighted mean.
+_STANDARD_ERRORS = 2
+
+# The ends of a 95% interval, as probabilities and as a column of a standard normal's quantiles
+_END_PROBABILITIES = [0.025, 0.975]
+_NORMAL_ENDS = np.array([[-1.96], [1.96]])
 
 
-def _at(fit: Quadratic, z: np.ndarray) -> np.ndarray:
-    x = np.empty(z.shape)
-    x[..., fit.dense] = fit.x[fit.dense] + z @ fit.triangle().T
-    return x
-
-
-def draw(fit: Quadratic, rng: np.random.Generator, chains: int, draws: int) -> np.ndarray:
+def draw(mode: Quadratic, rng: np.random.Generator, chains: int, draws: int) -> np.ndarray:
     """Return (chain, draw, coordinate) draws."""
-    if not fit.converged:
+    if not mode.converged:
         raise DataError(
             "method='laplace' needs a smooth mode, and the search found none: the posterior may "
             "peak at a kink of a prior or at the edge of the support. Use method='nuts'."
         )
-    return _at(fit, rng.standard_normal((chains, draws, len(fit.x))))
+    return _to_model(mode, rng.standard_normal((chains, draws, len(mode.x))))
 
 
-def _log_weights(density: Density, fit: Quadratic, z: np.ndarray) -> np.ndarray:
-    return (
-        np.array(mapped(lambda x: density(x)[0], _at(fit, z), fit.is_costly))
-        - fit.logp
-        + (z**2).sum(axis=1) / 2
-    )
+def _to_model(mode: Quadratic, z: np.ndarray) -> np.ndarray:
+    """Return the model's x at (..., coordinate) z. Without smooths or groups, all of x is dense."""
+    x = np.empty(z.shape)
+    x[..., mode.dense] = mode.x[mode.dense] + z @ mode.triangle().T
+    return x
 
 
-def cautions(density: Density, fit: Quadratic) -> list[str]:
+def _log_weights(density: Density, mode: Quadratic, z: np.ndarray) -> np.ndarray:
+    logp = np.array(mapped(lambda x: density(x)[0], _to_model(mode, z), mode.is_costly))
+    return logp - mode.logp + (z**2).sum(axis=1) / 2
+
+
+def cautions(density: Density, mode: Quadratic) -> list[str]:
     """Say if weighting draws of the approximation by the posterior changes them materially."""
-    z = np.random.default_rng(0).standard_normal((_CHECKED // 2, len(fit.x)))
-    # Draws further out than usual, at which a normal posterior has nothing to show
-    far = z[:_SCREENING] * np.maximum(1, 2.5 / np.linalg.norm(z[:_SCREENING], axis=1))[:, None]
-    if np.abs(_log_weights(density, fit, far)).max() < 0.3:
+    z = np.random.default_rng(0).standard_normal((_CHECKED_DRAWS // 2, len(mode.x)))
+    if _looks_normal(density, mode, z[:_SCREENED_DRAWS]):
         return []
-    z = np.concatenate([z, -z])
-    logs = _log_weights(density, fit, z)
-    weights = np.exp(logs - logs.max())
-    outside = np.mean(~np.isfinite(logs))
-    weights /= weights.sum()
-    x = _at(fit, z)
-    effective = 1 / np.sum(weights**2)
-    x = (x - fit.x) / x.std(axis=0)
-    shift = weights @ x
-    stretch = np.abs(np.log(weights @ (x - shift) ** 2))
-    ends = np.quantile(x, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
-    slips = np.abs(ends - np.array([[-1.96], [1.96]])).max(axis=0)
-    if outside > 0.01:
-        reason = f"{outside:.0%} of its draws make some row impossible"
-    elif effective < 0.01 * _CHECKED:
-        reason = f"only {effective:.0f} of {_CHECKED:,} of its draws count under the posterior"
-    elif np.abs(shift).max() > _SHIFT + 2 / np.sqrt(effective):
-        name = density.parameter_at(int(np.abs(shift).argmax()))
-        reason = f"it misplaces {name} by {np.abs(shift).max():.1f} sd"
-    elif stretch.max() > np.log(_VARIANCE) + 2 / np.sqrt(effective):
-        name = density.parameter_at(int(stretch.argmax()))
-        reason = f"it misjudges the sd of {name} by a factor of {np.exp(stretch.max() / 2):.1f}"
-    elif slips.max() > _END + 2 / np.sqrt(effective):
-        name = density.parameter_at(int(slips.argmax()))
-        reason = f"it misplaces an end of the 95% interval of {name} by {slips.max():.1f} sd"
-    else:
+    fault = _fault(density, mode, np.concatenate([z, -z]))
+    if fault is None:
         return []
     return [
-        f"importance sampling shows the Laplace approximation to be poor: {reason}. "
+        f"importance sampling shows the Laplace approximation to be poor: {fault}. "
         "Use method='nuts'"
     ]
+
+
+def _looks_normal(density: Density, mode: Quadratic, z: np.ndarray) -> bool:
+    """Tell whether some draws have harmless weights, after the near ones are moved further out."""
+    stretch = np.maximum(1, _SCREENING_DISTANCE / np.linalg.norm(z, axis=1))
+    log_weights = _log_weights(density, mode, z * stretch[:, None])
+    return bool(np.abs(log_weights).max() < _HARMLESS_LOG_WEIGHT)
+
+
+def _fault(density: Density, mode: Quadratic, z: np.ndarray) -> str | None:
+    """Describe the first fault that the weights of (draw, coordinate) z show, if they show one."""
+    log_weights = _log_weights(density, mode, z)
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.sum()
+    impossible = np.mean(~np.isfinite(log_weights))
+    effective = 1 / np.sum(weights**2)
+    allowance = _STANDARD_ERRORS / np.sqrt(effective)
+
+    x = _to_model(mode, z)
+    standardised = (x - mode.x) / x.std(axis=0)
+    means = weights @ standardised
+    variances = weights @ (standardised - means) ** 2
+    ends = np.quantile(
+        standardised, _END_PROBABILITIES, axis=0, weights=weights, method="inverted_cdf"
+    )
+    shifts = np.abs(means)
+    log_variance_ratios = np.abs(np.log(variances))
+    end_shifts = np.abs(ends - _NORMAL_ENDS).max(axis=0)
+
+    def worst_parameter(errors: np.ndarray) -> str:
+        return density.parameter_at(int(errors.argmax()))
+
+    if impossible > _MOST_IMPOSSIBLE:
+        return f"{impossible:.0%} of its draws make some row impossible"
+    if effective < _LEAST_EFFECTIVE * _CHECKED_DRAWS:
+        return f"only {effective:.0f} of {_CHECKED_DRAWS:,} of its draws count under the posterior"
+    if shifts.max() > _MOST_SHIFT + allowance:
+        return f"it misplaces {worst_parameter(shifts)} by {shifts.max():.1f} sd"
+    if log_variance_ratios.max() > np.log(_MOST_VARIANCE_RATIO) + allowance:
+        name = worst_parameter(log_variance_ratios)
+        sd_ratio = np.exp(log_variance_ratios.max() / 2)
+        return f"it misjudges the sd of {name} by a factor of {sd_ratio:.1f}"
+    if end_shifts.max() > _MOST_END_SHIFT + allowance:
+        name = worst_parameter(end_shifts)
+        return f"it misplaces an end of the 95% interval of {name} by {end_shifts.max():.1f} sd"
+    return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,12 +12,16 @@ from pymc_softplus.errors import generator
 from pymc_softplus.inference import laplace
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes import rivals, search
+from pymc_softplus.inference.modes.search import Pilot
 from pymc_softplus.inference.sampling import tuning
 from pymc_softplus.inference.sampling.diagnostics import Diagnostics
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.inference.target import T
 from pymc_softplus.inference.whitening.cushion import find_cushion
 from pymc_softplus.inference.whitening.whitened import Whitened
+
+# Gives the (chain, draw, quantity) values by which draws of a target's latents are judged
+Monitor = Callable[[T, Mapping[str, np.ndarray]], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Outcome:
     values: dict[str, np.ndarray]
     mode: dict[str, np.ndarray] | None
     cautions: list[str]
-    attempt: tuning.Attempt | None = None
+    attempt: tuning.Attempt | None = None  # the run of NUTS that gave the draws
 
 
 def settle(target: T) -> T:
@@ -37,43 +42,60 @@ def settle(target: T) -> T:
         return search.search(target).target
 
 
-def infer(
-    target: T, options: Options, monitor: Callable[[T, Mapping[str, np.ndarray]], np.ndarray]
-) -> tuple[T, Outcome]:
-    """Draw from the posterior or from its normal approximation; return the adapted target too.
-
-    ``monitor`` gives the (chain, draw, quantity) values by which draws of the latents are judged.
-    """
+def infer(target: T, options: Options, monitor: Monitor[T]) -> tuple[T, Outcome]:
+    """Draw from the posterior or from its normal approximation; return the adapted target too."""
     rng = generator(options.random_seed)
-
-    def judge(x: np.ndarray, diverging: np.ndarray) -> Diagnostics:
-        # A prior is far wider than its walls are thick, and is drawn only to be looked at.
-        diverging = diverging & (options.method != "prior")
-        with progress("Checking the chains", is_wanted=options.progressbar):
-            return Diagnostics.of(monitor(target, density.split(x)), diverging)
-
-    def log_parameters(x: np.ndarray) -> np.ndarray:
-        return target.log_parameters(density.split(x))
-
     with one_blas_thread(), on_cores(options.cores), np.errstate(all="ignore"):
         with progress("Compiling and finding the mode", is_wanted=options.progressbar):
             pilot = search.search(target)
-            cautions = search.checked(pilot)
-            target = pilot.target
-            density = pilot.density
-            fit = pilot.modes[0]
-            has_mode = fit.converged and not any(latent.precision for latent in density.latents)
-            at_mode = density.split(fit.x) if has_mode else None
+            plateau_cautions = search.checked(pilot)
             if options.method == "laplace":
-                x = laplace.draw(fit, rng, options.chains, options.draws)
-                cautions = cautions or laplace.cautions(density, fit)
-                cautions += rivals.cautions(density, pilot.modes, x)
-                return target, Outcome(density.split(x), at_mode, cautions)
-            fit = fit if fit.converged else search.at_start(density)
-            fence = target.fence
-            fenced = (Density(target, gap=True), fence) if fence else None
-            cushion = find_cushion(density, fit, log_parameters)
-            whitened = Whitened(density, fit, fenced, [cushion] if cushion else [])
-        attempt = tuning.sample(whitened, options, rng, judge, log_parameters, bool(cautions))
-        cautions += rivals.cautions(density, pilot.modes, attempt.x)
-    return target, Outcome(density.split(attempt.x), at_mode, cautions, attempt)
+                x = laplace.draw(pilot.modes[0], rng, options.chains, options.draws)
+                cautions = plateau_cautions or laplace.cautions(pilot.density, pilot.modes[0])
+                return pilot.target, _outcome(pilot, x, cautions)
+            whitened = _whitened(pilot)
+
+        judge = partial(_judge, pilot, options, monitor)
+        attempt = tuning.sample(
+            whitened, options, rng, judge, pilot.log_parameters, is_improper=bool(plateau_cautions)
+        )
+        return pilot.target, _outcome(pilot, attempt.x, plateau_cautions, attempt)
+
+
+def _whitened(pilot: Pilot) -> Whitened:
+    """Whiten at the heaviest mode, or at the constant model if the search has failed."""
+    density = pilot.density
+    approximation = pilot.modes[0]
+    if not approximation.converged:
+        approximation = search.at_start(density)
+    fence = pilot.target.fence
+    gap_and_fence = (Density(pilot.target, gap=True), fence) if fence else None
+    cushion = find_cushion(density, approximation, pilot.log_parameters)
+    return Whitened(density, approximation, gap_and_fence, [cushion] if cushion else [])
+
+
+def _judge(
+    pilot: Pilot[T], options: Options, monitor: Monitor[T], x: np.ndarray, diverging: np.ndarray
+) -> Diagnostics:
+    """Check (chain, draw, coordinate) draws, given which of them diverged."""
+    if options.method == "prior":
+        # A prior is far wider than its walls are thick, and is drawn only to be looked at.
+        diverging = np.zeros_like(diverging)
+    with progress("Checking the chains", is_wanted=options.progressbar):
+        return Diagnostics.of(monitor(pilot.target, pilot.density.split(x)), diverging)
+
+
+def _outcome(
+    pilot: Pilot, x: np.ndarray, cautions: list[str], attempt: tuning.Attempt | None = None
+) -> Outcome:
+    """Name the latents in some draws, and add a caution if those miss a mode."""
+    density = pilot.density
+    mode = pilot.modes[0]
+    # With scales, the search does not end at a mode of the joint posterior.
+    has_mode = mode.converged and not density.has_scales
+    return Outcome(
+        values=density.split(x),
+        mode=density.split(mode.x) if has_mode else None,
+        cautions=[*cautions, *rivals.cautions(density, pilot.modes, x)],
+        attempt=attempt,
+    )

@@ -12,43 +12,67 @@ from pymc_softplus.model.latent import Fence, Latent, Probe, Start
 
 
 class Target(Protocol):
-    """A PyMC model whose data are named inputs, and whose length is its number of rows."""
+    """A PyMC model whose data are named inputs. Values of its latents are passed by name."""
+
+    # The density
+
+    def __len__(self) -> int:
+        """Return the number of rows."""
 
     @property
-    def structure(self) -> Hashable: ...
+    def structure(self) -> Hashable:
+        """Return a key that is equal for targets which can share their compiled code."""
 
     @property
-    def latents(self) -> list[Latent]: ...
+    def latents(self) -> list[Latent]:
+        """Return the free variables. The first belongs to the family's main parameter."""
+
+    def graphs(self) -> tuple[pm.Model, Tensor | None]:
+        """Return the model, and the gap that its fence closes."""
+
+    def chunks(self, count: int, rows: np.ndarray | None) -> Iterator[dict[str, ArrayLike]]:
+        """Yield the inputs for ``count`` disjoint sets that together hold some rows, or all."""
+
+    # Default priors and links that adapt to the mode
 
     @property
-    def adapts(self) -> bool: ...
+    def adapts(self) -> bool:
+        """Tell whether the default priors depend on the mode."""
 
     @property
-    def adapted(self) -> Mapping[str, np.ndarray]: ...
+    def adapted(self) -> Mapping[str, np.ndarray]:
+        """Return what they have taken from it so far."""
+
+    def adapt(self, mode: Mapping[str, np.ndarray], axes: Mapping[str, np.ndarray]) -> bool:
+        """Adapt the priors in place, and tell whether the mode will move.
+
+        ``axes`` holds the points that lie one sd from the mode, along each of its axes.
+        """
 
     @property
-    def fence(self) -> Fence | None: ...
+    def sharpenable(self) -> list[str]:
+        """Return the parameters whose links the data may sharpen."""
 
-    def __len__(self) -> int: ...
+    def gain_from_sharpening(self, name: str, mode: Mapping[str, np.ndarray]) -> float:
+        """Return the slope of the log-likelihood in the log of a parameter's sharpness."""
 
-    def graphs(self) -> tuple[pm.Model, Tensor | None]: ...
+    def sharper(self, name: str) -> Self:
+        """Return the target with one parameter's link a step sharper."""
 
-    def adapt(self, mode: Mapping[str, np.ndarray], axes: Mapping[str, np.ndarray]) -> bool: ...
+    # Hints on the shape of the posterior
 
     @property
-    def sharpenable(self) -> list[str]: ...
+    def fence(self) -> Fence | None:
+        """Return the way to keep a sampler off the edge of the support, if there is one."""
 
-    def gain_from_sharpening(self, name: str, mode: Mapping[str, np.ndarray]) -> float: ...
+    def log_parameters(self, latents: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the (point, row) logarithms or log odds of all parameters that have them."""
 
-    def sharper(self, name: str) -> Self: ...
+    def starts(self) -> Iterator[Start]:
+        """Yield other starts from which to search for a mode."""
 
-    def log_parameters(self, latents: Mapping[str, np.ndarray]) -> np.ndarray: ...
-
-    def starts(self) -> Iterator[Start]: ...
-
-    def chunks(self, count: int, rows: np.ndarray | None) -> Iterator[dict[str, ArrayLike]]: ...
-
-    def plateaus(self, mode: Mapping[str, np.ndarray]) -> Iterator[list[Probe]]: ...
+    def plateaus(self, mode: Mapping[str, np.ndarray]) -> Iterator[list[Probe]]:
+        """Yield, for each parameter under flat priors, where the likelihood may level off."""
 
 
 T = TypeVar("T", bound=Target)

@@ -1,73 +1,112 @@
-"""Climb to one mode: of the coefficients given the scales, and of the scales' marginal."""
+"""Climb to one mode: of the coefficients given the scales, and of the scales' marginal.
+
+With smooths or groups, the joint mode has a scale of zero. The hyperparameters θ are instead put at
+the mode of their marginal posterior, and the rest at its mode given them. As in MacKay (1992), the
+two take turns. With the slope and information of `Hyper.evidence`, the scoring step is
+
+    scoring = (information + damping · I)⁻¹ (gradient[θ] + slope).
+
+It is taken as linear in the variance exp(2 θ), so θ moves by log(1 + 2 · scoring) / 2.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.modes.hyper import hypers
-from pymc_softplus.inference.modes.newton import Quadratic, climb
+from pymc_softplus.inference.modes.hyper import Hyper, hypers_of
+from pymc_softplus.inference.modes.newton import climb
+from pymc_softplus.inference.modes.quadratic import Quadratic
 
-_LARGE_GROUP = 100
-# From these many rows, and rows times dense coordinates, the search saves on gradients.
-_MANY_ROWS, _MANY_CELLS = 5000, 200_000
+# A group with more levels is not dense. That loses the correlations among its levels, but saves
+# the gradients that each dense coordinate costs in every measurement.
+_MOST_DENSE_LEVELS = 100
+# The search saves on gradients beyond these many rows,
+_MANY_ROWS = 5000
+# if there are also over these many rows times dense coordinates.
+_MANY_CELLS = 200_000
+
+# Added to the information, so that a step stays short where the data say nothing of a scale
+_DAMPING = 2
+# A step leaves at least this share of a variance, which a linear one could make negative.
+_LEAST_VARIANCE_SHARE = 0.05
+# No step in θ is longer than this, since the approximation that it rests on is local.
+_LONGEST_STEP = 1.5
+# A limit that was cut grows again by this factor with each step that does not turn back.
+_LIMIT_GROWTH = 1.5
+# The scales have settled when none moves by this, which is 3% of it.
+_SETTLED_STEP = 0.03
+# After so many turns, the scales stay where they are.
+_MOST_TURNS = 30
+# The Newton steps of a turn. The coefficients need only keep up, until the scales have settled.
+_NEWTON_STEPS = 2
+
+
+def _is_large(hyper: Hyper) -> bool:
+    return hyper.is_grouped and (hyper.is_sloped or len(hyper.cells) > _MOST_DENSE_LEVELS)
 
 
 def guess(density: Density) -> Quadratic:
-    """Return a rough approximation at the constant model."""
-    shrunk = hypers(density)
-    is_grouped = [latent.is_grouped for latent in density.latents if latent.precision]
-    large = [
-        each.cells
-        for each, grouped in zip(shrunk, is_grouped, strict=True)
-        if grouped and (each.loadings is None or len(each.cells) > _LARGE_GROUP)
-    ]
-    small = [each.cells.ravel() for each in shrunk if not any(each.cells is x for x in large)]
-    taken = [x for each in shrunk for x in (*each.cells.ravel(), *each.places)]
-    dense = np.concatenate([*small, np.setdiff1d(np.arange(len(density.start)), taken)])
-    fit = Quadratic.guess(density.start, density.step, dense.astype(int), large)
-    fit.is_costly = density.rows > _MANY_ROWS and density.rows * len(dense) > _MANY_CELLS
-    return fit
+    """Return a rough approximation at the constant model.
+
+    Its dense places are those of smooths and small groups, and then those without a scale. The
+    whitening relies on that order.
+    """
+    hypers = hypers_of(density)
+    groups = [hyper.cells for hyper in hypers if _is_large(hyper)]
+    shrunk = [hyper.cells.ravel() for hyper in hypers if not _is_large(hyper)]
+    is_linear = np.ones(len(density.start), dtype=bool)
+    for hyper in hypers:
+        is_linear[hyper.cells] = False
+        is_linear[hyper.places] = False
+    dense = np.concatenate([*shrunk, np.flatnonzero(is_linear)])
+
+    approximation = Quadratic.guess(density.start, density.step, dense, groups)
+    approximation.is_costly = density.rows > _MANY_ROWS and density.rows * len(dense) > _MANY_CELLS
+    return approximation
 
 
 def climb_with_scales(
-    density: Density, fit: Quadratic, until: Callable[[np.ndarray], bool] = lambda x: False
+    density: Density,
+    approximation: Quadratic,
+    give_up_at: Callable[[np.ndarray], bool] = lambda x: False,
 ) -> None:
-    """With smooths or groups the joint mode has a scale of zero.
+    """Move an approximation to the mode, unless it passes a point where ``give_up_at`` holds."""
+    climb(density, approximation)
+    if not (np.isfinite(approximation.logp) and density.has_scales):
+        return
 
-    Their scales are instead put at the mode of their marginal posterior, and the rest at its mode
-    given them. The climb is given up at a point where ``until`` holds.
-    """
-    climb(density, fit)
-    if np.isfinite(fit.logp) and any(latent.precision for latent in density.latents):
-        limits = np.full(len(fit.x), 1.5)
-        last = np.zeros(len(fit.x))
-        for _ in range(30):
-            steps = _scale_steps(density, fit)
-            limits = np.where(
-                steps * last < 0,
-                np.minimum(limits, np.abs(last)) / 2,
-                np.minimum(1.5 * limits, 1.5),
-            )
-            last = steps.clip(-limits, limits)
-            fit.x = fit.x + last
-            if until(fit.x):
-                return
-            if np.abs(last).max() < 0.03:
-                break
-            climb(density, fit, iterations=2)
-        climb(density, fit)
+    limits = np.full(len(approximation.x), _LONGEST_STEP)
+    step = np.zeros(len(approximation.x))
+    for _ in range(_MOST_TURNS):
+        proposed = _scale_step(density, approximation)
+        limits = _next_limits(limits, step, proposed)
+        step = proposed.clip(-limits, limits)
+        approximation.x = approximation.x + step
+        if give_up_at(approximation.x):
+            return
+        if np.abs(step).max() < _SETTLED_STEP:
+            break
+        climb(density, approximation, _NEWTON_STEPS)
+    climb(density, approximation)
 
 
-def _scale_steps(density: Density, fit: Quadratic) -> np.ndarray:
-    """Return a step towards the marginal mode of the hyperparameters, as in MacKay (1992)."""
-    gradient = density(fit.x)[1]
-    steps = np.zeros(len(fit.x))
-    for hyper in hypers(density):
-        slope, information = hyper.evidence(fit)
-        scoring = np.linalg.solve(
-            information + 2 * np.eye(len(slope)), gradient[hyper.places] + slope
-        )
-        # A scoring step is linear in the variance.
-        steps[hyper.places] = np.log(np.maximum(1 + 2 * scoring, 0.05)) / 2
-    return np.nan_to_num(steps)
+def _scale_step(density: Density, approximation: Quadratic) -> np.ndarray:
+    """Return a move of the hyperparameters towards their marginal mode."""
+    _, gradient = density(approximation.x)
+    step = np.zeros(len(approximation.x))
+    for hyper in hypers_of(density):
+        slope, information = hyper.evidence(approximation)
+        damped = information + _DAMPING * np.eye(len(slope))
+        scoring = np.linalg.solve(damped, gradient[hyper.places] + slope)
+        variance_ratio = np.maximum(1 + 2 * scoring, _LEAST_VARIANCE_SHARE)
+        step[hyper.places] = np.log(variance_ratio) / 2
+    return np.nan_to_num(step)
+
+
+def _next_limits(limits: np.ndarray, last_step: np.ndarray, proposed: np.ndarray) -> np.ndarray:
+    """Return how far each value may move. One that turns back has overshot, so its limit halves."""
+    turns_back = proposed * last_step < 0
+    halved = np.minimum(limits, np.abs(last_step)) / 2
+    regrown = np.minimum(_LIMIT_GROWTH * limits, _LONGEST_STEP)
+    return np.where(turns_back, halved, regrown)

@@ -1,4 +1,23 @@
-"""The hyperparameters of a latent's normal prior, and what the data say of them."""
+"""The hyperparameters of a latent's normal prior, and what the data say of them.
+
+A smooth's or a group's values fall into *cells*, which are independent and normal around zero, with
+a precision matrix Ω that depends on the hyperparameters θ. There are two kinds:
+
+- With ``loadings``, a cell is a single value, θ holds log scales, and
+  Ω = loadings @ exp(-2 (θ + offsets)).
+- In a *sloped* group, a cell is a level with several values. θ holds their log sds, and then the
+  log odds of any partial correlations. `prior_precision` builds Ω from θ + offsets.
+
+Integrating the values out by Laplace's method adds half the log determinant of their posterior
+covariance to the log-density of θ. With Σ a cell's posterior covariance and Ω_a the derivative of Ω
+in θ[a], and summed over the cells,
+
+    slope[a] = -tr(Σ Ω_a) / 2
+    information[a, b] = tr((Ω⁻¹ - Σ) Ω_a Ω⁻¹ Ω_b) / 2.
+
+The first is what that adds to the gradient. The second approximates the Fisher information on θ:
+the values count as far as the data, and not the prior, determine them.
+"""
 
 from typing import NamedTuple
 
@@ -6,74 +25,117 @@ import numpy as np
 
 from pymc_softplus._compat.numba import Pointer
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.modes.newton import Quadratic
+from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.model.latent import Latent
 
-_STEP = 1e-4
+# The step in θ for the central differences of Ω. It trades their truncation for rounding.
+_DIFFERENCE_STEP = 1e-4
 
 
-def prior_precision(hyper: Pointer, count: int, width: int, inverse: Pointer, out: Pointer) -> None:
-    """Fill in Ω, given log sds and then any partial correlations' log odds."""
-    k = width
+def prior_precision(theta: Pointer, count: int, width: int, inverse: Pointer, out: Pointer) -> None:
+    """Fill ``out`` with the Ω of a level that has ``width`` values, from ``count`` values of θ.
+
+    Row i of the covariance's Cholesky factor C has the length sd[i]. Its entries in turn take the
+    share r = tanh(log odds / 2) of the length that is left, which leaves sqrt(1 - r²) =
+    1 / cosh(log odds / 2) of it, and the diagonal takes the rest. C⁻¹ is built in ``inverse`` by
+    forward substitution, and Ω = C'⁻¹ C⁻¹.
+
+    The sampler runs this compiled, so both matrices are flat, row by row.
+    """
+    is_correlated = count > width
+    next_correlation = width
     for i in range(width):
-        left = np.exp(hyper[i])
+        length_left = np.exp(theta[i])
         for j in range(width):
             inverse[i * width + j] = 1.0 if j == i else 0.0
-        for m in range(i if count > width else 0):
-            entry = left * np.tanh(hyper[k] / 2)
-            k = k + 1
-            left /= np.cosh(hyper[k - 1] / 2)
-            for j in range(m + 1):
-                inverse[i * width + j] -= entry * inverse[m * width + j]
+        if is_correlated:
+            for m in range(i):
+                half_log_odds = theta[next_correlation] / 2
+                next_correlation += 1
+                entry = length_left * np.tanh(half_log_odds)  # C[i, m]
+                length_left /= np.cosh(half_log_odds)
+                for j in range(m + 1):
+                    inverse[i * width + j] -= entry * inverse[m * width + j]
         for j in range(i + 1):
-            inverse[i * width + j] /= left
+            inverse[i * width + j] /= length_left
+
     for k in range(width * width):
+        row = k // width
+        column = k % width
         out[k] = 0.0
         for m in range(width):
-            out[k] += inverse[m * width + k // width] * inverse[m * width + k % width]
+            out[k] += inverse[m * width + row] * inverse[m * width + column]
+
+
+def positive_part(matrices: np.ndarray) -> np.ndarray:
+    """Return symmetric (..., row, column) matrices with their negative eigenvalues set to zero."""
+    eigenvalues, eigenvectors = np.linalg.eigh(matrices)
+    return eigenvectors * np.maximum(eigenvalues, 0)[..., None, :] @ eigenvectors.mT
 
 
 class Hyper(NamedTuple):
-    """A latent's (cell, value) places, and those of its log scales and partial correlations."""
+    """Where a latent's values and hyperparameters lie in the model's vector, and their prior."""
 
-    cells: np.ndarray
-    places: np.ndarray
-    offsets: np.ndarray
-    loadings: np.ndarray | None
+    cells: np.ndarray  # the (cell, value) places of its values
+    places: np.ndarray  # of θ
+    offsets: np.ndarray  # one for each θ
+    loadings: np.ndarray | None  # (cell, scale), or None for a sloped group
+    is_grouped: bool  # whether each row bears on just one cell
 
     @classmethod
     def of(cls, density: Density, latent: Latent) -> "Hyper":
-        assert latent.precision is not None
-        names, order, offsets, loadings = latent.precision
-        places = np.concatenate([density.places[name] for name in names])
-        places[: len(order)] = places[order]
-        cells = density.places[latent.name].reshape(-1, len(order) if loadings is None else 1)
-        return cls(cells, places, np.pad(offsets, (0, len(places) - len(order))), loadings)
+        prior = latent.precision
+        assert prior is not None
+        scale_count = len(prior.order)
+        places = np.concatenate([density.places[name] for name in prior.latents])
+        places[:scale_count] = places[prior.order]
+        offsets = np.pad(prior.offsets, (0, len(places) - scale_count))  # none for correlations
+        width = scale_count if prior.loadings is None else 1
+        cells = density.places[latent.name].reshape(-1, width)
+        return cls(cells, places, offsets, prior.loadings, latent.is_grouped)
 
-    def precision(self, hyper: np.ndarray) -> np.ndarray:
-        """Return each cell's prior precision matrix, or one for all."""
-        if self.loadings is None:
-            scratch, out = np.empty((2, 1, width := self.cells.shape[1], width))
-            prior_precision(hyper + self.offsets, len(hyper), width, scratch.ravel(), out.ravel())
-            return out
-        return (self.loadings @ np.exp(-2 * (hyper + self.offsets)))[:, None, None]
+    @property
+    def is_sloped(self) -> bool:
+        return self.loadings is None
 
-    def evidence(self, fit: Quadratic) -> tuple[np.ndarray, np.ndarray]:
-        """Return what integrating the values out adds to the slope, and the information."""
-        hyper = fit.x[self.places]
-        posterior = fit.covariances(self.cells)
-        moves = _STEP * np.eye(len(hyper))
-        slopes = np.array([self.precision(hyper + x) - self.precision(hyper - x) for x in moves])
-        slopes = slopes / (2 * _STEP)
-        prior = np.linalg.inv(self.precision(hyper))
-        # The values count as far as the data, and not the prior, determine them.
-        determined, whole = np.broadcast_arrays((prior - posterior) @ slopes, prior @ slopes)
+    @property
+    def first_place(self) -> int:
+        """Return the place of its first value, which tells it from every other latent."""
+        return self.cells[0, 0]
+
+    def precision(self, theta: np.ndarray) -> np.ndarray:
+        """Return the (cell, value, value) matrices Ω. A sloped group has one for all its cells."""
+        shifted = theta + self.offsets
+        if self.loadings is not None:
+            return (self.loadings @ np.exp(-2 * shifted))[:, None, None]
+        width = self.cells.shape[1]
+        precision = np.empty((1, width, width))
+        prior_precision(shifted, len(theta), width, np.empty(width * width), precision.ravel())
+        return precision
+
+    def evidence(self, approximation: Quadratic) -> tuple[np.ndarray, np.ndarray]:
+        """Return what integrating the values out adds to the slope in θ, and the information."""
+        theta = approximation.x[self.places]
+        posterior_covariance = approximation.covariances(self.cells)
+        prior_covariance = np.linalg.inv(self.precision(theta))
+        derivatives = self._derivatives(theta)
+
+        slope = -np.trace(posterior_covariance @ derivatives, axis1=2, axis2=3).sum(axis=1) / 2
+        determined, whole = np.broadcast_arrays(
+            (prior_covariance - posterior_covariance) @ derivatives, prior_covariance @ derivatives
+        )
         information = np.einsum("acij,bcji->ab", determined, whole) / 2
-        values, vectors = np.linalg.eigh((information + information.T) / 2)
-        slope = -np.trace(posterior @ slopes, axis1=2, axis2=3).sum(axis=1) / 2
-        return slope, vectors * np.maximum(values, 0) @ vectors.T
+        return slope, positive_part((information + information.T) / 2)
+
+    def _derivatives(self, theta: np.ndarray) -> np.ndarray:
+        """Return the (hyperparameter, cell, value, value) derivatives of Ω."""
+        differences = [
+            self.precision(theta + nudge) - self.precision(theta - nudge)
+            for nudge in _DIFFERENCE_STEP * np.eye(len(theta))
+        ]
+        return np.array(differences) / (2 * _DIFFERENCE_STEP)
 
 
-def hypers(density: Density) -> list[Hyper]:
-    """Return those of every latent that has some."""
+def hypers_of(density: Density) -> list[Hyper]:
+    """Return a `Hyper` for every latent whose prior has hyperparameters."""
     return [Hyper.of(density, latent) for latent in density.latents if latent.precision]

@@ -1,114 +1,116 @@
 """Choose among several modes, and say so if the draws miss one that matters.
 
-All chains start from one mode, so R-hat cannot see another. Modes are compared by their mass under
-the normal approximation, which counts their width as well as their height.
+All chains start from one mode, so R-hat cannot see another. The target therefore suggests other
+starts, and a search from each is given up once it arrives at a known mode. Modes are compared by
+their mass under the normal approximation, which counts their width as well as their height.
+
+A mode's approximation holds the hyperparameters fixed, and so gives them no sd. They are compared
+as they are, and the dense coordinates in sds.
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from scipy import special
 
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes.ascent import climb_with_scales, guess
-from pymc_softplus.inference.modes.newton import Quadratic, climb
+from pymc_softplus.inference.modes.newton import climb
+from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.target import Target
-from pymc_softplus.model.latent import Start
 
-# Points are one mode if they are within so many sds, and their log scales within so much.
-_SAME_PLACE, _SAME_SCALE = 1.5, 1.0
-# Newton steps on the rows of a start, and on all rows before its scales may move
-_ROUGH_STEPS, _MOST_STEPS = 15, 60
+# A point is at a mode if it is within so many sds, which the mode's chains cross with ease,
+_SAME_PLACE = 1.5
+# and if its log scales are within so much.
+_SAME_SCALE = 1.0
+# Newton steps on the rows of a start, whose fit need only be rough
+_ROUGH_STEPS = 15
+# Newton steps on all rows, before the scales may move
+_MOST_STEPS = 60
+# After each so many of those, the search looks whether it has arrived at a known mode.
+_STEPS_BETWEEN_LOOKS = 2
 # A mode matters from this share of the mass on, which is twice one tail of a 95% interval.
 _MATTERS = 0.05
-
-
-def _scales(mode: Quadratic) -> np.ndarray:
-    """Return the places of the hyperparameters, which the approximation holds fixed."""
-    return np.setdiff1d(np.arange(len(mode.x)), np.concatenate([mode.dense, mode.large]))
-
-
-def _offset(mode: Quadratic, x: np.ndarray) -> np.ndarray:
-    """Return how far (..., coordinate) points lie from a mode, in its standard deviations."""
-    return np.linalg.solve(mode.axes, (x - mode.x)[..., mode.dense].T).T
-
-
-def _has_scales_of(mode: Quadratic, x: np.ndarray) -> bool:
-    return bool(np.all(np.abs(x - mode.x)[_scales(mode)] < _SAME_SCALE))
-
-
-def _is_at(mode: Quadratic, x: np.ndarray) -> bool:
-    return _has_scales_of(mode, x) and bool(np.linalg.norm(_offset(mode, x)) < _SAME_PLACE)
-
-
-def _search_from(
-    start: Start, target: Target, density: Density, known: list[Quadratic]
-) -> Quadratic | None:
-    """Return the mode that a start leads to, unless it is a known one."""
-    first = known[0]
-    if start.rows is None:
-        found = copy.deepcopy(first)
-        for name, values in start.values.items():
-            found.x[density.places[name]] = values
-        climb_with_scales(density, found, until=lambda x: _has_scales_of(first, x))
-        return None if _has_scales_of(first, found.x) else found
-
-    found = guess(density)
-    found.x[_scales(first)] = first.x[_scales(first)]
-    climb(Density(target, rows=start.rows), found, _ROUGH_STEPS)
-    # The other parameters first explain the other rows, or those would pull the fit back at once.
-    main = density.latents[0].parameter
-    free = np.array([k for k in found.dense if density.parameter_at(k) != main], dtype=int)
-    if len(free):
-        found.x = climb(density, Quadratic.guess(found.x, density.step, free, []), _ROUGH_STEPS).x
-    for _ in range(_MOST_STEPS // 2):
-        if any(_is_at(mode, found.x) for mode in known):
-            return None
-        if climb(density, found, iterations=2).converged or not np.isfinite(found.logp):
-            break
-    climb_with_scales(density, found)
-    return None if any(_is_at(mode, found.x) for mode in known) else found
+# Draws miss a mode if its mass is over so many times their share there. Both are only rough.
+_MISSED_BY = 3
 
 
 def all_modes(target: Target, density: Density, first: Quadratic) -> list[Quadratic]:
     """Return the first mode and those that the target's other starts lead to, heaviest first."""
     modes = [first]
-    for start in target.starts() if first.converged else ():
-        found = _search_from(start, target, density, modes)
-        if found is not None and found.converged:
-            modes.append(found)
+    if first.converged:
+        for start in target.starts():
+            if start.rows is None:
+                rival = _search_from_scales(start.values, density, first)
+            else:
+                rival = _search_from_rows(start.rows, target, density, modes)
+            if rival is not None and rival.converged:
+                modes.append(rival)
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def _share_of_draws_at(rival: Quadratic, best: Quadratic, x: np.ndarray) -> float:
-    """Return the share of draws that lie over halfway from the best mode to a rival."""
-    if _has_scales_of(best, rival.x):
-        way = _offset(best, rival.x)
-        gone = _offset(best, x)
-    else:
-        way = (rival.x - best.x)[_scales(best)]
-        gone = (x - best.x)[:, _scales(best)]
-    return float(np.mean(gone @ way > way @ way / 2))
+def _search_from_scales(
+    values: Mapping[str, np.ndarray], density: Density, first: Quadratic
+) -> Quadratic | None:
+    """Return the mode that other values of the scales lead to, unless it has the first's scales."""
+    rival = copy.deepcopy(first)
+    for name, latent_values in values.items():
+        rival.x[density.places[name]] = latent_values
+    climb_with_scales(density, rival, give_up_at=lambda x: _has_scales_of(first, x))
+    return None if _has_scales_of(first, rival.x) else rival
 
 
-def _greatest_difference(density: Density, rival: Quadratic, best: Quadratic) -> tuple[str, str]:
-    """Return the parameter and the term in which two modes differ most."""
-    gaps = np.abs(rival.x - best.x)
-    if _has_scales_of(best, rival.x):
-        place = best.dense[np.argmax(gaps[best.dense] / np.linalg.norm(best.axes, axis=1))]
-    else:
-        place = _scales(best)[np.argmax(gaps[_scales(best)])]
-    labels = [label for latent in density.latents for label in latent.labels]
-    return density.parameter_at(int(place)), labels[place]
+def _search_from_rows(
+    rows: np.ndarray, target: Target, density: Density, known: list[Quadratic]
+) -> Quadratic | None:
+    """Return the mode that a fit of some rows leads to, unless it is a known one."""
+
+    def is_known(x: np.ndarray) -> bool:
+        return any(_is_at(mode, x) for mode in known)
+
+    first = known[0]
+    rival = guess(density)
+    rival.x[first.fixed] = first.x[first.fixed]
+    climb(Density(target, rows=rows), rival, _ROUGH_STEPS)
+
+    # The other parameters first explain the other rows, or those would pull the fit back at once.
+    main = density.latents[0].parameter
+    others = [place for place in rival.dense if density.parameter_at(place) != main]
+    if others:
+        with_main_held = Quadratic.guess(rival.x, density.step, np.array(others), groups=[])
+        rival.x = climb(density, with_main_held, _ROUGH_STEPS).x
+
+    for _ in range(_MOST_STEPS // _STEPS_BETWEEN_LOOKS):
+        if is_known(rival.x):
+            return None
+        climb(density, rival, _STEPS_BETWEEN_LOOKS)
+        if rival.converged or not np.isfinite(rival.logp):
+            break
+    climb_with_scales(density, rival)
+    return None if is_known(rival.x) else rival
+
+
+def _standardised(mode: Quadratic, x: np.ndarray) -> np.ndarray:
+    """Return how far (..., coordinate) points lie from a mode along its axes, in sds."""
+    return np.linalg.solve(mode.axes, (x - mode.x)[..., mode.dense].T).T
+
+
+def _has_scales_of(mode: Quadratic, x: np.ndarray) -> bool:
+    return bool(np.all(np.abs(x - mode.x)[mode.fixed] < _SAME_SCALE))
+
+
+def _is_at(mode: Quadratic, x: np.ndarray) -> bool:
+    return _has_scales_of(mode, x) and bool(np.linalg.norm(_standardised(mode, x)) < _SAME_PLACE)
 
 
 def cautions(density: Density, modes: list[Quadratic], x: np.ndarray) -> Iterator[str]:
     """Yield a caution if (chain, draw, coordinate) draws all but miss a mode that matters."""
     best, *rivals = modes
-    shares = special.softmax([mode.log_mass for mode in modes])[1:]
-    for rival, share in zip(rivals, shares, strict=True):
-        if share > _MATTERS and _share_of_draws_at(rival, best, np.vstack(list(x))) < share / 3:
+    draws = x.reshape(-1, x.shape[-1])
+    shares = special.softmax([mode.log_mass for mode in modes])
+    for rival, share in zip(rivals, shares[1:], strict=True):
+        if share > _MATTERS and _share_of_draws_at(rival, best, draws) < share / _MISSED_BY:
             parameter, term = _greatest_difference(density, rival, best)
             yield (
                 f"the posterior has a second mode, with about {share:.0%} of the mass, that the "
@@ -117,3 +119,25 @@ def cautions(density: Density, modes: list[Quadratic], x: np.ndarray) -> Iterato
                 "give them a term; or set a prior on that term which chooses"
             )
             return
+
+
+def _share_of_draws_at(rival: Quadratic, best: Quadratic, draws: np.ndarray) -> float:
+    """Return the share of draws that lie over halfway from the best mode to a rival."""
+    if _has_scales_of(best, rival.x):
+        to_rival = _standardised(best, rival.x)
+        to_draws = _standardised(best, draws)
+    else:
+        to_rival = (rival.x - best.x)[best.fixed]
+        to_draws = (draws - best.x)[:, best.fixed]
+    return float(np.mean(to_draws @ to_rival > to_rival @ to_rival / 2))
+
+
+def _greatest_difference(density: Density, rival: Quadratic, best: Quadratic) -> tuple[str, str]:
+    """Return the parameter and the term in which two modes differ most."""
+    differences = np.abs(rival.x - best.x)
+    if _has_scales_of(best, rival.x):
+        place = best.dense[np.argmax(differences[best.dense] / best.dense_sds)]
+    else:
+        place = best.fixed[np.argmax(differences[best.fixed])]
+    labels = [label for latent in density.latents for label in latent.labels]
+    return density.parameter_at(int(place)), labels[place]

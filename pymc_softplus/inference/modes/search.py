@@ -1,4 +1,10 @@
-"""Find where the posterior lies, and let the model adapt to that."""
+"""Find where the posterior lies, and let the model adapt to that.
+
+1. Climb from the constant model. The default priors adapt to the mode, which may move it, so the
+   two take turns.
+2. Search from the target's other starts, and adapt again if one leads to a heavier mode.
+3. Sharpen each "auto" link step by step, and keep the result if the mode's mass has gained clearly.
+"""
 
 import copy
 from dataclasses import dataclass, replace
@@ -10,14 +16,24 @@ from pymc_softplus.errors import DataError
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes import propriety, rivals
 from pymc_softplus.inference.modes.ascent import climb_with_scales, guess
-from pymc_softplus.inference.modes.newton import Quadratic, climb, measure
+from pymc_softplus.inference.modes.curvature import measure
+from pymc_softplus.inference.modes.newton import climb
+from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.target import T, Target
 
-_ADAPTATIONS = 20
-# In log units of mass: a sharper link must gain the first in all, which a right one lets it do in
-# about one table of 40. It is sharpened until a step changes less than the second.
-_CLEAR_GAIN, _SLIGHT = 2.0, 0.5
-_SHARPENINGS = 8
+# If the priors and the mode still move each other after so many turns, they stay as they are.
+_MOST_ADAPTATIONS = 20
+# The log mass that a sharper link must gain in all. A right link lets it in about one table of 40.
+_CLEAR_GAIN = 2.0
+# A link is sharpened until a step changes the log mass by less than this,
+_SLIGHT_CHANGE = 0.5
+# or by so many steps, each of which costs a climb.
+_MOST_SHARPENINGS = 8
+# The slope in log a bounds what sharpening can still gain, as far as that is concave in 1 / a. This
+# factor on the bound allows for where it is not.
+_BOUND_MARGIN = 2
+# From guessed axes the curvature is measured so often, each time along better ones.
+_MEASUREMENTS_AT_START = 3
 
 
 @dataclass(frozen=True)
@@ -28,81 +44,102 @@ class Pilot(Generic[T]):
     density: Density
     modes: list[Quadratic]
 
-
-def _climb_and_adapt(target: Target, density: Density, fit: Quadratic) -> Quadratic:
-    """Move an approximation to the mode, letting the default priors adapt to it."""
-    for _ in range(_ADAPTATIONS):
-        climb_with_scales(density, fit)
-        if not (target.adapts and np.isfinite(fit.logp)):
-            break
-        before = target.adapted
-        moves = target.adapt(density.split(fit.x[None]), density.split(fit.x + fit.all_axes()))
-        if not all(map(np.array_equal, before.values(), target.adapted.values())):
-            density.reload(target)
-        if not moves:
-            break
-    return fit if density(fit.x)[0] == fit.logp else climb(density, fit)
-
-
-def _sharpened(target: T, density: Density, fit: Quadratic, name: str) -> tuple[T, Quadratic]:
-    """Return the target with the sharpness that the data ask of one parameter, and its mode."""
-    best = target
-    best_fit = fit
-    peak = fit.log_mass
-    for _ in range(_SHARPENINGS):
-        # The slope at the mode bounds what is left to gain, as far as that is concave in 1 / a.
-        missing = fit.log_mass + _CLEAR_GAIN - peak
-        at_mode = density.split(best_fit.x[None])
-        if missing >= 0 and not 2 * best.gain_from_sharpening(name, at_mode) > missing:
-            break
-        trial = best.sharper(name)
-        trial_fit = copy.deepcopy(best_fit)
-        climb_with_scales(Density(trial), trial_fit)
-        # "auto" means additive, so once the first link has failed it takes a clear loss to stop.
-        if not (trial_fit.converged and trial_fit.log_mass > peak - _CLEAR_GAIN):
-            break
-        change = abs(trial_fit.log_mass - best_fit.log_mass)
-        best = trial
-        best_fit = trial_fit
-        peak = max(peak, trial_fit.log_mass)
-        if change < _SLIGHT:
-            break
-    return (best, best_fit) if peak > fit.log_mass + _CLEAR_GAIN else (target, fit)
+    def log_parameters(self, x: np.ndarray) -> np.ndarray:
+        """Return the (point, row) logarithms of all parameters, at (point, coordinate) values."""
+        return self.target.log_parameters(self.density.split(x))
 
 
 def search(target: T) -> Pilot[T]:
     """Find the modes. The default priors and any "auto" sharpness adapt to the heaviest."""
     density = Density(target)
-    first = _climb_and_adapt(target, density, guess(density))
-    fit, *others = rivals.all_modes(target, density, first)
-    if fit is not first:
-        fit = _climb_and_adapt(target, density, fit)
-    for name in target.sharpenable if fit.converged else ():
-        sharper, fit = _sharpened(target, density, fit, name)
-        if sharper is not target:
-            target = sharper
-            density = Density(sharper)
-            fit = _climb_and_adapt(target, density, fit)
+    first = guess(density)
+    _climb_and_adapt(target, density, first)
+
+    mode, *others = rivals.all_modes(target, density, first)
+    if mode is not first:
+        _climb_and_adapt(target, density, mode)
+
+    if mode.converged:
+        for name in target.sharpenable:
+            sharpened = _sharpened(target, density, mode, name)
+            if sharpened is not None:
+                target, mode = sharpened
+                density = Density(target)
+                _climb_and_adapt(target, density, mode)
+
     # Masses can only be compared under one prior and link.
-    others = [other for other in others if climb(density, other).converged]
-    return Pilot(target, density, [fit, *others])
+    for other in others:
+        climb(density, other)
+    return Pilot(target, density, [mode, *(other for other in others if other.converged)])
+
+
+def _climb_and_adapt(target: Target, density: Density, approximation: Quadratic) -> None:
+    """Move an approximation to the mode, letting the default priors adapt to it."""
+    for _ in range(_MOST_ADAPTATIONS):
+        climb_with_scales(density, approximation)
+        if not (target.adapts and np.isfinite(approximation.logp)):
+            break
+        before = target.adapted
+        at_mode = density.split(approximation.x[None])
+        one_sd_away = density.split(approximation.x + approximation.all_moves())
+        will_move = target.adapt(at_mode, one_sd_away)
+        if not all(map(np.array_equal, before.values(), target.adapted.values())):
+            density.reload(target)
+        if not will_move:
+            break
+
+    # The last adaptation may have changed the density a little.
+    logp, _ = density(approximation.x)
+    if logp != approximation.logp:
+        climb(density, approximation)
+
+
+def _sharpened(
+    target: T, density: Density, mode: Quadratic, name: str
+) -> tuple[T, Quadratic] | None:
+    """Return the target with a sharper link for one parameter, and its mode, if the data ask."""
+    needed_mass = mode.log_mass + _CLEAR_GAIN
+    peak_mass = mode.log_mass
+    for _ in range(_MOST_SHARPENINGS):
+        missing = needed_mass - peak_mass
+        if missing >= 0:
+            slope = target.gain_from_sharpening(name, density.split(mode.x[None]))
+            if not _BOUND_MARGIN * slope > missing:
+                break
+
+        trial = target.sharper(name)
+        trial_mode = copy.deepcopy(mode)
+        climb_with_scales(Density(trial), trial_mode)
+        # "auto" means additive, so once the first link has failed it takes a clear loss to stop.
+        if not (trial_mode.converged and trial_mode.log_mass > peak_mass - _CLEAR_GAIN):
+            break
+
+        change = abs(trial_mode.log_mass - mode.log_mass)
+        target = trial
+        mode = trial_mode
+        peak_mass = max(peak_mass, mode.log_mass)
+        if change < _SLIGHT_CHANGE:
+            break
+    return (target, mode) if peak_mass > needed_mass else None
 
 
 def checked(pilot: Pilot) -> list[str]:
     """Refuse a posterior with no finite mode, and return a caution for each plateau near it."""
-    fit = pilot.modes[0]
-    if not np.isfinite(fit.logp):
+    mode = pilot.modes[0]
+    if not np.isfinite(mode.logp):
         raise DataError(
             "the log-posterior is not finite at the starting values, so some rows are impossible "
             "under the links and priors. Widen any bounded prior, and check for extreme values."
         )
-    propriety.check_finite_mode(pilot.density, fit)
-    return list(propriety.plateaus(pilot.target, pilot.density, fit))
+    propriety.check_finite_mode(pilot.density, mode)
+    return list(propriety.plateaus(pilot.target, pilot.density, mode))
 
 
 def at_start(density: Density) -> Quadratic:
     """Return the curvature at the constant model, for when the search for a mode has failed."""
-    fit = replace(guess(density), is_costly=False)
-    for _ in range(3):
-        measure(density, fit, np.zeros(len(fit.x)))
-    return fit
+    approximation = replace(guess(density), is_costly=False)
+    # Central differences need no gradient at the point itself, and no step is taken.
+    unused_gradient = np.zeros(len(approximation.x))
+    for _ in range(_MEASUREMENTS_AT_START):
+        measure(density, approximation, unused_gradient)
+    return approximation

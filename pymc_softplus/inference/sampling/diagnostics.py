@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_softplus._compat import arviz
 
+# Both limits are those that Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) recommend.
 MAX_R_HAT = 1.01
 ESS_PER_CHAIN = 100
 
@@ -21,10 +22,17 @@ class Diagnostics:
 
     @classmethod
     def of(cls, draws: np.ndarray, diverging: np.ndarray) -> "Diagnostics":
-        """Check (chain, draw, quantity) values."""
-        half = draws.shape[1] // 2
-        chains = draws if len(draws) > 1 else draws[0, : 2 * half].reshape(2, half, -1)
-        return cls(arviz.ess(draws), arviz.rhat(chains), int(diverging.sum()), len(draws))
+        """Check (chain, draw, quantity) values, given which draws diverged."""
+        compared = draws
+        if len(draws) == 1:  # R-hat needs two chains, so the halves of a lone one stand in
+            half = draws.shape[1] // 2
+            compared = draws[0, : 2 * half].reshape(2, half, -1)
+        return cls(
+            ess=arviz.ess(draws),
+            r_hat=arviz.rhat(compared),
+            divergences=int(diverging.sum()),
+            chains=len(draws),
+        )
 
     @property
     def chains_agree(self) -> bool:

@@ -1,7 +1,7 @@
 """NUTS in whitened coordinates, through nutpie or through PyMC's own sampler."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
@@ -26,6 +26,10 @@ _STATISTICS = {
     "acceptance_rate": "mean_tree_accept",
     "lp": "logp",
 }
+# Seeds lie below this, so that one still fits a signed 64-bit integer with a chain's number added.
+_SEED_LIMIT = 2**62
+# A start outside the support is halved at most so often, which all but takes it to z = 0.
+_MOST_HALVINGS = 60
 
 
 @dataclass(frozen=True)
@@ -37,28 +41,23 @@ class Run:
     tune: int
     target_accept: float
     cores: int
-    seed: int
     progressbar: bool
     max_depth: int
+    seed: int = 0
 
-
-def departure_from_normal(target: Whitened) -> float:
-    """Return the largest relative error of a standard normal's gradient, away from the mode."""
-    errors = []
-    for z in 1.5 * np.random.default_rng(0).standard_normal((24, target.size)):
-        value, gradient = target(z)
-        error = np.linalg.norm(gradient + z) / np.sqrt(1 + z @ z)
-        errors.append(error if np.isfinite(value) else np.inf)
-    return float(max(errors))
+    def with_seed_from(self, rng: np.random.Generator) -> "Run":
+        """Return this run with a newly drawn seed."""
+        return replace(self, seed=int(rng.integers(_SEED_LIMIT)))
 
 
 def _start(target: Whitened, seed: int) -> np.ndarray:
+    """Return where a chain starts: at an earlier draw, or else within an sd in each coordinate."""
     rng = np.random.default_rng(seed)
     # Among many skewed values, one drawn at random would lie far up a wall.
-    if len(target.starts):
+    if target.is_refined:
         return target.starts[rng.integers(len(target.starts))].copy()
     z = rng.uniform(-1, 1, target.size)
-    for _ in range(60):
+    for _ in range(_MOST_HALVINGS):
         if np.isfinite(target(z)[0]):
             break
         z /= 2
@@ -66,7 +65,7 @@ def _start(target: Whitened, seed: int) -> np.ndarray:
 
 
 def sample_with_nutpie(target: Whitened, run: Run) -> nutpie.Trace:
-    """Return whitened (chain, draw, coordinate) draws and the sampler's statistics."""
+    """Return whitened (chain, draw, coordinate) draws from nutpie, and their statistics."""
     z, statistics = nutpie.sample(
         target,
         lambda seed: _start(target, seed),
@@ -84,6 +83,8 @@ def sample_with_nutpie(target: Whitened, run: Run) -> nutpie.Trace:
 
 
 class _WhitenedDensity(Pullback, Op):
+    """An op of z whose two outputs are the log-density and its gradient."""
+
     def __init__(self, target: Whitened) -> None:
         self.target = target
 
@@ -93,19 +94,24 @@ class _WhitenedDensity(Pullback, Op):
     def perform(
         self, node: Apply, inputs: Sequence[np.ndarray], storage: OutputStorageType
     ) -> None:
-        value, storage[1][0] = self.target(inputs[0])
+        value, gradient = self.target(inputs[0])
         storage[0][0] = np.asarray(value)
+        storage[1][0] = gradient
 
     def pullback(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
-        return [cotangents[0] * outputs[1]]
+        _, gradient = outputs
+        return [cotangents[0] * gradient]
 
 
 def _pymc_chain(target: Whitened, run: Run, seed: int) -> Container:
+    """Run one chain of PyMC's sampler. The graph only calls compiled code, so it is interpreted."""
     interpreted = {"mode": Mode("py", "fast_compile")}
     with pytensor_alone(), pm.Model(model=None):
-        pm.Potential("density", _WhitenedDensity(target)(pm.Flat("z", shape=target.size))[0])
+        z = pm.Flat("z", shape=target.size)
+        log_density, _ = _WhitenedDensity(target)(z)
+        pm.Potential("density", log_density)
         step = pm.NUTS(
             target_accept=run.target_accept, max_treedepth=run.max_depth, compile_kwargs=interpreted
         )
@@ -130,12 +136,17 @@ def _pymc_chain(target: Whitened, run: Run, seed: int) -> Container:
 
 
 def sample_with_pymc(target: Whitened, run: Run) -> nutpie.Trace:
-    """Return the same from PyMC's sampler, one chain after another in this process."""
+    """Return whitened (chain, draw, coordinate) draws from PyMC, and their statistics.
+
+    The chains run one after another, in this process.
+    """
     traces = [_pymc_chain(target, run, run.seed + chain) for chain in range(run.chains)]
+    z = np.concatenate([trace.posterior["z"].values for trace in traces])
     statistics = {
-        k: np.concatenate([t.sample_stats[k].values for t in traces]) for k in _STATISTICS
+        name: np.concatenate([trace.sample_stats[name].values for trace in traces])
+        for name in _STATISTICS
     }
-    return np.concatenate([trace.posterior["z"].values for trace in traces]), statistics
+    return z, statistics
 
 
 SAMPLERS = {"nutpie": sample_with_nutpie, "pymc": sample_with_pymc}

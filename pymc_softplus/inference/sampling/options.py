@@ -13,6 +13,11 @@ from pymc_softplus.errors import (
 )
 from pymc_softplus.inference.sampling import nuts
 
+# R-hat splits a chain in two, and each half needs two draws for a variance.
+_LEAST_DRAWS = 4
+# Fewer tuning steps leave a sampler too little to adapt its step size from.
+_LEAST_TUNE = 20
+
 
 @dataclass(frozen=True)
 class Options:
@@ -35,28 +40,27 @@ class Options:
         return self.tune is not None or self.target_accept is not None
 
     @classmethod
-    def checked(cls, scaled: list[str], **given: Any) -> "Options":
+    def checked(cls, scaled: list[str], **arguments: Any) -> "Options":
         """Refuse what can be known to be wrong before the data are read.
 
         ``scaled`` names the terms that have a scale.
         """
-        for name in given:
+        for name in arguments:
             check_choice("keyword for fit", name, cls.__dataclass_fields__)
-        options = cls(**given)
+        options = cls(**arguments)
         check_choice("method", options.method, ("nuts", "laplace", "prior"))
         check_choice("sampler", options.sampler, nuts.SAMPLERS)
-        for name, least in (
-            ("draws", 4),
-            ("chains", 1),
-            ("tune", 20),
-            ("cores", 1),
-            ("max_treedepth", 1),
-        ):
-            if getattr(options, name) is not None or name in ("draws", "chains"):
-                check_whole(name, getattr(options, name), least)
+        check_whole("draws", options.draws, _LEAST_DRAWS)
+        check_whole("chains", options.chains, 1)
+        if options.tune is not None:
+            check_whole("tune", options.tune, _LEAST_TUNE)
+        if options.cores is not None:
+            check_whole("cores", options.cores, 1)
+        if options.max_treedepth is not None:
+            check_whole("max_treedepth", options.max_treedepth, 1)
         if options.target_accept is not None:
             check_fraction("target_accept", options.target_accept)
-        generator(options.random_seed)
+        generator(options.random_seed)  # which refuses a bad seed
         if options.method == "laplace" and scaled:
             raise SpecificationError(
                 f"method='laplace' cannot fit {scaled[0]}: with a smooth or group the joint mode "

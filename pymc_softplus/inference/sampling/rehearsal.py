@@ -1,17 +1,52 @@
-"""A short run with large steps, from which a posterior that is far from normal is whitened."""
+"""A short run with large steps, from which a posterior that is far from normal is whitened.
+
+Its draws need not be right, only show where the mass lies. How many of them diverge says how small
+the steps of the real run must be.
+"""
 
 import copy
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_softplus._compat.nutpie import Trace
-from pymc_softplus.inference.modes.newton import measure
+from pymc_softplus.inference.modes.curvature import remeasure
+from pymc_softplus.inference.sampling import nuts, settings
+from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.inference.whitening.group_cushion import find_group_cushion
 from pymc_softplus.inference.whitening.whitened import Whitened
 
-# Up to each share of its draws that diverged: the acceptance rate to aim for
+# The draws of each chain. They trade the precision of the new whitening for time,
+_DRAWS = 300
+# and so do the tuning steps.
+_TUNE = 150
+# This rate gives large steps, which are cheap and which diverge where there are walls.
+_TARGET_ACCEPT = 0.85
+# Up to each share of its draws that diverged: the acceptance rate for the real run to aim for
 _RATES = [(0.002, 0.95), (0.02, 0.99), (1, 0.998)]
+
+
+def rehearsed(
+    target: Whitened, options: Options, rng: np.random.Generator
+) -> tuple[Whitened, float]:
+    """Return the posterior whitened from a rehearsal, and the acceptance rate that it suggests.
+
+    The options must leave the tuning to the fit.
+    """
+    z, statistics = _short_run(target, options, rng)
+    cushioned = _with_group_cushion(target, z)
+    if cushioned is not None:
+        target = cushioned
+        z, statistics = _short_run(target, options, rng)
+    diverged = statistics["diverging"].mean()
+    target_accept = next(rate for most, rate in _RATES if diverged <= most)
+    return target.refined(z), target_accept
+
+
+def _short_run(target: Whitened, options: Options, rng: np.random.Generator) -> Trace:
+    run = settings.run_for(options, _TUNE, _TARGET_ACCEPT, settings.FIRST_DEPTH)
+    run = replace(run, draws=_DRAWS).with_seed_from(rng)
+    return nuts.SAMPLERS[options.sampler](target, run)
 
 
 def _with_group_cushion(target: Whitened, z: np.ndarray) -> Whitened | None:
@@ -19,23 +54,12 @@ def _with_group_cushion(target: Whitened, z: np.ndarray) -> Whitened | None:
 
     The mode will not do: it puts lopsided levels against their walls, and misjudges their scale.
     """
-    if not target.quadratic.groups:
+    if not target.approximation.groups:
         return None
-    density = target.density
-    middle = copy.deepcopy(target.quadratic)
-    middle.x = target.to_model(z).mean(axis=(0, 1))
-    if (cushion := find_group_cushion(density, middle)) is None:
+    centre = copy.deepcopy(target.approximation)
+    centre.x = target.to_model(z).mean(axis=(0, 1))
+    cushion = find_group_cushion(target.density, centre)
+    if cushion is None:
         return None
-    for _ in range(2):
-        measure(density, middle, density(middle.x)[1])
-    return Whitened(density, middle, target.fence, [*target.cushions, cushion])
-
-
-def rehearsed(target: Whitened, short_run: Callable[[Whitened], Trace]) -> tuple[Whitened, float]:
-    """Return the whitening and the acceptance rate that it suggests."""
-    z, statistics = short_run(target)
-    if (cushioned := _with_group_cushion(target, z)) is not None:
-        target = cushioned
-        z, statistics = short_run(target)
-    diverged = statistics["diverging"].mean()
-    return target.refined(z), next(rate for most, rate in _RATES if diverged <= most)
+    remeasure(target.density, centre)
+    return Whitened(target.density, centre, target.fence, [*target.cushions, cushion])

@@ -1,123 +1,241 @@
-"""Work out the numbers of the whitening map from a normal approximation."""
+"""Work out the numbers of the whitening map from a normal approximation.
+
+The map
+-------
+It takes the sampler's z to the model's x in two steps. The first is `maps.conditional`, which takes
+the coordinates in turn, each given the earlier ones. The second is affine:
+
+    precision[i] = information[i] + the prior precision at the current scales
+    y[i] = (pull[i] - coupling[i] @ y[:dense_end]) / precision[i] + z[i] / sqrt(precision[i])
+
+    x[places] = offset + [*(rotation @ y[:dense_end]), *y[dense_end:]]
+
+A *place* is an index into x, and a *position* one into y and z. The positions run through
+
+    | hyperparameters | smooths, small groups | linear terms | large groups | sloped groups |
+    0             hyper_end              shrunk_end      dense_end     scalar_end        size
+
+A shrunk value, whose prior has a scale, has no offset: that prior is centred on zero. Nor has a
+hyperparameter, so that y holds the log scales themselves. A linear term's offset is its mode.
+
+Its numbers
+-----------
+They are chosen so that, with the scales at their mode, a standard normal z gives the approximation.
+Let T be the Cholesky factor of its dense covariance, and R = T⁻¹. Then R (x - mode) is standard
+normal, and row i of R whitens dense value i given those before it. Below, ``precision`` is the one
+at the mode, and ``coupling`` acts on x until it is multiplied by the rotation at the end.
+
+- A hyperparameter is coupled to nothing. Its precision is 1, for its prior, plus the information
+  that `Hyper.evidence` gives.
+- A run r of dense values with one prior precision has the precision R[r, r]' R[r, r] = V Λ V'. A
+  rotation leaves their prior as it is, so they get the rotation V, the precisions Λ, and the
+  coupling V' R[r, r]' R[r, earlier].
+- The linear terms l have no scale to follow. They get the "rotation" T[l, l], which whitens them
+  outright, the precision 1, and the coupling R[l, earlier].
+- A level of a large or sloped group has the precision matrix P = (spread spread')⁻¹, and its mean
+  falls by B times the dense values' change. It gets the coupling P B.
+
+Lastly, ``information`` is the precision less the prior's at the mode, but at least zero, and
+``pull`` is such that z = 0 gives the mode. Without hyperparameters y = z, and the map is just
+x[places] = mode + T z.
+"""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.modes.hyper import Hyper, hypers
-from pymc_softplus.inference.modes.newton import Quadratic
-from pymc_softplus.inference.whitening.coordinates import Layout
-from pymc_softplus.inference.whitening.sloped import Groups, described
+from pymc_softplus.inference.modes.hyper import Hyper, hypers_of, positive_part
+from pymc_softplus.inference.modes.quadratic import Quadratic
+from pymc_softplus.inference.whitening.maps.affine import Affine
+from pymc_softplus.inference.whitening.maps.conditional import (
+    NO_SCALE,
+    SCALES_A_VALUE,
+    Conditional,
+    Layout,
+)
+from pymc_softplus.inference.whitening.maps.sloped import GroupTable, SlopedGroup
+
+
+class Order(NamedTuple):
+    """The order in which the map takes the model's values, and where each kind of them ends."""
+
+    places: np.ndarray  # of each position
+    positions: np.ndarray  # of each place
+    hyper_end: int
+    shrunk_end: int
+    dense_end: int
+    scalar_end: int
+
+    @classmethod
+    def of(cls, hypers: list[Hyper], approximation: Quadratic) -> "Order":
+        """Order the values. The approximation's dense places must begin with the shrunk ones."""
+        hyper_places = [place for hyper in hypers for place in hyper.places]
+        sloped = [place for hyper in hypers if hyper.is_sloped for place in hyper.cells.ravel()]
+        large = np.setdiff1d(approximation.large, sloped)
+        places = np.concatenate([hyper_places, approximation.dense, large, sloped]).astype(int)
+        shrunk_and_dense = [
+            hyper
+            for hyper in hypers
+            if not hyper.is_sloped and hyper.first_place in approximation.dense
+        ]
+        hyper_end = len(hyper_places)
+        return cls(
+            places=places,
+            positions=np.argsort(places),
+            hyper_end=hyper_end,
+            shrunk_end=hyper_end + sum(hyper.cells.size for hyper in shrunk_and_dense),
+            dense_end=hyper_end + len(approximation.dense),
+            scalar_end=len(places) - len(sloped),
+        )
+
+
+class _Priors(NamedTuple):
+    """The prior precision of each position, apart from those of sloped groups."""
+
+    scale: np.ndarray  # as in `Layout`
+    loading: np.ndarray  # as in `Layout`
+    at_mode: np.ndarray  # zero for a value without a scale
+
+    @classmethod
+    def of(cls, hypers: list[Hyper], order: Order, mode: np.ndarray) -> "_Priors":
+        scale = np.full((len(mode), SCALES_A_VALUE), NO_SCALE)
+        loading = np.zeros((len(mode), SCALES_A_VALUE))
+        at_mode = np.zeros(len(mode))
+        for hyper in hypers:
+            if hyper.loadings is None:
+                continue
+            values = order.positions[hyper.cells.ravel()]
+            scales = order.positions[hyper.places]
+            # y holds the log scales without their offsets, so those move into the loadings.
+            loadings = hyper.loadings * np.exp(-2 * hyper.offsets)
+            # A term may have many scales, but each value loads on only a few of them.
+            chosen = np.argsort(-loadings, axis=1, kind="stable")[:, :SCALES_A_VALUE]
+            chosen_loadings = np.take_along_axis(loadings, chosen, axis=1)
+            count = chosen.shape[1]
+            scale[values, :count] = np.where(chosen_loadings > 0, scales[chosen], NO_SCALE)
+            loading[values, :count] = chosen_loadings
+            at_mode[values] = hyper.precision(mode[hyper.places]).ravel()
+        return cls(scale, loading, at_mode)
+
+    def runs(self, order: Order) -> list[slice]:
+        """Cut the positions of the dense shrunk values into runs that have one prior precision."""
+        kinds = np.column_stack([self.scale, self.loading])
+        positions = np.arange(order.hyper_end, order.shrunk_end)
+        is_new_kind = (kinds[positions] != kinds[positions - 1]).any(axis=1)
+        bounds = [*positions[is_new_kind], order.shrunk_end]
+        return [slice(start, end) for start, end in pairwise(bounds)]
 
 
 class Arrangement:
-    """The coordinates in turn: hyperparameters, dense ones, large groups, groups with slopes."""
+    """The numbers of the map, worked out for one kind of value after another."""
 
-    def __init__(self, density: Density, fit: Quadratic) -> None:
-        self.fit = fit
-        shrunk = hypers(density)
-        self.sloped = [each for each in shrunk if each.loadings is None]
-        scales = np.array([place for each in shrunk for place in each.places], dtype=int)
-        last = [place for each in self.sloped for place in each.cells.ravel()]
-        self.order = np.concatenate(
-            [scales, fit.dense, np.setdiff1d(fit.large, last), last]
-        ).astype(int)
-        self.first = len(scales)
-        self.dense = len(scales) + len(fit.dense)
-        size = len(self.order)
-        self.position = np.argsort(self.order)
-        self.information = np.ones(size)
-        self.prior = np.zeros(size)
-        self.scale = np.full((size, 2), -1)
-        self.loading = np.zeros((size, 2))
-        self.offset = np.where(np.arange(size) < self.first, 0, fit.x[self.order])
-        self.coupling, self.rotation = np.zeros((size, self.dense)), np.eye(self.dense)
-        for each in shrunk:
-            self._note_prior(each)
-        self._whiten_dense([each for each in shrunk if each.loadings is not None])
-        self.precisions = self._couple_large()
-        self.coupling = self.coupling @ self.rotation
+    def __init__(self, density: Density, approximation: Quadratic) -> None:
+        self._approximation = approximation
+        self._hypers = hypers_of(density)
+        self.order = Order.of(self._hypers, approximation)
+        self._priors = _Priors.of(self._hypers, self.order, approximation.x)
 
-    def _note_prior(self, hyper: Hyper) -> None:
-        rows = self.position[hyper.cells.ravel()]
-        scales = self.position[hyper.places]
-        self.information[scales] += np.diag(hyper.evidence(self.fit)[1])
-        self.offset[rows] = 0
-        if hyper.loadings is not None:  # of which a value has at most two
-            loadings = hyper.loadings * np.exp(-2 * hyper.offsets)
-            largest = np.argsort(-loadings, axis=1, kind="stable")[:, :2]
-            shares = np.take_along_axis(loadings, largest, 1)
-            count = largest.shape[1]
-            self.scale[rows, :count] = np.where(shares > 0, scales[largest], -1)
-            self.loading[rows, :count] = shares
-            self.prior[rows] = hyper.precision(self.fit.x[hyper.places]).ravel()
+        size = len(approximation.x)
+        self._precision = np.ones(size)
+        self._coupling = np.zeros((size, self.order.dense_end))
+        self._rotation = np.eye(self.order.dense_end)
+        # The (level, value, value) precisions of each large or sloped group, by its first place
+        self._level_precisions: dict[int, np.ndarray] = {}
 
-    def _whiten_dense(self, shrunk: list[Hyper]) -> None:
-        first = self.first
-        dense = self.dense
-        coupling = self.coupling
-        # Row i of this triangle whitens dense coordinate i given those before it.
-        triangle = self.fit.triangle()
-        coupling[first:dense, first:] = linalg.solve_triangular(
+        self._arrange_hyperparameters()
+        self._arrange_dense()
+        self._arrange_groups()
+        self._coupling = self._coupling @ self._rotation  # so that it acts on y
+
+    def _arrange_hyperparameters(self) -> None:
+        for hyper in self._hypers:
+            _, information = hyper.evidence(self._approximation)
+            self._precision[self.order.positions[hyper.places]] += np.diag(information)
+
+    def _arrange_dense(self) -> None:
+        order = self.order
+        coupling = self._coupling
+        # The rows of the coupling start as those of R, and each kind of value reworks its own.
+        triangle = self._approximation.triangle()
+        dense = slice(order.hyper_end, order.dense_end)
+        coupling[dense, dense] = linalg.solve_triangular(
             triangle, np.eye(len(triangle)), lower=True
         )
-        linear = first + sum(x.cells.size for x in shrunk if self.position[x.cells[0, 0]] < dense)
-        # Values of one prior precision may be rotated, so that the data's is diagonal in them too.
-        kinds = (
-            np.column_stack([self.scale, self.loading])[first - 1 : linear]
-            if linear > first
-            else np.empty((0, 4))
+
+        for run in self._priors.runs(order):
+            root = coupling[run, run]
+            eigenvalues, eigenvectors = np.linalg.eigh(root.T @ root)
+            self._precision[run] = eigenvalues
+            self._rotation[run, run] = eigenvectors
+            coupling[run] = eigenvectors.T @ root.T @ coupling[run]
+            coupling[run, run.start :] = 0
+
+        linear = slice(order.shrunk_end, order.dense_end)
+        shrunk_count = order.shrunk_end - order.hyper_end
+        self._rotation[linear, linear] = triangle[shrunk_count:, shrunk_count:]
+        coupling[linear, linear] = 0
+
+    def _arrange_groups(self) -> None:
+        approximation = self._approximation
+        # B, by place. The approximation's own coupling is per unit of its axes.
+        fall_per_unit = np.zeros((len(approximation.x), len(approximation.dense)))
+        fall_per_unit[approximation.large] = np.linalg.solve(
+            approximation.axes.T, approximation.coupling.T
+        ).T
+        for places, spreads in zip(approximation.groups, approximation.spreads, strict=True):
+            positions = self.order.positions[places]
+            precisions = np.linalg.inv(spreads @ spreads.mT)
+            self._coupling[positions, self.order.hyper_end :] = precisions @ fall_per_unit[places]
+            self._precision[positions] = np.diagonal(precisions, axis1=1, axis2=2)
+            self._level_precisions[places[0, 0]] = precisions
+
+    def _offset(self) -> np.ndarray:
+        offset = self._approximation.x[self.order.places]
+        offset[: self.order.hyper_end] = 0
+        for hyper in self._hypers:
+            offset[self.order.positions[hyper.cells]] = 0
+        return offset
+
+    def _pull(self) -> np.ndarray:
+        """Return precision · y + coupling @ y, at the mode's y."""
+        dense_end = self.order.dense_end
+        y = self._approximation.x[self.order.places] - self._offset()
+        # The transpose undoes the shrunk values' rotation, and the linear terms' y are zero.
+        y[:dense_end] = self._rotation.T @ y[:dense_end]
+
+        pull = self._precision * y
+        for hyper in self._hypers:
+            if hyper.is_sloped:
+                positions = self.order.positions[hyper.cells]
+                precisions = self._level_precisions[hyper.first_place]
+                pull[positions] = (precisions @ y[positions][..., None])[..., 0]
+        return pull + self._coupling @ y[:dense_end]
+
+    def _sloped_group(self, hyper: Hyper) -> SlopedGroup:
+        prior = hyper.precision(self._approximation.x[hyper.places])
+        return SlopedGroup(
+            first=self.order.positions[hyper.first_place],
+            information=positive_part(self._level_precisions[hyper.first_place] - prior),
+            hyper_positions=self.order.positions[hyper.places],
+            hyper_offsets=hyper.offsets,
         )
-        starts = first + np.flatnonzero(np.diff(kinds, axis=0).any(axis=1))
-        for start, end in pairwise([*starts, linear]):
-            rows = slice(start, end)
-            own = coupling[rows, rows]
-            self.information[rows], vectors = np.linalg.eigh(own.T @ own)
-            self.rotation[rows, rows] = vectors
-            coupling[rows] = vectors.T @ own.T @ coupling[rows]
-            coupling[rows, start:] = 0
-        self.rotation[linear:, linear:] = triangle[linear - first :, linear - first :]
-        coupling[linear:dense, linear:] = 0
 
-    def _couple_large(self) -> dict[int, np.ndarray]:
-        """Return each large group's (level, value, value) precisions, by its first place."""
-        fit = self.fit
-        precisions = {}
-        per_unit = np.zeros((len(fit.x), len(fit.dense)))
-        per_unit[fit.large] = np.linalg.solve(fit.axes.T, fit.coupling.T).T
-        for group, spreads in zip(fit.groups, fit.spreads, strict=True):
-            rows = self.position[group]
-            precision = np.linalg.inv(spreads @ spreads.mT)
-            self.coupling[rows, self.first :] = precision @ per_unit[group]
-            self.information[rows] = np.diagonal(precision, 0, 1, 2)
-            precisions[group[0, 0]] = precision
-        return precisions
+    def conditional(self) -> Conditional:
+        """Return the map from z to y."""
+        information = np.maximum(self._precision - self._priors.at_mode, 0)
+        layout = Layout(
+            information=information[: self.order.scalar_end],
+            pull=self._pull(),
+            scale=self._priors.scale,
+            loading=self._priors.loading,
+            coupling=self._coupling,
+        )
+        groups = [self._sloped_group(hyper) for hyper in self._hypers if hyper.is_sloped]
+        return Conditional(layout, GroupTable.of(groups))
 
-    def layout(self) -> Layout:
-        """Return the map."""
-        y = self.fit.x[self.order] - self.offset
-        y[: self.dense] = self.rotation.T @ y[: self.dense]
-        pull = self.information * y
-        for each in self.sloped:
-            rows = self.position[each.cells]
-            pull[rows] = (self.precisions[each.cells[0, 0]] @ y[rows][..., None])[..., 0]
-        pull += self.coupling @ y[: self.dense]
-        scalars = len(y) - sum(each.cells.size for each in self.sloped)
-        information = np.maximum(self.information - self.prior, 0)[:scalars]
-        return Layout(information, pull, self.scale, self.loading, self.coupling)
-
-    def groups(self) -> Groups:
-        """Return the same for the groups with slopes."""
-        found = []
-        for each in self.sloped:
-            first = each.cells[0, 0]
-            values, vectors = np.linalg.eigh(
-                self.precisions[first] - each.precision(self.fit.x[each.places])
-            )
-            information = vectors * np.maximum(values, 0)[:, None] @ vectors.mT
-            found.append(
-                (self.position[first], information, self.position[each.places], each.offsets)
-            )
-        return described(found)
+    def affine(self) -> Affine:
+        """Return the map from y to x."""
+        return Affine(shift=self._offset(), stretch=self._rotation, places=self.order.places)

@@ -3,82 +3,125 @@
 Such a level's value u is free to follow its prior upwards, but meets a steep wall a little below.
 Against the wall it is pinned, and away from it it is not, so no linear map suits it. Each level's
 log-likelihood is traced along its own u, which one sweep of gradients does for all levels. Where it
-has fallen by `_WALL` lies the wall w, and the gradients there say how w follows the dense values.
-The level then gets the map of `cushion`, with s = (u - w) / width - 1.
+has fallen by `_WALL_FALL` lies the wall, and the gradients there say how that follows the dense
+values. The level then gets the map of `cushion`, with
+
+    s = (u + worth @ (dense values - their centre) - wall) / width - 1,
+
+where ``worth`` is the change of u that each dense value is worth. So the wall is at s = -1.
 """
 
 import numpy as np
 from scipy import integrate
 
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.modes.hyper import hypers
-from pymc_softplus.inference.modes.newton import Quadratic
-from pymc_softplus.inference.whitening.cushion import BEND, ZOOM, controls
-from pymc_softplus.inference.whitening.wrappers import Skew
+from pymc_softplus.inference.modes.hyper import hypers_of
+from pymc_softplus.inference.modes.quadratic import Quadratic
+from pymc_softplus.inference.whitening.cushion import BEND, ZOOM, cushion_controls
+from pymc_softplus.inference.whitening.maps.skew import Skew
 
-# Falls of a level's log-likelihood: where its wall lies, and where its bulk ends
-_WALL, _BULK = 10.0, 2.0
-# The sweep, in prior sds around the mode
+# A level's wall lies where its log-likelihood has fallen by this, which hardly any draw passes.
+_WALL_FALL = 10.0
+# Its bulk ends where that has fallen by this, as a normal's does at two sds.
+_BULK_FALL = 2.0
+# The sweep, in prior sds around the centre. It reaches further down, where the walls are.
 _SWEEP = np.linspace(-6, 4, 101)
+# Slopes are cut off at this size, so that their integral stays finite.
+_STEEPEST = 1e100
 # A level is lopsided if its bulk reaches so many times further than the wall is thick.
 _LOPSIDED = 2.0
+# A wall must lie so many prior sds below zero. The map must leave u = 0 alone, where a small scale
+# puts every level.
+_LEAST_CLEARANCE = 0.5
 # The map bends over at most so many prior sds above the wall.
-_WIDEST = 1.5
-_MOST_DENSE, _NUDGE = 40, 1e-4
+_WIDEST_BEND = 1.5
+# With more dense values the map costs too much, since every level reads them all at each gradient.
+_MOST_DENSE = 40
+# The step of the differences, in sds. It trades their truncation for rounding.
+_NUDGE = 1e-4
 
 
-def _gradient_at(density: Density, x: np.ndarray, places: np.ndarray, u: np.ndarray) -> np.ndarray:
+def find_group_cushion(density: Density, centre: Quadratic) -> Skew | None:
+    """Return the map for the largest group of intercepts, if some of its levels need one."""
+    groups = [
+        hyper
+        for hyper in hypers_of(density)
+        if not hyper.is_sloped and hyper.first_place in centre.large
+    ]
+    if not (groups and centre.converged and len(centre.dense) <= _MOST_DENSE):
+        return None
+    group = max(groups, key=lambda hyper: len(hyper.cells))
+    places = group.cells[:, 0]
+    prior_sd = float(group.precision(centre.x[group.places]).max() ** -0.5)
+
+    walls, is_lopsided = _walls(density, centre, places, prior_sd)
+    probed = np.where(is_lopsided, walls, centre.x[places])
+    worth = _worth_of_dense_values(density, centre, places, probed, prior_sd)
+    is_clear_of_zero = walls < -_LEAST_CLEARANCE * prior_sd
+    chosen = is_lopsided & is_clear_of_zero & np.isfinite(worth).all(axis=1)
+    if not chosen.any():
+        return None
+    return _cushions(centre, places[chosen], walls[chosen], worth[chosen], prior_sd)
+
+
+def _level_slopes(density: Density, x: np.ndarray, places: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Return the log-density's slope in each level, at x but with the levels moved to u."""
     point = x.copy()
     point[places] = u
-    return density(point)[1][places]
+    _, gradient = density(point)
+    return gradient[places]
 
 
 def _walls(
-    density: Density, mode: Quadratic, places: np.ndarray, sd: float
+    density: Density, centre: Quadratic, places: np.ndarray, prior_sd: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each level's wall, and whether the level is lopsided."""
-    grid = mode.x[places] + sd * _SWEEP[:, None]
-    slopes = np.array([_gradient_at(density, mode.x, places, u) + u / sd**2 for u in grid])
+    grid = centre.x[places] + prior_sd * _SWEEP[:, None]  # (step, level)
+    # Without the prior's slope, -u / sd², the likelihood's is left.
+    slopes = np.array([_level_slopes(density, centre.x, places, u) + u / prior_sd**2 for u in grid])
     # From the top down, so that the wall's huge slopes cannot swallow the digits of the rest
-    slopes = np.nan_to_num(slopes[::-1], nan=1e100).clip(-1e100, 1e100)
-    heights = integrate.cumulative_trapezoid(slopes, grid[::-1], axis=0, initial=0)[::-1]
+    downwards = np.nan_to_num(slopes[::-1], nan=_STEEPEST).clip(-_STEEPEST, _STEEPEST)
+    heights = integrate.cumulative_trapezoid(downwards, grid[::-1], axis=0, initial=0)[::-1]
     falls = heights.max(axis=0) - heights
-    wall = np.argmax(falls < _WALL, axis=0)
-    bulk = np.argmax(falls < _BULK, axis=0)
-    is_lopsided = (wall > 0) & ((falls < _BULK).sum(axis=0) > _LOPSIDED * (bulk - wall + 1))
-    return grid[np.maximum(wall - 1, 0), np.arange(len(places))], is_lopsided
+
+    # These count steps of the sweep.
+    first_above_wall = np.argmax(falls < _WALL_FALL, axis=0)
+    first_in_bulk = np.argmax(falls < _BULK_FALL, axis=0)
+    wall_thickness = first_in_bulk - first_above_wall + 1
+    bulk_length = (falls < _BULK_FALL).sum(axis=0)
+
+    has_wall = first_above_wall > 0
+    is_lopsided = has_wall & (bulk_length > _LOPSIDED * wall_thickness)
+    walls = grid[np.maximum(first_above_wall - 1, 0), np.arange(len(places))]
+    return walls, is_lopsided
 
 
-def _following(
-    density: Density, mode: Quadratic, places: np.ndarray, walls: np.ndarray, sd: float
+def _worth_of_dense_values(
+    density: Density, centre: Quadratic, places: np.ndarray, u: np.ndarray, prior_sd: float
 ) -> np.ndarray:
-    """Return the (level, dense value) changes of u that each dense value is worth at the wall."""
-    here = _gradient_at(density, mode.x, places, walls)
-    own = (_gradient_at(density, mode.x, places, walls + _NUDGE * sd) - here) / (_NUDGE * sd)
-    moved = [mode.x + _NUDGE * mode.direction(axis, 0) for axis in mode.axes.T]
-    along = np.array([_gradient_at(density, x, places, walls) - here for x in moved]) / _NUDGE
-    return np.linalg.solve(mode.axes.T, along / own).T
+    """Return (level, dense value) changes of u that alter a level's slope as each value does."""
+    slopes = _level_slopes(density, centre.x, places, u)
+    step = _NUDGE * prior_sd
+    change_along_u = (_level_slopes(density, centre.x, places, u + step) - slopes) / step
+
+    nudged = [centre.x + _NUDGE * move for move in centre.dense_moves()]
+    differences = [_level_slopes(density, x, places, u) - slopes for x in nudged]
+    change_along_axes = np.array(differences) / _NUDGE
+    return np.linalg.solve(centre.axes.T, change_along_axes / change_along_u).T
 
 
-def find_group_cushion(density: Density, mode: Quadratic) -> Skew | None:
-    """Return the map for the largest group of intercepts, if some of its levels need one."""
-    large = [x for x in hypers(density) if x.loadings is not None and x.cells[0, 0] in mode.large]
-    if not (large and mode.converged and len(mode.dense) <= _MOST_DENSE):
-        return None
-    group = max(large, key=lambda each: len(each.cells))
-    places = group.cells[:, 0]
-    sd = float(group.precision(mode.x[group.places]).max() ** -0.5)
-    walls, is_lopsided = _walls(density, mode, places, sd)
-    following = _following(density, mode, places, np.where(is_lopsided, walls, mode.x[places]), sd)
-    # The map must leave u = 0 alone, where a small scale puts every level.
-    chosen = is_lopsided & (walls < -sd / 2) & np.isfinite(following).all(axis=1)
-    if not chosen.any():
-        return None
-    places = places[chosen, None]
-    walls = walls[chosen]
-    following = following[chosen]
-    widths = np.minimum(-walls, _WIDEST * sd) / (1 + BEND)
-    readers = ZOOM * np.column_stack([np.ones(len(walls)), following]) / widths[:, None]
-    read_at = np.column_stack([places, np.tile(mode.dense, (len(walls), 1))])
-    offsets = -ZOOM * ((walls + following @ mode.x[mode.dense]) / widths + 1)
-    return Skew(readers, read_at, offsets, widths[:, None] / ZOOM, places, controls(len(walls)))
+def _cushions(
+    centre: Quadratic, places: np.ndarray, walls: np.ndarray, worth: np.ndarray, prior_sd: float
+) -> Skew:
+    """Return the map for some levels. Each reads its own u and the dense values, and moves u."""
+    count = len(places)
+    # The bend starts at s = BEND, which this puts at u = 0 or at the widest bend, if that is lower.
+    widths = np.minimum(-walls, _WIDEST_BEND * prior_sd) / (1 + BEND)
+    return Skew(
+        readers=ZOOM * np.column_stack([np.ones(count), worth]) / widths[:, None],
+        read_places=np.column_stack([places, np.tile(centre.dense, (count, 1))]),
+        offsets=-ZOOM * ((walls + worth @ centre.x[centre.dense]) / widths + 1),
+        moves=widths[:, None] / ZOOM,
+        moved_places=places[:, None],
+        controls=cushion_controls(count),
+    )

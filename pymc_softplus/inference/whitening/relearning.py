@@ -1,40 +1,70 @@
-"""Fit the numbers of the whitening map to draws, where the curvature at the mode misleads.
+"""Fit the numbers of the conditional map to draws, where the curvature at the mode misleads.
 
-`whitening` takes each shrunk value y as normal, with the precision p = information + prior and the
-mean (pull - coupling @ earlier values) / p. The prior's part follows the scale from draw to draw.
-Near a softplus's bend, the curvature at the mode says little of the information over the whole
-posterior. Here the three numbers maximise that normal's likelihood over draws: for each information
-on a grid, the pull and a multiple of the old coupling come from weighted least squares.
+`maps.conditional` takes each shrunk value y as normal given the earlier ones. With ``coupled`` the
+product of its coupling and those earlier values,
+
+    precision = information + prior
+    precision · y = pull - multiple · coupled + sqrt(precision) · z.
+
+The prior's part follows the scales from draw to draw, and at the mode the multiple is 1. Near a
+softplus's bend, the curvature at the mode says little of the information over the whole posterior.
+So here each value's information, pull and multiple maximise that normal's likelihood over draws.
+Given the information, the second line is a regression with the weights 1 / precision. The
+information itself is chosen from a grid. Sloped groups are left as they are.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_softplus.inference.whitening.coordinates import Layout
+from pymc_softplus.inference.whitening.maps.conditional import NO_SCALE, Layout
 
-# The informations that are tried, as multiples of the median prior precision
-_GRID = np.append(0, 10 ** np.arange(-2.5, 4.1, 0.25))
+# The informations that are tried beside the present one, as multiples of the median prior
+# precision: from none, which samples a value non-centred, to so much that it is all but centred
+_INFORMATION_GRID = np.append(0, 10 ** np.arange(-2.5, 4.1, 0.25))
+# About so many draws times values are handled at once, which bounds the memory.
 _CELLS_AT_ONCE = 500_000
 
 
-def _prior_precisions(layout: Layout, y: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return the (draw, place) precisions that the scales give."""
-    scales = layout.scale[places]
-    loadings = layout.loading[places]
-    return (np.exp(-2 * y[:, np.maximum(scales, 0)]) * loadings).sum(axis=2)
+class _Regression(NamedTuple):
+    pull: np.ndarray  # (value,)
+    multiple: np.ndarray  # (value,)
+    z: np.ndarray  # (draw, value): the standardised residuals
 
 
-def _regress(
-    values: np.ndarray, coupled: np.ndarray, precision: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each place's pull, the multiple of its coupling, and its standardised draws."""
+def _regress(y: np.ndarray, coupled: np.ndarray, precision: np.ndarray) -> _Regression:
+    """Fit each value's pull and multiple by weighted least squares, given (draw, value) arrays."""
     weights = 1 / precision
-    target = values * precision
-    mean_coupled, mean_target = (np.average(x, axis=0, weights=weights) for x in (coupled, target))
+    response = y * precision
+    mean_coupled = np.average(coupled, axis=0, weights=weights)
+    mean_response = np.average(response, axis=0, weights=weights)
     centred = coupled - mean_coupled
     squares = (weights * centred**2).sum(axis=0)
-    multiple = -(weights * centred * target).sum(axis=0) / np.where(squares > 0, squares, np.inf)
-    pull = mean_target + multiple * mean_coupled
-    return pull, multiple, (target - pull + multiple * coupled) / np.sqrt(precision)
+    products = (weights * centred * response).sum(axis=0)
+    multiple = -products / np.where(squares > 0, squares, np.inf)  # zero, if nothing is coupled
+    pull = mean_response + multiple * mean_coupled
+    z = (response - pull + multiple * coupled) / np.sqrt(precision)
+    return _Regression(pull, multiple, z)
+
+
+def _prior_precisions(layout: Layout, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Return the (draw, value) precisions that the scales give to the values at some positions."""
+    # A missing scale has no loading, so any coordinate may stand in for it.
+    scales = np.maximum(layout.scale[positions], 0)
+    return (np.exp(-2 * y[:, scales]) * layout.loading[positions]).sum(axis=2)
+
+
+def _likeliest_information(
+    y: np.ndarray, coupled: np.ndarray, prior: np.ndarray, present: np.ndarray
+) -> np.ndarray:
+    """Return each value's best information, given (draw, value) arrays and the present one."""
+    candidates = np.vstack([present, _INFORMATION_GRID[:, None] * np.median(prior, axis=0)])
+    scores = []  # twice the mean log-likelihood, up to a constant
+    for information in candidates:
+        precision = information + prior
+        z = _regress(y, coupled, precision).z
+        scores.append(np.mean(np.log(precision) - z**2, axis=0))
+    return candidates[np.argmax(scores, axis=0), np.arange(len(present))]
 
 
 def relearnt(layout: Layout, y: np.ndarray, z: np.ndarray) -> tuple[Layout, np.ndarray]:
@@ -43,20 +73,20 @@ def relearnt(layout: Layout, y: np.ndarray, z: np.ndarray) -> tuple[Layout, np.n
     pull = layout.pull.copy()
     coupling = layout.coupling.copy()
     z = z.copy()
-    shrunk = np.flatnonzero(layout.scale[: len(information), 0] >= 0)
-    for places in np.array_split(shrunk, 1 + len(shrunk) * len(y) // _CELLS_AT_ONCE):
-        # Only earlier coordinates count.
-        is_earlier = np.arange(coupling.shape[1]) < places[:, None]
-        coupled = y[:, : coupling.shape[1]] @ (coupling[places] * is_earlier).T
-        prior = _prior_precisions(layout, y, places)
-        tried = _GRID[:, None] * np.median(prior, axis=0)
-        fits = []
-        for each in [information[places], *tried]:
-            standardised = _regress(y[:, places], coupled, each + prior)[2]
-            fits.append(np.mean(np.log(each + prior) - standardised**2, axis=0))
-        choices = np.vstack([information[places], tried])
-        information[places] = choices[np.argmax(fits, axis=0), np.arange(len(places))]
-        precision = information[places] + prior
-        pull[places], multiple, z[:, places] = _regress(y[:, places], coupled, precision)
-        coupling[places] *= multiple[:, None]
+    dense = coupling.shape[1]
+    shrunk = np.flatnonzero(layout.scale[: len(information), 0] != NO_SCALE)
+    batches = 1 + len(shrunk) * len(y) // _CELLS_AT_ONCE
+
+    for positions in np.array_split(shrunk, batches):
+        is_earlier = np.arange(dense) < positions[:, None]
+        coupled = y[:, :dense] @ (coupling[positions] * is_earlier).T
+        prior = _prior_precisions(layout, y, positions)
+        values = y[:, positions]
+
+        best = _likeliest_information(values, coupled, prior, information[positions])
+        regression = _regress(values, coupled, best + prior)
+        information[positions] = best
+        pull[positions] = regression.pull
+        coupling[positions] *= regression.multiple[:, None]
+        z[:, positions] = regression.z
     return layout._replace(information=information, pull=pull, coupling=coupling), z

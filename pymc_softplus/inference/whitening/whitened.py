@@ -1,166 +1,178 @@
-"""Coordinates in which the posterior is close to a standard normal.
+"""A model's density in coordinates z in which it is close to a standard normal.
 
-The coordinates are taken in turn: log scales, smooths and small groups, linear terms, large
-groups. Each is its conditional mean plus its conditional standard deviation times z:
+A chain of maps leads from the sampler's z to the model's unconstrained x. In the order in which a
+point passes through them:
 
-    precision = information + 1 / scale**2
-    y[i] = (pull[i] - coupling[i] @ y[:i]) / precision + z[i] / sqrt(precision)
+1. Any maps that were added later, the newest first: an affine one that is learnt from draws
+   (`refinement`), a bend that follows a curved `ridge`, and splines that undo `skew`.
+2. The whitening proper (`arrangement`): a conditional map that follows the priors' scales, if there
+   are any, and an affine one.
+3. Any cushions, which soften a wall (`cushion`, `group_cushion`).
+4. Any fence, which folds the far side of the support's edge back inside.
 
-The scale is the current one, so a value that the data determine is sampled centred, one that they
-do not is sampled non-centred, and the funnel between values and scale is gone either way. The map
-is exact, with its Jacobian up to a constant; only its efficiency rests on the normal approximation.
-
-More maps may wrap it. What is sampled may first pass through an affine function that is learnt from
-earlier draws, a bend that follows a curved `ridge`, and splines that undo `skew`. At the other end,
-a `cushion` may soften a wall, and a fence may fold the far side of the support's edge back inside.
+Each map adds the logarithm of its Jacobian, up to a constant, so the posterior is the same whatever
+their numbers. Only the efficiency rests on the normal approximation.
 """
 
 import copy
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 
 from pymc_softplus._kernel import Stage
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.modes.newton import Quadratic
-from pymc_softplus.inference.whitening import callbacks, wrappers
+from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.whitening.arrangement import Arrangement
-from pymc_softplus.inference.whitening.coordinates import Layout, conditioned
+from pymc_softplus.inference.whitening.maps import callbacks
+from pymc_softplus.inference.whitening.maps.affine import Affine
+from pymc_softplus.inference.whitening.maps.base import Map
+from pymc_softplus.inference.whitening.maps.bend import Bend
+from pymc_softplus.inference.whitening.maps.conditional import Conditional
+from pymc_softplus.inference.whitening.maps.fence import Fold
+from pymc_softplus.inference.whitening.maps.skew import Skew
+from pymc_softplus.inference.whitening.refinement import learnt_stretch
 from pymc_softplus.inference.whitening.relearning import relearnt
-from pymc_softplus.inference.whitening.wrappers import Bend, Skew
 from pymc_softplus.model.latent import Fence
 
-Map = Callable[[Stage], Stage]
-# Coordinates, and draws of them, that a second whitening takes at most
-_REFINED, _REFINING_DRAWS = 400, 2000
-# So many of those draws are kept, for chains to start from.
-_STARTS = 100
+# A second whitening stretches at most so many coordinates, since every gradient pays their square.
+_MOST_REFINED = 400
+# It learns from at most so many draws, each of which costs a gradient.
+_MOST_REFINING_DRAWS = 2000
+# At most so many of those are kept for chains to start from, which is ample for a few chains.
+_MOST_STARTS = 100
 
 
 class Whitened:
-    """A density in whitened coordinates. ``context`` is what the callbacks read."""
+    """A density in whitened coordinates. A method that adds a map returns a new one.
+
+    ``fence`` pairs the density of the model's gap with the model's fence.
+    """
 
     def __init__(
         self,
         density: Density,
-        fit: Quadratic,
+        approximation: Quadratic,
         fence: tuple[Density, Fence] | None = None,
         cushions: Sequence[Skew] = (),
     ) -> None:
         self.density = density
-        self.size = len(fit.x)
-        arranged = Arrangement(density, fit)
-        self.dense = arranged.dense  # how many coordinates come before those of the large groups
-        self.scales = arranged.first  # how many of those are hyperparameters
-        # Whether some value can raise walls of any steepness, and no bend follows it
-        self.is_steep = any(latent.is_steep for latent in density.latents)
-        self.starts = np.empty((0, self.size))  # earlier draws, if chains can start from some
-        affine = arranged.offset, arranged.rotation, arranged.order
-        maps: list[Map] = [lambda inner: wrappers.stretched(inner, *affine)]
-        # The numbers of the map that follows the scales, while no other map wraps that
-        self._layout = arranged.layout() if self.scales else None
-        if self._layout:
-            self._conditioned = partial(conditioned, groups=arranged.groups())
-            maps.append(partial(self._conditioned, layout=self._layout))
-        self.quadratic = fit
+        self.approximation = approximation
         self.fence = fence
         self.cushions = cushions
-        maps = [*(partial(wrappers.skewed, skew=each) for each in cushions), *maps]
+
+        arrangement = Arrangement(density, approximation)
+        self.size = len(approximation.x)
+        # z begins with the hyperparameters, and the large groups follow the dense coordinates.
+        self.hyper_end = arrangement.order.hyper_end
+        self.dense_end = arrangement.order.dense_end
+
+        maps: list[Map] = [*cushions, arrangement.affine()]
         if fence:
-            direction = np.zeros(self.size)
-            softness = fence[1].softness
-            direction[density.places[fence[1].latent]] = fence[1].direction
-            gap = fence[0].stage
-            maps.insert(0, lambda inner: wrappers.fenced(inner, gap, direction, softness))
-        self._use(maps)
+            maps.insert(0, _fold(density, *fence))
+        if self.has_scales:
+            maps.append(arrangement.conditional())
+        self._assemble(maps, starts=np.empty((0, self.size)))
 
-    def _use(self, maps: list[Map]) -> None:
-        self._maps = maps  # from the inside out
-        self._stage = self._around(self.density.stage)
-        self.context = callbacks.context_for(self._stage)
+    def _assemble(self, maps: Sequence[Map], starts: np.ndarray) -> None:
+        self._maps = maps  # from the model outwards
+        self._stage = _wrapped(self.density.stage, maps)
+        self.context = callbacks.context_for(self._stage)  # what the sampler's callbacks read
+        self.starts = starts  # earlier (draw, coordinate) draws, from which chains can start
 
-    def _around(self, stage: Stage) -> Stage:
-        for wrap in self._maps:
-            stage = wrap(stage)
-        return stage
-
-    def _through(self, wrap: Map) -> "Whitened":
+    def _with(self, maps: Sequence[Map], starts: np.ndarray) -> "Whitened":
         other = copy.copy(self)
-        other._use([*self._maps, wrap])
-        other._layout = None
+        other._assemble(maps, starts)
         return other
 
-    def unskewed(self, skew: Skew) -> "Whitened":
-        """Let some directions pass through splines."""
-        return self._through(partial(wrappers.skewed, skew=skew))
+    @property
+    def has_scales(self) -> bool:
+        return self.hyper_end > 0
 
-    def _relearnt(self, layout: Layout, z: np.ndarray) -> tuple["Whitened", np.ndarray]:
-        """Return the map with its numbers fitted to draws, and the same draws in its z."""
-        y = np.empty(z.shape)
-        self._maps[-1](callbacks.collector(y)).visit(z)
-        layout, z = relearnt(layout, y, z)
-        other = copy.copy(self)
-        other._use([*self._maps[:-1], partial(self._conditioned, layout=layout)])
-        return other, z
+    @property
+    def is_steep(self) -> bool:
+        """Tell whether some value can raise walls of any steepness, and no bend follows it."""
+        is_bent = any(isinstance(each, Bend) for each in self._maps)
+        return not is_bent and any(latent.is_steep for latent in self.density.latents)
 
-    def bent(self, bend: Bend) -> "Whitened":
-        """Let the first coordinates follow a ridge."""
-        other = self._through(partial(wrappers.bent, bend=bend))
-        other.is_steep = False
-        return other
-
-    def refined(self, z: np.ndarray) -> "Whitened":
-        """Whiten again, from (chain, draw, coordinate) draws.
-
-        The new covariance lies midway between that of the draws, which sees how far a plateau
-        reaches, and the inverse of their gradients', which sees how steep its walls are.
-        """
-        size = min(self.dense, _REFINED)
-        z = z.reshape(-1, self.size)
-        z = z[:: -(-len(z) // _REFINING_DRAWS)]
-        inner, z = self._relearnt(self._layout, z) if self._layout else (self, z)
-        gradients = np.array([inner(each)[1][:size] for each in z])
-        wide, steep = (_covariance(each) for each in (z[:, :size], gradients))
-        root = _power(steep, 0.5)
-        middle = np.linalg.solve(root, np.linalg.solve(root, _power(root @ wide @ root, 0.5)).T)
-        shift = z[:, :size].mean(axis=0)
-        stretch = _power(middle, 0.5)
-        if not np.isfinite(stretch).all():
-            return self
-        affine = np.pad(shift, (0, self.size - size)), stretch, np.arange(self.size)
-        outer = inner._through(lambda stage: wrappers.stretched(stage, *affine))
-        outer.starts = z[:: -(-len(z) // _STARTS)].copy()
-        outer.starts[:, :size] = np.linalg.solve(stretch, (outer.starts[:, :size] - shift).T).T
-        return outer
+    @property
+    def is_refined(self) -> bool:
+        """Tell whether it was whitened again from draws."""
+        return len(self.starts) > 0
 
     @property
     def addresses(self) -> tuple[int, int]:
         return callbacks.addresses()
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the log-density of z and its gradient."""
+        """Return the log-density of z and its gradient; -inf and zeros if either is not finite."""
         value, gradient = self._stage(z)
-        is_finite = math.isfinite(value + gradient.sum())
-        return (value, gradient) if is_finite else (-np.inf, np.zeros(self.size))
+        if not math.isfinite(value + gradient.sum()):
+            return -np.inf, np.zeros(self.size)
+        return value, gradient
 
     def to_model(self, z: np.ndarray) -> np.ndarray:
         """Return the model's unconstrained vectors at (..., coordinate) values of z."""
-        x = np.empty(np.shape(z))
-        self._around(callbacks.collector(x)).visit(z)
-        return x
+        return _mapped(z, self._maps)
+
+    def unskewed(self, skew: Skew) -> "Whitened":
+        """Let some directions pass through splines."""
+        return self._with([*self._maps, skew], self.starts)
+
+    def bent(self, bend: Bend) -> "Whitened":
+        """Let the first coordinates follow a ridge."""
+        return self._with([*self._maps, bend], self.starts)
+
+    def refined(self, z: np.ndarray) -> "Whitened":
+        """Whiten again from (chain, draw, coordinate) draws, unless they give no finite map."""
+        count = min(self.dense_end, _MOST_REFINED)
+        draws = _thinned(z.reshape(-1, self.size), _MOST_REFINING_DRAWS)
+        inner, draws = self._relearnt(draws)
+
+        gradients = np.array([inner(draw)[1][:count] for draw in draws])
+        stretch = learnt_stretch(draws[:, :count], gradients)
+        if not np.isfinite(stretch).all():
+            return self
+        mean = draws[:, :count].mean(axis=0)
+        affine = Affine(np.pad(mean, (0, self.size - count)), stretch, np.arange(self.size))
+
+        starts = _thinned(draws, _MOST_STARTS).copy()
+        starts[:, :count] = np.linalg.solve(stretch, (starts[:, :count] - mean).T).T
+        return inner._with([*inner._maps, affine], starts)
+
+    def _relearnt(self, z: np.ndarray) -> tuple["Whitened", np.ndarray]:
+        """Fit the conditional map to (draw, coordinate) draws, if no other map wraps it.
+
+        Return the density under the new map, and the draws in its coordinates.
+        """
+        *inner_maps, outermost = self._maps
+        if not isinstance(outermost, Conditional):
+            return self, z
+        y = _mapped(z, [outermost])
+        layout, z = relearnt(outermost.layout, y, z)
+        return self._with([*inner_maps, Conditional(layout, outermost.groups)], self.starts), z
 
 
-def _covariance(draws: np.ndarray) -> np.ndarray:
-    """Shrink correlations, which few effective draws would otherwise make up."""
-    covariance = np.atleast_2d(np.cov(draws.T))
-    share = min(2 * len(covariance) / len(draws) + 0.01, 1)
-    return (1 - share) * covariance + np.diag(share * np.diag(covariance) + 1e-10)
+def _fold(density: Density, gap: Density, fence: Fence) -> Fold:
+    direction = np.zeros(len(density.start))
+    direction[density.places[fence.latent]] = fence.direction
+    return Fold(gap.stage, direction, fence.softness)
 
 
-def _power(matrix: np.ndarray, power: float) -> np.ndarray:
-    if not np.isfinite(matrix).all():
-        return np.full_like(matrix, np.nan)
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return vectors * np.maximum(values, 1e-14 * values[-1]) ** power @ vectors.T
+def _wrapped(stage: Stage, maps: Sequence[Map]) -> Stage:
+    """Return a stage inside some maps, of which the first is the innermost."""
+    for each in maps:
+        stage = each.wrap(stage)
+    return stage
+
+
+def _mapped(points: np.ndarray, maps: Sequence[Map]) -> np.ndarray:
+    """Return (..., coordinate) points after they have passed through some maps, the last first."""
+    mapped = np.empty(np.shape(points))
+    _wrapped(callbacks.collector(mapped), maps).visit(points)
+    return mapped
+
+
+def _thinned(draws: np.ndarray, most: int) -> np.ndarray:
+    """Return at most ``most`` evenly spaced draws."""
+    return draws[:: math.ceil(len(draws) / most)]

@@ -1,0 +1,195 @@
+"""Measure the curvature of a log-density from its gradients alone.
+
+Let H be minus the Hessian. A difference of the exact gradient along a move gives H @ move. The
+moves are the axes of the previous estimate, so each step is a fixed share of a standard deviation,
+whatever the units and the collinearity. If that estimate was right, H is the identity along its
+axes. Otherwise it is some V Λ V' there, and multiplying the axes by V |Λ|^(-1/2) puts them right.
+
+The large groups come first. Within one grouping no two levels share a row, so one difference
+reveals a column of every level's small matrix, and the spreads are put right as axes are.
+
+For the dense coordinates, let ``moves`` be the (axis, place) moves along the axes, and H_large the
+part of H among the large groups. Then
+
+    cross = (H @ moves')[large]
+    hessian = moves @ H @ moves' - cross' H_large⁻¹ cross,
+
+which is the Schur complement: the curvature with the large groups at their conditional mode. The
+coupling grows by H_large⁻¹ cross. With one large group, H_large⁻¹ is in its spreads. With several,
+which share rows, it is applied by conjugate gradients.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from pymc_softplus._threads import mapped
+from pymc_softplus.inference.modes.quadratic import Quadratic
+
+# Gives a log-density and its gradient
+LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# The step of a central difference, in sds. Its error is of the order of the step squared,
+_CENTRAL_STEP = 0.01
+# which a one-sided difference matches with this step.
+_ONE_SIDED_STEP = _CENTRAL_STEP**2
+# If the support ends nearby, ever shorter steps are tried.
+_CENTRAL_STEPS = _CENTRAL_STEP * 0.1 ** np.arange(8)
+# A curvature counts as at least this, so that an axis grows at most a hundredfold at a time.
+_LEAST_CURVATURE = 1e-4
+# Conjugate gradients stop at this relative residual,
+_CG_TOLERANCE = 1e-6
+# or after so many iterations, each of which costs two gradients.
+_CG_ITERATIONS = 100
+# At a new point the curvature is measured so often, as the first time is along axes that misfit.
+_REMEASUREMENTS = 2
+
+
+class Measurement(NamedTuple):
+    """What a new measurement of the curvature shows."""
+
+    newton_step: np.ndarray
+    change: float  # the largest relative change of the dense curvature, in any direction
+
+
+def measure(log_density: LogDensity, approximation: Quadratic, gradient: np.ndarray) -> Measurement:
+    """Give an approximation the curvature at its point, where the gradient is ``gradient``."""
+    _measure_spreads(log_density, approximation, gradient)
+
+    # Moving the large groups along with each axis keeps the difference of the two terms small.
+    moves = approximation.axis_moves()
+    products = _hessian_products(log_density, approximation, gradient, moves)
+    cross = products[:, approximation.large].T
+    right_sides = np.column_stack([cross, gradient[approximation.large]])
+    solved = _solve_large(log_density, approximation, right_sides)
+    coupling_change = solved[:, :-1]
+    large_step = solved[:, -1]
+    hessian = products @ moves.T - cross.T @ coupling_change
+
+    eigenvalues, rescaling = _rescaling(hessian)
+    approximation.axes = approximation.axes @ rescaling
+    approximation.coupling = (approximation.coupling + coupling_change) @ rescaling
+    slopes = approximation.slopes_along_axes(gradient)
+    return Measurement(
+        newton_step=newton_step(approximation, slopes, large_step),
+        change=float(np.abs(eigenvalues - 1).max(initial=0)),
+    )
+
+
+def remeasure(log_density: LogDensity, approximation: Quadratic) -> None:
+    """Give an approximation the curvature at a point to which it has been carried."""
+    for _ in range(_REMEASUREMENTS):
+        _, gradient = log_density(approximation.x)
+        measure(log_density, approximation, gradient)
+
+
+def newton_step(approximation: Quadratic, slopes: np.ndarray, large_step: np.ndarray) -> np.ndarray:
+    """Return H⁻¹ gradient, given the slopes along the axes and H_large⁻¹ gradient[large].
+
+    The curvature in z is the identity, so the step in z equals the slopes.
+    """
+    dense = approximation.axes @ slopes
+    large = large_step - approximation.coupling @ slopes
+    return approximation.move(dense, large)
+
+
+def _measure_spreads(
+    log_density: LogDensity, approximation: Quadratic, gradient: np.ndarray
+) -> None:
+    for index, group in enumerate(approximation.groups):
+        moves = approximation.level_moves(index)
+        products = _hessian_products(log_density, approximation, gradient, moves)
+        by_level = np.stack([product[group] for product in products], axis=2)
+        spreads = approximation.spreads[index]
+        _, rescaling = _rescaling(spreads.mT @ by_level)
+        approximation.spreads[index] = spreads @ rescaling
+
+
+def _rescaling(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Λ and V |Λ|^(-1/2), for (..., axis, axis) curvatures."""
+    eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.mT) / 2)
+    # Absolute values turn a saddle into an ascent.
+    curvatures = np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE)
+    return eigenvalues, eigenvectors / np.sqrt(curvatures)[..., None, :]
+
+
+def _central_difference(log_density: LogDensity, x: np.ndarray, move: np.ndarray) -> np.ndarray:
+    """Return H @ move at x, or zeros if even the shortest step leaves the support."""
+    for step in _CENTRAL_STEPS:
+        value_ahead, gradient_ahead = log_density(x + step * move)
+        value_behind, gradient_behind = log_density(x - step * move)
+        if np.isfinite(value_ahead + value_behind):
+            return (gradient_behind - gradient_ahead) / (2 * step)
+    return np.zeros_like(x)
+
+
+def _hessian_products(
+    log_density: LogDensity, approximation: Quadratic, gradient: np.ndarray, moves: np.ndarray
+) -> np.ndarray:
+    """Return H @ move for each of some (move, place) moves, at the approximation's point."""
+
+    def product(move: np.ndarray) -> np.ndarray:
+        if approximation.is_costly:
+            value_ahead, gradient_ahead = log_density(approximation.x + _ONE_SIDED_STEP * move)
+            if np.isfinite(value_ahead):
+                return (gradient - gradient_ahead) / _ONE_SIDED_STEP
+        return _central_difference(log_density, approximation.x, move)
+
+    return np.reshape(mapped(product, moves, approximation.is_costly), moves.shape)
+
+
+def _solve_large(
+    log_density: LogDensity, approximation: Quadratic, columns: np.ndarray
+) -> np.ndarray:
+    """Return H_large⁻¹ @ columns.
+
+    With S the spreads, that is S (S' H_large S)⁻¹ S' columns. The matrix in the middle is the
+    identity for one group, and has a unit diagonal for several.
+    """
+    scaled = approximation.times_spreads(columns, transposed=True)
+    if len(approximation.groups) < 2:
+        return approximation.times_spreads(scaled)
+
+    def middle_times(vector: np.ndarray) -> np.ndarray:
+        size = np.abs(vector).max() or 1.0  # so that the difference steps by a share of an sd
+        move = approximation.move(0, approximation.times_spreads(vector / size))
+        product = _central_difference(log_density, approximation.x, move)
+        return size * approximation.times_spreads(product[approximation.large], transposed=True)
+
+    solutions = [_solve_while_concave(middle_times, column) for column in scaled.T]
+    return approximation.times_spreads(np.column_stack(solutions))
+
+
+class _NotConcaveError(Exception):
+    """The density curves upwards along a direction."""
+
+
+def _solve_while_concave(
+    matrix_times: Callable[[np.ndarray], np.ndarray], column: np.ndarray
+) -> np.ndarray:
+    """Run conjugate gradients up to the first upward curvature, past which they can diverge.
+
+    Far from the mode, the levels of a mean and of a scale together can form a saddle. The last
+    iterate still leads uphill (Dembo and Steihaug 1983), and so does the column itself.
+    """
+    last_iterate = column.copy()
+
+    def remember(iterate: np.ndarray) -> None:
+        last_iterate[:] = iterate
+
+    def checked_product(vector: np.ndarray) -> np.ndarray:
+        product = matrix_times(vector)
+        if vector.any() and not vector @ product > 0:
+            raise _NotConcaveError
+        return product
+
+    matrix = LinearOperator((len(column), len(column)), checked_product, dtype=float)
+    try:
+        solution, _ = cg(
+            matrix, column, rtol=_CG_TOLERANCE, maxiter=_CG_ITERATIONS, callback=remember
+        )
+    except _NotConcaveError:
+        return last_iterate
+    return solution

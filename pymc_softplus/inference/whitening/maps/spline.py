@@ -1,0 +1,49 @@
+"""A uniform cubic B-spline of one value s, with its first two derivatives.
+
+Its control points lie `KNOT_SPACING` apart in s, and the middle one is at s = 0. Between two knots
+the spline depends on four control points p0 to p3. At a share u of the way from p1 to p2 it is
+
+    p1 + second / 6 + first · u + second · u² / 2 + third · u³ / 6,
+
+with their differences first = (p2 - p0) / 2, second = p0 - 2 p1 + p2 and
+third = p3 - 3 p2 + 3 p1 - p0. The two outermost pieces go on for ever, so the spline ends in a
+straight line if its last four control points do.
+"""
+
+import numpy as np
+
+from pymc_softplus._compat.numba import Pointer, inner
+
+# In sds of a standard normal s. Closer knots follow a sharper wall, but need more control points.
+KNOT_SPACING = 0.25
+
+
+@inner
+def find_piece(s: float, control_count: int) -> tuple[int, float]:
+    """Return the index of p0 for the piece that holds s, and u."""
+    knots_from_start = s / KNOT_SPACING + (control_count - 3) / 2
+    last_piece = control_count - 4
+    if knots_from_start > 0:
+        piece = np.int64(knots_from_start if knots_from_start < last_piece else last_piece)
+    else:  # also for NaN, which must not become an index
+        piece = np.int64(0)
+    return piece, knots_from_start - piece  # type: ignore[return-value]
+
+
+@inner
+def evaluate_piece(controls: Pointer, stride: int, u: float) -> tuple[float, float, float]:
+    """Return the value, and the slope and curvature in s.
+
+    ``controls`` points to p0, and the control points lie ``stride`` floats apart.
+    """
+    p0 = controls[0]
+    p1 = controls[stride]
+    p2 = controls[2 * stride]
+    p3 = controls[3 * stride]
+    first = (p2 - p0) / 2
+    second = p0 - 2 * p1 + p2
+    third = p3 - p0 + 3 * (p1 - p2)
+    value = p1 + second / 6 + u * (first + u * (second / 2 + u * third / 6))
+    slope = (first + u * (second + u * third / 2)) / KNOT_SPACING
+    curvature = (second + u * third) / (KNOT_SPACING * KNOT_SPACING)  # a power compiles slowly
+    return value, slope, curvature
