@@ -12,7 +12,7 @@ from scipy import optimize, stats
 import pymc_softplus as pms
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes import search
-from pymc_softplus.inference.sampling import nuts, tuning
+from pymc_softplus.inference.sampling import map_choice, nuts, settings
 from pymc_softplus.inference.sampling.diagnostics import Diagnostics
 from pymc_softplus.inference.whitening.ridge import find_bend
 from pymc_softplus.inference.whitening.whitened import Whitened
@@ -26,9 +26,9 @@ HURDLE = pms.HurdleNegativeBinomialRegression(VISITS)
 
 
 def test_a_failed_attempt_is_followed_by_a_better_one_of_the_same_size_and_seed(monkeypatch):
-    monkeypatch.setattr(tuning, "_SETTINGS", [(0, 200, 0.2), (np.inf, 200, 0.2)])  # far too bold
+    monkeypatch.setattr(settings, "_TIERS", [(np.inf, 200, 0.2)])  # far too bold
     for name in ("find_bend", "find_skew"):
-        monkeypatch.setattr(tuning, name, lambda *_: None)
+        monkeypatch.setattr(map_choice, name, lambda *_: None)
     first, again = (SLOW.fit(RETURNS, draws=400, **QUIET) for _ in range(2))
     assert "attempts" in repr(first) and first.idata.posterior["xi_coef"].shape == (4, 400, 1)
     assert first.idata.sample_stats["diverging"].shape == (4, 400)
