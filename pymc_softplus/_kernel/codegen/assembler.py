@@ -1,289 +1,255 @@
-"""Turn expressions into LLVM's vector instructions."""
+"""Turn expressions into LLVM's vector instructions.
+
+In: expressions, and the values of their arguments for one stripe of rows. Out: lines of text, and
+the values that hold the results.
+
+Every node becomes one instruction, or a few, without branches: both sides of a choice are computed.
+A node whose arguments are the same for all rows is hoisted, which puts it before the loop over
+rows. A series is the one node that branches, as an inner loop.
+
+The enclosing loop defines ``%live``: the flags of the lanes that hold a row.
+"""
 
 import math
 import struct
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 
-from pymc_softplus._kernel.codegen.elementary import POLYNOMIAL_FORMS, plain_floor
+from pymc_softplus._kernel.codegen.builder import ALL_TRUE, WIDE, Builder, Known
+from pymc_softplus._kernel.codegen.elementary import (
+    EXPONENT_BIAS,
+    FRACTION_BITS,
+    POLYNOMIAL_FORMS,
+    WHOLE_FROM,
+    plain_floor,
+)
+from pymc_softplus._kernel.codegen.tables import Tables
 from pymc_softplus._kernel.symbolic.expression import (
+    Expansion,
     Expr,
     argument,
-    floor,
     open_rule,
     to_primitives,
     walk,
-    where,
 )
 from pymc_softplus._kernel.symbolic.sums import Recurrence
 
-TABLE_SIZE = 1024
-# Rows at a time with AVX: several registers' worth, so that their long chains of operations overlap
-WIDE = 16
-_BINARY = {
-    "add": "fadd {D}",
-    "sub": "fsub {D}",
-    "mul": "fmul {D}",
-    "div": "fdiv {D}",
-    "lt": "fcmp olt {D}",
-    "le": "fcmp ole {D}",
-    "eq": "fcmp oeq {D}",
-    "and": "and {B}",
-    "or": "or {B}",
+# The instruction for each op of two numbers
+_ON_NUMBERS = {
+    "add": "fadd",
+    "sub": "fsub",
+    "mul": "fmul",
+    "div": "fdiv",
+    "lt": "fcmp olt",
+    "le": "fcmp ole",
+    "eq": "fcmp oeq",
 }
+# The ops that are functions in LLVM: their names there, and how many arguments they take
 INTRINSICS = {
     "abs": ("fabs", 1),
     "sqrt": ("sqrt", 1),
     "floor": ("floor", 1),
     "muladd": ("fmuladd", 3),
 }
-_SQRT_HALF_BITS = struct.unpack("q", struct.pack("d", math.sqrt(0.5)))[0]
+
+
+def _bits_of(value: float) -> int:
+    return struct.unpack("q", struct.pack("d", value))[0]
+
+
+_SQRT_HALF_BITS = _bits_of(math.sqrt(0.5))
+# Adding this to a float's bits makes its exponent step up at sqrt(2) instead of 2.
+_STEP_AT_SQRT_2 = (EXPONENT_BIAS << FRACTION_BITS) - _SQRT_HALF_BITS
+_FRACTION_MASK = 2**FRACTION_BITS - 1
 
 
 def to_instructions(node: Expr) -> Expr | None:
     """Expand what has no instruction of its own."""
     if node.op in POLYNOMIAL_FORMS:
         return POLYNOMIAL_FORMS[node.op](*node.args)
-    return None if node.op == "muladd" else to_primitives(node)
+    if node.op == "muladd":
+        return None
+    return to_primitives(node)
 
 
-def _invariant(roots: Sequence[Expr], inputs: Collection[str]) -> list[Expr]:
-    """Return the parts of a series' step that depend on its inputs alone."""
-    found: list[Expr] = []
+def _invariant_parts(step: Sequence[Expr], input_keys: Collection[str]) -> list[Expr]:
+    """Return the largest parts of a series' step that depend on its inputs alone."""
+    parts: list[Expr] = []
 
-    def is_fixed(node: Expr, args: list[bool]) -> bool:
+    def is_invariant(node: Expr, args_are_invariant: list[bool]) -> bool:
         if node.op == "argument":
-            return node.key in inputs
-        if not all(args):
-            found.extend(x for x, flag in zip(node.args, args, strict=True) if flag)
-        return all(args)
+            return node.key in input_keys
+        if all(args_are_invariant):
+            return True
+        for arg, arg_is_invariant in zip(node.args, args_are_invariant, strict=True):
+            if arg_is_invariant:
+                parts.append(arg)
+        return False
 
-    walk(roots, is_fixed, open_rule)
-    return found
+    walk(step, is_invariant, open_rule)
+    return parts
+
+
+def _tabulated_parts(step: Sequence[Expr], single_keys: Collection[str]) -> list[Expr]:
+    """Return the `by_count` nodes of a series' step in which nothing changes but one count.
+
+    The first such node decides which count that is.
+    """
+    parts: list[Expr] = []
+
+    def changing_arguments(node: Expr, of_args: list[frozenset[str]]) -> frozenset[str]:
+        if node.op == "argument" and node.key not in single_keys:
+            return frozenset([node.key])
+        changing = frozenset[str]().union(*of_args)
+        if node.op == "by_count":
+            first_part = parts[0] if parts else node
+            _, count = first_part.args
+            if changing == {count.key}:
+                parts.append(node)
+        return changing
+
+    walk(step, changing_arguments, open_rule)
+    return parts
 
 
 class Assembler:
-    """Turns nodes into vector instructions; what no row changes is placed before the loop."""
+    """Writes the instructions of expressions to ``code``."""
 
-    def __init__(self, width: int) -> None:
-        self.width = width
-        self.D, self.I, self.B = (f"<{width} x {kind}>" for kind in ("double", "i64", "i1"))
-        self.lines: list[str] = []
-        self.hoisted: list[str] = []
-        self.fixed: dict[str, str] = {}
-        self.unchanging: set[str] = set()
-        self.tables: list[Tables] = []
-        self.lanes = "<" + ", ".join(f"i64 {lane}" for lane in range(width)) + ">"
-        self.count = 0
+    def __init__(self, code: Builder) -> None:
+        self.code = code
+        self.unchanging: set[str] = set()  # the values that are the same for all rows
+        self.tables: list[Tables] = []  # all for which the function must make room
+        self._hoisted: dict[str, str] = {}  # the value of each operation that has been hoisted
 
-    def emit(self, instruction: str) -> str:
-        self.count += 1
-        self.lines.append(f"%v{self.count} = {instruction}")
-        return f"%v{self.count}"
-
-    def splat(self, kind: str, value: str) -> str:
-        vector = f"<{self.width} x {kind}>"
-        first = self.emit(f"insertelement {vector} poison, {kind} {value}, i32 0")
-        mask = f"<{self.width} x i32> zeroinitializer"
-        return self.emit(f"shufflevector {vector} {first}, {vector} poison, {mask}")
-
-    def integer(self, op: str, bits: str, constant: int) -> str:
-        return self.emit(f"{op} {self.I} {bits}, splat (i64 {constant})")
-
-    def any(self, flags: str) -> str:
-        packed = self.emit(f"bitcast {self.B} {flags} to i{self.width}")
-        return self.emit(f"icmp ne i{self.width} {packed}, 0")
+    def new_tables(self) -> Tables:
+        tables = Tables(f"tables{len(self.tables)}", self.code, self.values)
+        self.tables.append(tables)
+        return tables
 
     def values(
-        self,
-        roots: Sequence[Expr],
-        known: dict[str, str],
-        expand: Callable[[Expr], Expr | None] = to_instructions,
+        self, roots: Sequence[Expr], known: Known, expand: Expansion = to_instructions
     ) -> list[str]:
-        def visit(node: Expr, args: list[str]) -> str:
-            if not self.unchanging.issuperset(args):
-                return self._instruction(node, args)
-            key = f"{node.op} {node.payload} {args}"
-            if key not in self.fixed:
-                body = self.lines
-                self.lines = self.hoisted
-                self.fixed[key] = self._instruction(node, args)
-                self.unchanging.add(self.fixed[key])
-                self.lines = body
-            return self.fixed[key]
+        """Compute some expressions, and return their values.
 
-        def portable(node: Expr) -> Expr | None:
+        ``known`` holds at least their arguments, and gains every node that is computed.
+        """
+
+        def expand_portably(node: Expr) -> Expr | None:
             # Without AVX there may be no instruction for it, and LLVM would call the C library.
-            return (
-                plain_floor(*node.args)
-                if node.op == "floor" and self.width < WIDE
-                else expand(node)
-            )
+            if node.op == "floor" and self.code.width < WIDE:
+                return plain_floor(*node.args)
+            return expand(node)
 
-        return walk(roots, visit, portable, known)
+        return walk(roots, self._value, expand_portably, known)
 
-    def _run(self, recurrence: Recurrence, inputs: list[str]) -> str:
-        """Repeat until no row goes on. A row that has stopped keeps its state."""
-        D = self.D
-        B = self.B
-        self.count = self.count + 1
-        label = f"sum{self.count}"
-        known = {argument(k).key: x for k, x in enumerate(inputs)}
-        roots = [*recurrence.update, recurrence.goes_on]
-        first = self.values([*recurrence.start, *_invariant(roots, known)], known)[
-            : len(recurrence.start)
-        ]
-        names = [f"%{label}_{k}" for k in range(len(first))]
-        live = "splat (i1 true)" if self.lines is self.hoisted else "%live"
-        self.lines.append(f"br label %{label}_in\n{label}_in:\nbr label %{label}\n{label}:")
-        for kind, name, x in [
-            *zip([D] * len(first), names, first, strict=True),
-            (B, f"%{label}_on", live),
-        ]:
-            self.lines.append(
-                f"{name} = phi {kind} [{x}, %{label}_in], [{name}_next, %{label}_end]"
-            )
-        known |= {argument(k).key: name for k, name in enumerate(names, len(inputs))}
-        if self.lines is not self.hoisted and self.width > 1:
-            known |= self._counted(roots, known, f"%{label}_on")
-        *updates, goes_on = self.values(roots, known)
-        for name, x in zip(names, updates, strict=True):
-            self.lines.append(f"{name}_next = select {B} %{label}_on, {D} {x}, {D} {name}")
-        self.lines.append(f"%{label}_on_next = and {B} %{label}_on, {goes_on}")
-        self.lines.append(f"br label %{label}_end\n{label}_end:")
-        again = self.any(f"%{label}_on_next")
-        self.lines.append(f"br i1 {again}, label %{label}, label %{label}_out\n{label}_out:")
-        return " ".join(f"{name}_next" for name in names)
-
-    def _counted(self, roots: Sequence[Expr], known: dict[str, str], live: str) -> dict[str, str]:
-        """Return a series' `by_count` values that are the same for all rows, through tables."""
-        singles = {key: x for key, x in known.items() if x in self.unchanging}
-        found: list[Expr] = []
-
-        def changing(node: Expr, args: list[frozenset[str]]) -> frozenset[str]:
-            is_own = node.op == "argument" and node.key not in singles
-            keys = frozenset([node.key] * is_own).union(*args)
-            if node.op == "by_count" and keys == {(found[0] if found else node).args[1].key}:
-                found.append(node)
-            return keys
-
-        walk(roots, changing, open_rule)
-        if not found:
-            return {}
-        tables = Tables(self)
-        tables.entries = {node.key: node for node in found}
-        return tables.either(found[0].args[1], known, singles, live)
+    def _value(self, node: Expr, args: list[str]) -> str:
+        """Compute a node in place, or once before the loop if no row changes it."""
+        if not self.unchanging.issuperset(args):
+            return self._instruction(node, args)
+        # Not by the node's key: the same node has other arguments inside a series than outside.
+        operation = f"{node.op} {node.payload} {args}"
+        if operation not in self._hoisted:
+            with self.code.hoisting():
+                value = self._instruction(node, args)
+            self._hoisted[operation] = value
+            self.unchanging.add(value)
+        return self._hoisted[operation]
 
     def _instruction(self, node: Expr, args: list[str]) -> str:
+        """Write what one node does to the values of its arguments, and return its value."""
+        code = self.code
+        floats = code.floats
         op = node.op
-        D = self.D
-        if op == "run":
-            return self._run(node.payload.recurrence, args)
+        if op == "run":  # whose value is a whole state: its registers, with spaces between
+            return " ".join(self._run_series(node.payload.recurrence, args))
         if op == "pick":
             return args[0].split()[node.payload]
         if op == "constant":
             return f"splat (double 0x{struct.pack('>d', node.payload).hex()})"
-        if op in _BINARY:
-            return self.emit(f"{_BINARY[op].format(D=D, B=self.B)} {args[0]}, {args[1]}")
+        if op in _ON_NUMBERS:
+            return code.emit(f"{_ON_NUMBERS[op]} {floats} {args[0]}, {args[1]}")
+        if op in ("and", "or"):
+            return code.emit(f"{op} {code.flags} {args[0]}, {args[1]}")
         if op in INTRINSICS:
-            typed = ", ".join(f"{D} {arg}" for arg in args)
-            return self.emit(f"call {D} @llvm.{INTRINSICS[op][0]}.v{self.width}f64({typed})")
+            intrinsic, _ = INTRINSICS[op]
+            typed_args = ", ".join(f"{floats} {arg}" for arg in args)
+            return code.emit(f"call {floats} @llvm.{intrinsic}.v{code.width}f64({typed_args})")
         if op == "where":
-            return self.emit(f"select {self.B} {args[0]}, {D} {args[1]}, {D} {args[2]}")
+            condition, yes, no = args
+            return code.emit(f"select {code.flags} {condition}, {floats} {yes}, {floats} {no}")
         if op == "not":
-            return self.emit(f"xor {self.B} {args[0]}, splat (i1 true)")
+            return code.negated(args[0])
         if op == "neg":
-            return self.emit(f"fneg {D} {args[0]}")
-        bits = self.emit(f"bitcast {D} {args[0]} to {self.I}")
+            return code.emit(f"fneg {floats} {args[0]}")
+        return self._bit_operation(op, args[0])
+
+    def _bit_operation(self, op: str, value: str) -> str:
+        """Write one of the three operations on a float's bits that `elementary` describes."""
+        code = self.code
+
+        def with_constant(instruction: str, bits: str, constant: int) -> str:
+            return code.emit(f"{instruction} {code.words} {bits}, splat (i64 {constant})")
+
+        bits = code.emit(f"bitcast {code.floats} {value} to {code.words}")
         if op == "bits_to_exponent":
-            bits = self.integer("shl", bits, 52)
-        else:
-            # This offset makes the exponent step up at sqrt(2) instead of 2.
-            bits = self.integer("add", bits, (1023 << 52) - _SQRT_HALF_BITS)
-            if op == "exponent":  # as 2**52 + the biased exponent
-                bits = self.integer("or", self.integer("lshr", bits, 52), (1023 + 52) << 52)
-            else:
-                bits = self.integer("add", self.integer("and", bits, 2**52 - 1), _SQRT_HALF_BITS)
-        return self.emit(f"bitcast {self.I} {bits} to {D}")
+            result = with_constant("shl", bits, FRACTION_BITS)
+        elif op == "exponent":
+            offset_bits = with_constant("add", bits, _STEP_AT_SQRT_2)
+            biased_exponent = with_constant("lshr", offset_bits, FRACTION_BITS)
+            result = with_constant("or", biased_exponent, _bits_of(WHOLE_FROM))
+        else:  # "mantissa"
+            offset_bits = with_constant("add", bits, _STEP_AT_SQRT_2)
+            fraction = with_constant("and", offset_bits, _FRACTION_MASK)
+            result = with_constant("add", fraction, _SQRT_HALF_BITS)
+        return code.emit(f"bitcast {code.words} {result} to {code.floats}")
 
+    def _run_series(self, recurrence: Recurrence, inputs: list[str]) -> list[str]:
+        """Write a loop that repeats until no lane goes on, and return its last state.
 
-class Tables:
-    """`by_count` values for the counts from 0 on, filled in as far as some row has needed them."""
-
-    def __init__(self, assembler: Assembler) -> None:
-        self.code = assembler
-        self.name = f"tables{len(assembler.tables)}"
-        self.entries: dict[str, Expr] = {}
-        assembler.tables.append(self)
-
-    def fill(
-        self, count: Expr, known: dict[str, str], singles: dict[str, str], live: str, otherwise: str
-    ) -> str:
-        """Extend them, and return the index. Go to ``otherwise`` if a live count has no entry."""
+        A lane that has stopped keeps its state. Each register that the loop carries round has a
+        twin whose name ends in ``_next``, for its value after the step.
+        """
         code = self.code
-        name = self.name
-        D = self.code.D
-        W = self.code.width
-        listed = (count >= 0) & (count < TABLE_SIZE) & (floor(count) == count)
-        is_listed, safe = code.values([listed, where(listed, count, 0)], known)
-        others = code.emit(f"xor {code.B} {is_listed}, splat (i1 true)")
-        unlisted = code.any(code.emit(f"and {code.B} {others}, {live}"))
-        index = code.emit(f"fptosi {D} {safe} to <{W} x i32>")
-        code.lines.append(f"br i1 {unlisted}, label %{otherwise}, label %{name}_test\n{name}_test:")
-        size = code.emit(f"load i64, ptr %{name}")
-        sizes = code.splat("i32", code.emit(f"trunc i64 {size} to i32"))
-        beyond = code.any(code.emit(f"icmp sge <{W} x i32> {index}, {sizes}"))
-        code.lines.append(
-            f"br i1 {beyond}, label %{name}_extend, label %{name}_ready\n{name}_extend:"
-        )
-        counts = code.emit(f"add {code.I} {code.lanes}, {code.splat('i64', size)}")
-        given = singles | {count.key: code.emit(f"sitofp {code.I} {counts} to {D}")}
-        for key, value in zip(
-            self.entries, code.values([*self.entries.values()], given), strict=True
-        ):
-            place = code.emit(f"getelementptr double, ptr %{name}{key}, i64 {size}")
-            code.lines.append(f"store {D} {value}, ptr {place}, align 8")
-        code.lines.append(f"store i64 {code.emit(f'add i64 {size}, {W}')}, ptr %{name}")
-        code.lines.append(f"br label %{name}_test\n{name}_ready:")
-        return index
+        label = code.new_name("sum")
+        known = {argument(position).key: value for position, value in enumerate(inputs)}
+        step = [*recurrence.update, recurrence.goes_on]
 
-    def entry(self, key: str, at: str) -> str:
-        place = self.code.emit(f"getelementptr double, ptr %{self.name}{key}, i32 {at}")
-        return self.code.emit(f"load double, ptr {place}")
+        invariant_parts = _invariant_parts(step, known)
+        start = self.values(recurrence.start, known)
+        self.values(invariant_parts, known)  # so that the step finds them known
 
-    def look_up(self, index: str) -> dict[str, str]:
-        code = self.code
-        found = dict.fromkeys(self.entries, "poison")
-        for lane in range(code.width):
-            at = code.emit(f"extractelement <{code.width} x i32> {index}, i32 {lane}")
-            for key in self.entries:
-                entry = f"double {self.entry(key, at)}, i32 {lane}"
-                found[key] = code.emit(f"insertelement {code.D} {found[key]}, {entry}")
-        return found
+        code.continue_in(f"{label}_in")
+        code.continue_in(label)
 
-    def either(
-        self, count: Expr, known: dict[str, str], singles: dict[str, str], live: str
-    ) -> dict[str, str]:
-        """Look the values up, just once if all live rows have one count, or else work them out."""
-        code = self.code
-        name = self.name
-        integers = f"<{self.code.width} x i32>"
-        index = self.fill(count, dict(known), singles, live, f"{name}_work")
-        top = code.emit(f"call i32 @llvm.vector.reduce.smax.v{code.width}i32({integers} {index})")
-        others = code.emit(f"icmp ne {integers} {index}, {code.splat('i32', top)}")
-        mixed = code.any(code.emit(f"and {code.B} {others}, {live}"))
-        code.lines.append(f"br i1 {mixed}, label %{name}_each, label %{name}_once")
-        ways: dict[str, Callable[[], Iterable[str]]] = {
-            "once": lambda: [code.splat("double", self.entry(key, top)) for key in self.entries],
-            "each": lambda: self.look_up(index).values(),
-            "work": lambda: code.values([*self.entries.values()], dict(known)),
-        }
-        sources = []
-        for way, values in ways.items():
-            code.lines.append(f"{name}_{way}:")
-            sources.append([f"[{x}, %{name}_{way}_end]" for x in values()])
-            code.lines.append(
-                f"br label %{name}_{way}_end\n{name}_{way}_end:\nbr label %{name}_done"
-            )
-        code.lines.append(f"{name}_done:")
-        pairs = zip(self.entries, *sources, strict=True)
-        return {key: code.emit(f"phi {code.D} {', '.join(own)}") for key, *own in pairs}
+        def carry(register: str, vector_type: str, first: str) -> None:
+            sources = f"[{first}, %{label}_in], [{register}_next, %{label}_end]"
+            code.write(f"{register} = phi {vector_type} {sources}")
+
+        state = [f"%{label}_{k}" for k in range(len(start))]
+        for k, register in enumerate(state):
+            carry(register, code.floats, start[k])
+            known[argument(len(inputs) + k).key] = register
+        running = f"%{label}_on"
+        carry(running, code.flags, ALL_TRUE if code.is_hoisting else "%live")
+
+        if not code.is_hoisting and code.width > 1:
+            known |= self._tabulated_values(step, known, running)
+        *updates, goes_on = self.values(step, known)
+        for register, update in zip(state, updates, strict=True):
+            choices = f"{code.floats} {update}, {code.floats} {register}"
+            code.write(f"{register}_next = select {code.flags} {running}, {choices}")
+        code.write(f"{running}_next = and {code.flags} {running}, {goes_on}")
+
+        code.continue_in(f"{label}_end")
+        code.leave_if(code.any(f"{running}_next"), to=label, otherwise=f"{label}_out")
+        return [f"{register}_next" for register in state]
+
+    def _tabulated_values(self, step: Sequence[Expr], known: Known, running: str) -> Known:
+        """Return the `by_count` values of a series' step that all rows can share through tables."""
+        singles = {key: value for key, value in known.items() if value in self.unchanging}
+        parts = _tabulated_parts(step, singles)
+        if not parts:
+            return {}
+        tables = self.new_tables()
+        tables.nodes = {part.key: part for part in parts}
+        _, count = parts[0].args
+        return tables.look_up_or_compute(count, known, singles, live=running)

@@ -1,7 +1,16 @@
 """Evaluate an expression on NumPy arrays that broadcast together.
 
-A native loop runs along the lines of a grid, in whichever direction the arrays lie in memory. What
-is the same in every line, or in all lines of one count, is worked out beforehand.
+In: an expression, and an array for each of its arguments. Out: an array of its values.
+
+The arrays are seen as a (line, cell) grid, in whichever direction they lie in memory. Each has the
+shape (lines or 1, length or 1), and a native loop takes one outer step for each line.
+
+On a large grid, such as draws by rows, the expression is first split so that no costly part is
+computed more often than it must be:
+
+    shared parts     are the same in every line, and are computed for one line
+    counted parts    differ between lines only by a count, and are computed once for each count
+    the remainder    takes those as further arguments, and runs over the whole grid
 """
 
 from typing import NamedTuple
@@ -9,89 +18,43 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_softplus._kernel.codegen.llvm import FLOATS, SINGLE
+from pymc_softplus._kernel.codegen.convention import FLOATS, SINGLE
 from pymc_softplus._kernel.codegen.native import compile_loop, run_loop
-from pymc_softplus._kernel.symbolic.expression import ZERO, Expr, argument, as_expr, open_rule, walk
+from pymc_softplus._kernel.symbolic.expression import (
+    ZERO,
+    Expr,
+    argument,
+    as_expr,
+    open_rule,
+    walk,
+    with_args,
+)
 
-_COSTLY = ("exp", "expm1", "log", "normal_log", "log1p", "unit_log1p", "series")
+# The ops that make a part worth sharing between lines
+_COSTLY_OPS = ("exp", "expm1", "log", "normal_log", "log1p", "unit_log1p", "series")
 # With fewer cells, compiling a second loop would take longer than it saves.
-_WORTH_STAGING = 20_000
+_FEWEST_CELLS_TO_SPLIT = 20_000
 
 
-class _Stages(NamedTuple):
-    """``rest`` takes the arguments, then the values of ``shared``, then those of ``counted``."""
+class _Needs(NamedTuple):
+    """What it takes to compute a node."""
+
+    arguments: frozenset[int]  # by position
+    is_costly: bool
+
+
+class _Split(NamedTuple):
+    """An expression in three parts."""
 
     shared: list[Expr]
     counted: list[Expr]
-    by: int | None  # the argument on which the counted ones depend
-    rest: Expr
+    count_position: int | None  # of the argument on which the counted parts depend
+    remainder: Expr  # takes the arguments, then the shared parts, then the counted parts
 
 
-_staged: dict[tuple[str, str, frozenset[int]], _Stages] = {}
-
-
-def _stages(root: Expr, layout: str, by_line: frozenset[int]) -> _Stages:
-    """Take out the costly parts that need none of the arguments ``by_line``, or only a count."""
-    vectors = {k for k, kind in enumerate(layout) if kind != SINGLE}
-    uses: dict[str, tuple[frozenset[int], bool]] = {}
-    shared: dict[str, Expr] = {}
-    counted: dict[str, Expr] = {}
-    counts: list[int] = []
-
-    def note(node: Expr, args: list[tuple[frozenset[int], bool]]) -> tuple[frozenset[int], bool]:
-        own = frozenset([node.payload] if node.op == "argument" else [])
-        return own.union(*(x for x, _ in args)), node.op in _COSTLY or any(x for _, x in args)
-
-    def find(node: Expr) -> Expr | None:
-        used, is_costly = uses.get(node.key, (frozenset(), False))
-        changing = used & by_line
-        if is_costly and used & vectors and not changing:
-            shared[node.key] = as_expr(node)
-        elif node.op == "by_count" and node.args[1].op == "argument" and used & vectors:
-            count = node.args[1].payload
-            if changing != {count} or count in vectors or counts[:1] not in ([], [count]):
-                return None
-            counted[node.key] = node
-            counts.append(count)
-        else:
-            return open_rule(node)
-        return ZERO  # and look no further
-
-    walk([root], note, open_rule, uses)
-    walk([root], lambda node, args: None, find)
-    done = {key: argument(k) for k, key in enumerate([*shared, *counted], len(layout))}
-    (rest,) = walk([root], lambda x, args: Expr(x.op, *args, payload=x.payload), open_rule, done)
-    return _Stages([*shared.values()], [*counted.values()], next(iter(counts), None), rest)
-
-
-def _layout(arrays: list[np.ndarray]) -> str:
-    return "".join(SINGLE if array.shape[1] == 1 else FLOATS for array in arrays)
-
-
-def _run(roots: list[Expr], arrays: list[np.ndarray], lines: int, length: int) -> list[np.ndarray]:
-    results = [np.empty((lines, length)) for _ in roots]
-    if roots:
-        loop = compile_loop(roots, _layout(arrays), FLOATS * len(roots))
-        run_loop(loop, lines, length, [*arrays, *results])
-    return results
-
-
-def _on_grid(root: Expr, arrays: list[np.ndarray], lines: int, length: int) -> np.ndarray:
-    arrays = [np.ascontiguousarray(x) for x in arrays]
-    if lines > 1 and lines * length >= _WORTH_STAGING:
-        layout = _layout(arrays)
-        by_line = frozenset(k for k, x in enumerate(arrays) if len(x) > 1)
-        if (key := (root.key, layout, by_line)) not in _staged:
-            _staged[key] = _stages(root, layout, by_line)
-        shared, counted, count, root = _staged[key]
-        first = [x[:1] for x in arrays]
-        arrays = arrays + _run(shared, first, 1, length)
-        if count is not None:
-            distinct, back = np.unique(arrays[count], return_inverse=True)
-            first[count] = distinct[:, None]
-            tables = _run(counted, first, len(distinct), length)
-            arrays += [x[back.ravel()] if len(x) > 1 else x for x in tables]
-    return _run([root], arrays, lines, length)[0]
+_NO_NEEDS = _Needs(frozenset(), is_costly=False)
+# By the expression's key, the layout, and the arguments that differ between lines
+_splits: dict[tuple[str, str, frozenset[int]], _Split] = {}
 
 
 def evaluate(root: Expr, *values: ArrayLike) -> np.ndarray:
@@ -101,10 +64,123 @@ def evaluate(root: Expr, *values: ArrayLike) -> np.ndarray:
     if 0 in shape:
         return np.empty(shape)
     if len(shape) != 2 or 1 in shape:
-        flat = [(x if x.size == 1 else np.broadcast_to(x, shape)).reshape(1, -1) for x in arrays]
-        return _on_grid(root, flat, 1, int(np.prod(shape))).reshape(shape)
-    arrays = [np.atleast_2d(x) for x in arrays]
-    whole = [x.strides for x in arrays if x.shape == shape and 0 not in x.strides]
-    if whole[0][0] < whole[0][1] if whole else shape[0] > shape[1]:
-        return _on_grid(root, [x.T for x in arrays], *shape[::-1]).T
-    return _on_grid(root, arrays, *shape)
+        one_line = [_as_one_line(array, shape) for array in arrays]
+        return _on_grid(root, one_line, lines=1, length=int(np.prod(shape))).reshape(shape)
+    rows, columns = shape
+    matrices = [np.atleast_2d(array) for array in arrays]
+    if _runs_down_columns(matrices, rows, columns):
+        transposed = [matrix.T for matrix in matrices]
+        return _on_grid(root, transposed, lines=columns, length=rows).T
+    return _on_grid(root, matrices, lines=rows, length=columns)
+
+
+def _as_one_line(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if array.size != 1:
+        array = np.broadcast_to(array, shape)
+    return array.reshape(1, -1)
+
+
+def _runs_down_columns(matrices: list[np.ndarray], rows: int, columns: int) -> bool:
+    """Tell whether lines should be columns: as the first full matrix lies, or else if longer."""
+    for matrix in matrices:
+        if matrix.shape == (rows, columns) and 0 not in matrix.strides:
+            row_stride, column_stride = matrix.strides
+            return row_stride < column_stride
+    return rows > columns
+
+
+def _on_grid(root: Expr, arrays: list[np.ndarray], lines: int, length: int) -> np.ndarray:
+    """Return an expression's (line, cell) values, with its parts split off if that pays."""
+    arrays = [np.ascontiguousarray(array) for array in arrays]
+    if lines == 1 or lines * length < _FEWEST_CELLS_TO_SPLIT:
+        return _run([root], arrays, lines, length)[0]
+
+    layout = _layout(arrays)
+    by_line = frozenset(k for k, array in enumerate(arrays) if len(array) > 1)
+    key = (root.key, layout, by_line)
+    if key not in _splits:
+        _splits[key] = _split(root, layout, by_line)
+    split = _splits[key]
+
+    first_line = [array[:1] for array in arrays]
+    shared = _run(split.shared, first_line, 1, length)
+    counted = _counted_values(split, arrays, length)
+    return _run([split.remainder], [*arrays, *shared, *counted], lines, length)[0]
+
+
+def _counted_values(split: _Split, arrays: list[np.ndarray], length: int) -> list[np.ndarray]:
+    """Compute the counted parts for each distinct count, and give each line those of its own."""
+    if split.count_position is None:
+        return []
+    distinct_counts, which_count = np.unique(arrays[split.count_position], return_inverse=True)
+    inputs = [array[:1] for array in arrays]
+    inputs[split.count_position] = distinct_counts[:, None]
+    tables = _run(split.counted, inputs, len(distinct_counts), length)
+    if len(distinct_counts) == 1:  # one line serves all
+        return tables
+    return [table[which_count.ravel()] for table in tables]
+
+
+def _layout(arrays: list[np.ndarray]) -> str:
+    return "".join(SINGLE if array.shape[1] == 1 else FLOATS for array in arrays)
+
+
+def _run(roots: list[Expr], arrays: list[np.ndarray], lines: int, length: int) -> list[np.ndarray]:
+    """Return the (line, cell) values of some expressions, from one native loop."""
+    if not roots:
+        return []
+    results = [np.empty((lines, length)) for _ in roots]
+    loop = compile_loop(roots, _layout(arrays), FLOATS * len(roots))
+    run_loop(loop, lines, length, [*arrays, *results])
+    return results
+
+
+def _needs_by_key(root: Expr) -> dict[str, _Needs]:
+    """Return what each node of an expression needs, the nodes inside its rules included."""
+
+    def needs_of(node: Expr, of_args: list[_Needs]) -> _Needs:
+        if node.op == "argument":
+            return _Needs(frozenset([node.payload]), is_costly=False)
+        arguments = frozenset[int]().union(*(arg.arguments for arg in of_args))
+        is_costly = node.op in _COSTLY_OPS or any(arg.is_costly for arg in of_args)
+        return _Needs(arguments, is_costly)
+
+    needs: dict[str, _Needs] = {}
+    walk([root], needs_of, open_rule, needs)
+    return needs
+
+
+def _split(root: Expr, layout: str, by_line: frozenset[int]) -> _Split:
+    """Take out the largest parts that need none of the arguments ``by_line``, or only a count.
+
+    A part that is the same all along a line stays in, since the loop itself computes that once.
+    """
+    by_cell = {k for k, kind in enumerate(layout) if kind != SINGLE}
+    needs = _needs_by_key(root)
+    shared: dict[str, Expr] = {}
+    counted: dict[str, Expr] = {}
+    count_position: int | None = None
+
+    def take_out(node: Expr) -> Expr | None:
+        """Note a part, and give the walk `ZERO` in its place so that it looks no further."""
+        nonlocal count_position
+        arguments, is_costly = needs.get(node.key, _NO_NEEDS)
+        if not arguments & by_cell:
+            return open_rule(node)
+        changing = arguments & by_line
+        if is_costly and not changing:
+            shared[node.key] = as_expr(node)
+            return ZERO
+        if node.op == "by_count" and node.args[1].op == "argument":
+            position = node.args[1].payload
+            only_count_changes = changing == {position} and position not in by_cell
+            if only_count_changes and count_position in (None, position):
+                counted[node.key] = node
+                count_position = position
+                return ZERO
+        return open_rule(node)
+
+    walk([root], lambda node, args: None, take_out)
+    stand_ins = {key: argument(k) for k, key in enumerate([*shared, *counted], len(layout))}
+    (remainder,) = walk([root], with_args, open_rule, stand_ins)
+    return _Split(list(shared.values()), list(counted.values()), count_position, remainder)

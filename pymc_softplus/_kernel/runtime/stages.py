@@ -1,7 +1,20 @@
 """Native functions of a point that give a value and its gradient, and may wrap one another.
 
-Each takes four addresses: the point, room for the gradient, its own numbers, and scratch memory.
-It keeps nothing between calls, so threads can share it.
+Each is a C function of four addresses:
+
+    double stage(point, gradient, numbers, scratch)
+
+It reads ``size`` floats at ``point``, writes as many at ``gradient``, and returns the value.
+``numbers`` are its own constants. It keeps nothing between calls, and each caller brings its own
+scratch memory, so threads can share it.
+
+A stage that wraps another, as a change of coordinates does, has a record for its numbers. Every
+field is 8 bytes long, and the first four are always:
+
+    inner            the address of the inner stage's function
+    inner_numbers    the address of that stage's numbers
+    size             the length of the point
+    room             the bytes of scratch that this stage keeps; the inner stage's follow them
 """
 
 from collections.abc import Callable
@@ -12,83 +25,107 @@ from typing import Any
 import numpy as np
 
 from pymc_softplus._compat.numba import c_function, call_function, floats, record_reader
+from pymc_softplus._kernel.codegen.convention import WORD_BYTES
 
-_LINE = 8  # floats in a line of the processor's cache
+# A line of the processor's cache. Blocks of scratch start on one, so that vectors straddle fewer.
+LINE_FLOATS = 8
+_LINE_BYTES = LINE_FLOATS * WORD_BYTES
 _HEADER = ("inner", "inner_numbers", "size", "room")
 
 
+def round_up(number: int, unit: int) -> int:
+    """Return the smallest multiple of ``unit`` that is not below a number."""
+    return -(-number // unit) * unit
+
+
 def record_type(*words: str, floats: tuple[str, ...] = ()) -> np.dtype:
-    """Return the type of a wrapping stage's numbers. An array is there by its address.
+    """Return the type of a wrapping stage's numbers: the header, then ``words``, then ``floats``.
 
-    They begin with the inner stage, the length of the point, and the bytes of scratch after which
-    the inner stage's scratch starts.
+    A word is an integer, or the address of an array.
     """
-    fields = [(x, np.int64) for x in (*_HEADER, *words)] + [(x, np.float64) for x in floats]
-    return np.dtype(fields)
+    word_fields = [(name, np.int64) for name in (*_HEADER, *words)]
+    float_fields = [(name, np.float64) for name in floats]
+    return np.dtype(word_fields + float_fields)
 
 
-_EACH = record_type("count", "values")
-_each_at = record_reader(_EACH)
+# How many points there are, and the address of an array for their values
+_MANY_POINTS = record_type("count", "values")
+_read_many_points = record_reader(_MANY_POINTS)
 
 
-def _at_each(first: int, gradient: int, numbers: int, room: int) -> float:
-    at = _each_at(numbers)
-    for k in range(at.count):
-        point = first + 8 * k * at.size
-        floats(at.values)[k] = call_function(at.inner, (point, gradient, at.inner_numbers, room))
+def _at_many_points(first_point: int, gradient: int, numbers: int, scratch: int) -> float:
+    """Store the inner stage's value at each of some points that follow one another in memory."""
+    record = _read_many_points(numbers)
+    for k in range(record.count):
+        point = first_point + WORD_BYTES * k * record.size
+        value = call_function(record.inner, (point, gradient, record.inner_numbers, scratch))
+        floats(record.values)[k] = value
     return 0.0
 
 
 @cache
-def compiled(function: Callable) -> Any:
+def _compiled(function: Callable) -> Any:
     """Return a stage's function as a C function."""
     return c_function(function, "float64(int64, int64, int64, int64)")
 
 
 @dataclass(frozen=True)
 class Stage:
-    """A function with its numbers. ``room`` counts floats, those of inner stages included."""
+    """A native function with its numbers."""
 
-    function: Callable
+    function: Callable  # in Python; numba compiles it on first use
     numbers: np.ndarray
-    size: int
-    room: int
-    kept: object = None  # whatever the numbers point to
+    size: int  # the length of a point
+    room: int  # the floats of scratch that it needs, those of inner stages included
+    kept: object = None  # whatever the numbers point to, so that it stays alive
 
     @property
     def addresses(self) -> tuple[int, int]:
-        return int(compiled(self.function).address), self.numbers.ctypes.data
+        """Return the addresses of the compiled function and of its numbers."""
+        return int(_compiled(self.function).address), self.numbers.ctypes.data
 
-    def wrapped(self, function: Callable, kind: np.dtype, room: int, **own: Any) -> "Stage":
-        """Return a stage that calls this one, and needs ``room`` floats itself."""
-        room = -(-room // _LINE) * _LINE
-        given = dict(zip(_HEADER, (*self.addresses, self.size, 8 * room), strict=True)) | {
-            name: x.ctypes.data if isinstance(x, np.ndarray) else x for name, x in own.items()
-        }
-        numbers = np.array([tuple(given[name] for name in kind.names or ())], kind)
-        return Stage(function, numbers, self.size, self.room + room, (self, own))
+    def wrapped(self, function: Callable, kind: np.dtype, room: int, **fields: Any) -> "Stage":
+        """Return a stage that calls this one, and needs ``room`` floats of scratch itself.
+
+        ``kind`` is its `record_type`, and ``fields`` has a number or an array for each name that
+        follows the header.
+        """
+        room = round_up(room, LINE_FLOATS)
+        header = (*self.addresses, self.size, WORD_BYTES * room)
+        entries = dict(zip(_HEADER, header, strict=True))
+        for name, value in fields.items():
+            entries[name] = value.ctypes.data if isinstance(value, np.ndarray) else value
+        record = tuple(entries[name] for name in kind.names or ())
+        numbers = np.array([record], kind)
+        return Stage(function, numbers, self.size, self.room + room, kept=(self, fields))
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the value and its gradient."""
+        """Return the value and its gradient at one point."""
         return self.visit(np.reshape(x, self.size))
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Return the value at each of (point, coordinate) points, without holding the GIL."""
-        points, values = np.ascontiguousarray(points, np.float64), np.empty(len(points))
-        each = self.wrapped(_at_each, _EACH, 0, count=len(points), values=values)
-        each.visit(points[:1])  # a view, so the other points follow it in memory
+        points = np.ascontiguousarray(points, np.float64)
+        values = np.empty(len(points))
+        at_all = self.wrapped(
+            _at_many_points, _MANY_POINTS, room=0, count=len(points), values=values
+        )
+        at_all.visit(points[:1])  # a view, so the other points follow it in memory
         return values
 
     def visit(self, points: np.ndarray) -> tuple[float, np.ndarray]:
-        """Take each of (..., coordinate) points in turn, and return the same for the last."""
+        """Run at each of (..., coordinate) points in turn; return the last value and gradient."""
         points = np.ascontiguousarray(points, np.float64)
         gradient = np.zeros(self.size)
-        scratch = np.empty(self.room + _LINE)
-        first = points.ctypes.data
+        scratch = np.empty(self.room + LINE_FLOATS)  # a line more, so that it can be aligned
+
+        call = _compiled(self.function).ctypes
+        first_address = points.ctypes.data
+        gradient_address = gradient.ctypes.data
+        numbers_address = self.numbers.ctypes.data
+        scratch_address = round_up(scratch.ctypes.data, _LINE_BYTES)
+
         value = np.nan
-        room = -(-scratch.ctypes.data // (8 * _LINE)) * 8 * _LINE
-        call = compiled(self.function).ctypes
-        rest = (gradient.ctypes.data, self.addresses[1], room)
-        for point in range(first, first + points.nbytes, 8 * self.size):
-            value = call(point, *rest)
+        for offset in range(0, points.nbytes, WORD_BYTES * self.size):
+            value = call(first_address + offset, gradient_address, numbers_address, scratch_address)
         return value, gradient

@@ -1,8 +1,30 @@
 """Scalar expressions: the one form in which every scalar function is written.
 
-It is a Python function of :class:`Expr` arguments. Calling it records a graph, from which
-the native, C and JAX forms and all derivatives are made. PyTensor's algebraic rewrites and
-numba's fast-math never see inside it, so the order of operations is the one written.
+In: a Python function of `Expr` arguments. Out: the graph that calling it records, from which the
+native, C and JAX forms and all derivatives are made. PyTensor's algebraic rewrites and numba's
+fast-math never see inside it, so the order of operations is the one written.
+
+A node has an ``op``, the nodes ``args`` to which that applies, and for some ops a ``payload``:
+
+    argument                    the input whose position is the payload
+    constant                    the float that is the payload
+    add sub mul div neg         arithmetic
+    abs sqrt floor              functions that processors have
+    exp expm1 log log1p         functions that `elementary` writes out for native loops
+    lt le eq and or not         conditions; every other node is a number
+    where                       a choice: (condition, yes, no)
+
+Those are the primitives, which every back end has. `to_primitives` expands the others:
+
+    call                        the `Rule` that is the payload, applied to the args
+    series                      one sum of a series; the payload is (`Series`, which sum)
+    muladd                      x * y + z, which a native loop may round just once
+    rarely, by_count            hints that let a native loop skip work
+    normal_log, unit_log1p      hints that let it skip the special cases of log and log1p
+
+A series expands into ``run`` and ``pick`` (see `sums`), which every back end has as well.
+
+The file has four parts: nodes, the functions that build them, walks over a graph, and derivatives.
 """
 
 import math
@@ -15,10 +37,28 @@ T = TypeVar("T")
 _CONDITIONS = ("lt", "le", "eq", "and", "or", "not")
 # How many of an operation's first arguments are conditions; all others are numbers.
 _TAKES_CONDITIONS = {"and": 2, "or": 2, "not": 1, "where": 1, "rarely": 1}
+# The logarithm for which each hint stands
+_HINTED_LOGS = {"normal_log": "log", "unit_log1p": "log1p"}
+# Keys stand in for whole graphs, so they are long enough never to coincide by chance.
+_KEY_BYTES = 12
+# Whole powers up to this are multiplied out, which allows a negative base, at one node a factor.
+_LARGEST_MULTIPLIED_POWER = 64
+
+
+# Nodes
+
+
+def key_of(text: str) -> str:
+    """Return a short hash of a text, which is the same in every process."""
+    return blake2b(text.encode(), digest_size=_KEY_BYTES).hexdigest()
 
 
 class Expr:
-    """A node of a function. Equal functions have equal ``key``."""
+    """A node of a function.
+
+    Equal functions have equal ``key``. Compare nodes by that, since ``==`` builds a condition.
+    The operators drop terms of zero and factors of one, which keeps derivatives small.
+    """
 
     __slots__ = ("args", "key", "op", "payload")
     __array_ufunc__ = None  # makes NumPy scalars defer to the operators below
@@ -26,10 +66,11 @@ class Expr:
     def __init__(self, op: str, *args: "Operand", payload: Any = None) -> None:
         self.op = op
         self.payload = payload
-        logical = _TAKES_CONDITIONS.get(op, 0)
-        self.args = (*map(_as_condition, args[:logical]), *map(as_expr, args[logical:]))
-        text = f"{op} {payload!r} {[arg.key for arg in self.args]}"
-        self.key: str = blake2b(text.encode(), digest_size=12).hexdigest()
+        condition_count = _TAKES_CONDITIONS.get(op, 0)
+        conditions = map(_as_condition, args[:condition_count])
+        numbers = map(as_expr, args[condition_count:])
+        self.args = (*conditions, *numbers)
+        self.key: str = key_of(f"{op} {payload!r} {[arg.key for arg in self.args]}")
 
     def is_constant(self, value: float) -> bool:
         return self.op == "constant" and self.payload == value
@@ -38,25 +79,35 @@ class Expr:
         other = as_expr(other)
         if self.is_constant(0):
             return other
-        return self if other.is_constant(0) else Expr("add", self, other)
+        if other.is_constant(0):
+            return self
+        return Expr("add", self, other)
 
     def __sub__(self, other: "Operand") -> "Expr":
+        other = as_expr(other)
         if self.is_constant(0):
-            return -as_expr(other)
-        return self if as_expr(other).is_constant(0) else Expr("sub", self, other)
+            return -other
+        if other.is_constant(0):
+            return self
+        return Expr("sub", self, other)
 
     def __mul__(self, other: "Operand") -> "Expr":
         other = as_expr(other)
         if self.is_constant(0) or other.is_constant(1):
             return self
-        return other if other.is_constant(0) or self.is_constant(1) else Expr("mul", self, other)
+        if other.is_constant(0) or self.is_constant(1):
+            return other
+        return Expr("mul", self, other)
 
     def __truediv__(self, other: "Operand") -> "Expr":
-        unchanged = self.is_constant(0) or as_expr(other).is_constant(1)
-        return self if unchanged else Expr("div", self, other)
+        if self.is_constant(0) or as_expr(other).is_constant(1):
+            return self
+        return Expr("div", self, other)
 
     def __neg__(self) -> "Expr":
-        return as_expr(-self.payload + 0.0) if self.op == "constant" else Expr("neg", self)
+        if self.op == "constant":
+            return as_expr(-self.payload + 0.0)  # adding zero turns -0.0 into 0.0
+        return Expr("neg", self)
 
     def __radd__(self, other: float) -> "Expr":
         return self + other
@@ -71,9 +122,9 @@ class Expr:
         return as_expr(other) / self
 
     def __pow__(self, power: "Operand") -> "Expr":
-        if isinstance(power, Expr) or power % 1 or abs(power) > 64:
+        if isinstance(power, Expr) or power % 1 or abs(power) > _LARGEST_MULTIPLIED_POWER:
             return exp(power * log(self))
-        product = math.prod([self] * int(abs(power)), start=ONE)  # the base may be negative
+        product = math.prod([self] * int(abs(power)), start=ONE)
         return product if power >= 0 else 1 / product
 
     def __rpow__(self, base: float) -> "Expr":
@@ -132,7 +183,10 @@ def as_expr(value: Operand) -> Expr:
 
 
 def _as_condition(value: Operand) -> Expr:
-    return value if isinstance(value, Expr) and value.op in _CONDITIONS else as_expr(value) != 0
+    """Count a number as true unless it is zero."""
+    if isinstance(value, Expr) and value.op in _CONDITIONS:
+        return value
+    return as_expr(value) != 0
 
 
 def argument(position: int) -> Expr:
@@ -145,13 +199,21 @@ def trace(function: ScalarFunction, count: int) -> Expr:
     return as_expr(function(*map(argument, range(count))))
 
 
-ZERO, ONE = as_expr(0), as_expr(1)
+ZERO = as_expr(0)
+ONE = as_expr(1)
+
+
+# Functions that build nodes
 
 
 class Rule:
     """A function with analytic partial derivatives.
 
     The decorated function returns its value and one partial derivative for each argument.
+    Setting ``logarithm`` to a function of the same arguments declares the value positive, and
+    makes `log` use that function.
+
+    A rule is known by its qualified name, both in the keys of nodes and in pickles.
     """
 
     def __init__(self, function: Callable[..., Derived]) -> None:
@@ -207,7 +269,9 @@ def is_positive(x: Expr) -> bool:
         return all(is_positive(arg) for arg in x.args)
     if x.op == "constant":
         return x.payload > 0
-    return x.op == "exp" or (x.op == "call" and x.payload.logarithm is not None)
+    if x.op == "call":
+        return x.payload.logarithm is not None
+    return x.op == "exp"
 
 
 def log(x: Operand) -> Expr:
@@ -263,77 +327,120 @@ def floor(x: Operand) -> Expr:
 def polynomial(x: Expr, coefficients: Sequence[float]) -> Expr:
     """Evaluate a polynomial whose coefficients start at the constant.
 
-    Estrin's scheme pairs the terms, which keeps the chain of dependent operations short.
+    Estrin's scheme pairs the terms, which keeps the chain of dependent operations short:
+    (c0 + c1 x) + (c2 + c3 x) x^2 + ... is a polynomial in x^2 with half as many coefficients.
     """
     terms = [as_expr(coefficient) for coefficient in coefficients]
+    power = x
     while len(terms) > 1:
-        pairs = [Expr("muladd", terms[k + 1], x, terms[k]) for k in range(0, len(terms) - 1, 2)]
-        terms = pairs + terms[2 * len(pairs) :]
-        x = x * x
+        pairs = [Expr("muladd", terms[k + 1], power, terms[k]) for k in range(0, len(terms) - 1, 2)]
+        unpaired = terms[2 * len(pairs) :]
+        terms = pairs + unpaired
+        power = power * power
     return terms[0]
+
+
+# Walks over a graph
+
+# Gives the node that takes another's place in a walk, or None to leave it as it is
+Expansion = Callable[[Expr], Expr | None]
 
 
 def walk(
     roots: Iterable[Expr],
     visit: Callable[[Expr, list[T]], T],
-    expand: Callable[[Expr], Expr | None] = lambda node: None,
+    expand: Expansion = lambda node: None,
     done: dict[str, T] | None = None,
 ) -> list[T]:
     """Visit each distinct node once, arguments first, and return the roots' results.
 
-    A node for which ``expand`` gives another is replaced by it.
+    Parameters
+    ----------
+    roots : iterable of Expr
+    visit : callable
+        Takes a node and the results of its arguments, and gives the node's result.
+    expand : callable, optional
+        Sees each node before its arguments. If it gives another node, that is walked instead.
+    done : dict, optional
+        Results by the keys of their nodes. The walk does not enter those, and adds all new ones.
     """
     roots = list(roots)
-    done = {} if done is None else done
-    expanded: dict[str, Expr | None] = {}
-    stack = roots[::-1]
+    if done is None:
+        done = {}
+    replacements: dict[str, Expr | None] = {}
+    stack = roots[::-1]  # in place of recursion, which limits the depth of a graph
     while stack:
         node = stack[-1]
         if node.key in done:
             stack.pop()
             continue
-        if node.key not in expanded:
-            expanded[node.key] = expand(node)
-        other = expanded[node.key]
-        missing = [arg for arg in (node.args if other is None else [other]) if arg.key not in done]
+        if node.key not in replacements:
+            replacements[node.key] = expand(node)
+        replacement = replacements[node.key]
+        needed = node.args if replacement is None else (replacement,)
+        missing = [arg for arg in needed if arg.key not in done]
         if missing:
             stack.extend(missing[::-1])
-        elif other is None:
+        elif replacement is None:
             done[node.key] = visit(node, [done[arg.key] for arg in node.args])
         else:
-            done[node.key] = done[other.key]
+            done[node.key] = done[replacement.key]
     return [done[root.key] for root in roots]
 
 
 def open_rule(node: Expr) -> Expr | None:
-    """Expand a rule into its value."""
-    return node.payload.function(*node.args)[0] if node.op == "call" else None
+    """Expand the call of a rule into its value."""
+    if node.op != "call":
+        return None
+    value, _ = node.payload.function(*node.args)
+    return value
 
 
 def to_primitives(node: Expr) -> Expr | None:
-    """Expand rules and drop hints, leaving operations that every back end has."""
+    """Expand rules and series and drop hints, leaving operations that every back end has."""
     if node.op == "rarely":
         return Expr("where", *node.args)
-    if node.op in ("normal_log", "unit_log1p"):
-        return Expr(node.op.partition("_")[2], *node.args)
+    if node.op == "by_count":
+        return node.args[0]
+    if node.op in _HINTED_LOGS:
+        return Expr(_HINTED_LOGS[node.op], *node.args)
     if node.op == "series":
-        return node.payload[0].lowered(node.payload[1], *node.args)
+        series, which = node.payload
+        return series.lowered(which, *node.args)
     if node.op == "muladd":
-        return node.args[0] * node.args[1] + node.args[2]
-    return node.args[0] if node.op == "by_count" else open_rule(node)
+        x, y, z = node.args
+        return x * y + z
+    return open_rule(node)
+
+
+def with_args(node: Expr, args: Sequence[Expr]) -> Expr:
+    """Return a node's operation applied to other arguments."""
+    return Expr(node.op, *args, payload=node.payload)
 
 
 def substitute(root: Expr, values: Sequence[Expr]) -> Expr:
     """Put expressions in place of a function's arguments."""
 
     def rebuild(node: Expr, args: list[Expr]) -> Expr:
-        if node.op == "argument":
-            return values[node.payload]
-        return Expr(node.op, *args, payload=node.payload)
+        return values[node.payload] if node.op == "argument" else with_args(node, args)
 
     return walk([root], rebuild)[0]
 
 
+# Derivatives
+
+
+def _rule_partials(out: Expr, *args: Expr) -> Sequence[Operand]:
+    _, partials = out.payload.function(*args)
+    return partials
+
+
+def _series_partials(out: Expr, *args: Expr) -> Sequence[Operand]:
+    series, which = out.payload
+    return series.partials(which, *args)
+
+
+# Each takes a node and its arguments, and gives the node's partial derivative in each argument.
 _PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "mul": lambda out, x, y: (y, x),
     "muladd": lambda out, x, y, z: (y, x, 1),
@@ -348,18 +455,18 @@ _PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "normal_log": lambda out, x: (1 / x,),
     "log1p": lambda out, x: (1 / (1 + x),),
     "unit_log1p": lambda out, x: (1 / (1 + x),),
-    "call": lambda out, *args: out.payload.function(*args)[1],
-    "series": lambda out, *args: out.payload[0].partials(out.payload[1], *args),
+    "call": _rule_partials,
+    "series": _series_partials,
 }
 
 
-def derivative(root: Expr, position: int) -> Expr:
-    """Differentiate in one argument."""
-    return tangents([root], {position: ONE})[0]
-
-
 def tangents(roots: Iterable[Expr], seeds: Mapping[int, Expr]) -> list[Expr]:
-    """Carry the slopes of some arguments forward, so that unused branches stay unused."""
+    """Return the roots' slopes, given those of the arguments at some positions.
+
+    This is forward-mode differentiation: a node's slope is the sum over its arguments of their
+    slope times its partial derivative. The slope of a choice is then a choice between two slopes,
+    so a NaN in the unused branch stays there. Reverse mode would multiply it by zero and keep it.
+    """
 
     def tangent(node: Expr, slopes: list[Expr]) -> Expr:
         if node.op == "argument":
@@ -370,16 +477,23 @@ def tangents(roots: Iterable[Expr], seeds: Mapping[int, Expr]) -> list[Expr]:
             return _choose(node.op, node.args[0], slopes[1], slopes[2])
         if node.op == "by_count":
             return by_count(slopes[0], node.args[1])
-        if node.op == "div":
+        if node.op == "div":  # (x / y)' = (x' - (x / y) y') / y
             return (slopes[0] - node * slopes[1]) / node.args[1]
-        if node.op not in _PARTIALS:  # comparisons and floor
+        if node.op not in _PARTIALS:  # conditions and floor
             return ZERO
         partials = _PARTIALS[node.op](node, *node.args)
-        return sum((slope * partial for slope, partial in zip(slopes, partials, strict=True)), ZERO)
+        terms = [slope * partial for slope, partial in zip(slopes, partials, strict=True)]
+        return sum(terms, ZERO)
 
     return walk(roots, tangent)
 
 
+def derivative(root: Expr, position: int) -> Expr:
+    """Differentiate in the argument at one position."""
+    return tangents([root], {position: ONE})[0]
+
+
 def derivative_in(function: ScalarFunction, *args: Expr) -> Expr:
     """Return the slope of a function in its first argument, at ``args``."""
-    return substitute(derivative(trace(function, len(args)), 0), args)
+    slope = derivative(trace(function, len(args)), 0)
+    return substitute(slope, args)

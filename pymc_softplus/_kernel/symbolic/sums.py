@@ -1,42 +1,62 @@
-"""Sums that run until their terms no longer matter, and their derivatives."""
+"""Sums that run until their terms no longer matter, and their derivatives.
+
+In: the start and the step of a recurrence, as Python functions. Out: a ``series`` node. With x
+the inputs and s the state, its value is
+
+    sum over m = 0, 1, ... of term(x, s_m),    s_0 = start(x),    s_(m+1) = update(x, s_m).
+
+It ends after the first term with |term| <= negligible * size, where size is the sum of |term| so
+far, unless the step asks for ``more``.
+
+The slope in an input is a sum of the same kind. Its terms are the slopes of the terms, and its
+state holds the slopes of the state as well (`Series.with_slopes`).
+
+The expressions inside a series are closed: they have their own arguments, numbered from 0 as
+
+    varying inputs, fixed inputs, the state, the count of steps, the sizes, the sums.
+
+For a back end, a ``series`` node expands into two: ``run``, which repeats a `Recurrence` and gives
+its whole last state, and ``pick``, which takes the entry of that state that its payload names.
+"""
 
 import math
-import operator
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
-from hashlib import blake2b
+from functools import cached_property
 from typing import NamedTuple
 
 from pymc_softplus._kernel.symbolic.expression import (
+    ONE,
     ZERO,
     Expr,
     Operand,
     argument,
     as_expr,
+    key_of,
     tangents,
     where,
 )
 
-# A sum that has not settled by then is NaN.
-_MOST_TERMS = 1e6
+# A sum that has not settled after so many steps is NaN. This bounds the time that one row can take.
+_MOST_STEPS = 1e6
+# A share of a sum that is below half a unit in its last place
+_BELOW_ROUNDING = 1e-17
+_NEVER = ZERO < 0
 
 
 class Step(NamedTuple):
-    """A term, the state from which the next one follows, and when that one is needed anyway.
-
-    Otherwise the sum ends with a term that is a ``negligible`` share of it.
-    """
+    """What one step of a series gives."""
 
     term: Expr
-    state: Sequence[Operand]
-    more: Expr | None = None
-    negligible: float = 1e-17
+    state: Sequence[Operand]  # from which the next term follows
+    more: Expr | None = None  # where the next term is needed, however small this one is
+    negligible: float = _BELOW_ROUNDING  # the share of the sum at which a term otherwise ends it
 
 
 class Recurrence(NamedTuple):
     """What a back end runs: from ``start``, take ``update`` and repeat while ``goes_on``.
 
-    ``start`` is in the inputs. The others have the state as further arguments.
+    ``start`` is a function of the inputs. The other two have the state as further arguments, and
+    both read it as it was before the update.
     """
 
     start: list[Expr]
@@ -45,9 +65,24 @@ class Recurrence(NamedTuple):
 
 
 class Series:
-    """Sums of ``terms``, as closed functions of ``inputs`` arguments, of which some vary.
+    """Several sums that share one recurrence.
 
-    They go on while any of the first ``judged`` terms matters; by default, any at all.
+    Parameters
+    ----------
+    inputs : int
+        How many inputs there are.
+    varying : int
+        How many of the first inputs have a slope.
+    terms : list of Expr
+        The term of each sum.
+    states : Recurrence
+        The state from which the terms follow. Its ``goes_on`` is `Step.more`.
+    is_shared : bool
+        Whether the sums are taken from the loop that also makes their slopes.
+    negligible : float
+        The share of its sum's size below which a term does not matter.
+    judged : int, optional
+        How many of the first sums must settle before the loop ends. By default, all.
     """
 
     def __init__(
@@ -56,6 +91,7 @@ class Series:
         varying: int,
         terms: list[Expr],
         states: Recurrence,
+        *,
         is_shared: bool,
         negligible: float,
         judged: int | None = None,
@@ -67,75 +103,107 @@ class Series:
         self.is_shared = is_shared
         self.negligible = negligible
         self.judged = judged
+        settings = [inputs, varying, len(terms), is_shared, negligible, judged]
         parts = [*terms, *states.start, *states.update, states.goes_on]
-        text = repr([inputs, varying, len(terms), is_shared, negligible, judged])
-        text += repr([x.key for x in parts])
-        self.key = blake2b(text.encode(), digest_size=12).hexdigest()
+        self.key = key_of(repr(settings) + repr([part.key for part in parts]))
 
     def __repr__(self) -> str:
         return self.key
 
     @cached_property
     def recurrence(self) -> Recurrence:
-        """Return the loop. Its state ends with the sums."""
-        start, update, more = self.states
-        terms = self.terms
-        judged = terms[: self.judged]
-        first = self.inputs + len(start)
-        steps = argument(first) + 1
-        sizes = [argument(first + 1 + k) + abs(x) for k, x in enumerate(judged)]
-        sums = [argument(first + 1 + len(judged) + k) + x for k, x in enumerate(terms)]
-        matters = (abs(x) > self.negligible * size for x, size in zip(judged, sizes, strict=True))
-        is_number = (argument(k) == argument(k) for k in range(self.inputs))
-        goes_on = reduce(operator.and_, is_number, reduce(operator.or_, matters, more))
-        sums[: len(judged)] = [where(steps < _MOST_TERMS, x, math.nan) for x in sums[: len(judged)]]
+        """Return the whole loop: the state, then the count of steps, the sizes and the sums."""
+        judged_terms = self.terms[: self.judged]
+        steps_position = self.inputs + len(self.states.start)
+        first_size = steps_position + 1
+        first_sum = first_size + len(judged_terms)
+
+        steps = argument(steps_position) + 1
+        sizes = [argument(k) + abs(term) for k, term in enumerate(judged_terms, first_size)]
+        sums = [argument(k) + term for k, term in enumerate(self.terms, first_sum)]
+        is_in_time = steps < _MOST_STEPS
+        for k in range(len(judged_terms)):
+            sums[k] = where(is_in_time, sums[k], math.nan)
+
+        goes_on = self.states.goes_on
+        for term, size in zip(judged_terms, sizes, strict=True):
+            goes_on = goes_on | (abs(term) > self.negligible * size)
+        for position in range(self.inputs):
+            is_not_nan = argument(position) == argument(position)
+            goes_on = goes_on & is_not_nan
+
+        totals = [steps, *sizes, *sums]
         return Recurrence(
-            [*start, *[ZERO] * (1 + len(judged) + len(terms))],
-            [*update, steps, *sizes, *sums],
-            goes_on & (steps < _MOST_TERMS),
+            start=[*self.states.start, *(ZERO for _ in totals)],
+            update=[*self.states.update, *totals],
+            goes_on=goes_on & is_in_time,
         )
 
     @cached_property
     def with_slopes(self) -> "Series":
-        """Return the same sums, followed by their slopes in each varying input."""
-        own = self.states
+        """Return a series of these sums, followed by their slopes in each varying input."""
         terms = list(self.terms)
-        start = list(own.start)
-        update = list(own.update)
+        start = list(self.states.start)
+        update = list(self.states.update)
         for position in range(self.varying):
-            first = tangents(own.start, {position: as_expr(1)})
-            seeds = {position: as_expr(1)}
-            moving: list[int] = []
-            following = tangents(own.update, seeds)
-            # Only a state that comes to depend on the input carries a slope.
-            while new := [
-                k
-                for k, pair in enumerate(zip(first, following, strict=True))
-                if k not in moving and not all(x.is_constant(0) for x in pair)
-            ]:
-                for k in new:
-                    seeds[self.inputs + k] = argument(self.inputs + len(start) + len(moving))
-                    moving.append(k)
-                following = tangents(own.update, seeds)
-            terms += tangents(self.terms, seeds)
-            start += [first[k] for k in moving]
-            update += [following[k] for k in moving]
-        states = Recurrence(start, update, own.goes_on)
-        judged = len(self.terms) if self.is_shared else self.judged
-        return Series(self.inputs, self.varying, terms, states, False, self.negligible, judged)
+            term_slopes, start_slopes, update_slopes = self._slopes_in(
+                position, first_free=self.inputs + len(start)
+            )
+            terms += term_slopes
+            start += start_slopes
+            update += update_slopes
+        return Series(
+            self.inputs,
+            self.varying,
+            terms,
+            Recurrence(start, update, self.states.goes_on),
+            is_shared=False,
+            negligible=self.negligible,
+            judged=len(self.terms) if self.is_shared else self.judged,
+        )
+
+    def _slopes_in(
+        self, position: int, first_free: int
+    ) -> tuple[list[Expr], list[Expr], list[Expr]]:
+        """Return the terms' slopes in one input, and the start and update of the state's slopes.
+
+        The state's slopes become the arguments from ``first_free`` on. Only an entry that comes to
+        depend on the input carries one. It may do so through another entry, so the search repeats
+        until it finds no more.
+        """
+        seeds = {position: ONE}
+        start_slopes = tangents(self.states.start, seeds)
+        dependent: list[int] = []
+        while True:
+            update_slopes = tangents(self.states.update, seeds)
+            known_count = len(dependent)
+            for entry, slopes in enumerate(zip(start_slopes, update_slopes, strict=True)):
+                has_slope = not all(slope.is_constant(0) for slope in slopes)
+                if has_slope and entry not in dependent:
+                    seeds[self.inputs + entry] = argument(first_free + len(dependent))
+                    dependent.append(entry)
+            if len(dependent) == known_count:
+                break
+        return (
+            tangents(self.terms, seeds),
+            [start_slopes[entry] for entry in dependent],
+            [update_slopes[entry] for entry in dependent],
+        )
 
     def lowered(self, which: int, *args: Expr) -> Expr:
         """Return one of the sums as a value of the loop that makes them all."""
         source = self.with_slopes if self.is_shared else self
-        return Expr("pick", Expr("run", *args, payload=source), payload=which - len(source.terms))
+        last_state = Expr("run", *args, payload=source)
+        from_the_end = which - len(source.terms)  # the state ends with the sums
+        return Expr("pick", last_state, payload=from_the_end)
 
     def partials(self, which: int, *args: Expr) -> list[Operand]:
-        count = len(self.terms)
-        slopes = [
-            Expr("series", *args, payload=(self.with_slopes, (1 + k) * count + which))
-            for k in range(self.varying)
-        ]
-        return [*slopes, *[0] * (self.inputs - self.varying)]
+        """Return the partial derivative of one of the sums in each input."""
+        partials: list[Operand] = [0] * self.inputs
+        for position in range(self.varying):
+            which_slope = (1 + position) * len(self.terms) + which
+            partials[position] = Expr("series", *args, payload=(self.with_slopes, which_slope))
+        return partials
 
 
 def series(
@@ -146,25 +214,43 @@ def series(
     is_shared: bool = False,
     stride: int = 1,
 ) -> Expr:
-    """Add up ``step(*inputs, *state).term``, from the state ``start(*inputs)``.
+    """Add up the terms of a recurrence.
 
-    The inputs are ``varying``, then ``fixed`` ones in which no slope is taken. The two functions
-    may use no other expressions. A row with NaN among its inputs stops at once, which is how a
-    branch that is not taken saves its time. With ``is_shared``, value and slopes are one loop,
-    which ends when the value has settled.
-    ``stride`` terms are taken between two tests, which suits cheap ones that may run past the end.
+    A row with NaN among its inputs stops at once, which is how a branch that is not taken saves
+    its time: see `only_if`.
+
+    Parameters
+    ----------
+    start : callable
+        ``start(*inputs)`` gives the first state.
+    step : callable
+        ``step(*inputs, *state)`` gives a `Step`. Neither function may use any expression other
+        than its arguments.
+    varying, fixed : sequence of expression or float
+        The inputs, in this order. No slope is taken in the fixed ones.
+    is_shared : bool, default False
+        Make the value and its slopes in one loop, which ends when the value has settled.
+    stride : int, default 1
+        How many terms to take between two tests. More suit cheap terms that may run past the end.
     """
     inputs = [argument(k) for k in range(len(varying) + len(fixed))]
-    first = [as_expr(x) for x in start(*inputs)]
-    term, state, more, negligible = step(
-        *inputs, *(argument(len(inputs) + k) for k in range(len(first)))
-    )
+    first_state = [as_expr(entry) for entry in start(*inputs)]
+    state = [argument(len(inputs) + k) for k in range(len(first_state))]
+
+    term, next_state, more, negligible = step(*inputs, *state)
     for _ in range(stride - 1):
-        further, state, more, _ = step(*inputs, *map(as_expr, state))
-        term = term + further
-    states = Recurrence(first, [as_expr(x) for x in state], ZERO < 0 if more is None else more)
-    made = Series(len(inputs), len(varying), [term], states, is_shared, negligible)
-    return Expr("series", *varying, *fixed, payload=(made, 0))
+        next_term, next_state, more, _ = step(*inputs, *map(as_expr, next_state))
+        term = term + next_term
+
+    states = Recurrence(
+        start=first_state,
+        update=[as_expr(entry) for entry in next_state],
+        goes_on=_NEVER if more is None else more,
+    )
+    one_sum = Series(
+        len(inputs), len(varying), [term], states, is_shared=is_shared, negligible=negligible
+    )
+    return Expr("series", *varying, *fixed, payload=(one_sum, 0))
 
 
 def only_if(condition: Expr, value: Operand) -> Expr:

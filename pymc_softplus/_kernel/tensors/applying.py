@@ -1,6 +1,10 @@
-"""Apply a function to tensors, or to arrays."""
+"""Apply a scalar function to tensors, or to arrays.
 
-from collections.abc import Callable
+In: a Python function of expressions, and its arguments. Out: for tensors, the result of one
+elementwise `Kernel` op; for NumPy arrays, the values themselves.
+"""
+
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -19,27 +23,36 @@ def as_tensor(value: TensorLike) -> Tensor:
     """Convert to a tensor; a plain number becomes float64, where PyTensor might narrow it."""
     if isinstance(value, Variable):
         return pt.as_tensor_variable(value)
-    if isinstance(value, list | tuple) and any(isinstance(each, Variable) for each in value):
-        return pt.stack([as_tensor(each) for each in value])
+    if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
+        return pt.stack([as_tensor(item) for item in value])
     array = np.asarray(value)
-    return pt.as_tensor_variable(array if array.dtype == np.float32 else array.astype(np.float64))
+    if array.dtype != np.float32:
+        array = array.astype(np.float64)
+    return pt.as_tensor_variable(array)
 
 
 def elementwise(expr: Expr, tensors: list[Tensor], dtype: str, name: str) -> Tensor:
     """Apply an expression to the tensors that its arguments stand for."""
-    return vectorised(Elemwise(Kernel(expr, len(tensors), dtype, name)))(*tensors)
+    kernel = Kernel(expr, len(tensors), dtype, name)
+    return vectorised(Elemwise(kernel))(*tensors)
+
+
+def result_dtype(tensors: Iterable[Tensor]) -> str:
+    """Return float32 if there are tensors and all are float32, and else float64."""
+    dtypes = {tensor.dtype for tensor in tensors}
+    return "float32" if dtypes == {"float32"} else "float64"
 
 
 def on_tensors(function: ScalarFunction, *values: TensorLike) -> Tensor:
     """Apply a function as one op. The result is float32 if all its arrays are."""
     tensors = [as_tensor(value) for value in values]
-    typed = {
-        tensor.dtype
-        for tensor, value in zip(tensors, values, strict=True)
-        if not isinstance(value, int | float) and (tensor.ndim or tensor.dtype.startswith("float"))
-    }
-    dtype = "float32" if typed == {"float32"} else "float64"
-    return elementwise(trace(function, len(tensors)), tensors, dtype, function.__name__)
+    deciding = []  # plain numbers and integer scalars have no say in the result's type
+    for tensor, value in zip(tensors, values, strict=True):
+        is_plain_number = isinstance(value, int | float)
+        if not is_plain_number and (tensor.ndim or tensor.dtype.startswith("float")):
+            deciding.append(tensor)
+    expr = trace(function, len(tensors))
+    return elementwise(expr, tensors, result_dtype(deciding), function.__name__)
 
 
 def compiled(function: ScalarFunction, count: int) -> Callable[..., np.ndarray]:
@@ -54,5 +67,6 @@ def on_arrays(function: ScalarFunction, *values: ArrayLike) -> np.ndarray:
 
 def apply(function: ScalarFunction, *values: TensorLike) -> Numeric:
     """Apply a function to tensors if there is one among the values, and to arrays otherwise."""
-    symbolic = any(isinstance(value, Variable) for value in values)
-    return (on_tensors if symbolic else on_arrays)(function, *values)
+    if any(isinstance(value, Variable) for value in values):
+        return on_tensors(function, *values)
+    return on_arrays(function, *values)

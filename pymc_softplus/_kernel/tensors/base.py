@@ -1,4 +1,4 @@
-"""What this compiler's PyTensor ops share: each supplies its own numba and JAX form."""
+"""What this compiler's PyTensor ops share: keys for disk caches, and a form for each back end."""
 
 from collections.abc import Callable
 from functools import cache
@@ -14,9 +14,13 @@ from pymc_softplus._compat.pytensor import (
     register_numba_form,
 )
 
+# How much of a cache key makes the version of an op's C code: 48 bits
+_VERSION_DIGITS = 12
+
 
 @cache
-def _source() -> bytes:
+def _compiler_source() -> bytes:
+    """Return the text of every file that has a part in the code that the ops generate."""
     compiler = Path(__file__).parents[1]
     modules = [*sorted(compiler.rglob("*.py")), compiler.parent / "_compat" / "numba.py"]
     return b"".join(module.read_bytes() for module in modules)
@@ -24,7 +28,12 @@ def _source() -> bytes:
 
 def cache_key(*parts: object) -> str:
     """Return a key for PyTensor's disk caches that changes whenever the compiler's source does."""
-    return sha256(_source() + repr(parts).encode()).hexdigest()
+    return sha256(_compiler_source() + repr(parts).encode()).hexdigest()
+
+
+def c_cache_version(*parts: object) -> tuple[int, ...]:
+    """Return a `cache_key` as the tuple of integers that PyTensor's C back end asks for."""
+    return (int(cache_key(*parts)[:_VERSION_DIGITS], base=16),)
 
 
 class OwnForms(Pullback):
@@ -36,12 +45,14 @@ class OwnForms(Pullback):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state)
-        OwnForms.__init__(self)
+        OwnForms.__init__(self)  # an unpickled op may be the first of its process
 
     def numba_form(self, node: Apply) -> NumbaForm:
+        """Return the numba function for a node of this op, and its key on disk."""
         raise NotImplementedError
 
     def jax_form(self) -> Callable:
+        """Return the op as a function of JAX arrays."""
         raise NotImplementedError
 
 

@@ -1,4 +1,8 @@
-"""An expression as a JAX function."""
+"""An expression as a JAX function.
+
+In: an expression. Out: a function of arrays that broadcast together, made of ``jax.numpy`` calls.
+Import this file only where JAX is in use, since the package does not depend on it.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from pymc_softplus._kernel.symbolic.expression import ONE, Expr, derivative, to_primitives, walk
 from pymc_softplus._kernel.symbolic.sums import Recurrence
 
+# What jax.numpy calls each primitive. One that is not here has the same name there.
 _NAMES = {
     "sub": "subtract",
     "mul": "multiply",
@@ -26,28 +31,43 @@ _NAMES = {
 
 
 def _evaluate(roots: Sequence[Expr], inputs: Sequence[Array]) -> list[Array]:
+    """Return the values of some expressions, each as floats in the inputs' common shape."""
+
     def compute(node: Expr, args: list[Any]) -> Any:
         if node.op == "run":
-            return _run(node.payload.recurrence, args)
-        if node.op in ("argument", "pick"):
-            return (args[0] if args else inputs)[node.payload]
+            return _run_series(node.payload.recurrence, args)
+        if node.op == "pick":
+            return args[0][node.payload]
+        if node.op == "argument":
+            return inputs[node.payload]
         if node.op == "constant":
             return node.payload
-        return getattr(jnp, _NAMES.get(node.op, node.op))(*args)
+        function = getattr(jnp, _NAMES.get(node.op, node.op))
+        return function(*args)
 
     shape = jnp.broadcast_shapes(*map(jnp.shape, inputs))
     results = walk(roots, compute, to_primitives)
-    return [jnp.broadcast_to(jnp.asarray(x, dtype=float), shape) for x in results]
+    return [jnp.broadcast_to(jnp.asarray(result, dtype=float), shape) for result in results]
 
 
-def _run(recurrence: Recurrence, inputs: list[Array]) -> list[Array]:
+def _run_series(recurrence: Recurrence, inputs: list[Array]) -> list[Array]:
+    """Repeat until no element goes on, and return the last state.
+
+    The loop carries the state, and then an array that is 1 where an element is still running. An
+    element that has stopped keeps its state.
+    """
+
+    def any_is_running(carried: list[Array]) -> Array:
+        return jnp.any(carried[-1] > 0)
+
     def step(carried: list[Array]) -> list[Array]:
-        *state, on = carried
-        new = _evaluate([*recurrence.update, recurrence.goes_on], [*inputs, *state])
-        return [jnp.where(on > 0, x, old) for x, old in zip(new, carried, strict=True)]
+        *state, running = carried
+        updates = _evaluate([*recurrence.update, recurrence.goes_on], [*inputs, *state])
+        return [jnp.where(running > 0, new, old) for new, old in zip(updates, carried, strict=True)]
 
     start = _evaluate([*recurrence.start, ONE], inputs)
-    return jax.lax.while_loop(lambda carried: jnp.any(carried[-1] > 0), step, start)[:-1]
+    *last_state, _ = jax.lax.while_loop(any_is_running, step, start)
+    return last_state
 
 
 def differentiable(expr: Expr) -> Callable[..., Array]:
@@ -57,10 +77,16 @@ def differentiable(expr: Expr) -> Callable[..., Array]:
     def function(*inputs: Array) -> Array:
         return _evaluate([expr], inputs)[0]
 
-    def forward(inputs: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-        moving = [k for k, each in enumerate(tangents) if not isinstance(each, SymbolicZero)]
-        change = sum(differentiable(derivative(expr, k))(*inputs) * tangents[k] for k in moving)
+    def value_and_tangent(
+        inputs: Sequence[Array], tangents: Sequence[Array]
+    ) -> tuple[Array, Array]:
+        terms = []
+        for position, tangent in enumerate(tangents):
+            if not isinstance(tangent, SymbolicZero):
+                partial = differentiable(derivative(expr, position))
+                terms.append(partial(*inputs) * tangent)
+        change = sum(terms)
         return function(*inputs), change
 
-    function.defjvp(forward, symbolic_zeros=True)
+    function.defjvp(value_and_tangent, symbolic_zeros=True)
     return function

@@ -1,4 +1,8 @@
-"""The op that runs a value and its gradients over the rows in one native loop."""
+"""The op that runs a value and its gradients over the rows in one native loop.
+
+Its forms for Python, C and numba all do the same: check that the vectors have one length, make the
+outputs, fill in the table of operands (see `convention`), and call the loop for one outer step.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,7 +14,7 @@ from pytensor.link.c.op import COp
 from pytensor.link.c.type import Generic
 
 from pymc_softplus._compat.pytensor import NumbaForm
-from pymc_softplus._kernel.codegen.llvm import FLOATS, INTEGERS, SINGLE
+from pymc_softplus._kernel.codegen.convention import FLOATS, INTEGERS, SINGLE, WORDS_PER_OPERAND
 from pymc_softplus._kernel.codegen.native import (
     NativeLoop,
     compile_loop,
@@ -18,15 +22,18 @@ from pymc_softplus._kernel.codegen.native import (
     run_loop,
 )
 from pymc_softplus._kernel.symbolic.expression import Expr
-from pymc_softplus._kernel.tensors.base import OwnForms, cache_key
+from pymc_softplus._kernel.tensors.base import OwnForms, c_cache_version
 from pymc_softplus._kernel.tensors.numba_form import from_lines
 from pymc_softplus._types import Tensor
 
-LENGTH_MISMATCH = "the vectors given to an elementwise function differ in length"
+_LENGTH_MISMATCH = "the vectors given to an elementwise function differ in length"
 
 
 class Loop(OwnForms, COp):
-    """Expressions of the same vectors and scalars. Rewrites insert it after differentiation."""
+    """Expressions of the same vectors and scalars, with the layouts ``inputs`` and ``outputs``.
+
+    `fusion` inserts it after differentiation, so it needs no gradient.
+    """
 
     __props__ = ("keys", "inputs", "outputs")
     params_type = Generic()
@@ -47,26 +54,30 @@ class Loop(OwnForms, COp):
         return compile_loop(self.exprs, self.inputs, self.outputs)
 
     @property
-    def vectors(self) -> list[int]:
+    def vector_positions(self) -> list[int]:
+        """Return the positions of the inputs that have a value for each row."""
         return [k for k, kind in enumerate(self.inputs) if kind != SINGLE]
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        cast = [
-            pt.cast(each, "int64" if kind == INTEGERS else "float64")
-            for each, kind in zip(inputs, self.inputs, strict=True)
+        typed_inputs = [
+            pt.cast(variable, "int64" if kind == INTEGERS else "float64")
+            for variable, kind in zip(inputs, self.inputs, strict=True)
         ]
-        length = max((cast[k].type.shape[0] for k in self.vectors), key=lambda n: n is not None)
-        shapes = [(length,) if kind == FLOATS else () for kind in self.outputs]
-        return Apply(self, cast, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+        static_lengths = [typed_inputs[k].type.shape[0] for k in self.vector_positions]
+        rows = next((length for length in static_lengths if length is not None), None)
+        shapes = [(rows,) if kind == FLOATS else () for kind in self.outputs]
+        outputs = [pt.tensor(dtype="float64", shape=shape) for shape in shapes]
+        return Apply(self, typed_inputs, outputs)
 
     def perform(
         self, node: Apply, inputs: Sequence[np.ndarray], storage: OutputStorageType
     ) -> None:
-        rows, *others = {len(inputs[k]) for k in self.vectors}
-        if others:
-            raise ValueError(LENGTH_MISMATCH)
+        rows, *other_lengths = {len(inputs[k]) for k in self.vector_positions}
+        if other_lengths:
+            raise ValueError(_LENGTH_MISMATCH)
         results = [np.empty(rows if kind == FLOATS else ()) for kind in self.outputs]
-        run_loop(self.native, 1, rows, [*map(np.ascontiguousarray, inputs), *results])
+        operands = [*map(np.ascontiguousarray, inputs), *results]
+        run_loop(self.native, outer=1, rows=rows, arrays=operands)
         for cell, result in zip(storage, results, strict=True):
             cell[0] = result
 
@@ -77,48 +88,55 @@ class Loop(OwnForms, COp):
     def c_code(
         self, node: Apply, name: str, inputs: list[str], outputs: list[str], sub: Mapping[str, str]
     ) -> str:
-        count = len(inputs)
-        lengths = " || ".join(f"PyArray_DIM({inputs[k]}, 0) != rows" for k in self.vectors)
-        allocate = "".join(
-            f"""Py_XDECREF({out});
-            {out} = (PyArrayObject*) PyArray_EMPTY({int(kind == FLOATS)}, &rows, NPY_FLOAT64, 0);
-            if (!{out}) {sub["fail"]}
-            table[{2 * k}] = (npy_int64) PyArray_DATA({out});"""
-            for k, (out, kind) in enumerate(zip(outputs, self.outputs, strict=True), count)
-        )
+        fail = sub["fail"]
+        vectors = [inputs[k] for k in self.vector_positions]
+        lengths_differ = " || ".join(f"PyArray_DIM({vector}, 0) != rows" for vector in vectors)
+        make_outputs = ""
+        for k, (out, kind) in enumerate(zip(outputs, self.outputs, strict=True), len(inputs)):
+            ndim = 1 if kind == FLOATS else 0
+            make_outputs += f"""
+            Py_XDECREF({out});
+            {out} = (PyArrayObject*) PyArray_EMPTY({ndim}, &rows, NPY_FLOAT64, 0);
+            if (!{out}) {fail}
+            table[{WORDS_PER_OPERAND * k}] = (npy_int64) PyArray_DATA({out});"""
+        # PyArray_GETCONTIGUOUS gives a new reference, or null. All are released before any failure.
         return f"""{{
-        npy_intp rows = PyArray_DIM({inputs[self.vectors[0]]}, 0);
-        npy_int64 table[{2 * (count + len(outputs))}] = {{0}};
-        PyArrayObject* given[] = {{{", ".join(inputs)}}};
+        npy_intp rows = PyArray_DIM({vectors[0]}, 0);
+        npy_int64 table[{WORDS_PER_OPERAND * (len(inputs) + len(outputs))}] = {{0}};
+        PyArrayObject* arrays[] = {{{", ".join(inputs)}}};
         bool ready = true;
-        if ({lengths}) {{ PyErr_SetString(PyExc_ValueError, "{LENGTH_MISMATCH}"); {sub["fail"]} }}
-        {allocate}
-        for (int k = 0; k < {count}; k++) {{
-            given[k] = PyArray_GETCONTIGUOUS(given[k]);
-            if (given[k]) table[2 * k] = (npy_int64) PyArray_DATA(given[k]); else ready = false;
+        if ({lengths_differ}) {{
+            PyErr_SetString(PyExc_ValueError, "{_LENGTH_MISMATCH}");
+            {fail}
+        }}
+        {make_outputs}
+        for (int k = 0; k < {len(inputs)}; k++) {{
+            arrays[k] = PyArray_GETCONTIGUOUS(arrays[k]);
+            if (arrays[k]) table[{WORDS_PER_OPERAND} * k] = (npy_int64) PyArray_DATA(arrays[k]);
+            else ready = false;
         }}
         typedef void (*loop)(npy_int64, npy_int64, npy_int64*);
         if (ready) ((loop) PyLong_AsVoidPtr({sub["params"]}))(1, rows, table);
-        for (int k = 0; k < {count}; k++) Py_XDECREF(given[k]);
-        if (!ready) {sub["fail"]}
+        for (int k = 0; k < {len(inputs)}; k++) Py_XDECREF(arrays[k]);
+        if (!ready) {fail}
         }}"""
 
     def c_code_cache_version(self) -> tuple[int, ...]:
-        return (int(cache_key()[:12], 16),)
+        return c_cache_version()
 
     def numba_form(self, node: Apply) -> NumbaForm:
-        given = "".join(
-            f"x{k}.item(), " if kind == SINGLE else f"np.ascontiguousarray(x{k}), "
+        first_vector, *other_vectors = self.vector_positions
+        body = [f"rows = len(x{first_vector})"]
+        for k in other_vectors:
+            body.append(f"if len(x{k}) != rows: raise ValueError({_LENGTH_MISMATCH!r})")
+        for k, kind in enumerate(self.outputs):
+            shape = "rows" if kind == FLOATS else "()"
+            body.append(f"y{k} = np.empty({shape})")
+        inputs = [
+            f"x{k}.item()" if kind == SINGLE else f"np.ascontiguousarray(x{k})"
             for k, kind in enumerate(self.inputs)
-        )
-        first, *others = self.vectors
-        shapes = ["rows" if kind == FLOATS else "()" for kind in self.outputs]
-        results = ", ".join(f"y{k}" for k in range(len(shapes)))
-        body = [
-            f"rows = len(x{first})",
-            *(f"if len(x{k}) != rows: raise ValueError({LENGTH_MISMATCH!r})" for k in others),
-            *(f"y{k} = np.empty({shape})" for k, shape in enumerate(shapes)),
-            f"call(rows, ({given}{results}))",
-            f"return {results}",
         ]
-        return from_lines("loop", len(self.inputs), body, self.native.symbol)
+        outputs = [f"y{k}" for k in range(len(self.outputs))]
+        body.append(f"call(rows, ({', '.join(inputs + outputs)}))")
+        body.append(f"return {', '.join(outputs)}")
+        return from_lines("loop", len(inputs), body, self.native.symbol)

@@ -8,8 +8,13 @@ from pymc_softplus._kernel.tensors.base import cache_key
 
 
 def from_lines(name: str, count: int, body: list[str], symbol: str | None = None) -> NumbaForm:
-    """Compile a function of ``x0, x1, ...``, in which ``call`` runs the loop ``symbol``."""
+    """Compile a function of ``count`` arguments, ``x0, x1, ...``, from the lines of its body.
+
+    The body may use ``np``. Given the ``symbol`` of a native loop, it may also run that loop as
+    ``call(rows, operands)``; see `loop_caller`.
+    """
     arguments = ", ".join(f"x{k}" for k in range(count))
     source = "\n    ".join([f"def {name}({arguments}):", *body])
-    names = {"__name__": __name__, "np": np, "call": symbol and loop_caller(symbol)}
-    return njit(function_from_source(source, name, names)), cache_key(source, symbol)
+    call = loop_caller(symbol) if symbol else None
+    function = function_from_source(source, name, {"__name__": __name__, "np": np, "call": call})
+    return njit(function), cache_key(source, symbol)

@@ -1,4 +1,13 @@
-"""Products with design matrices: dense, or with a few adjacent values a row, as splines have."""
+"""Products with design matrices: dense, or with a few adjacent values a row, as splines have.
+
+A banded matrix is given as two arrays:
+
+    values    (row, width): the entries of each row that are not zero
+    first     (row,): the column of the first of them; the others follow it, and wrap round
+
+If ``first`` is (row, band), each row's values are shared out evenly among that many bands.
+`runtime.bands` has the native code. Each product takes a tensor, or NumPy vectors such as draws.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -10,10 +19,13 @@ from pytensor.graph.op import Op, OutputStorageType
 from scipy import sparse
 
 from pymc_softplus._compat.pytensor import NumbaForm, njit
-from pymc_softplus._kernel.runtime.routines import BAND, band, transposed_band
+from pymc_softplus._kernel.runtime.bands import BAND, band, transposed_band
 from pymc_softplus._kernel.tensors.base import OwnForms, cache_key
 from pymc_softplus._kernel.tensors.numba_form import from_lines
 from pymc_softplus._types import Numeric, Tensor
+
+# With fewer columns than this for each value in a row, a dense product beats a sparse one.
+_DENSE_BELOW_COLUMNS_PER_VALUE = 20
 
 
 def dense_product(vector: Numeric, matrix: Numeric) -> Numeric:
@@ -25,9 +37,10 @@ def dense_product(vector: Numeric, matrix: Numeric) -> Numeric:
 
 
 def _columns(values: Numeric, first: Numeric) -> Numeric:
-    bands = first if first.ndim == 2 else first[:, None]
-    offsets = np.arange(values.shape[1] // bands.shape[1])
-    return (bands[:, :, None] + offsets).reshape(values.shape)
+    """Return the column of each value, before wrapping, for NumPy and JAX arrays alike."""
+    band_starts = first if first.ndim == 2 else first[:, None]
+    band_width = values.shape[1] // band_starts.shape[1]
+    return (band_starts[:, :, None] + np.arange(band_width)).reshape(values.shape)
 
 
 def band_matrix(values: np.ndarray, first: np.ndarray, columns: int) -> sparse.csr_array:
@@ -37,19 +50,24 @@ def band_matrix(values: np.ndarray, first: np.ndarray, columns: int) -> sparse.c
     """
     rows, width = values.shape
     indices = _columns(values, first).ravel() % columns
-    return sparse.csr_array((values.ravel(), indices, width * np.arange(rows + 1)), (rows, columns))
+    row_starts = width * np.arange(rows + 1)
+    return sparse.csr_array((values.ravel(), indices, row_starts), (rows, columns))
 
 
 def band_product(vector: Numeric, values: Numeric, first: Numeric) -> Numeric:
     """Return ``vector @ band_matrix(...).T``, for a tensor or for an array of vectors."""
     if isinstance(vector, Variable):
         return _BandProduct()(vector, values, first, vector.shape[0])
-    matrix = band_matrix(values, first, vector.shape[-1])
-    is_narrow = matrix.shape[1] < 20 * values.shape[1]  # so that a dense product is quicker
-    return dense_product(vector, matrix.toarray().T) if is_narrow else (matrix @ vector.T).T
+    columns = vector.shape[-1]
+    matrix = band_matrix(values, first, columns)
+    if columns < _DENSE_BELOW_COLUMNS_PER_VALUE * values.shape[1]:
+        return dense_product(vector, matrix.toarray().T)
+    return (matrix @ vector.T).T
 
 
 class _Product(OwnForms, Op):
+    """A vector times a matrix of data. Its gradient is the product with the transpose."""
+
     __props__ = ("transposed",)
 
     def __init__(self, transposed: bool = False) -> None:
@@ -63,22 +81,28 @@ class _Product(OwnForms, Op):
     def pullback(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
-        return [
-            type(self)(not self.transposed)(cotangents[0], *inputs[1:]),
-            grad_not_implemented(self, 1, inputs[1]),
-            *(grad_undefined(self, k, inputs[k]) for k in range(2, len(inputs))),
-        ]
+        matrix_inputs = inputs[1:]
+        transpose = type(self)(transposed=not self.transposed)
+        in_vector = transpose(cotangents[0], *matrix_inputs)
+        in_entries = grad_not_implemented(self, 1, inputs[1])
+        in_indices = [grad_undefined(self, k, inputs[k]) for k in range(2, len(inputs))]
+        return [in_vector, in_entries, *in_indices]
 
 
 class _DenseProduct(_Product):
-    """vector @ matrix, or matrix @ vector. PyTensor's own dot would run as a matrix product."""
+    """vector @ matrix, or if ``transposed``, matrix @ vector.
+
+    PyTensor's own dot would run as a product of two matrices.
+    """
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], out: OutputStorageType) -> None:
         vector, matrix = inputs
         out[0][0] = matrix @ vector if self.transposed else vector @ matrix
 
     def infer_shape(self, *context: Sequence[Tensor]) -> list[tuple[Tensor]]:
-        return [(context[-1][1][0 if self.transposed else 1],)]
+        _, matrix_shape = context[-1]  # the inputs' shapes come last in PyTensor 2 and 3
+        rows, columns = matrix_shape
+        return [(rows if self.transposed else columns,)]
 
     def numba_form(self, node: Apply) -> NumbaForm:
         operands = ["np.ascontiguousarray(x0)", "np.ascontiguousarray(x1)"]
@@ -94,21 +118,26 @@ class _DenseProduct(_Product):
 def _band(
     vector: np.ndarray, values: np.ndarray, first: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
+    """Return B @ vector, as code for numba."""
     rows, width = values.shape
-    result = np.empty(len(values))
-    sizes = rows, width, first.size // max(rows, 1), len(vector)
-    band(vector, values.ravel(), first.ravel(), sizes, np.empty(len(vector) + BAND), result)
+    bands = first.size // max(rows, 1)
+    sizes = (rows, width, bands, len(vector))
+    scratch = np.empty(len(vector) + BAND)
+    result = np.empty(rows)
+    band(vector, values.ravel(), first.ravel(), sizes, scratch, result)
     return result
 
 
 def _transposed_band(
     vector: np.ndarray, values: np.ndarray, first: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
+    """Return B.T @ vector, as code for numba."""
     rows, width = values.shape
+    bands = first.size // max(rows, 1)
     result = np.empty(columns.item())
-    sizes = rows, width, first.size // max(rows, 1), len(result)
-    sums = np.empty(BAND * len(result))
-    transposed_band(vector, values.ravel(), first.ravel(), sizes, sums, result)
+    sizes = (rows, width, bands, len(result))
+    scratch = np.empty(BAND * len(result))
+    transposed_band(vector, values.ravel(), first.ravel(), sizes, scratch, result)
     return result
 
 
@@ -126,8 +155,11 @@ class _BandProduct(_Product):
             out[0][0] = np.einsum("ij,ij->i", values, vector[index])
 
     def infer_shape(self, *context: Apply) -> list[tuple[Tensor]]:
-        node, shapes = context[-2:]  # PyTensor 2 passes the graph first
-        return [(node.inputs[3] if self.transposed else shapes[2][0],)]
+        node, input_shapes = context[-2:]  # PyTensor 2 passes the graph first
+        _, _, first_shape, _ = input_shapes
+        rows = first_shape[0]
+        columns = node.inputs[3]
+        return [(columns if self.transposed else rows,)]
 
     def numba_form(self, node: Apply) -> NumbaForm:
         product = _transposed_band if self.transposed else _band

@@ -1,35 +1,40 @@
-"""Graph rewrites: stable logarithms of positive functions, and one loop for sibling kernels."""
+"""The passes that this compiler adds to PyTensor's rewrites. Importing the file registers them.
 
-from collections import defaultdict
-from collections.abc import Callable
+Each takes a graph and leaves one with the same values. In PyTensor's order:
+
+    VectoriseKernels         a kernel's op -> one that is quick in Python too
+    log_of_response          log(f(x)), for a positive kernel f -> the kernel of log f
+    slope_of_log_response    f'(x) / f(x) -> the kernel of (log f)'
+    FuseKernels              sibling kernels -> one `Loop`; see `fusion`
+    VectoriseKernels         again, for the ops that have been made since
+
+The two on logarithms keep a value and its gradient finite where f underflows to zero.
+"""
 
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter, node_rewriter
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_stabilize
 
-from pymc_softplus._kernel.codegen.llvm import FLOATS, INTEGERS, SINGLE
 from pymc_softplus._kernel.symbolic.expression import is_positive, log
-from pymc_softplus._kernel.tensors.loop import Loop
-from pymc_softplus._kernel.tensors.scalar import Kernel, vectorised
+from pymc_softplus._kernel.tensors.fusion import FuseKernels
+from pymc_softplus._kernel.tensors.scalar import Kernel, kernel_of, vectorised
 from pymc_softplus._types import Tensor
 
+# Positions in PyTensor's sequence of rewrites
+_BEFORE_CONSTANTS_ARE_FOLDED = 0.05
+_AFTER_ALGEBRA_BEFORE_FUSION = 47
+_AFTER_ALL_OPS_ARE_MADE = 100.5
 
-def kernel_of(variable: Tensor) -> Kernel | None:
-    """Return the kernel that computes a tensor, if one does."""
-    op = getattr(variable.owner and variable.owner.op, "scalar_op", None)
-    return op if isinstance(op, Kernel) else None
 
-
-def _logarithm(variable: Tensor) -> Kernel | None:
-    op = kernel_of(variable)
-    if op is None or not is_positive(op.expr):
+def _logarithm(kernel: Kernel | None) -> Kernel | None:
+    """Return the kernel of another's logarithm, if that other is positive by construction."""
+    if kernel is None or not is_positive(kernel.expr):
         return None
-    return Kernel(log(op.expr), op.nin, op.dtype, f"log_{op.name}")
+    return Kernel(log(kernel.expr), kernel.nin, kernel.dtype, f"log_{kernel.name}")
 
 
 @register_canonicalize
@@ -37,8 +42,11 @@ def _logarithm(variable: Tensor) -> Kernel | None:
 @node_rewriter([pt.log])
 def log_of_response(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
     """Turn log(softplus(x)) into log_softplus(x), and likewise for softplus-exp."""
-    op = _logarithm(node.inputs[0])
-    return None if op is None else [vectorised(Elemwise(op))(*node.inputs[0].owner.inputs)]
+    (response,) = node.inputs
+    logarithm = _logarithm(kernel_of(response))
+    if logarithm is None:
+        return None
+    return [vectorised(Elemwise(logarithm))(*response.owner.inputs)]
 
 
 def _factors(variable: Tensor) -> list[Tensor]:
@@ -46,116 +54,72 @@ def _factors(variable: Tensor) -> list[Tensor]:
     return list(variable.owner.inputs) if is_product else [variable]
 
 
+def _differentiated_position(slope: Tensor, response: Tensor) -> int | None:
+    """Return the argument in which ``slope`` is the derivative of ``response``, if it is one."""
+    slope_kernel = kernel_of(slope)
+    response_kernel = kernel_of(response)
+    if slope_kernel is None or response_kernel is None:
+        return None
+    if slope.owner.inputs != response.owner.inputs:
+        return None
+    for position in range(response_kernel.nin):
+        if slope_kernel == response_kernel.partial(position):
+            return position
+    return None
+
+
 @register_stabilize
 @node_rewriter([pt.true_div])
 def slope_of_log_response(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
     """Mend the 0 / 0 in a gradient that was taken before `log_of_response` could run."""
-    above, below = map(_factors, node.inputs)
-    for response in below:
-        op = kernel_of(response)
-        logarithm = _logarithm(response)
-        if op is None or logarithm is None:
+    numerators, denominators = map(_factors, node.inputs)
+    for response in denominators:
+        logarithm = _logarithm(kernel_of(response))
+        if logarithm is None:
             continue
-        for slope in above:
-            if kernel_of(slope) is None or slope.owner.inputs != response.owner.inputs:
+        for slope in numerators:
+            position = _differentiated_position(slope, response)
+            if position is None:
                 continue
-            for k in range(op.nin):
-                if kernel_of(slope) == op.partial(k):
-                    above.remove(slope)
-                    below.remove(response)
-                    stable = vectorised(Elemwise(logarithm.partial(k)))(*response.owner.inputs)
-                    ratio = pt.mul(stable, *above) / pt.mul(1, *below)
-                    return [ratio.astype(node.outputs[0].dtype)]
+            numerators.remove(slope)
+            denominators.remove(response)
+            log_slope = vectorised(Elemwise(logarithm.partial(position)))(*response.owner.inputs)
+            ratio = pt.mul(log_slope, *numerators) / pt.mul(1, *denominators)
+            return [ratio.astype(node.outputs[0].dtype)]
     return None
 
 
-def _long_axes(variable: Tensor) -> list[int]:
-    return [axis for axis, length in enumerate(variable.type.shape) if length != 1]
-
-
-def _source(variable: Tensor) -> Tensor:
-    """Look through the axes of length 1 that other rewrites add and drop."""
-    while variable.owner and isinstance(variable.owner.op, DimShuffle):
-        variable = variable.owner.inputs[0]
-    return variable
-
-
-def _layout(variable: Tensor) -> str:
-    if not _long_axes(variable):
-        return SINGLE
-    return INTEGERS if variable.dtype.startswith("int") else FLOATS
-
-
-def _as_vectors(inputs: list[Tensor]) -> tuple[list[Tensor], Callable[[Tensor], Tensor]]:
-    """Return a kernel's inputs as vectors and scalars, and the way back for a vector of results."""
-    longest = {axis: x for x in inputs for axis in _long_axes(x)}
-    axes = range(inputs[0].ndim)
-    if len(longest) == 1:
-        order = [0 if axis in longest else "x" for axis in axes]
-        vectors = [x.dimshuffle(_long_axes(x)) for x in map(_source, inputs)]
-        return vectors, lambda result: result.dimshuffle(order)
-    shape = [longest[axis].shape[axis] if axis in longest else 1 for axis in axes]
-
-    def flat(x: Tensor) -> Tensor:
-        if not _long_axes(x):
-            return x.dimshuffle([])
-        # Either form checks the shape, which two flat vectors of one length would not reveal.
-        is_full = len(_long_axes(x)) == len(longest)
-        return (pt.specify_shape if is_full else pt.broadcast_to)(x, shape).ravel()
-
-    return [flat(x) for x in inputs], lambda result: result.reshape(shape)
-
-
-def _whole_sums(fgraph: FunctionGraph, variable: Tensor) -> list[Tensor]:
-    """Return the sums of all of a variable's entries, if nothing else uses it."""
-    clients = [client for client, _ in fgraph.clients[variable]]
-    summed = all(isinstance(c.op, Sum) and not _long_axes(c.outputs[0]) for c in clients)
-    return [client.outputs[0] for client in clients] if summed else []
-
-
-class FuseKernels(GraphRewriter):
-    """Run all kernels of the same arrays, usually a value and its gradients, as one `Loop`."""
-
-    def apply(self, fgraph: FunctionGraph) -> None:
-        siblings = defaultdict(list)
-        for node in fgraph.toposort():
-            if kernel_of(node.outputs[0]) and (axes := tuple(_long_axes(node.outputs[0]))):
-                key = map(_source, node.inputs) if len(axes) == 1 else node.inputs
-                siblings[tuple(key), len(axes)].append(node)
-        for nodes in siblings.values():
-            self._fuse(fgraph, nodes)
-
-    def _fuse(self, fgraph: FunctionGraph, nodes: list[Apply]) -> None:
-        if not any(_long_axes(_source(x)) for x in nodes[0].inputs):
-            return
-        inputs, _ = _as_vectors(nodes[0].inputs)
-        sums = [_whole_sums(fgraph, node.outputs[0]) for node in nodes]
-        exprs = [node.op.scalar_op.expr for node in nodes]
-        outputs = "".join(SINGLE if each else FLOATS for each in sums)
-        results = Loop(exprs, "".join(map(_layout, inputs)), outputs)(*inputs, return_list=True)
-        for node, totals, new in zip(nodes, sums, results, strict=True):
-            pairs = [(old, new.dimshuffle(["x"] * old.ndim)) for old in totals]
-            pairs = pairs or [(node.outputs[0], _as_vectors(node.inputs)[1](new))]
-            fgraph.replace_all(
-                [(old, x.astype(old.dtype)) for old, x in pairs], reason="FuseKernels"
-            )
-
-
 class VectoriseKernels(GraphRewriter):
-    """Reach the ops that PyTensor has made itself, such as those of gradients."""
+    """Apply `vectorised` to the ops that PyTensor has made itself, such as those of gradients."""
 
     def apply(self, fgraph: FunctionGraph) -> None:
         for node in fgraph.apply_nodes:
-            if kernel_of(node.outputs[0]):
+            if kernel_of(node.outputs[0]) is not None:
                 vectorised(node.op)
 
 
-# Before any constant is folded, and again once all ops are made
-for _name, _position in (("first", 0.05), ("last", 100.5)):
-    _tags = "fast_run", "fast_compile"
-    optdb.register(
-        f"pymc_softplus_vectorise_{_name}", VectoriseKernels(), *_tags, position=_position
-    )
-# After the algebraic rewrites and before PyTensor's own fusion. JAX fuses for itself.
-optdb.register("pymc_softplus_c_loops", FuseKernels(), "fast_run", "cxx_only", position=47)
-optdb.register("pymc_softplus_numba_loops", FuseKernels(), "numba", position=47)
+optdb.register(
+    "pymc_softplus_vectorise_first",
+    VectoriseKernels(),
+    "fast_run",
+    "fast_compile",
+    position=_BEFORE_CONSTANTS_ARE_FOLDED,
+)
+optdb.register(
+    "pymc_softplus_vectorise_last",
+    VectoriseKernels(),
+    "fast_run",
+    "fast_compile",
+    position=_AFTER_ALL_OPS_ARE_MADE,
+)
+# For the C and numba back ends. JAX fuses for itself.
+optdb.register(
+    "pymc_softplus_c_loops",
+    FuseKernels(),
+    "fast_run",
+    "cxx_only",
+    position=_AFTER_ALGEBRA_BEFORE_FUSION,
+)
+optdb.register(
+    "pymc_softplus_numba_loops", FuseKernels(), "numba", position=_AFTER_ALGEBRA_BEFORE_FUSION
+)

@@ -1,0 +1,111 @@
+"""Products with a banded matrix B, as code for numba. Flat arrays and pointers serve alike.
+
+Each of B's ``rows`` holds ``width`` values, in ``bands`` runs of adjacent columns:
+
+    values    (row, band, place), flat, with band_width = width / bands places in a band
+    starts    (row, band), flat: the column of each band's first place
+
+so that (B v)[i] is the sum over b and j of values[i, b, j] v[(starts[i, b] + j) mod columns].
+A spline has one band of `BAND` places, and a surface has several. Only a band of that width may
+wrap round to the first columns, as a cyclic spline's does.
+
+Indices are cast to unsigned integers, which spares numba's test for a negative one.
+"""
+
+import numpy as np
+
+from pymc_softplus._compat.numba import Pointer, inner
+
+BAND = 4  # a cubic spline's values in a row
+# rows, width, bands, columns
+Sizes = tuple[int, int, int, int]
+
+
+@inner
+def band(
+    vector: Pointer, values: Pointer, starts: Pointer, sizes: Sizes, wrapped: Pointer, out: Pointer
+) -> None:
+    """Write B @ vector to ``out``. ``wrapped`` is scratch, of columns + `BAND` floats."""
+    rows, width, bands, columns = sizes
+    # The vector followed by its own beginning, so that no band needs a remainder.
+    for column in range(columns + BAND):
+        wrapped[column] = vector[column if column < columns else column % columns]
+
+    if width == BAND and bands == 1:  # a spline, whose inner loop has a known length
+        for row in range(rows):
+            total = 0.0
+            for place in range(BAND):
+                value = values[np.uint64(BAND * row + place)]
+                total += value * wrapped[np.uint64(starts[row] + place)]
+            out[row] = total
+        return
+
+    band_width = np.uint64(width // max(bands, 1))
+    for row in range(rows):
+        total = 0.0
+        # These loops are too short to gain from the vector instructions that for loops would get.
+        band_index = np.uint64(row * bands)
+        while band_index < np.uint64((row + 1) * bands):
+            first_value = band_index * band_width
+            start = np.uint64(starts[band_index])
+            offset = np.uint64(1)
+            total += values[first_value] * wrapped[start]
+            while offset < band_width:
+                total += values[first_value + offset] * wrapped[start + offset]
+                offset += np.uint64(1)
+            band_index += np.uint64(1)
+        out[row] = total
+
+
+@inner
+def transposed_band(
+    vector: Pointer, values: Pointer, starts: Pointer, sizes: Sizes, sums: Pointer, out: Pointer
+) -> None:
+    """Write B.T @ vector to ``out``. ``sums`` is (column, `BAND`) scratch, for partial sums."""
+    rows, width, bands, columns = sizes
+    band_width = width // max(bands, 1)
+    for k in range(BAND * columns):
+        sums[k] = 0.0
+        out[k // BAND] = 0.0
+
+    if band_width != BAND:
+        # Nothing wraps, and sums[c] are partial sums of column c. Successive rows take turns at
+        # them, so that none waits for the one before.
+        for place in range(band_width):
+            for which_band in range(bands):
+                for row in range(rows):
+                    band_index = row * bands + which_band
+                    product = values[np.uint64(band_index * band_width + place)] * vector[row]
+                    column = starts[np.uint64(band_index)] + place
+                    turn = row & (BAND - 1)  # row mod BAND, which is a power of two
+                    sums[np.uint64(BAND * column + turn)] += product
+        for k in range(BAND * columns):
+            out[k // BAND] += sums[k]
+        return
+
+    # Here sums[c, j] belongs to place j of the bands that start at column c. Bands that start at
+    # different columns thus get separate sums, so that stores never overlap.
+    for which_band in range(bands):
+        row = 0
+        while row < rows:
+            # A run of rows that start at one column, as in a sorted table, is added in registers.
+            start = starts[np.uint64(row * bands + which_band)]
+            total_0 = 0.0
+            total_1 = 0.0
+            total_2 = 0.0
+            total_3 = 0.0
+            while row < rows and starts[np.uint64(row * bands + which_band)] == start:
+                first_value = BAND * (row * bands + which_band)
+                factor = vector[np.uint64(row)]
+                total_0 = total_0 + values[np.uint64(first_value)] * factor
+                total_1 = total_1 + values[np.uint64(first_value + 1)] * factor
+                total_2 = total_2 + values[np.uint64(first_value + 2)] * factor
+                total_3 = total_3 + values[np.uint64(first_value + 3)] * factor
+                row += 1
+            first_sum = BAND * start
+            sums[np.uint64(first_sum)] += total_0
+            sums[np.uint64(first_sum + 1)] += total_1
+            sums[np.uint64(first_sum + 2)] += total_2
+            sums[np.uint64(first_sum + 3)] += total_3
+    for k in range(BAND * columns):
+        out[(k // BAND + k % BAND) % columns] += sums[k]  # sums[c, j] goes to column c + j
