@@ -1,4 +1,8 @@
-"""Response functions as small immutable objects."""
+"""Response functions as small immutable objects.
+
+Read ``base`` (what every link offers), then ``classic`` (exp, identity and logistic) and
+``softplus`` (its two forms). `LINKS` has them by name, and their formulas are in `ops.special`.
+"""
 
 from pymc_softplus.errors import check_choice
 from pymc_softplus.links.base import Link

@@ -1,4 +1,8 @@
-"""What every response function offers."""
+"""What every response function offers.
+
+A link is a pair of scalar functions. The response function takes the linear predictor η to a
+parameter, and the link function takes it back. Both may have one further argument, the sharpness.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,8 +23,9 @@ from pymc_softplus._types import Numeric, TensorLike
 from pymc_softplus.errors import SpecificationError, check_choice, is_number
 from pymc_softplus.ops.softplus import checked_sharpness
 
+# A number, a tensor, or a word that says how a fit is to find it: "auto" or "estimate"
 Sharpness: TypeAlias = float | str | TensorVariable
-# Each kind of value lies within those before it.
+# The ends of each kind of value. Each kind lies within those before it.
 BOUNDS = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "unit": (0.0, 1.0)}
 
 
@@ -29,8 +34,11 @@ class Link:
     """A map from the linear predictor to a parameter, and back."""
 
     name: ClassVar[str]
+    # The narrowest kind in `BOUNDS` that holds all its values
     image: ClassVar[str] = "positive"
+    # Whether effects on η add up in the parameter, at least away from zero
     is_additive: ClassVar[bool] = False
+    # The name of the field that holds its sharpness, if it has one
     sharpness_name: ClassVar[str] = ""
     response_function: ClassVar[ScalarFunction]
     link_function: ClassVar[ScalarFunction]
@@ -63,6 +71,7 @@ class Link:
 
     @property
     def sharpness(self) -> Sharpness | None:
+        """Return the sharpness as it was given, or None for a link without one."""
         return getattr(self, self.sharpness_name, None)
 
     @property
@@ -72,6 +81,7 @@ class Link:
 
     @property
     def label(self) -> str:
+        """Return its name for printing, with any sharpness."""
         if not self.sharpness_name:
             return self.name
         value = f"{self.sharpness:.4g}" if is_number(self.sharpness) else self.sharpness
@@ -92,6 +102,7 @@ class Link:
 
     @property
     def arguments(self) -> tuple[TensorVariable, ...]:
+        """Return what its two functions take after their first argument: any sharpness."""
         if isinstance(self.sharpness, str):
             raise SpecificationError(
                 f"{self!r} has no value of {self.sharpness_name} until it is fitted to data. "
@@ -106,11 +117,13 @@ class Link:
 
     @staticmethod
     def as_softplus(eta: Numeric, *sharpness: Numeric) -> tuple[Numeric, Numeric, Numeric]:
-        """Return the η and a of the `Softplus` that gives the same, and that η's slope in this.
+        """Rewrite this link at ``eta`` as a `Softplus` with an equal response.
 
-        A link that is no softplus leaves η as it is.
+        Return the softplus's predictor, its a, and the slope of that predictor in ``eta``. A link
+        that is no softplus leaves the predictor as it is.
         """
-        return eta, sharpness[0] if sharpness else 1.0, 1.0
+        a = sharpness[0] if sharpness else 1.0
+        return eta, a, 1.0
 
     @classmethod
     def tangent(cls, value: TensorLike, *sharpness: TensorLike) -> tuple[Numeric, Numeric]:
@@ -119,25 +132,31 @@ class Link:
         def gain(value: Expr, *sharpness: Expr) -> Expr:
             return value * derivative_in(cls.link_function, value, *sharpness)
 
-        return apply(cls.link_function, value, *sharpness), apply(gain, value, *sharpness)
+        eta = apply(cls.link_function, value, *sharpness)
+        return eta, apply(gain, value, *sharpness)
 
     def natural_unit(self, value: float, spread: float) -> tuple[float, float]:
-        """Return the predictor at a typical value, and the size of a sizeable change in it."""
+        """Return the predictor at a typical value, and the size of a sizeable change in it.
+
+        ``value`` and ``spread`` are on the parameter's own scale.
+        """
         return float(on_arrays(self.link_function, value)), 1.0
 
     def resolved(self, typical: float) -> "Link":
         """Return the link with ``"auto"`` replaced by a number, given the parameter's size."""
         return self
 
-    def _check(self, *words: str) -> None:
+    def _check_sharpness(self, *words: str) -> None:
+        """Refuse any sharpness but a positive number, a tensor or one of some ``words``."""
         name = self.sharpness_name
         value = self.sharpness
         if isinstance(value, str):
             check_choice(f"{name} (give a positive number, or one of these words)", value, words)
-        elif isinstance(value, Variable) or is_number(value):
+        elif isinstance(value, Variable):
             checked_sharpness(name, value)
-            if is_number(value):
-                object.__setattr__(self, name, float(value))
+        elif is_number(value):
+            checked_sharpness(name, value)
+            object.__setattr__(self, name, float(value))  # the dataclass is frozen
         else:
             raise SpecificationError(
                 f"{name} must be a positive finite number, a tensor or one of {words}, "

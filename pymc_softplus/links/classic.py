@@ -2,11 +2,7 @@
 
 from dataclasses import dataclass
 
-from pymc_softplus._kernel import (
-    Expr,
-    exp,
-    log,
-)
+from pymc_softplus._kernel import Expr, exp, log
 from pymc_softplus.errors import SpecificationError, is_number
 from pymc_softplus.links.base import BOUNDS, Link
 from pymc_softplus.ops import special
@@ -36,7 +32,8 @@ class Identity(Link):
     link_function = staticmethod(_identity)
 
     def natural_unit(self, value: float, spread: float) -> tuple[float, float]:
-        return value, spread or abs(value) or 1.0
+        unit = spread or abs(value) or 1.0  # the first that is not zero
+        return value, unit
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,8 @@ class Logistic(Link):
             )
 
     def __repr__(self) -> str:
-        return "Logistic" + (self.label.removeprefix(self.name) or "()")
+        ends = self.label.removeprefix(self.name)
+        return f"Logistic{ends}" if ends else "Logistic()"
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -69,13 +67,16 @@ class Logistic(Link):
 
     @property
     def image(self) -> str:  # type: ignore[override]
-        return [k for k, (low, high) in BOUNDS.items() if low <= self.lower < self.upper <= high][
-            -1
+        fitting_kinds = [
+            kind for kind, (low, high) in BOUNDS.items() if low <= self.lower < self.upper <= high
         ]
+        return fitting_kinds[-1]  # the narrowest
 
     @property
     def label(self) -> str:
-        return self.name + f"({self.lower:g}, {self.upper:g})" * (self.bounds != BOUNDS["unit"])
+        if self.bounds == BOUNDS["unit"]:
+            return self.name
+        return f"{self.name}({self.lower:g}, {self.upper:g})"
 
     def response_function(self, eta: Expr) -> Expr:  # type: ignore[override]
         return self.lower + (self.upper - self.lower) * special.sigmoid(eta)

@@ -1,4 +1,11 @@
-"""The softplus and softplus-exp response functions."""
+"""The softplus and softplus-exp response functions.
+
+They are one curve in two forms. With a = 1 / slope,
+
+    softplus_exp(η, slope) = softplus(slope (η - log(slope)), a),
+
+so a model with an intercept can be written in either.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -7,12 +14,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_softplus._kernel import (
-    ScalarFunction,
-    apply,
-    log,
-    on_arrays,
-)
+from pymc_softplus._kernel import ScalarFunction, apply, log, on_arrays
 from pymc_softplus._types import Numeric
 from pymc_softplus.errors import SpecificationError, is_number
 from pymc_softplus.links.base import Link, Sharpness
@@ -20,6 +22,12 @@ from pymc_softplus.ops import special
 
 if TYPE_CHECKING:
     import bambi
+
+# With "auto", a is this over the parameter's typical size. The curve then bends at about a tenth of
+# that size: a larger number keeps effects additive nearer to zero, but makes the bend more abrupt.
+_AUTO_SHARPNESS = 10
+# A softplus's unit is twice as wide as under exp, where a unit multiplies the value by e.
+_UNIT_WIDENING = 2
 
 
 @dataclass(frozen=True)
@@ -47,18 +55,20 @@ class Softplus(Link):
     link_function = staticmethod(special.softplus_inverse)
 
     def __post_init__(self) -> None:
-        self._check("auto", "estimate")
+        self._check_sharpness("auto", "estimate")
 
     def natural_unit(self, value: float, spread: float) -> tuple[float, float]:
-        eta, gain = self.tangent(value, self.a) if is_number(self.a) else (value, value)
-        # Twice as wide as under exp, where a unit of the predictor multiplies the value by e.
-        return float(eta), 2 * max(float(gain), spread)
+        if is_number(self.a):
+            eta, gain = self.tangent(value, self.a)
+        else:  # as for an infinitely sharp softplus, which is the identity
+            eta = gain = value
+        return float(eta), _UNIT_WIDENING * max(float(gain), spread)
 
     def resolved(self, typical: float) -> Link:
-        return Softplus(10 / typical) if self.is_auto else self
+        return Softplus(_AUTO_SHARPNESS / typical) if self.is_auto else self
 
     def to_bambi(self) -> "bambi.Link":
-        """Give the same link for a Bambi family.
+        """Give this link in the form that a Bambi family takes.
 
         Returns
         -------
@@ -80,6 +90,8 @@ class Softplus(Link):
 
 @dataclass(frozen=True)
 class _OnArrays:
+    """A function of ``x`` and a fixed ``a`` on arrays, which keeps the labels of a DataArray."""
+
     function: ScalarFunction
     a: float
 
@@ -109,7 +121,7 @@ class SoftplusExp(Link):
     link_function = special.softplus_exp_inverse
 
     def __post_init__(self) -> None:
-        self._check("estimate")
+        self._check_sharpness("estimate")
 
     @staticmethod
     def sharpness_at(a: Numeric) -> Numeric:
@@ -118,10 +130,12 @@ class SoftplusExp(Link):
     @staticmethod
     def as_softplus(eta: Numeric, *sharpness: Numeric) -> tuple[Numeric, Numeric, Numeric]:
         (slope,) = sharpness
-        return slope * (eta - apply(log, slope)), 1 / slope, slope
+        softplus_eta = slope * (eta - apply(log, slope))
+        return softplus_eta, 1 / slope, slope
 
     def natural_unit(self, value: float, spread: float) -> tuple[float, float]:
-        if not is_number(self.slope):
+        if not is_number(self.slope):  # as for an infinite slope, which gives exp
             return float(np.log(value)), 1.0
-        eta, unit = Softplus(1 / self.slope).natural_unit(value, spread)
-        return eta / self.slope + float(np.log(self.slope)), unit / self.slope
+        softplus_eta, softplus_unit = Softplus(1 / self.slope).natural_unit(value, spread)
+        eta = softplus_eta / self.slope + float(np.log(self.slope))
+        return eta, softplus_unit / self.slope

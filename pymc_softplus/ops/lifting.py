@@ -1,7 +1,8 @@
 """Apply a function with its arguments' response functions drawn inside it.
 
 It then takes ``log(mu)`` from the linear predictor, which stays finite when ``mu`` underflows, and
-link and likelihood run in one loop.
+link and likelihood run in one loop. The compiler does the work. This file tells it what PyTensor's
+own ops are as expressions: its response functions for `Lifter`, and its scalar ops for `Plan`.
 """
 
 import operator
@@ -14,7 +15,8 @@ from pymc_softplus.ops.error_function import erf, erfc
 from pymc_softplus.ops.special import sigmoid, softplus
 
 _LIFTER = Lifter({pt.exp: exp, pt.sigmoid: sigmoid, pt.softplus: lambda x: softplus(x, 1)})
-through_links, is_above_zero = _LIFTER.apply, _LIFTER.is_above_zero
+through_links = _LIFTER.apply
+is_above_zero = _LIFTER.is_above_zero
 
 # PyTensor's scalar ops, by the names of their classes, as far as the priors' densities need them
 SCALAR_OPS: dict[str, ScalarFunction] = {

@@ -1,4 +1,16 @@
-"""Where the softplus is close enough to the identity for an additive reading."""
+"""Where the softplus is close enough to the identity for an additive reading.
+
+The softplus has the slope sigmoid(a x), so of a step in x it fails to pass on the mean of
+sigmoid(-a x). In units of 1 / a, for a ``step`` from ``low`` to ``high``, that relative error is
+
+    log((1 + exp(-low)) / (1 + exp(-high))) / step.
+
+Setting it to a ``tolerance`` gives an equation that is linear in exp(-low), with the solution
+
+    low = log1mexp((1 - tolerance) step) - log1mexp(tolerance step) - tolerance step,
+
+where log1mexp(t) = log(1 - exp(-t)). A step of zero takes the limit of each formula.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,20 +22,21 @@ from pymc_softplus.ops.special import log1mexp, sigmoid, softplus
 
 
 def _relative_error(x1: Expr, x2: Expr, a: Expr) -> Expr:
-    # The mean of sigmoid(-a x) over the step, in a form that subtracts nothing.
     low = a * where(x1 < x2, x1, x2)
     step = a * abs(x2 - x1)
     high = low + step
-    mean = softplus(log1mexp(step) + log(sigmoid(high)) - low, 1) / step
-    return where(step == 0, sigmoid(-low), mean)
+    # The ratio less 1 is (1 - exp(-step)) sigmoid(high) exp(-low), in which nothing cancels.
+    log_excess = log1mexp(step) + log(sigmoid(high)) - low
+    error = softplus(log_excess, 1) / step
+    return where(step == 0, sigmoid(-low), error)
 
 
 def _threshold(change: Expr, a: Expr, tolerance: Expr) -> Expr:
-    # relative_error(T, T + change) = tolerance is linear in exp(a T).
     step = a * abs(change)
-    upward = log1mexp((1 - tolerance) * step) - log1mexp(tolerance * step) - tolerance * step
-    lowest = where(step == 0, log((1 - tolerance) / tolerance), upward) / a
-    return lowest + where(change < 0, -change, 0)
+    low = log1mexp((1 - tolerance) * step) - log1mexp(tolerance * step) - tolerance * step
+    lower_end = where(step == 0, log((1 - tolerance) / tolerance), low) / a
+    # A step downwards starts from its upper end.
+    return lower_end + where(change < 0, -change, 0)
 
 
 def relative_error(x1: ArrayLike, x2: ArrayLike, a: ArrayLike) -> float | np.ndarray:
@@ -46,7 +59,7 @@ def relative_error(x1: ArrayLike, x2: ArrayLike, a: ArrayLike) -> float | np.nda
     >>> round(relative_error(0.42, 0.4201, a=10), 6)
     0.014767
     """
-    return _plain(on_arrays(_relative_error, x1, x2, checked_sharpness("a", a)))
+    return _float_if_scalar(on_arrays(_relative_error, x1, x2, checked_sharpness("a", a)))
 
 
 def linear_threshold(
@@ -73,8 +86,8 @@ def linear_threshold(
     0.37402
     """
     check_fraction("tolerance", tolerance)
-    return _plain(on_arrays(_threshold, change, checked_sharpness("a", a), tolerance))
+    return _float_if_scalar(on_arrays(_threshold, change, checked_sharpness("a", a), tolerance))
 
 
-def _plain(result: np.ndarray) -> float | np.ndarray:
+def _float_if_scalar(result: np.ndarray) -> float | np.ndarray:
     return result if result.ndim else float(result)

@@ -1,4 +1,4 @@
-"""The softplus and softplus-exp functions on tensors."""
+"""The softplus and softplus-exp functions on tensors. `special` has their formulas."""
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -10,14 +10,19 @@ from pymc_softplus.errors import SpecificationError
 from pymc_softplus.ops import special
 
 
-def checked_sharpness(name: str, value: TensorLike) -> TensorLike:
-    """Refuse a sharpness that is known, and is not positive and finite."""
+def _may_be_sharpness(value: TensorLike) -> bool:
     try:
-        known = value if isinstance(value, Variable) else as_tensor(value)
+        tensor = value if isinstance(value, Variable) else as_tensor(value)
     except (TypeError, ValueError):
-        known = as_tensor(np.nan)
-    data = getattr(known, "data", 1.0)
-    if not np.all((data > 0) & np.isfinite(data)):
+        return False
+    if not hasattr(tensor, "data"):  # only a constant's value is known
+        return True
+    return bool(np.all((tensor.data > 0) & np.isfinite(tensor.data)))
+
+
+def checked_sharpness(name: str, value: TensorLike) -> TensorLike:
+    """Return a sharpness as it is, unless its value is known and is not positive and finite."""
+    if not _may_be_sharpness(value):
         raise SpecificationError(
             f"{name} must be positive and finite, but is {value!r}. Try {name}=1."
         )
@@ -30,7 +35,7 @@ def softplus(x: TensorLike, a: TensorLike = 1) -> TensorVariable:
     Parameters
     ----------
     x : tensor_like
-        TensorLike real values.
+        Any real values.
     a : tensor_like, default 1
         Positive sharpness. The result is within ``log(2) / a`` of ``max(0, x)``.
 
@@ -53,7 +58,7 @@ def log_softplus(x: TensorLike, a: TensorLike = 1) -> TensorVariable:
     Parameters
     ----------
     x : tensor_like
-        TensorLike real values.
+        Any real values.
     a : tensor_like, default 1
         Positive sharpness.
 
@@ -92,7 +97,7 @@ def softplus_exp(x: TensorLike, slope: TensorLike = 1) -> TensorVariable:
     Parameters
     ----------
     x : tensor_like
-        TensorLike real values.
+        Any real values.
     slope : tensor_like, default 1
         The positive gradient that the function approaches for large ``x``.
 
@@ -109,7 +114,7 @@ def log_softplus_exp(x: TensorLike, slope: TensorLike = 1) -> TensorVariable:
     Parameters
     ----------
     x : tensor_like
-        TensorLike real values.
+        Any real values.
     slope : tensor_like, default 1
         Positive limiting gradient.
 
