@@ -1,4 +1,4 @@
-"""ArviZ 0.x and 1.x."""
+"""ArviZ 0.x and 1.x: their containers, their diagnostics, and where their LOO differs."""
 
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -11,10 +11,14 @@ from packaging.version import Version
 from pymc_softplus._types import Container
 
 ARVIZ_1 = int(version("arviz").split(".")[0]) >= 1
+# As in ArviZ, the smoothed tail of the importance weights is at most one in this many draws,
+_DRAWS_PER_TAIL_VALUE = 5
+# and at most this many times the square root of draws / r_eff.
+_TAIL_VALUES_PER_ROOT = 3
 
 
 def loo_ddof(stats_version: str | None) -> int:
-    """From arviz-stats 1.3.2 on, the standard error of LOO comes from the unbiased variance."""
+    """Return the ddof of the variance behind LOO's standard error: 1 from arviz-stats 1.3.2 on."""
     return int(stats_version is not None and Version(stats_version) >= Version("1.3.2"))
 
 
@@ -32,14 +36,18 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Container:
 
 def group(idata: Container, name: str) -> xr.Dataset | None:
     """Return one group of either container, or None if it is absent."""
-    found = getattr(idata, name, None)
-    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+    contents = getattr(idata, name, None)
+    return contents.to_dataset() if isinstance(contents, xr.DataTree) else contents
 
 
 def loo_result(
     elpd: float, se: float, p: float, pointwise: np.ndarray, k: np.ndarray, draws: int, limit: float
 ) -> Any:
-    """Return what the installed ArviZ's ``loo`` returns with ``pointwise=True``."""
+    """Return what the installed ArviZ's ``loo`` returns with ``pointwise=True``.
+
+    ``p`` is the effective number of parameters, ``k`` each row's Pareto shape, and ``limit`` the
+    largest shape that can be trusted.
+    """
     by_row = xr.DataArray(pointwise, dims="obs")
     pareto_k = xr.DataArray(k, dims="obs")
     shared = {
@@ -65,6 +73,7 @@ def loo_result(
 
 
 def _diagnose(name: str, draws: np.ndarray, method: str) -> np.ndarray:
+    """Apply ArviZ's function of that name to each quantity of a (chain, draw, quantity) array."""
     with np.errstate(all="ignore"):
         if ARVIZ_1:
             from arviz_stats.base import array_stats
@@ -72,8 +81,9 @@ def _diagnose(name: str, draws: np.ndarray, method: str) -> np.ndarray:
             return getattr(array_stats, name)(draws, chain_axis=0, draw_axis=1, method=method)
         import arviz as az
 
-        columns = np.moveaxis(draws, -1, 0)
-        return np.array([getattr(az, name)(column, method=method) for column in columns])
+        diagnostic = getattr(az, name)
+        quantities = np.moveaxis(draws, -1, 0)
+        return np.array([diagnostic(quantity, method=method) for quantity in quantities])
 
 
 def ess(draws: np.ndarray, method: str = "bulk") -> np.ndarray:
@@ -88,21 +98,31 @@ def rhat(draws: np.ndarray) -> np.ndarray:
 
 def pareto_tail_length(draws: int, r_eff: float) -> int:
     """Return how many of the largest importance weights ArviZ smooths, at most."""
-    length = min(draws / 5, 3 * (draws / r_eff) ** 0.5)
+    length = min(draws / _DRAWS_PER_TAIL_VALUE, _TAIL_VALUES_PER_ROOT * (draws / r_eff) ** 0.5)
     return int(np.floor(length) if ARVIZ_1 else np.ceil(length))
 
 
 def pareto_tails(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each line's cut-off and its number of tail values, from ascending log weights.
 
+    A line of ``logs`` holds the weight just below the tail and then the tail, scaled to end at 0.
     ArviZ 0.x leaves out those that tie with the cut-off, or underflow. 1.x takes all or none.
     """
+    below_tail = logs[:, 0]
     if ARVIZ_1:
-        return logs[:, 0], (logs.shape[1] - 1) * (logs[:, 1:] < 0).any(axis=1)
-    cut = np.maximum(logs[:, 0], np.log(np.finfo(float).tiny))
-    return cut, (logs > cut[:, None]).sum(axis=1)
+        tail = logs[:, 1:]
+        has_spread = (tail < 0).any(axis=1)
+        return below_tail, tail.shape[1] * has_spread
+    cut_off = np.maximum(below_tail, np.log(np.finfo(float).tiny))
+    return cut_off, (logs > cut_off[:, None]).sum(axis=1)
 
 
 def pareto_k_as_reported(k: np.ndarray, has_spread: np.ndarray) -> np.ndarray:
-    """ArviZ 1.x gives NaN if the lowest quarter of a tail is tied, and infinity on a failure."""
-    return np.where(has_spread, np.where(np.isnan(k), np.inf, k), np.nan) if ARVIZ_1 else k
+    """Return estimates of the Pareto shape as the installed ArviZ reports them.
+
+    ArviZ 1.x gives NaN if the lowest quarter of a tail is tied, and infinity on a failure.
+    """
+    if not ARVIZ_1:
+        return k
+    infinite_on_failure = np.where(np.isnan(k), np.inf, k)
+    return np.where(has_spread, infinite_on_failure, np.nan)

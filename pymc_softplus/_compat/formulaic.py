@@ -9,12 +9,14 @@ from formulaic.transforms import TRANSFORMS
 
 from pymc_softplus._types import Json
 
+# Without formulaic's optional syntax, such as two sides or several parts
 PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
 
 
 def expanded(code: str) -> list[list[str]]:
     """Return the codes of each term's factors, without evaluating any."""
-    return [[factor.expr for factor in term.factors] for term in Formula(code, _parser=PARSER)]
+    terms = Formula(code, _parser=PARSER)
+    return [[factor.expr for factor in term.factors] for term in terms]
 
 
 def transformed(

@@ -1,6 +1,18 @@
 """Raw addresses in numba code, built on the helpers in ``numba.core``.
 
-Compiled functions call each other and share data through them, without the GIL.
+Compiled functions call each other and share data through them, without the GIL. An address is an
+int64. The first part of this file compiles such functions, and keeps them on disk. The second has
+the intrinsics that they use, which only compiled code can call:
+
+    floats(address), words(address)       a pointer to float64 or int64 values
+    record_reader(dtype)(address)         a record
+    call_function(address, integers)      the float that a C function returns
+    call_procedure(address, integers)     a call of one that returns nothing
+    allocate(bytes), release(address)     raw memory
+    loop_caller(symbol)(rows, operands)   a call of one of the compiler's loops
+
+numba calls an intrinsic with the types of its arguments. It answers with its signature, and with a
+function that generates its LLVM instructions.
 """
 
 import pickle
@@ -26,10 +38,21 @@ from pymc_softplus._compat import disk
 from pymc_softplus._garbage import collector_paused
 
 _WORD = ir.IntType(64)
+# What an intrinsic answers: its signature, and the function that generates its instructions
 _Typed = tuple[object, Callable[..., ir.Value]]
 _Values = Sequence[ir.Value]
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_rewrites": True}
+_OPTIONS = {
+    "error_model": "numpy",  # a division by zero gives infinity or NaN, and raises nothing
+    "fastmath": {
+        "reassoc",
+        "contract",
+    },  # sums may use vectors; infinity and NaN keep their meaning
+    "no_rewrites": True,  # numba's own, as of array expressions, are not needed
+}
 Pointer = Any  # in compiled code, to floats or words; matrices are read flat, row by row
+
+
+# Compiling
 
 
 class _Cache(NullCache):
@@ -49,8 +72,10 @@ class _Cache(NullCache):
 
     def load_overload(self, signature: object, context: BaseContext) -> CompileResult | None:
         rtsys.initialize(context)
-        found = disk.read(self._key(signature, context))
-        return None if found is None else CompileResult._rebuild(context, *pickle.loads(found))
+        pickled = disk.read(self._key(signature, context))
+        if pickled is None:
+            return None
+        return CompileResult._rebuild(context, *pickle.loads(pickled))
 
     def save_overload(self, signature: object, result: CompileResult) -> None:
         disk.write(self._key(signature, result.target_context), dumps(result._reduce()))
@@ -64,115 +89,142 @@ def c_function(function: Callable, signature: str) -> CFunc:
             "a fit runs as compiled code, but NUMBA_DISABLE_JIT is set. Remove that variable from "
             "the environment, and start Python again."
         )
-    options = _OPTIONS | {"_nrt": False}
+    options = _OPTIONS | {"_nrt": False}  # no runtime for arrays, which these functions never make
     try:
-        made: Any = CFunc(function, sigutils.normalize_signature(signature), {}, options)
-        made._cache = _Cache(function)
-        made.compile()
+        compiled: Any = CFunc(function, sigutils.normalize_signature(signature), {}, options)
+        compiled._cache = _Cache(function)
+        compiled.compile()
     except (AttributeError, TypeError):  # a numba whose private parts have changed
         return numba.cfunc(signature, **options)(function)
-    return made
+    return compiled
 
 
 # For functions that only compiled code calls. Without wrappers they compile in half the time.
 inner = partial(numba.njit, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
-def _pointer_to(kind: types.Type) -> Callable:
+# Intrinsics
+
+
+def _address_as(pointer_type: types.Type) -> Callable:
+    """Return an intrinsic that turns an address into a value of a type that is a pointer."""
+
     @intrinsic
     def cast(typing: object, address: types.Type) -> _Typed:
         def generate(
             context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values
         ) -> ir.Value:
-            return builder.inttoptr(args[0], context.get_value_type(kind))
+            return builder.inttoptr(args[0], context.get_value_type(pointer_type))
 
-        return kind(types.int64), generate
+        return pointer_type(types.int64), generate
 
     return cast
 
 
-# Each turns an integer into a pointer, which compiles far more quickly than an array.
-floats, words = (_pointer_to(numba.types.CPointer(kind)) for kind in (types.float64, types.int64))
+# A pointer compiles far more quickly than an array.
+floats = _address_as(numba.types.CPointer(types.float64))
+words = _address_as(numba.types.CPointer(types.int64))
 
 
-def _caller(result: types.Type) -> Callable:
+def record_reader(kind: np.dtype) -> Callable:
+    """Return an intrinsic that reads an address as a record."""
+    return _address_as(numba.from_dtype(kind))
+
+
+def _caller(result_type: types.Type) -> Callable:
+    """Return an intrinsic that calls a C function by its address, with a tuple of integers."""
+    is_void = result_type == types.void
+
     @intrinsic
     def call(typing: object, address: types.Type, arguments: Any) -> _Typed:
         def generate(
             context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values
         ) -> ir.Value:
-            returned = ir.VoidType() if result == types.void else context.get_value_type(result)
-            kind = ir.FunctionType(returned, [_WORD] * len(arguments))
-            function = builder.inttoptr(args[0], kind.as_pointer())
-            value = builder.call(function, cgutils.unpack_tuple(builder, args[1]))
-            return context.get_dummy_value() if result == types.void else value
+            function_address, integers = args
+            returned = ir.VoidType() if is_void else context.get_value_type(result_type)
+            function_type = ir.FunctionType(returned, [_WORD] * len(arguments))
+            function = builder.inttoptr(function_address, function_type.as_pointer())
+            value = builder.call(function, cgutils.unpack_tuple(builder, integers))
+            return context.get_dummy_value() if is_void else value
 
-        return result(types.int64, numba.types.UniTuple(types.int64, len(arguments))), generate
-
-    return call
-
-
-# Each calls a C function by its address, with a tuple of integers or addresses.
-call_procedure, call_function = _caller(types.void), _caller(types.float64)
-
-
-def _python_api(name: str) -> Callable:
-    @intrinsic
-    def call(typing: object, argument: types.Type) -> _Typed:
-        def generate(
-            context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values
-        ) -> ir.Value:
-            address = cgutils.voidptr_t
-            if name.endswith("Free"):
-                kind = (ir.VoidType(), [address])
-                given = builder.inttoptr(args[0], address)
-            else:
-                kind = (address, [_WORD])
-                given = args[0]
-            function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(*kind), name)
-            result = builder.call(function, [given])
-            return builder.ptrtoint(result, _WORD) if result.type == address else _WORD(0)
-
-        return types.int64(types.int64), generate
+        tuple_type = numba.types.UniTuple(types.int64, len(arguments))
+        return result_type(types.int64, tuple_type), generate
 
     return call
 
 
-# Bytes to an address, or zero, and back. Neither needs the GIL, or numba's slowly compiled arrays.
-allocate, release = _python_api("PyMem_RawMalloc"), _python_api("PyMem_RawFree")
+call_procedure = _caller(types.void)
+call_function = _caller(types.float64)
 
 
-def record_reader(kind: np.dtype) -> Callable:
-    """Return an intrinsic that reads an address as a record."""
-    return _pointer_to(numba.from_dtype(kind))
+def _call_by_name(
+    builder: ir.IRBuilder, name: str, returned: ir.Type, arguments: _Values
+) -> ir.Value:
+    """Generate a call of a function that the linker finds by its name."""
+    function_type = ir.FunctionType(returned, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, function_type, name)
+    return builder.call(function, arguments)
+
+
+@intrinsic
+def allocate(typing: object, size: types.Type) -> _Typed:
+    """Return the address of ``size`` new bytes, or zero if there is no room.
+
+    Neither this nor `release` needs the GIL, or numba's slowly compiled arrays.
+    """
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values) -> ir.Value:
+        pointer = _call_by_name(builder, "PyMem_RawMalloc", cgutils.voidptr_t, [args[0]])
+        return builder.ptrtoint(pointer, _WORD)
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def release(typing: object, address: types.Type) -> _Typed:
+    """Free the memory at an address that `allocate` gave, and return zero."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values) -> ir.Value:
+        pointer = builder.inttoptr(args[0], cgutils.voidptr_t)
+        _call_by_name(builder, "PyMem_RawFree", ir.VoidType(), [pointer])
+        return _WORD(0)
+
+    return types.int64(types.int64), generate
 
 
 def loop_caller(symbol: str) -> Callable:
-    """Return an intrinsic that calls a native loop on a tuple of arrays and floats.
+    """Return an intrinsic that calls a native loop on a number of rows and a tuple of operands.
 
-    One more float follows them as a last argument, and is returned.
+    Each operand is a contiguous array or a float. One more float follows them in the loop's table,
+    and is returned: a loop with a single sum for its output needs no array for it.
     """
 
     @intrinsic
-    def call(typing: object, rows: types.Type, values: Any) -> _Typed:
+    def call(typing: object, rows: types.Type, operand_types: Any) -> _Typed:
         def generate(
             context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values
         ) -> ir.Value:
+            row_count, operand_tuple = args
             result = cgutils.alloca_once(builder, ir.DoubleType())
-            pointers = [
-                context.make_array(kind)(context, builder, value).data
-                if isinstance(kind, types.Array)
-                else cgutils.alloca_once_value(builder, value)
-                for kind, value in zip(values, cgutils.unpack_tuple(builder, args[1]), strict=True)
-            ]
-            addresses = [builder.ptrtoint(each, _WORD) for each in [*pointers, result]]
-            entries = [entry for address in addresses for entry in (address, _WORD(0))]
+            operands = cgutils.unpack_tuple(builder, operand_tuple)
+            pointers = []
+            for kind, operand in zip(operand_types, operands, strict=True):
+                if isinstance(kind, types.Array):
+                    pointers.append(context.make_array(kind)(context, builder, operand).data)
+                else:
+                    pointers.append(cgutils.alloca_once_value(builder, operand))
+            pointers.append(result)
+
+            # The loop takes one outer step, so each address is followed by a stride of zero.
+            outer_steps = _WORD(1)
+            entries = []
+            for pointer in pointers:
+                entries += [builder.ptrtoint(pointer, _WORD), _WORD(0)]
             table = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, entries))
-            kind = ir.FunctionType(ir.VoidType(), [_WORD, _WORD, cgutils.voidptr_t])
-            loop = cgutils.get_or_insert_function(builder.module, kind, symbol)
-            builder.call(loop, [_WORD(1), args[0], builder.bitcast(table, cgutils.voidptr_t)])
+            table_pointer = builder.bitcast(table, cgutils.voidptr_t)
+            _call_by_name(builder, symbol, ir.VoidType(), [outer_steps, row_count, table_pointer])
             return builder.load(result)
 
-        return types.float64(types.int64, values), generate
+        return types.float64(types.int64, operand_types), generate
 
     return call

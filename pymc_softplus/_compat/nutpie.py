@@ -1,4 +1,7 @@
-"""Hand a compiled density to nutpie: through its private record if that fits, else publicly."""
+"""Hand a compiled density to nutpie: through its private record if that fits, else publicly.
+
+Either way, nutpie sees a model of one vector, which is called ``z``.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,6 +12,7 @@ import numpy as np
 import nutpie
 import pyarrow
 
+# Gives a chain's first point, from a seed
 Start = Callable[[int], np.ndarray]
 # (chain, draw, coordinate) values, and the sampler's (chain, draw) statistics
 Trace = tuple[np.ndarray, dict[str, np.ndarray]]
@@ -17,11 +21,12 @@ Trace = tuple[np.ndarray, dict[str, np.ndarray]]
 class Target(Protocol):
     """A log-density of one vector, callable from Python and, by address, from C."""
 
-    size: int
-    context: np.ndarray
+    size: int  # the length of the vector
+    context: np.ndarray  # what nutpie passes to the C functions as their last argument
 
     @property
-    def addresses(self) -> tuple[int, int]: ...
+    def addresses(self) -> tuple[int, int]:
+        """Return those of two C functions: the log-density, and what is kept of a point."""
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]: ...
 
@@ -34,15 +39,15 @@ def native_model(target: Target, start: Start) -> object | None:
     try:
         from nutpie.compile_pymc import CompiledPyMCModel
 
-        fields = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
+        field_names = [field.name for field in dataclasses.fields(CompiledPyMCModel)]
     except (ImportError, TypeError):
         return None
-    logp, expand = target.addresses
+    logp_address, expand_address = target.addresses
     size = target.size
-    ours = {
+    filled = {
         "dims": {},
-        "compiled_logp_func": SimpleNamespace(address=logp),
-        "compiled_expand_func": SimpleNamespace(address=expand),
+        "compiled_logp_func": SimpleNamespace(address=logp_address),
+        "compiled_expand_func": SimpleNamespace(address=expand_address),
         "initial_point_func": start,
         "user_data": target.context,
         "n_expanded": size,
@@ -51,25 +56,31 @@ def native_model(target: Target, start: Start) -> object | None:
         "_shapes": {"z": (size,)},
         "_coords": {},
     }
-    return CompiledPyMCModel(**fields | ours) if ours.keys() <= fields.keys() else None
+    if not set(filled) <= set(field_names):
+        return None
+    fields = dict.fromkeys(field_names) | filled  # the others are None
+    return CompiledPyMCModel(**fields)
 
 
 def python_model(target: Target, start: Start) -> object:
-    """Wrap the same density as Python functions, which are slower and hold the GIL."""
+    """Wrap a density as Python functions, which are slower than C callbacks and hold the GIL."""
     from nutpie.compiled_pyfunc import from_pyfunc
 
+    def make_logp() -> Target:
+        return target
+
+    def make_expand(*seeds: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+        return lambda z: {"z": z.copy()}
+
+    dtypes = [np.dtype(float)]
+    shapes = [(target.size,)]
     return from_pyfunc(
-        target.size,
-        lambda: target,
-        lambda *seeds: lambda z: {"z": z.copy()},
-        [np.dtype(float)],
-        [(target.size,)],
-        ["z"],
-        make_initial_point_fn=start,
+        target.size, make_logp, make_expand, dtypes, shapes, ["z"], make_initial_point_fn=start
     )
 
 
-def _wait(model: object, **settings: object) -> SimpleNamespace:
+def _run(model: object, **settings: object) -> SimpleNamespace:
+    """Sample to the end, and return nutpie's trace."""
     # A blocking run answers Ctrl-C with a short trace, as if nothing happened.
     sampler = nutpie.sample(model, blocking=False, **settings)
     try:
@@ -79,21 +90,29 @@ def _wait(model: object, **settings: object) -> SimpleNamespace:
         raise
 
 
-def _column(batches: list[pyarrow.RecordBatch], name: str, tune: int) -> np.ndarray:
-    arrays = [pyarrow.array(batch.column(name)).slice(tune) for batch in batches]
-    flat = [array.flatten() if name == "z" else array for array in arrays]
-    return np.array([array.to_numpy(zero_copy_only=False) for array in flat])
+def _column(chains: list[pyarrow.RecordBatch], name: str, tune: int) -> np.ndarray:
+    """Return a column of a raw trace after tuning, with one line for each chain."""
+    lines = []
+    for chain in chains:
+        column = pyarrow.array(chain.column(name)).slice(tune)
+        if name == "z":  # which holds a list for each draw
+            column = column.flatten()
+        lines.append(column.to_numpy(zero_copy_only=False))
+    return np.array(lines)
 
 
 def sample(target: Target, start: Start, names: list[str], tune: int, **settings: object) -> Trace:
     """Run nutpie, and return the draws after tuning with the named statistics."""
     settings["tune"] = tune
-    if (model := native_model(target, start)) is not None:
+    model = native_model(target, start)
+    if model is not None:
         try:
-            values, statistics = _wait(model, return_raw_trace=True, **settings).get_arrow_trace()
-            x = _column(values, "z", tune).reshape(len(values), -1, target.size)
-            return x, {name: _column(statistics, name, tune) for name in names}
+            raw_trace = _run(model, return_raw_trace=True, **settings)
+            values, statistics = raw_trace.get_arrow_trace()
+            draws = _column(values, "z", tune).reshape(len(values), -1, target.size)
+            return draws, {name: _column(statistics, name, tune) for name in names}
         except (AttributeError, TypeError, KeyError):
             pass  # the record is there, but this release reads or answers it differently
-    trace = _wait(python_model(target, start), **settings)
-    return trace.posterior["z"].values, {name: trace.sample_stats[name].values for name in names}
+    trace = _run(python_model(target, start), **settings)
+    draws = trace.posterior["z"].values
+    return draws, {name: trace.sample_stats[name].values for name in names}

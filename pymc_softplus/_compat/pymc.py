@@ -26,17 +26,23 @@ def observe_exactly(model: pm.Model, variable: Tensor, data: Tensor) -> None:
     PyMC observes a copy narrowed to int32, which would wrap counts from 2**31 on.
     """
     del model.values_to_rvs[model.rvs_to_values[variable]]
-    model.rvs_to_values[variable] = variable.tag.observations = data
+    model.rvs_to_values[variable] = data
+    variable.tag.observations = data
     model.values_to_rvs[data] = variable
 
 
 def is_computing_log_likelihood() -> bool:
-    """Tell whether PyMC wants a log-density row by row, for a log_likelihood group."""
+    """Tell whether PyMC wants a log-density row by row, for a log_likelihood group.
+
+    PyMC passes no sign of that, so this looks for one of its functions among the callers.
+    """
     frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        is_pymc = frame.f_globals.get("__name__", "").startswith("pymc.")
-        if is_pymc and "log_likelihood" in frame.f_code.co_name:
+    caller = frame.f_back if frame else None
+    while caller is not None:
+        is_pymc = caller.f_globals.get("__name__", "").startswith("pymc.")
+        if is_pymc and "log_likelihood" in caller.f_code.co_name:
             return True
+        caller = caller.f_back
     return False
 
 
@@ -47,14 +53,24 @@ def name_for_printing(op: RandomVariable, name: str) -> None:
 
 def thaw(model: pm.Model, names: Collection[str], dims: Collection[str]) -> None:
     """Undo ``freeze_dims_and_data``, in place, for some of a model's data and dimensions."""
-    graph, memo = fgraph_from_model(model)
-    frozen = [memo[model[name]].owner.inputs[0] for name in names]
-    frozen += [graph._dim_lengths[dim] for dim in dims]
-    shared = {x: pytensor.shared(x.data.copy(), x.name) for x in frozen if isinstance(x, Constant)}
+    graph, copies = fgraph_from_model(model)
+    # In that graph, an op that carries the name wraps each of the model's variables.
+    values = [copies[model[name]].owner.inputs[0] for name in names]
+    lengths = [graph._dim_lengths[dim] for dim in dims]
+    shared = {
+        frozen: pytensor.shared(frozen.data.copy(), frozen.name)
+        for frozen in values + lengths
+        if isinstance(frozen, Constant)
+    }
+
     outputs = clone_replace(graph.outputs, replace=shared, rebuild_strict=False)
     for old, new in zip(graph.outputs, outputs, strict=True):
         new.name = old.name
-    thawed = FunctionGraph(outputs=outputs, clone=False)
-    thawed._coords = graph._coords
-    thawed._dim_lengths = {dim: shared.get(x, x) for dim, x in graph._dim_lengths.items()}
-    vars(model).update(vars(model_from_fgraph(thawed, mutate_fgraph=True)))
+    thawed_graph = FunctionGraph(outputs=outputs, clone=False)
+    thawed_graph._coords = graph._coords
+    thawed_graph._dim_lengths = {
+        dim: shared.get(length, length) for dim, length in graph._dim_lengths.items()
+    }
+
+    thawed_model = model_from_fgraph(thawed_graph, mutate_fgraph=True)
+    vars(model).update(vars(thawed_model))

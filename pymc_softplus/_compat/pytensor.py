@@ -23,7 +23,8 @@ from pymc_softplus._types import Tensor, TensorLike
 PYTENSOR_3 = int(version("pytensor").split(".")[0]) >= 3
 # A numba function, and the key under which PyTensor may keep it on disk
 NumbaForm = tuple[Callable, str | None]
-
+# At the start of PyTensor's sequence of rewrites
+_JAX_FORMS_POSITION = 0.01
 
 _config_lock = threading.RLock()
 
@@ -64,7 +65,7 @@ def draw_with_rng(
 
 
 def merged(outputs: Sequence[Tensor]) -> list[Tensor]:
-    """Return the same tensors, with each value that they compute alike computed once."""
+    """Return copies of some tensors, in which each value that they compute alike is shared."""
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
     MergeOptimizer().rewrite(graph)
     return graph.outputs
@@ -82,27 +83,33 @@ def register_numba_form(kind: type, form: Callable[..., NumbaForm]) -> None:
     register_funcify_and_cache_key(kind)(form)
 
 
-_jax_forms: dict[type, Callable[..., Callable]] = {}
+# The forms that JAX's back end has not been told of yet, by the class of their op
+_waiting_jax_forms: dict[type, Callable[..., Callable]] = {}
+
+
+def _load_jax_forms() -> None:
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    while _waiting_jax_forms:
+        kind, form = _waiting_jax_forms.popitem()
+        jax_funcify.register(kind, form)
 
 
 class _LoadJaxForms(GraphRewriter):
-    """Covers graphs that were built before JAX was first used."""
+    """A rewrite that changes nothing, and covers graphs built before JAX was first used."""
 
-    def apply(self, fgraph: FunctionGraph | None) -> None:
-        from pytensor.link.jax.dispatch import jax_funcify
-
-        while _jax_forms:
-            jax_funcify.register(*_jax_forms.popitem())
+    def apply(self, fgraph: FunctionGraph) -> None:
+        _load_jax_forms()
 
 
-optdb.register("pymc_softplus_jax_forms", _LoadJaxForms(), "jax", position=0.01)
+optdb.register("pymc_softplus_jax_forms", _LoadJaxForms(), "jax", position=_JAX_FORMS_POSITION)
 
 
 def register_jax_form(kind: type, form: Callable[..., Callable]) -> None:
     """Tell the JAX back end how to run ops of a kind, as soon as it is in use."""
-    _jax_forms[kind] = form
+    _waiting_jax_forms[kind] = form
     if "pytensor.link.jax.dispatch" in sys.modules:
-        _LoadJaxForms().apply(None)
+        _load_jax_forms()
 
 
 def function_from_source(source: str, name: str, names: Mapping[str, object]) -> Callable:
