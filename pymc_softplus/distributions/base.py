@@ -17,6 +17,8 @@ from pymc_softplus._kernel import as_tensor
 from pymc_softplus._types import Tensor, TensorLike
 from pymc_softplus.errors import SpecificationError
 
+_INT32_END = 2**31
+
 
 class SymbolicGenerator:
     """Stands in for a NumPy generator, so that one recipe for draws serves arrays and tensors."""
@@ -55,10 +57,10 @@ class RecipeRV(SymbolicRandomVariable):
         size = normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
-        inner = [parameter.type() for parameter in parameters]
+        placeholders = [parameter.type() for parameter in parameters]
         generator = SymbolicGenerator(rng)
-        draws = cls.recipe(generator, *(pt.broadcast_to(each, size) for each in inner))
-        op = cls(inputs=[rng, size, *inner], outputs=[generator.rng, draws])
+        draws = cls.recipe(generator, *(pt.broadcast_to(each, size) for each in placeholders))
+        op = cls(inputs=[rng, size, *placeholders], outputs=[generator.rng, draws])
         return op(rng, size, *parameters)
 
 
@@ -72,7 +74,8 @@ def parameter(
 ) -> Tensor:
     """Convert a parameter to a tensor, and refuse a plain value that breaks its rule."""
     tensor = as_tensor(value)
-    if tensor is not value and hasattr(tensor, "data") and not np.all(holds(tensor.data)):
+    is_plain_value = tensor is not value and hasattr(tensor, "data")
+    if is_plain_value and not np.all(holds(tensor.data)):
         offending = np.extract(~holds(tensor.data), tensor.data)[0]
         raise SpecificationError(f"{name} must be {rule}, but is {offending}.")
     return tensor
@@ -83,20 +86,25 @@ def positive(name: str, value: TensorLike) -> Tensor:
     return parameter(name, value, "positive", lambda x: x > 0)
 
 
+def _is_resizable_vector(value: object) -> bool:
+    """Tell whether a value is a tensor with one axis, whose length is not fixed."""
+    tensor_type = getattr(value, "type", None)
+    return getattr(tensor_type, "shape", None) == (None,)
+
+
 class FollowsParameters:
     """Gives an observed variable the length of its parameters, so that `set_data` resizes it."""
 
     def __new__(cls, name: str, *args: Tensor, **kwargs: Tensor) -> Tensor:
         observed: Tensor = kwargs.get("observed")
-        if not isinstance(observed, Variable) and np.asarray(observed).dtype.kind in "iu":
+        is_integer = not isinstance(observed, Variable) and np.asarray(observed).dtype.kind in "iu"
+        if is_integer and np.max(observed) >= _INT32_END:
             # PyMC narrows integers to int32, but takes floats to int64.
-            kwargs["observed"] = (
-                np.asarray(observed, float) if np.max(observed) >= 2**31 else observed
-            )
-        sized = any(kwargs.get(key) is not None for key in ("shape", "size", "dims"))
-        if not sized and np.ndim(observed) == 1:
-            given = [*args, *(value for key, value in kwargs.items() if key != "observed")]
-            for value in given:
-                if getattr(getattr(value, "type", None), "shape", None) == (None,):
+            kwargs["observed"] = np.asarray(observed, float)
+        has_size = any(kwargs.get(key) is not None for key in ("shape", "size", "dims"))
+        if not has_size and np.ndim(observed) == 1:
+            keyword_values = [value for key, value in kwargs.items() if key != "observed"]
+            for value in [*args, *keyword_values]:
+                if _is_resizable_vector(value):
                     kwargs["shape"] = value.shape
         return super().__new__(cls, name, *args, **kwargs)  # type: ignore[call-arg]

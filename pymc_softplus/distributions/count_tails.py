@@ -1,4 +1,16 @@
-"""The tails and quantiles of a count distribution, on NumPy arrays."""
+"""The tails and quantiles of a count distribution, on NumPy arrays that broadcast together.
+
+A log tail comes from the quickest of these ways that holds. The first two are compiled, and serve
+large arrays only (see ``shortcuts``).
+
+1. If every y is small, P(Y <= y) = P(0) (1 + r(0) + r(0) r(1) + ...), with y + 1 terms and the
+   ``ratio`` r(k) = P(k + 1) / P(k).
+2. For parameters of a usual size, the incomplete gamma or beta function of the likelihood.
+3. SciPy's form of that function.
+4. Where SciPy's has underflowed, the probabilities are added up in logarithms, outwards from y.
+
+The two searches for a quantile are in ``count_quantiles``.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,13 +18,11 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import special as sc
 
 from pymc_softplus._kernel import (
     Expr,
     ScalarFunction,
     Step,
-    exp,
     floor,
     normal_log,
     on_arrays,
@@ -22,126 +32,64 @@ from pymc_softplus._kernel import (
     where,
 )
 from pymc_softplus._types import ArrayFunction, Numeric
-from pymc_softplus.distributions.shortcuts import LARGEST_SHAPE, UNDERFLOW, Shortcut
+from pymc_softplus.distributions.count_quantiles import (
+    NEGLIGIBLE_SDS,
+    bisect_quantile,
+    walk_to_quantile,
+)
+from pymc_softplus.distributions.shortcuts import LARGEST_SHAPE, SMALLEST_SHAPE, UNDERFLOW, Shortcut
 from pymc_softplus.ops.incomplete import Tails
 
-_TAIL_TERMS = 400
 # Up to this count, adding up probabilities is quicker than a continued fraction.
 _SMALL_COUNT = 48
-# A walk to a quantile gives up after so many steps, or where its sum is this near to the chance.
-_LONGEST_WALK, _DOUBT = 10_000, 1e-11
-# Less than 1e-14 of a normal distribution lies so many sds below its mean.
-NEGLIGIBLE_SDS = 8.1
-
-
-def walk(logp: ScalarFunction, ratio: ScalarFunction, *given: Expr) -> Expr:
-    """Find a quantile by adding up probabilities; NaN if that would be long or in doubt.
-
-    Takes its two tail probabilities, the variance, a value below which the mass is negligible, and
-    the parameters. ``ratio`` gives P(y + 1) / P(y).
-    """
-
-    def step(*given: Expr) -> Step:
-        *own, below, first, _, y, mass, cdf = given
-        is_short = where(y - first < _LONGEST_WALK, 1, math.nan)
-        term = where(cdf < below - _DOUBT, is_short, where(cdf > below + _DOUBT, 0, math.nan))
-        mass = mass * ratio(y, *own)
-        return Step(term, (y + 1, mass, cdf + mass))
-
-    below, above, variance, first, *parameters = given
-    first = where(first > 0, floor(first), 0)
-    mass = exp(logp(first, *parameters))
-    is_near = (above > 100 * _DOUBT) & (20 * sqrt(variance) < _LONGEST_WALK) & (mass > UNDERFLOW)
-    fixed = only_if(is_near & (below > 0), below), first, mass
-    steps = series(
-        lambda *given: (given[-2], given[-1], given[-1]), step, parameters, fixed, stride=4
-    )
-    return where(below <= 0, 0, first + steps)
+# That sum is in units of P(0), so it could overflow if log P(0) were below this.
+_LEAST_LOG_ZERO = -600
+# Between these means, the products in the compiled tails stay in the range of a float.
+_SMALLEST_USUAL_MEAN = 1e-100
+_LARGEST_USUAL_MEAN = 1e100
+# A mean this many times the shape makes a very long tail, which is left to SciPy.
+_LARGEST_MEAN_PER_SHAPE = 1e3
+# A far tail is added up for so many terms, each a pass over the arrays; the rest is extrapolated.
+_MOST_TAIL_TERMS = 400
+# A term whose log is this far below that of a sum is lost in rounding: exp(-40) is 4e-18.
+_NEGLIGIBLE_LOG_SHARE = 40
 
 
 @dataclass(frozen=True)
 class Counts:
-    """A count distribution on NumPy arrays, with tails that do not underflow."""
+    """A count distribution on NumPy arrays, with tails that do not underflow.
 
+    Its parameters are the mean, and then any shapes.
+    """
+
+    parameter_count: int
+    # Scalar functions, for the compiler
     logp: ScalarFunction
-    cdf: ArrayFunction
-    sf: ArrayFunction
-    variance: ArrayFunction
-    log_zero: ScalarFunction  # of P(0), for parameters of a usual size
+    log_zero: ScalarFunction  # log P(0), for parameters of a usual size
     ratio: ScalarFunction  # P(y + 1) / P(y)
-    parameters: int  # how many, the mean first
-    tails: Callable[..., Tails]  # for the compiled likelihood
+    tails: Callable[..., Tails]  # both log tails, as the likelihood takes them
+    # Functions of arrays
+    cdf: ArrayFunction  # P(Y <= y), for whole y from 0
+    sf: ArrayFunction  # P(Y > y), for whole y from 0
+    variance: ArrayFunction
 
-    def mean(self, mu: np.ndarray, *shape: Numeric) -> np.ndarray:
+    def mean(self, mu: np.ndarray, *shapes: Numeric) -> np.ndarray:
         return mu
 
     def logcdf(self, y: Numeric, *parameters: Numeric) -> np.ndarray:
         """Return log P(Y <= y)."""
-        return self._shortcuts["sum" if np.all(y < _SMALL_COUNT) else "lower"](y, *parameters)
+        if np.all(y < _SMALL_COUNT):
+            return self._logcdf_of_small_counts(y, *parameters)
+        return self._logcdf(y, *parameters)
 
     def logsf(self, y: Numeric, *parameters: Numeric) -> np.ndarray:
         """Return log P(Y > y)."""
-        return self._shortcuts["upper"](y, *parameters)
+        return self._logsf(y, *parameters)
 
     def exact_logcdf(self, y: Numeric, *parameters: Numeric) -> np.ndarray:
         """Return log P(Y <= y) with small relative error even where it is almost zero."""
         beyond = np.exp(self.logsf(y, *parameters))
         return np.where(beyond < 0.5, np.log1p(-beyond), self.logcdf(y, *parameters))
-
-    @cached_property
-    def _shortcuts(self) -> dict[str, Shortcut]:
-        count = self.parameters + 1
-        lower = partial(self._log_tail, False)
-        upper = partial(self._log_tail, True)
-        return {
-            "sum": Shortcut(self._sum_from_zero, lower, count),
-            "lower": Shortcut(partial(self._quick_tail, False), lower, count),
-            "upper": Shortcut(partial(self._quick_tail, True), upper, count),
-            "search": Shortcut(self._walk, self._bisect, count + 2),
-        }
-
-    def _sum_from_zero(self, y: Expr, *parameters: Expr) -> Expr:
-        def step(*given: Expr) -> Step:
-            *own, y, k, term = given
-            return Step(where(k <= y, term, 0), (k + 1, term * self.ratio(k, *own)))
-
-        total = series(lambda *_: (0, 1), step, parameters, [y], stride=2)
-        first = self.log_zero(*parameters)
-        found = only_if(first > -600, first + normal_log(total))
-        return where(y < 0, -math.inf, where(found > 0, 0, found))
-
-    def _quick_tail(self, upper: bool, y: Expr, mu: Expr, *shape: Expr) -> Expr:
-        is_usual = (y >= 0) & (y < LARGEST_SHAPE) & (mu > 1e-100) & (mu < 1e100)
-        for each in shape:
-            is_usual = is_usual & (each > 0.01) & (each * 1e3 > mu)
-        found = self.tails(only_if(is_usual, floor(y)), mu, *shape)[upper]
-        return where(y < 0, 0 if upper else -math.inf, found)
-
-    def _log_tail(self, upper: bool, y: Numeric, *parameters: np.ndarray) -> np.ndarray:
-        y, *given = np.broadcast_arrays(np.floor(y), *parameters)
-        inside = (y >= 0) & (y < np.inf)
-        tail = np.where(np.isnan(y), np.nan, (y < 0) == upper)
-        tail[inside] = (self.sf if upper else self.cdf)(*(x[inside] for x in (y, *given)))
-        lost = inside & (tail < UNDERFLOW)
-        tail = np.log(tail, out=tail)
-        if lost.any():
-            tail[lost] = self._summed_tail(y[lost], [x[lost] for x in given], upper)
-        return tail
-
-    def _summed_tail(
-        self, y: np.ndarray, parameters: Sequence[np.ndarray], upper: bool
-    ) -> np.ndarray:
-        """Add up probabilities outwards; this far out the rest is a geometric series."""
-        step, y = (1, y + 1) if upper else (-1, y)
-        total = term = on_arrays(self.logp, y, *parameters)
-        for k in range(1, _TAIL_TERMS):
-            previous = term
-            term = on_arrays(self.logp, y + k * step, *parameters)
-            total = np.logaddexp(total, term)
-            if not np.any(term > total - 40):
-                return total
-        rest = term - np.log(np.expm1(previous - term))
-        return np.logaddexp(total, np.where(np.isnan(rest), -np.inf, rest))
 
     def quantile(self, q: Numeric, *parameters: Numeric) -> np.ndarray:
         """Return the smallest count whose cdf reaches ``q``."""
@@ -149,47 +97,103 @@ class Counts:
 
     def search(self, below: Numeric, above: Numeric, *parameters: Numeric) -> np.ndarray:
         """Return a quantile that is given as both of its tail probabilities."""
-        return self._shortcuts["search"](below, above, self.variance(*parameters), *parameters)
+        return self._search(below, above, self.variance(*parameters), *parameters)
+
+    # Each shortcut is kept, so that its quick form is traced only once.
+
+    @cached_property
+    def _logcdf_of_small_counts(self) -> Shortcut:
+        exact = partial(self._scipy_log_tail, is_upper=False)
+        return Shortcut(self._sum_from_zero, exact, 1 + self.parameter_count)
+
+    @cached_property
+    def _logcdf(self) -> Shortcut:
+        return self._tail_shortcut(is_upper=False)
+
+    @cached_property
+    def _logsf(self) -> Shortcut:
+        return self._tail_shortcut(is_upper=True)
+
+    @cached_property
+    def _search(self) -> Shortcut:
+        exact = partial(bisect_quantile, self.cdf, self.sf)
+        return Shortcut(self._walk, exact, 3 + self.parameter_count)
+
+    def _tail_shortcut(self, *, is_upper: bool) -> Shortcut:
+        quick = partial(self._quick_log_tail, is_upper=is_upper)
+        exact = partial(self._scipy_log_tail, is_upper=is_upper)
+        return Shortcut(quick, exact, 1 + self.parameter_count)
+
+    def _sum_from_zero(self, y: Expr, *parameters: Expr) -> Expr:
+        """Return log P(Y <= y) by way 1; NaN where P(0) is too small."""
+
+        def step(*inputs_and_state: Expr) -> Step:
+            *parameters, y, k, term = inputs_and_state  # the term is P(k) / P(0)
+            next_term = term * self.ratio(k, *parameters)
+            return Step(where(k <= y, term, 0), state=(k + 1, next_term))
+
+        total = series(lambda *_: (0, 1), step, varying=parameters, fixed=[y], stride=2)
+        log_zero = self.log_zero(*parameters)
+        logcdf = only_if(log_zero > _LEAST_LOG_ZERO, log_zero + normal_log(total))
+        at_most_zero = where(logcdf > 0, 0, logcdf)
+        return where(y < 0, -math.inf, at_most_zero)
+
+    def _quick_log_tail(self, y: Expr, mu: Expr, *shapes: Expr, is_upper: bool) -> Expr:
+        """Return one log tail by way 2; NaN where an argument is not of a usual size."""
+        is_usual = (y >= 0) & (y < LARGEST_SHAPE)  # y + 1 is a shape of the incomplete function
+        is_usual = is_usual & (mu > _SMALLEST_USUAL_MEAN) & (mu < _LARGEST_USUAL_MEAN)
+        for shape in shapes:
+            is_usual = is_usual & (shape > SMALLEST_SHAPE) & (shape * _LARGEST_MEAN_PER_SHAPE > mu)
+        lower, upper = self.tails(only_if(is_usual, floor(y)), mu, *shapes)
+        if is_upper:
+            return where(y < 0, 0, upper)
+        return where(y < 0, -math.inf, lower)
+
+    def _scipy_log_tail(self, y: Numeric, *parameters: np.ndarray, is_upper: bool) -> np.ndarray:
+        """Return one log tail for any arguments, by way 3 or else way 4."""
+        y, *arrays = np.broadcast_arrays(np.floor(y), *parameters)
+        # Outside the support, a tail holds all of the mass or none.
+        holds_all_mass = (y < 0) == is_upper
+        tail = np.where(np.isnan(y), np.nan, holds_all_mass)
+        is_inside = (y >= 0) & (y < np.inf)
+        scipy_tail = self.sf if is_upper else self.cdf
+        tail[is_inside] = scipy_tail(y[is_inside], *(x[is_inside] for x in arrays))
+
+        is_lost = is_inside & (tail < UNDERFLOW)
+        log_tail = np.log(tail, out=tail)
+        if is_lost.any():
+            lost_parameters = [x[is_lost] for x in arrays]
+            log_tail[is_lost] = self._far_log_tail(y[is_lost], lost_parameters, is_upper=is_upper)
+        return log_tail
+
+    def _far_log_tail(
+        self, y: np.ndarray, parameters: Sequence[np.ndarray], *, is_upper: bool
+    ) -> np.ndarray:
+        """Return one log tail by way 4, adding up probabilities outwards."""
+        direction = 1 if is_upper else -1
+        first = y + 1 if is_upper else y
+        log_term = on_arrays(self.logp, first, *parameters)
+        log_total = log_term
+        for k in range(1, _MOST_TAIL_TERMS):
+            log_previous = log_term
+            log_term = on_arrays(self.logp, first + k * direction, *parameters)
+            log_total = np.logaddexp(log_total, log_term)
+            if not np.any(log_term > log_total - _NEGLIGIBLE_LOG_SHARE):
+                return log_total
+        # This far out the rest is a geometric series, with the sum term / (previous / term - 1).
+        log_remainder = log_term - np.log(np.expm1(log_previous - log_term))
+        return np.logaddexp(log_total, np.where(np.isnan(log_remainder), -np.inf, log_remainder))
 
     def _walk(self, below: Expr, above: Expr, variance: Expr, *parameters: Expr) -> Expr:
         # The lower tail is lighter than a normal one.
-        first = parameters[0] - NEGLIGIBLE_SDS * sqrt(variance)
-        return walk(self.logp, self.ratio, below, above, variance, first, *parameters)
-
-    def _bisect(self, *given: Numeric) -> np.ndarray:
-        """Bracket and bisect, with the same arguments."""
-        arrays = np.broadcast_arrays(*given)
-        below, above, variance, *flat = (np.ravel(x).astype(float) for x in arrays)
-        spread = np.sqrt(variance)
-        guess = np.floor(np.nan_to_num(flat[0] + spread * sc.ndtri(below)).clip(0, 1e300))
-        low = np.full(below.shape, -1.0)
-        high = np.where(below <= 0, 0.0, np.inf)
-        valid = np.isfinite(flat[0]) & (flat[0] >= 0)
-        (active,) = np.nonzero((below > 0) & (above > 0) & valid)
-        step = 1.0
-        while active.size:
-            y = guess[active]
-            reached = np.empty(active.size, dtype=bool)
-            left = below[active] < 0.5
-            lower = active[left]
-            upper = active[~left]
-            # The slack keeps quantile(cdf(y)) at y despite rounding.
-            reached[left] = self.cdf(y[left], *(x[lower] for x in flat)) >= below[lower] * (
-                1 - 1e-14
-            )
-            reached[~left] = self.sf(y[~left], *(x[upper] for x in flat)) <= above[upper] * (
-                1 + 1e-14
-            )
-            high[active[reached]] = y[reached]
-            low[active[~reached]] = y[~reached]
-            lo = low[active]
-            hi = high[active]
-            stride = step * np.maximum(1, y * 2.0**-50)
-            middle = np.floor(lo / 2 + hi / 2)
-            walked = np.where(
-                reached, np.maximum(hi - stride, middle), np.minimum(lo + stride, middle)
-            )
-            guess[active] = np.floor(walked)
-            active = active[(lo < guess[active]) & (guess[active] < hi)]
-            step = step * 2
-        return high.reshape(arrays[0].shape)
+        mean = parameters[0]
+        first = mean - NEGLIGIBLE_SDS * sqrt(variance)
+        return walk_to_quantile(
+            self.logp,
+            self.ratio,
+            parameters,
+            below=below,
+            above=above,
+            variance=variance,
+            first=first,
+        )

@@ -1,4 +1,13 @@
-"""The Poisson distribution, on which the other counts build."""
+"""The Poisson distribution, on which the other counts build.
+
+P(y) = mu^y exp(-mu) / y! has mean and variance mu. For large counts, the terms of its logarithm
+are huge and cancel. Loader's (2000) saddle-point form has terms that stay small:
+
+    log P(y) = saddle_point(y) + y (log(mu / y) - excess),    excess = (mu - y) / y,
+    saddle_point(y) = -stirling_error(y) - log(2 pi y) / 2.
+
+P(Y <= y) is the chance that a Gamma with shape y + 1 and scale 1 lies above mu.
+"""
 
 import math
 
@@ -29,7 +38,11 @@ from pymc_softplus.ops.special import (
 )
 
 # Beyond these, products of parameters leave the range of a float, and logarithms take over.
-TINY, HUGE = 1e-140, 1e140
+TINY = 1e-140
+HUGE = 1e140
+# A mean that has underflowed is raised to this, so that its log and a quotient by it are finite.
+SMALLEST_MEAN = 1e-300
+# Just below 2**63, where a draw would leave the range of int64
 _LARGEST_RATE = 9.2e18
 _TOO_LARGE = (
     "a count draw would exceed the int64 range (its rate is above 9.2e18, or NaN). "
@@ -49,11 +62,14 @@ def saddle_point(y: Expr) -> Expr:
 
 @Rule
 def _poisson(y: Expr, mu: Expr, log_mu: Expr) -> Derived:
-    # Loader's (2000) saddle-point form, whose terms stay small for large counts
+    """Return log P(y). Its whole slope in mu goes through ``log_mu``, which cannot underflow."""
     excess = (mu - y) * (1 / y)
-    near = y * log1pmx(excess, log_ratio(mu * (1 / y), excess))
-    deviance = rarely((mu < TINY) | (mu > HUGE), y * (log_mu - plain_log(y) + 1) - mu, near)
-    return where(y == 0, -mu, saddle_point(y) + deviance), (0, 0, y - mu)
+    usual_drop = y * log1pmx(excess, log_ratio(mu * (1 / y), excess))
+    extreme_drop = y * (log_mu - plain_log(y) + 1) - mu
+    drop = rarely((mu < TINY) | (mu > HUGE), extreme_drop, usual_drop)
+    value = where(y == 0, -mu, saddle_point(y) + drop)
+    slope_in_log_mu = y - mu
+    return value, (0, 0, slope_in_log_mu)
 
 
 def poisson_logp(y: Expr, mu: Expr) -> Expr:
@@ -63,21 +79,26 @@ def poisson_logp(y: Expr, mu: Expr) -> Expr:
 
 def draw_poisson(rng: Generator, rate: Numeric) -> Numeric:
     """Draw Poisson counts, refusing those that would wrap around."""
-    fits = (rate < _LARGEST_RATE).all()
+    is_in_range = (rate < _LARGEST_RATE).all()
     if isinstance(rate, Variable):
-        rate = CheckAndRaise(ValueError, _TOO_LARGE)(rate, fits)
-    elif not fits:
+        rate = CheckAndRaise(ValueError, _TOO_LARGE)(rate, is_in_range)
+    elif not is_in_range:
         raise ValueError(_TOO_LARGE)
     return rng.poisson(rate)
 
 
+def _tails(y: Expr, mu: Expr) -> Tails:
+    gamma = gamma_tails(y + 1, mu, log(mu))
+    return Tails(lower=gamma.upper, upper=gamma.lower)
+
+
 POISSON = Counts(
+    parameter_count=1,
     logp=poisson_logp,
     cdf=lambda y, mu: sc.gammaincc(y + 1, mu),
     sf=lambda y, mu: sc.gammainc(y + 1, mu),
     variance=lambda mu: mu,
     log_zero=lambda mu: -mu,
     ratio=lambda y, mu: mu / (y + 1),
-    parameters=1,
-    tails=lambda y, mu: Tails(*gamma_tails(y + 1, mu, log(mu))[::-1]),
+    tails=_tails,
 )

@@ -1,4 +1,11 @@
-"""What the two distributions of extremes share: a location, a scale and a shape xi."""
+"""What the two distributions of extremes share: a location, a scale and a shape xi.
+
+Each is a standard variable t, exponential or Gumbel, that the shape stretches:
+
+    y = mu + sigma (exp(xi t) - 1) / xi,    t = log(1 + xi z) / xi,    z = (y - mu) / sigma.
+
+At xi = 0 these are 0 / 0 with the limit t = z, so both are computed by series near there.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,17 +20,25 @@ from pymc_softplus._types import Tensor, TensorLike
 from pymc_softplus.distributions.base import filled, parameter, positive
 from pymc_softplus.ops.lifting import is_above_zero, through_links
 
+# Below this |xi t|, seven terms of a series are exact to rounding, and their slope does not cancel.
+_SERIES_RADIUS = 0.01
+# The series of (exp(u) - 1) / u
+_EXPREL_SERIES = [1 / math.factorial(k) for k in range(1, 8)]
+
 
 def stretched(t: Expr, sigma: Expr, xi: Expr) -> Expr:
     """Return sigma (exp(xi t) - 1) / xi, the distance at which xi = 0 would give ``t``."""
     u = xi * t
-    series = t * polynomial(u, [1 / math.factorial(k) for k in range(1, 8)])
-    return sigma * where(abs(u) < 0.01, series, where(xi == 0, t, expm1(u) / xi))
+    by_series = t * polynomial(u, _EXPREL_SERIES)
+    # An infinite t at xi = 0 makes u NaN, which comes this way.
+    direct = where(xi == 0, t, expm1(u) / xi)
+    return sigma * where(abs(u) < _SERIES_RADIUS, by_series, direct)
 
 
 def checked_parameters(mu: TensorLike, sigma: TensorLike, xi: TensorLike) -> list[Tensor]:
-    """Convert the three parameters."""
-    mu, xi = (parameter(n, x, "finite", np.isfinite) for n, x in (("mu", mu), ("xi", xi)))
+    """Convert the three parameters to tensors, and refuse plain values that are impossible."""
+    mu = parameter("mu", mu, "finite", np.isfinite)
+    xi = parameter("xi", xi, "finite", np.isfinite)
     return [mu, positive("sigma", sigma), xi]
 
 
@@ -53,19 +68,31 @@ class Extreme(NamedTuple):
 
 
 class ToRealLine(Transform):
-    """Maps the support onto the real line, whether or not it has ends."""
+    """Maps the support onto the real line, whether or not it has ends.
+
+    Each function takes a value, then mu, sigma and xi, which are a variable's last three inputs.
+    ``log_jacobian`` is the log of the slope of ``from_real``.
+    """
 
     ndim_supp = 0
 
-    def __init__(self, name: str, *functions: ScalarFunction) -> None:
+    def __init__(
+        self,
+        name: str,
+        to_real: ScalarFunction,
+        from_real: ScalarFunction,
+        log_jacobian: ScalarFunction,
+    ) -> None:
         self.name = name
-        self.there, self.back, self.log_jacobian = functions
+        self.to_real = to_real
+        self.from_real = from_real
+        self.log_jacobian = log_jacobian
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return on_tensors(self.there, value, *inputs[-3:])
+        return on_tensors(self.to_real, value, *inputs[-3:])
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return on_tensors(self.back, value, *inputs[-3:])
+        return on_tensors(self.from_real, value, *inputs[-3:])
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return on_tensors(self.log_jacobian, value, *inputs[-3:])

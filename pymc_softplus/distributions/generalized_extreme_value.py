@@ -1,4 +1,13 @@
-"""The generalised extreme value distribution, smooth through a shape of zero."""
+"""The generalised extreme value distribution, smooth through a shape of zero.
+
+With location mu, scale sigma, shape xi and z = (y - mu) / sigma, the *reduced* value
+t = log(1 + xi z) / xi is standard Gumbel. So, where 1 + xi z > 0,
+
+    P(Y <= y) = exp(-exp(-t)),    log f(y) = -log(sigma) - (1 + xi) t - exp(-t).
+
+The moments need lgamma(1 - xi) = euler_gamma xi + sum_{k >= 2} zeta(k) xi^k / k, divided by powers
+of xi. Near zero they are taken from that series.
+"""
 
 import math
 
@@ -15,8 +24,10 @@ from pymc_softplus.distributions.extremes import Extreme, ToRealLine, checked_pa
 from pymc_softplus.ops.incomplete import Tails, from_log_hazard
 from pymc_softplus.ops.special import log1p_over_x
 
+# Below this |xi|, the differences of log-gammas lose digits and the series takes over.
+_SERIES_RADIUS = 0.05
+# The orders k of the series. Inside that radius, each term is at most a tenth of the one before.
 _ORDERS = np.arange(2, 20)
-_SMALL = 0.05
 
 
 def _reduced(y: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
@@ -37,6 +48,7 @@ def extreme_logp(y: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
 
 def extreme_tails(y: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Tails:
     """Return both log tails."""
+    # -log P(Y <= y) is exp(-t), which makes it a hazard with the two tails swapped.
     upper, lower = from_log_hazard(-_reduced(y, mu, sigma, xi))
     is_outside = _is_outside(y, mu, sigma, xi)
     return Tails(
@@ -57,14 +69,14 @@ def extreme_quantile(q: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
 def log_gamma_slope(xi: np.ndarray) -> np.ndarray:
     """Return lgamma(1 - xi) / xi."""
     series = polyval(xi, [np.euler_gamma, *sc.zeta(_ORDERS) / _ORDERS])
-    return np.where(abs(xi) < _SMALL, series, sc.gammaln(1 - xi) / xi)
+    return np.where(abs(xi) < _SERIES_RADIUS, series, sc.gammaln(1 - xi) / xi)
 
 
 def log_gamma_bend(xi: np.ndarray) -> np.ndarray:
     """Return (lgamma(1 - 2 xi) - 2 lgamma(1 - xi)) / xi**2."""
     series = polyval(xi, sc.zeta(_ORDERS) * (2.0**_ORDERS - 2) / _ORDERS)
     plain = 2 * (log_gamma_slope(2 * xi) - log_gamma_slope(xi)) / xi
-    return np.where(abs(xi) < _SMALL, series, plain)
+    return np.where(abs(xi) < _SERIES_RADIUS, series, plain)
 
 
 def _draw(rng: Generator, mu: Numeric, sigma: Numeric, xi: Numeric) -> Numeric:
@@ -80,7 +92,11 @@ class GeneralizedExtremeValueRV(RecipeRV):
     recipe = staticmethod(_draw)
 
 
-_FORMS = Extreme(extreme_logp, lambda *given: extreme_tails(*given).lower, extreme_quantile)
+_FORMS = Extreme(
+    logp=extreme_logp,
+    logcdf=lambda y, mu, sigma, xi: extreme_tails(y, mu, sigma, xi).lower,
+    quantile=extreme_quantile,
+)
 
 
 class GeneralizedExtremeValue(FollowsParameters, Continuous):
@@ -116,6 +132,7 @@ class GeneralizedExtremeValue(FollowsParameters, Continuous):
 
 
 def _log_jacobian(t: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
+    """Return log(dy / dt). A free variable is sampled as its reduced value."""
     return log(sigma) + xi * t
 
 

@@ -1,4 +1,12 @@
-"""The generalised Pareto distribution, smooth through a shape of zero."""
+"""The generalised Pareto distribution, smooth through a shape of zero.
+
+For an excess y >= 0 with scale sigma and shape xi, write z = y / sigma and u = xi z. Where u > -1,
+
+    log P(Y > y) = -log(1 + u) / xi,    log f(y) = -log(sigma) + (1 + xi) log P(Y > y).
+
+The first is computed as -z log1p_over_x(u), which holds at xi = 0 too. Far out, where u could
+overflow, log(1 + u) is the softplus of log(xi) + log(y) - log(sigma).
+"""
 
 import math
 
@@ -26,9 +34,12 @@ from pymc_softplus.distributions.base import (
 from pymc_softplus.distributions.extremes import Extreme, ToRealLine, checked_parameters, stretched
 from pymc_softplus.ops.special import log1mexp, log1p_over_x, softplus
 
+# Beyond this u, the products in the density's slopes could overflow.
+_FAR = 1e100
 
-def _overflows(z: Expr, xi: Expr) -> Expr:
-    return xi * z > 1e100
+
+def _is_far(z: Expr, xi: Expr) -> Expr:
+    return xi * z > _FAR
 
 
 def _far_logsf(y: Expr, sigma: Expr, xi: Expr) -> Expr:
@@ -38,8 +49,9 @@ def _far_logsf(y: Expr, sigma: Expr, xi: Expr) -> Expr:
 def pareto_logsf(y: Expr, sigma: Expr, xi: Expr) -> Expr:
     """Return log P(Y > y) for an excess ``y`` over the location."""
     z = y / sigma
-    inside = rarely(_overflows(z, xi), _far_logsf(y, sigma, xi), -z * log1p_over_x(xi * z))
-    return where(y <= 0, 0, where((xi * z <= -1) | (y == math.inf), -math.inf, inside))
+    inside = rarely(_is_far(z, xi), _far_logsf(y, sigma, xi), -z * log1p_over_x(xi * z))
+    is_past_the_end = (xi * z <= -1) | (y == math.inf)
+    return where(y <= 0, 0, where(is_past_the_end, -math.inf, inside))
 
 
 def pareto_logcdf(y: Expr, sigma: Expr, xi: Expr) -> Expr:
@@ -50,18 +62,21 @@ def pareto_logcdf(y: Expr, sigma: Expr, xi: Expr) -> Expr:
 
 @Rule
 def _pareto(y: Expr, sigma: Expr, log_sigma: Expr, xi: Expr) -> Derived:
-    z = where(y == 0, 0, y / sigma)
+    """Return log f(y). Its whole slope in sigma goes through ``log_sigma``."""
+    z = where(y == 0, 0, y / sigma)  # also where sigma has underflowed
     u = xi * z
     value = -log_sigma - (1 + xi) * z * log1p_over_x(u)
-    in_xi = -z * z * derivative_in(log1p_over_x, u) - z / (1 + u)
-    return value, (-(1 + xi) / (sigma + xi * y), 0, (z - 1) / (1 + u), in_xi)
+    slope_in_y = -(1 + xi) / (sigma + xi * y)
+    slope_in_log_sigma = (z - 1) / (1 + u)
+    slope_in_xi = -z * z * derivative_in(log1p_over_x, u) - z / (1 + u)
+    return value, (slope_in_y, 0, slope_in_log_sigma, slope_in_xi)
 
 
 def pareto_logp(y: Expr, sigma: Expr, xi: Expr) -> Expr:
     """Return the log-density of an excess ``y`` over the location."""
     z = y / sigma
     far = (1 + xi) * _far_logsf(y, sigma, xi) - log(sigma)
-    inside = rarely(_overflows(z, xi), far, _pareto(y, sigma, log(sigma), xi))
+    inside = rarely(_is_far(z, xi), far, _pareto(y, sigma, log(sigma), xi))
     return where((y < 0) | (xi * z <= -1) | (y == math.inf), -math.inf, inside)
 
 
@@ -84,9 +99,9 @@ class GeneralizedParetoRV(RecipeRV):
 
 
 _FORMS = Extreme(
-    lambda y, mu, sigma, xi: pareto_logp(y - mu, sigma, xi),
-    lambda y, mu, sigma, xi: pareto_logcdf(y - mu, sigma, xi),
-    lambda q, mu, sigma, xi: mu + pareto_quantile(q, sigma, xi),
+    logp=lambda y, mu, sigma, xi: pareto_logp(y - mu, sigma, xi),
+    logcdf=lambda y, mu, sigma, xi: pareto_logcdf(y - mu, sigma, xi),
+    quantile=lambda q, mu, sigma, xi: mu + pareto_quantile(q, sigma, xi),
 )
 
 
@@ -123,15 +138,16 @@ class GeneralizedPareto(FollowsParameters, Continuous):
 
 
 def _log_hazard(y: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
+    """Return log(-log P(Y > y)), which is the scale on which a free variable is sampled."""
     return log(-pareto_logsf(y - mu, sigma, xi))
 
 
-def _from_log_hazard(x: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
-    return mu + stretched(exp(x), sigma, xi)
+def _from_log_hazard(log_hazard: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
+    return mu + stretched(exp(log_hazard), sigma, xi)
 
 
-def _log_jacobian(x: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
-    return log(sigma) + x + xi * exp(x)
+def _log_jacobian(log_hazard: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
+    return log(sigma) + log_hazard + xi * exp(log_hazard)
 
 
 default_transform.register(

@@ -1,4 +1,12 @@
-"""Quick ways to many values of a function, which leave the hard cases to its exact form."""
+"""Quick ways to many values of a function, which leave the hard cases to its exact form.
+
+Work after a fit needs tails and quantiles on (draw, row) arrays, for which SciPy is slow.
+
+- A `Shortcut` runs a compiled form that holds for usual arguments, and fills its gaps exactly.
+- `along_a_curve` interpolates a function f of one variable. With t = (log x - middle) / radius
+  running from -1 to 1 over the values, log f(x) = sum_k c_k T_k(t) in Chebyshev's polynomials T_k.
+  The coefficients c_k come from the exact f at the Chebyshev nodes.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,71 +19,109 @@ from numpy.typing import ArrayLike
 
 from pymc_softplus._kernel import Expr, ScalarFunction, as_expr, compiled, exp, log
 
-# SciPy is done with fewer values than this before a native loop has been compiled.
-_MANY = 20_000
 # A series in a shape parameter above this has too many terms to be quick.
 LARGEST_SHAPE = 1000.0
+# Below this shape the quick forms are not used, and the exact ones take over.
+SMALLEST_SHAPE = 0.01
 # A tail probability below this has lost digits, and is worked out in logarithms instead.
 UNDERFLOW = 1e-280
-_DEGREE, _TOLERANCE = 23, 5e-15
+# Such a tail of a density is integrated with so many nodes, which trade time against digits.
+LAGUERRE_NODES = 24
+
+# SciPy is done with fewer values than this before a native loop has been compiled.
+_FEWEST_TO_COMPILE = 20_000
+# A higher degree covers a wider range in one piece, but costs more for each value.
+_DEGREE = 23
+# The nodes need the exact function too, so they pay only for many times as many values.
+_FEWEST_TO_INTERPOLATE = 10 * _DEGREE
+# A series has converged if this many of its last coefficients...
+_JUDGED_COEFFICIENTS = 4
+# ...are at most this share of its size, which is a few dozen roundings.
+_TOLERANCE = 5e-15
+# A range of log x with this radius or less is not halved again, which ends the recursion.
+_SMALLEST_RADIUS = 0.5
+
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
+_VALUES_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 
 
 @dataclass(frozen=True)
 class Shortcut:
-    """A function of ``count`` arrays. ``quick`` gives NaN wherever ``exact`` has to take over."""
+    """A function of ``count`` arrays. ``quick`` gives NaN wherever ``exact`` has to take over.
+
+    ``exact`` may be another shortcut, which makes a chain from the quickest form to the safest.
+    """
 
     quick: ScalarFunction
     exact: Callable[..., np.ndarray]
     count: int
 
     @cached_property
-    def _quick(self) -> Callable[..., np.ndarray]:
+    def _compiled(self) -> Callable[..., np.ndarray]:
         return compiled(self.quick, self.count)
 
-    def __call__(self, *values: ArrayLike) -> np.ndarray:
-        if np.broadcast(*values).size < _MANY:
-            return self.exact(*values)
-        found = self._quick(*values)
-        if (left := np.isnan(found)).all():
-            return self.exact(*values)
-        if left.any():
-            order: Any = "F" if found.flags.f_contiguous else "C"
-            cells = np.unravel_index(np.flatnonzero(left.ravel(order)), found.shape, order)
-            found[cells] = self.exact(*(np.broadcast_to(x, found.shape)[cells] for x in values))
-        return found
+    def __call__(self, *arguments: ArrayLike) -> np.ndarray:
+        if np.broadcast(*arguments).size < _FEWEST_TO_COMPILE:
+            return self.exact(*arguments)
+        result = self._compiled(*arguments)
+        is_gap = np.isnan(result)
+        if is_gap.all():
+            return self.exact(*arguments)
+        if is_gap.any():
+            # The gaps are sought in the order of memory, which spares a copy.
+            order: Any = "F" if result.flags.f_contiguous else "C"
+            gaps = np.unravel_index(np.flatnonzero(is_gap.ravel(order)), result.shape, order)
+            at_gaps = [np.broadcast_to(argument, result.shape)[gaps] for argument in arguments]
+            result[gaps] = self.exact(*at_gaps)
+        return result
 
 
 def _exp_of_series(x: Expr, middle: Expr, radius: Expr, *coefficients: Expr) -> Expr:
-    # Clenshaw's recurrence
+    """Return exp(sum_k c_k T_k(t)), by Clenshaw's recurrence from the last coefficient down."""
     t = (log(x) - middle) / radius
-    last = as_expr(0)
-    before = as_expr(0)
-    for coefficient in coefficients[:0:-1]:
-        last, before = 2 * t * last + (coefficient - before), last
-    return exp(t * last + (coefficients[0] - before))
+    current = as_expr(0)
+    previous = as_expr(0)
+    for coefficient in reversed(coefficients[1:]):
+        following = 2 * t * current + (coefficient - previous)
+        previous = current
+        current = following
+    return exp(t * current + (coefficients[0] - previous))
 
 
-_interpolated = compiled(_exp_of_series, _DEGREE + 4)
+_interpolated = compiled(_exp_of_series, 3 + len(_NODES))
+
+
+def _has_converged(coefficients: np.ndarray) -> bool:
+    sizes = np.abs(coefficients)
+    allowed = _TOLERANCE * max(1, sizes.max())
+    # An infinite coefficient would allow anything, hence the second comparison.
+    return sizes[-_JUDGED_COEFFICIENTS:].max() <= allowed < 1
 
 
 def along_a_curve(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
     """Return a positive, analytic function of positive values, through its Chebyshev series.
 
-    That is taken between logarithms, over the range of ``x``, and only if it has converged.
+    Where one series does not converge over the range of ``x``, each half gets its own.
     """
-    if np.size(x) < 10 * _DEGREE or not 0 < (low := x.min()) < (high := x.max()) < np.inf:
+    if np.size(x) < _FEWEST_TO_INTERPOLATE:
         return function(x)
+    low = x.min()
+    high = x.max()
+    if not 0 < low < high < np.inf:
+        return function(x)
+
     middle = np.log(low) / 2 + np.log(high) / 2
     radius = (np.log(high) - np.log(low)) / 2
     with np.errstate(all="ignore"):
-        series = _TO_SERIES @ np.log(function(np.exp(middle + radius * _NODES)))
-    if radius > 0 and np.abs(series[-4:]).max() <= _TOLERANCE * max(1, np.abs(series).max()) < 1:
-        return _interpolated(x, middle, radius, *series)
-    if not radius > 0.5:
+        at_nodes = function(np.exp(middle + radius * _NODES))
+        coefficients = _VALUES_TO_COEFFICIENTS @ np.log(at_nodes)
+    if radius > 0 and _has_converged(coefficients):
+        return _interpolated(x, middle, radius, *coefficients)
+    if radius <= _SMALLEST_RADIUS:
         return function(x)
-    found = np.empty_like(x, dtype=float)
-    for half in (is_low := x < np.exp(middle), ~is_low):
-        found[half] = along_a_curve(function, x[half])
-    return found
+
+    result = np.empty_like(x, dtype=float)
+    is_low = x < np.exp(middle)
+    for half in (is_low, ~is_low):
+        result[half] = along_a_curve(function, x[half])
+    return result

@@ -1,4 +1,10 @@
-"""A multivariate Student-t with one scale, at a cost linear in its size."""
+"""A multivariate Student-t with one scale, at a cost linear in its size.
+
+It is a vector x of ``size`` independent normals, all divided by the root of one Gamma with shape
+and rate DF / 2. So
+
+    log f(x) = constant - size log(scale) - (DF + size) / 2 log(1 + |x / scale|^2 / DF).
+"""
 
 import math
 
@@ -8,6 +14,7 @@ import pytensor.tensor as pt
 
 from pymc_softplus._types import Tensor
 
+# The fewest whole degrees of freedom, and so the heaviest tails, that leave a finite variance
 DF = 3
 
 

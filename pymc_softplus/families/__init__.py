@@ -1,4 +1,16 @@
-"""The built-in families. Importing one here is all that it takes to register it."""
+"""The built-in families. Importing one here is all that it takes to register it.
+
+Read in this order:
+
+- ``base``: the `Family` record and the kinds of parameter. ``normal`` is a short example.
+- ``support``, ``sample`` and ``information``: the values that a response may take, what start
+  values are made from, and what the default priors need to know.
+- ``probability``, ``integration`` and ``between``: the masses and draws for censored and truncated
+  rows.
+- ``counts``: what the count families share. ``names``: the message for an unknown name.
+
+Every other file is one family, and opens with its density and the meaning of its parameters.
+"""
 
 import copyreg
 
@@ -47,10 +59,16 @@ def as_family(family: str | Family) -> Family:
     return FAMILIES[family]
 
 
+def is_built_in(family: Family) -> bool:
+    """Tell a family of this package from a user's own, which may have the same name."""
+    return FAMILIES.get(family.name) is family
+
+
 def _reduce(family: Family) -> str | tuple:
     """Send a built-in family to other processes by name, since it may hold lambdas."""
-    is_built_in = FAMILIES.get(family.name) is family
-    return (as_family, (family.name,)) if is_built_in else family.__reduce_ex__(2)
+    if is_built_in(family):
+        return as_family, (family.name,)
+    return family.__reduce_ex__(2)
 
 
 copyreg.pickle(Family, _reduce)

@@ -17,6 +17,7 @@ from pymc_softplus.families.support import SUPPORTS, Support
 from pymc_softplus.links import Link, LinkLike, as_link
 from pymc_softplus.links.base import BOUNDS
 
+# From the widest to the narrowest, so that each holds all later ones
 DOMAINS = tuple(BOUNDS)
 # A parameter's name is a keyword of `Regression` and a value of ``what``, as these are.
 RESERVED = frozenset(
@@ -52,13 +53,15 @@ class Parameter:
         self.checked_link(self.link)
 
     def checked_link(self, link: LinkLike) -> Link:
+        """Return a link, unless it can give values outside the domain."""
         link = as_link(link)
         if DOMAINS.index(link.image) < DOMAINS.index(self.domain):
-            rule = "positive"
-            fix = "softplus"
             if self.domain == "unit":
                 rule = "between 0 and 1"
                 fix = "logistic"
+            else:
+                rule = "positive"
+                fix = "softplus"
             raise SpecificationError(
                 f"{self.name} must stay {rule}, which the {link.name} link does not ensure. "
                 f"Use links={{{self.name!r}: {fix!r}}}."
@@ -182,11 +185,14 @@ class Family:
         object.__setattr__(self, "parameters", tuple(self.parameters))
         check_choice("support", self.support, SUPPORTS)
         names = self.parameter_names
-        if not names or len({name for name in names if name.isidentifier()}) < len(names):
+        identifiers = {name for name in names if name.isidentifier()}
+        if not names or len(identifiers) < len(names):
             raise SpecificationError(
                 f"a family needs parameters whose names are distinct identifiers, but has {names}."
             )
-        for name in RESERVED.intersection(names):
+        reserved = RESERVED.intersection(names)
+        if reserved:
+            name = next(iter(reserved))
             raise SpecificationError(
                 f"a parameter may not be named after an option ({listing(sorted(RESERVED), 30)}), "
                 f"but one is named {name!r}. Rename it, as in pms.Parameter('{name}_', ...)."
@@ -194,10 +200,12 @@ class Family:
 
     @property
     def values(self) -> Support:
+        """The values that the response may take."""
         return SUPPORTS[self.support]
 
     @property
     def probabilities(self) -> Probabilities:
+        """The log probabilities of tails and intervals, for the compiled likelihood."""
         tails = self.tails or partial(numerical_tails, self.values, self.logp)
         return Probabilities(self.values, self.logp, tails)
 
@@ -207,15 +215,17 @@ class Family:
 
     def log_between(self, low: np.ndarray, high: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
         """Return log P(low < Y <= high), from whichever tail has kept its digits."""
-        below = self.logcdf(high, *parameters)
-        above = self.logsf(low, *parameters)
-        left = self.logcdf(low, *parameters) - below
-        right = self.logsf(high, *parameters) - above
-        larger = np.minimum(below, above)
-        gap = np.where(below < above, left, right)
-        return np.where(larger == -np.inf, -np.inf, larger + np.log(-np.expm1(gap)))
+        below_high = self.logcdf(high, *parameters)
+        above_low = self.logsf(low, *parameters)
+        # The mass is the smaller of those two tails, less the share of it beyond the other end.
+        lower_log_share = self.logcdf(low, *parameters) - below_high
+        upper_log_share = self.logsf(high, *parameters) - above_low
+        log_tail = np.minimum(below_high, above_low)
+        log_share = np.where(below_high < above_low, lower_log_share, upper_log_share)
+        return np.where(log_tail == -np.inf, -np.inf, log_tail + np.log(-np.expm1(log_share)))
 
     def sample(self, generator: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
+        """Draw one response for each cell of the broadcast parameters."""
         arrays = np.broadcast_arrays(*parameters)
         if self.draw is not None:
             return self.draw(generator, *arrays)

@@ -1,6 +1,6 @@
 """Start values and record fields that the count families share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from pymc_softplus.distributions.zeros import ZeroInflated
 from pymc_softplus.errors import DataError
 from pymc_softplus.families.base import Forgiving, Parameter
 from pymc_softplus.families.information import Mean, of_count_mean
-from pymc_softplus.families.sample import Estimate, Sample
+from pymc_softplus.families.sample import LEAST_FITTED_SHARE, Estimate, Sample
 from pymc_softplus.ops.special import sigmoid
 
 MU = Parameter("mu", "softplus")
@@ -23,6 +23,8 @@ INFLATION_PSI = Forgiving("psi", "logistic", "unit", plateaus=(1,))
 # Without covariates, long-tailed positive counts drive alpha and mu to zero together. That says
 # nothing of the size of mu, which "auto" and the default priors need.
 _LEAST_ALPHA = 0.25
+# The search for alpha starts this far above that floor.
+_FIRST_ALPHA_EXCESS = 1.0
 
 
 def count_fields(distribution: Counts | ZeroInflated) -> dict[str, Any]:
@@ -32,32 +34,52 @@ def count_fields(distribution: Counts | ZeroInflated) -> dict[str, Any]:
     return {"support": "count", "takes_exposure": True, **functions}
 
 
-def dispersion(sample: Sample) -> tuple[float, float]:
+class Dispersion(NamedTuple):
+    """Overdispersion in two forms: a variance of mu + mu**2 / alpha, or of mu (1 + phi)."""
+
+    alpha: float
+    phi: float
+
+
+def dispersion(sample: Sample) -> Dispersion:
     """Return moment estimates of alpha and phi around the main formula's fit."""
-    rate = np.maximum(sample.fitted(sample.y / sample.exposure), 0.05 * sample.rate().value)
-    mu = rate * sample.exposure
-    square = sample.mean(mu**2)
+    fitted_rate = sample.fitted(sample.y / sample.exposure)
+    mu = np.maximum(fitted_rate, LEAST_FITTED_SHARE * sample.rate().value) * sample.exposure
+    mean_square = sample.mean(mu**2)
     # Without overdispersion, stop at its standard error, beyond which the data cannot see.
-    least = np.sqrt(2 * square / sample.weights.sum())
-    excess = max(sample.mean((sample.y - mu) ** 2 - sample.y), least)
-    return square / excess, excess / sample.mean(mu)
+    standard_error = np.sqrt(2 * mean_square / sample.weights.sum())
+    extra_variance = max(sample.mean((sample.y - mu) ** 2 - sample.y), standard_error)
+    return Dispersion(alpha=mean_square / extra_variance, phi=extra_variance / sample.mean(mu))
 
 
-def start_with_zeros(sample: Sample, logp: ScalarFunction, *shape: float) -> dict[str, Estimate]:
-    """Estimate mu, alpha (if ``shape`` guesses it) and psi of a constant model by likelihood."""
-    positive = sample.mean(sample.y > 0)
-    if positive == 1:
+def start_with_zeros(
+    sample: Sample, logp: ScalarFunction, *, has_alpha: bool
+) -> dict[str, Estimate]:
+    """Estimate mu, any alpha and psi of a constant model by likelihood.
+
+    The search runs over log(mu), then the log of alpha's excess over its floor, then logit(psi).
+    """
+    positive_share = sample.mean(sample.y > 0)
+    if positive_share == 1:
         raise DataError(
             f"a hurdle or zero-inflated model needs some zeros, but {sample.name!r} has none. "
             "Use a Poisson or negative binomial model, or restore the rows with zeros."
         )
 
-    def unbounded(y: Expr, exposure: Expr, log_mu: Expr, *rest: Expr) -> Expr:
-        alpha = [_LEAST_ALPHA + exp(value) for value in rest[:-1]]
-        return logp(y, exp(log_mu) * exposure, *alpha, sigmoid(rest[-1]))
+    def unconstrained_logp(y: Expr, exposure: Expr, *searched: Expr) -> Expr:
+        log_mu, *log_alpha_excess, psi_logit = searched
+        alpha = [_LEAST_ALPHA + exp(value) for value in log_alpha_excess]
+        return logp(y, exp(log_mu) * exposure, *alpha, sigmoid(psi_logit))
 
     rate = sample.rate()
-    guess = np.log([rate.value / positive, *shape, positive / (1 - positive)])
-    mu, *alpha, odds = np.exp(sample.maximise(unbounded, list(guess), sample.y, sample.exposure))
+    first_mu = rate.value / positive_share
+    first_alpha_excess = [_FIRST_ALPHA_EXCESS] if has_alpha else []
+    first_odds = positive_share / (1 - positive_share)
+    guess = np.log([first_mu, *first_alpha_excess, first_odds])
+    best = sample.maximise(unconstrained_logp, list(guess), sample.y, sample.exposure)
+    mu, *alpha_excess, odds = np.exp(best)
+
     start = {"mu": Estimate(mu, rate.spread), "psi": Estimate(odds / (1 + odds))}
-    return start | ({"alpha": Estimate(_LEAST_ALPHA + alpha[0])} if alpha else {})
+    if has_alpha:
+        start["alpha"] = Estimate(_LEAST_ALPHA + alpha_excess[0])
+    return start

@@ -1,4 +1,12 @@
-"""The Gamma family, with mean mu and shape alpha."""
+"""The Gamma family, with mean mu and shape alpha, and so the variance mu**2 / alpha.
+
+The standardised value x = alpha y / mu is Gamma with shape alpha and scale 1, so for y > 0
+
+    f(y) = x^alpha exp(-x) / (Gamma(alpha) y).
+
+On arrays, a log tail comes from the first of these that holds: the series of the lower tail alone,
+the compiled tails of the likelihood, SciPy, and quadrature where SciPy has underflowed.
+"""
 
 from functools import partial
 
@@ -7,64 +15,105 @@ from scipy import special as sc
 
 from pymc_softplus._kernel import Expr, log, on_arrays, only_if, sqrt
 from pymc_softplus.distributions.counts import HUGE
-from pymc_softplus.distributions.shortcuts import LARGEST_SHAPE, UNDERFLOW, Shortcut, along_a_curve
+from pymc_softplus.distributions.shortcuts import (
+    LAGUERRE_NODES,
+    LARGEST_SHAPE,
+    SMALLEST_SHAPE,
+    UNDERFLOW,
+    Shortcut,
+    along_a_curve,
+)
 from pymc_softplus.families.base import Family, Parameter
-from pymc_softplus.families.information import Mean, of_scale
+from pymc_softplus.families.information import Information, Mean, Typical, of_scale
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.ops.incomplete import Tails, gamma_front, gamma_tails, lower_gamma_tail
+
+# The lower tail's series is short up to this many sds above the mean of x...
+_CENTRAL_SDS = 3
+# ...plus this margin, which counts where alpha is small.
+_CENTRAL_MARGIN = 4
 
 
 def _logp(y: Expr, mu: Expr, alpha: Expr) -> Expr:
     return gamma_front(alpha, (y - mu) / mu, log(y) - log(mu)) - log(y)
 
 
-def _standard(y: Expr, mu: Expr, alpha: Expr) -> tuple[Expr, Expr, Expr]:
-    return alpha, alpha * y / mu, log(alpha) + log(y) - log(mu)
+def _standardised(y: Expr, mu: Expr, alpha: Expr) -> tuple[Expr, Expr]:
+    """Return x, and its logarithm without underflow."""
+    return alpha * y / mu, log(alpha) + log(y) - log(mu)
 
 
 def _tails(y: Expr, mu: Expr, alpha: Expr) -> Tails:
-    return gamma_tails(*_standard(y, mu, alpha))
+    return gamma_tails(alpha, *_standardised(y, mu, alpha))
 
 
-def _if_usual(y: Expr, mu: Expr, alpha: Expr) -> Expr:
-    return only_if((y > 0) & (y < HUGE * mu) & (alpha > 0.01) & (alpha < LARGEST_SHAPE), y)
-
-
-def _quick_tail(upper: bool, y: Expr, mu: Expr, alpha: Expr) -> Expr:
-    return _tails(_if_usual(y, mu, alpha), mu, alpha)[upper]
+def _only_if_usual(y: Expr, mu: Expr, alpha: Expr) -> Expr:
+    """Return ``y`` where the compiled tails are quick and safe, and NaN elsewhere."""
+    is_usual = (y > 0) & (y < HUGE * mu) & (alpha > SMALLEST_SHAPE) & (alpha < LARGEST_SHAPE)
+    return only_if(is_usual, y)
 
 
 def _central_logcdf(y: Expr, mu: Expr, alpha: Expr) -> Expr:
-    a, x, log_x = _standard(y, mu, alpha)
-    is_central = (x < a + 4 + 3 * sqrt(a)) & (_if_usual(y, mu, alpha) > 0)
-    return lower_gamma_tail(a, only_if(is_central, x), log_x)
+    """Return the log cdf by its series alone; NaN far above the mean."""
+    x, log_x = _standardised(y, mu, alpha)
+    is_central = x < alpha + _CENTRAL_MARGIN + _CENTRAL_SDS * sqrt(alpha)
+    is_usual = _only_if_usual(y, mu, alpha) > 0
+    return lower_gamma_tail(alpha, only_if(is_central & is_usual, x), log_x)
 
 
-def _log_tail(upper: bool, y: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+def _quick_log_tail(y: Expr, mu: Expr, alpha: Expr, *, is_upper: bool) -> Expr:
+    lower, upper = _tails(_only_if_usual(y, mu, alpha), mu, alpha)
+    return upper if is_upper else lower
+
+
+def _scipy_log_tail(
+    y: np.ndarray, mu: np.ndarray, alpha: np.ndarray, *, is_upper: bool
+) -> np.ndarray:
     y, mu, alpha = np.broadcast_arrays(np.maximum(y, 0.0), mu, alpha)
     x = alpha * y / mu
-    tail = np.array((sc.gammaincc if upper else sc.gammainc)(alpha, x))
-    lost = (tail < UNDERFLOW) & (x > 0) & (x < np.inf)
-    tail = np.log(tail, out=tail)
-    if lost.any():
-        # Integrate outwards from y in log y, where the integrand is almost exponential.
-        y, mu, alpha, x = (each[lost][:, None] for each in (y, mu, alpha, x))
-        nodes, weights = sc.roots_laguerre(24)
-        step = nodes / (x - alpha)
-        area = np.exp(-x * (np.expm1(step) - step)) @ weights[:, None] / abs(x - alpha)
-        tail[lost] = (on_arrays(_logp, y, mu, alpha) + np.log(y * area))[:, 0]
-    return tail
+    scipy_tail = sc.gammaincc if is_upper else sc.gammainc
+    tail = np.array(scipy_tail(alpha, x))
+    is_lost = (tail < UNDERFLOW) & (x > 0) & (x < np.inf)
+    log_tail = np.log(tail, out=tail)
+    if is_lost.any():
+        log_tail[is_lost] = _far_log_tail(y[is_lost, None], mu[is_lost, None], alpha[is_lost, None])
+    return log_tail
+
+
+def _far_log_tail(y: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """Integrate outwards in log y, where the integrand is almost exponential; takes columns.
+
+    At a distance s in log y, the density of log y is y f(y) exp(-(x - alpha) s - x (e^s - 1 - s)).
+    Gauss-Laguerre quadrature in (x - alpha) s takes care of the exponent's first term.
+    """
+    x = alpha * y / mu
+    nodes, weights = sc.roots_laguerre(LAGUERRE_NODES)
+    s = nodes / (x - alpha)
+    area = np.exp(-x * (np.expm1(s) - s)) @ weights[:, None] / abs(x - alpha)
+    return (on_arrays(_logp, y, mu, alpha) + np.log(y * area))[:, 0]
+
+
+def _log_tail(*, is_upper: bool) -> Shortcut:
+    quick = partial(_quick_log_tail, is_upper=is_upper)
+    exact = partial(_scipy_log_tail, is_upper=is_upper)
+    return Shortcut(quick, exact, count=3)
 
 
 def _quantile(q: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     def of_unit_mean(alpha: np.ndarray) -> np.ndarray:
         return sc.gammaincinv(alpha, q) / alpha
 
-    return mu * (of_unit_mean(alpha) if np.ndim(q) else along_a_curve(of_unit_mean, alpha))
+    if np.ndim(q):
+        return mu * of_unit_mean(alpha)
+    # At a single q it is a function of alpha alone, which can be interpolated.
+    return mu * along_a_curve(of_unit_mean, alpha)
 
 
 def shape_from_logs(variance: float) -> float:
-    """Return about the alpha at which log y has a variance, which is trigamma(alpha)."""
+    """Return about the alpha at which log y has a variance, which is trigamma(alpha).
+
+    It solves variance = 1 / alpha + 1 / (2 alpha**2), the start of that function's series.
+    """
     return (1 + np.sqrt(1 + 2 * variance)) / (2 * variance)
 
 
@@ -73,10 +122,15 @@ def _start(sample: Sample) -> dict[str, Estimate]:
     return {"mu": sample.rate(), "alpha": Estimate(alpha)}
 
 
+def _information(typical: Typical) -> Information:
+    """Return the information on log(mu), which is alpha."""
+    return of_scale(typical["mu"], limit=typical["alpha"].value)
+
+
 GAMMA = Family(
     name="gamma",
     parameters=(
-        Mean("mu", "softplus", information=lambda x: of_scale(x["mu"], x["alpha"].value)),
+        Mean("mu", "softplus", information=_information),
         Parameter("alpha", "exp"),
     ),
     support="positive",
@@ -86,10 +140,8 @@ GAMMA = Family(
     start=_start,
     mean=lambda mu, alpha: mu,
     variance=lambda mu, alpha: mu**2 / alpha,
-    logcdf=Shortcut(
-        _central_logcdf, Shortcut(partial(_quick_tail, False), partial(_log_tail, False), 3), 3
-    ),
-    logsf=Shortcut(partial(_quick_tail, True), partial(_log_tail, True), 3),
+    logcdf=Shortcut(_central_logcdf, _log_tail(is_upper=False), count=3),
+    logsf=_log_tail(is_upper=True),
     quantile=_quantile,
     draw=lambda rng, mu, alpha: rng.gamma(alpha, mu / alpha),
 )

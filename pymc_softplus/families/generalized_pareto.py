@@ -1,4 +1,12 @@
-"""The generalised Pareto family, for the excess of a response over a threshold."""
+"""The generalised Pareto family, for the excess of a response over a threshold.
+
+With scale sigma and shape xi, an excess y has P(Y > y) = (1 + xi y / sigma)^(-1 / xi), and
+
+    f(y) = (1 + xi y / sigma)^(-1 / xi - 1) / sigma.
+
+A positive xi gives a heavy tail, zero the exponential distribution, and a negative xi an upper end
+at -sigma / xi. The mean is finite for xi < 1, and the variance for xi < 1/2.
+"""
 
 from functools import partial
 
@@ -18,27 +26,38 @@ from pymc_softplus.links import Softplus
 # Below xi = -1 the density is infinite where the support ends, and with a tied maximum so is the
 # posterior's mass. The wall is 4 of its sds high there.
 SHORTEST_TAIL = Wall(
-    -0.6,
-    0.1,
-    "The largest values are crowded against a limit, which an extreme-value tail does not "
+    at=-0.6,
+    softness=0.1,
+    reason="The largest values are crowded against a limit, which an extreme-value tail does not "
     "describe. If they were capped, say so with censored=(None, cap)",
 )
+# The search for start values begins at a mildly heavy tail, xi = 0.2...
+_FIRST_LOG1P_XI = np.log(1.2)
+# ...and at about the scale that then goes with a geometric mean of 1.
+_FIRST_LOG_SIGMA = 0.5
 
 
-def _unbounded_logp(y: Expr, log_sigma: Expr, log_shape: Expr) -> Expr:
+def _unconstrained_logp(y: Expr, log_sigma: Expr, log1p_xi: Expr) -> Expr:
     # The likelihood has no maximum below xi = -1.
-    return pareto_logp(y, exp(log_sigma), exp(log_shape) - 1)
+    return pareto_logp(y, exp(log_sigma), exp(log1p_xi) - 1)
 
 
 def _start(sample: Sample) -> dict[str, Estimate]:
-    size = np.exp(sample.mean(np.log(sample.y)))
-    guess = [0.5, np.log(1.2)]
-    sigma, shape = np.exp(sample.maximise(_unbounded_logp, guess, sample.y / size))
+    """Fit a constant model by likelihood, in units of the excesses' geometric mean."""
+    unit = np.exp(sample.mean(np.log(sample.y)))
+    guess = [_FIRST_LOG_SIGMA, _FIRST_LOG1P_XI]
+    sigma, one_plus_xi = np.exp(sample.maximise(_unconstrained_logp, guess, sample.y / unit))
     # An estimate of xi has standard deviation (1 + xi) / sqrt(n).
-    return {"sigma": Estimate(size * sigma), "xi": Estimate(shape - 1, max(shape, 1) / 2)}
+    xi_spread = max(one_plus_xi, 1) / 2
+    return {"sigma": Estimate(unit * sigma), "xi": Estimate(one_plus_xi - 1, xi_spread)}
+
+
+def _tails(y: Expr, sigma: Expr, xi: Expr) -> tuple[Expr, Expr]:
+    return pareto_logcdf(y, sigma, xi), pareto_logsf(y, sigma, xi)
 
 
 def _shortfall(y: np.ndarray | float, sigma: np.ndarray, xi: np.ndarray) -> np.ndarray:
+    """Return E[Y | Y > y]."""
     return np.where(xi < 1, (y + sigma) / (1 - xi), np.inf)
 
 
@@ -54,7 +73,7 @@ GENERALIZED_PARETO = Family(
     ),
     support="excess",
     logp=pareto_logp,
-    tails=lambda *given: (pareto_logcdf(*given), pareto_logsf(*given)),
+    tails=_tails,
     start=_start,
     mean=partial(_shortfall, 0.0),
     variance=_variance,

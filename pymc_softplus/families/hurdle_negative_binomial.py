@@ -1,4 +1,10 @@
-"""The hurdle negative binomial family."""
+"""The hurdle negative binomial family: positive with probability psi.
+
+    P(0) = 1 - psi,    P(y) = psi NB(y) / (1 - NB(0))  for y > 0.
+
+NB is the negative binomial with mean mu and shape alpha, so mu is the mean before the zeros are
+removed. ``distributions/hurdle.py`` has the numerics.
+"""
 
 import numpy as np
 
@@ -18,7 +24,7 @@ HURDLE_NEGATIVE_BINOMIAL = Family(
     # As alpha and mu go to zero together, the positive counts tend to the logarithmic series.
     parameters=(MU_BESIDE_ALPHA, Parameter("alpha", "exp", plateaus=(np.inf, 0)), HURDLE_PSI),
     logp=logp,
-    start=lambda sample: start_with_zeros(sample, logp, 1.0),
+    start=lambda sample: start_with_zeros(sample, logp, has_alpha=True),
     draw=draw_hurdle_negative_binomial,
     **count_fields(COUNTS),
 )

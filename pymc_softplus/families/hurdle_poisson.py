@@ -1,4 +1,9 @@
-"""The hurdle Poisson family."""
+"""The hurdle Poisson family: positive with probability psi.
+
+    P(0) = 1 - psi,    P(y) = psi Poisson(y; mu) / (1 - exp(-mu))  for y > 0.
+
+So mu is the mean before the zeros are removed.
+"""
 
 import numpy as np
 
@@ -13,17 +18,22 @@ from pymc_softplus.ops.special import truncated_excess
 
 def _logp(y: Expr, mu: Expr, psi: Expr) -> Expr:
     # 1 - P(0) is mu over the positive counts' mean.
-    over_mu = where(y == 1, -mu, poisson_logp(y, mu) - log(mu))
-    return hurdle_logp(y, psi, over_mu + log1p(truncated_excess(mu)))
+    logp_over_mu = where(y == 1, -mu, poisson_logp(y, mu) - log(mu))
+    log_positive_mean = log1p(truncated_excess(mu))
+    return hurdle_logp(y, psi, logp_over_mu + log_positive_mean)
+
+
+def _draw(rng: np.random.Generator, mu: np.ndarray, psi: np.ndarray) -> np.ndarray:
+    """Draw from the hurdle negative binomial at its Poisson limit."""
+    alpha = np.full(mu.shape, np.inf)
+    return draw_hurdle_negative_binomial(rng, mu, alpha, psi)
 
 
 HURDLE_POISSON = Family(
     name="hurdle_poisson",
     parameters=(MU, HURDLE_PSI),
     logp=_logp,
-    start=lambda sample: start_with_zeros(sample, _logp),
-    draw=lambda rng, mu, psi: draw_hurdle_negative_binomial(
-        rng, mu, np.full(mu.shape, np.inf), psi
-    ),
+    start=lambda sample: start_with_zeros(sample, _logp, has_alpha=False),
+    draw=_draw,
     **count_fields(Hurdle(POISSON, truncated_excess)),
 )

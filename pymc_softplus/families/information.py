@@ -20,6 +20,10 @@ Typical = Mapping[str, Estimate]
 # A row says as much about the log of a tiny scale as of a large one. The prior takes that to end
 # at this share of the typical value, or nearly all its mass would lie on values like 1e-20.
 _SMALLEST_SCALE = 0.01
+# Fisher's information on the log of a normal distribution's scale
+_NORMAL_SCALE = 2.0
+# One row is taken to measure a location with an error of this many times the location's spread.
+_ERROR_IN_SPREADS = 2
 
 
 class Information(NamedTuple):
@@ -32,28 +36,31 @@ class Information(NamedTuple):
 
 
 def of_count_mean(alpha: float = math.inf, inflation: float = 1.0) -> Information:
-    """Return it for a mean θ with the variance ``inflation · θ + θ² / alpha``."""
-    return Information(0.5, 1 / inflation, alpha)
+    """Return the information for a mean θ with the variance ``inflation · θ + θ² / alpha``."""
+    return Information(power=0.5, near_zero=1 / inflation, limit=alpha)
 
 
 def of_scale(typical: Estimate, limit: float = 1.0) -> Information:
-    """Return it for a parameter that multiplies the response, or for a shape."""
-    return Information(0.5, limit / (_SMALLEST_SCALE * typical.value), limit, is_scale=True)
+    """Return the information for a parameter that multiplies the response, or for a shape."""
+    near_zero = limit / (_SMALLEST_SCALE * typical.value)
+    return Information(power=0.5, near_zero=near_zero, limit=limit, is_scale=True)
 
 
 def of_spread(typical: Estimate) -> Information:
-    """Return it for the scale of deviations from a mean.
+    """Return the information for the scale of deviations from a mean.
 
     Where the mean passes through a row, the likelihood does nothing to keep its scale from zero.
     The prior is therefore flat on the scale, and not on its logarithm, below the typical value.
     """
-    return Information(1.0, 2 / typical.value**2, 2.0, is_scale=True)
+    return Information(
+        power=1.0, near_zero=_NORMAL_SCALE / typical.value**2, limit=_NORMAL_SCALE, is_scale=True
+    )
 
 
 def of_location(typical: Estimate) -> Information:
-    """Return it for a parameter that a row measures equally well at any value, zero included."""
-    error = 2 * (typical.spread or typical.value)
-    return Information(1.0, error**-2)
+    """Return the information for what a row measures equally well at any value, zero included."""
+    error = _ERROR_IN_SPREADS * (typical.spread or typical.value)
+    return Information(power=1.0, near_zero=error**-2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +78,7 @@ def information_on(parameter: Parameter, family: Family, typical: Typical) -> In
         return of_spread(typical[parameter.name])
     if parameter.domain == "real":
         return of_location(typical[parameter.name])
-    if parameter is family.parameters[0] and (family.values.step or family.values.has_atom):
+    can_be_zero = family.values.step or family.values.has_atom
+    if parameter is family.parameters[0] and can_be_zero:
         return of_count_mean()
     return of_scale(typical[parameter.name])

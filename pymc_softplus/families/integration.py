@@ -1,6 +1,24 @@
-"""Tails of a family that has only its log-density, by summation or quadrature."""
+"""Tails of a family that has only its log-density, by summation or quadrature.
+
+One tail is computed and the other is its complement. Terms are in units of exp(level), a whole
+power of e near their size, so that a far tail does not underflow.
+
+**Counts.** The lower tail is the sum of P(k) from y down to 0. If that is nearly 1, the upper tail
+is summed from y + 1 upwards instead.
+
+**Densities.** The response is mapped to a variable t that takes every real value: y itself, its log
+or its logit. The density of t is integrated from t(y) downhill to infinity, by the exp-sinh rule of
+Takahasi and Mori (1974). That substitutes
+
+    distance(u) = reach exp(pi / 2 sinh u)
+
+for the distance from t(y), and adds up density times |d distance / du| at evenly spaced u. The sign
+of ``reach`` points downhill. Its size is about 1 / sqrt(slope^2 + |curvature|) of the log-density,
+the distance over which the density falls.
+"""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 from pymc_softplus._kernel import (
@@ -21,10 +39,27 @@ from pymc_softplus.families.support import Support
 from pymc_softplus.ops.incomplete import Tails, complement, from_one_tail
 from pymc_softplus.ops.special import log1m, sigmoid
 
-# The first node and the spacing of the exp-sinh rule (Takahasi and Mori 1974)
-_FIRST, _SPACING = -3.7, 1 / 32
+# The first node u lies 2e-14 reaches from t(y), so that the mass before it is negligible.
+_FIRST_NODE = -3.7
+# A finer spacing of the nodes is more exact, and costs more evaluations of the density.
+_SPACING = 1 / 32
+# The first terms are tiny, so the sum may not end before this node, some six reaches out.
+_EARLIEST_LAST_NODE = 1
+# A node counts for nothing if its log-density is NaN, or so far from the level that exp would fail.
+_LARGEST_EXPONENT = 700
 # An upper tail of counts below this has lost digits as a complement, and is summed itself.
 _SMALL_TAIL = 1e-3
+# A level must be finite, even at an impossible count.
+_LOWEST_LEVEL = -1e300
+# A sum that passes the mode may meet a probability near 1, which would overflow at a lower level.
+_LOWEST_LEVEL_PAST_MODE = -600
+
+
+def numerical_tails(support: Support, logp: ScalarFunction, y: Expr, *parameters: Expr) -> Tails:
+    """Return both log tails inside the support."""
+    if support.step:
+        return _summed(logp, y, *parameters)
+    return _integrated(support, logp, y, *parameters)
 
 
 def _larger(a: Expr, b: Expr) -> Expr:
@@ -32,57 +67,79 @@ def _larger(a: Expr, b: Expr) -> Expr:
 
 
 def _summed(logp: ScalarFunction, y: Expr, *parameters: Expr) -> Tails:
-    def total(first: Expr, direction: int, level: Expr) -> Expr:
-        def step(*given: Expr) -> Step:
-            *own, _, level, k = given
-            term = exp(logp(k, *own) - level)
-            if direction > 0:
-                return Step(where(term >= 0, term, 0), (k + 1,))
-            return Step(where(k >= 0, term, 0), (k - 1,), k > 0)
+    """Return the tails of a count."""
 
-        return level + log(series(lambda *x: (x[-2],), step, parameters, (first, level)))
+    def start(*inputs: Expr) -> tuple[Expr]:
+        *_, first, _level = inputs
+        return (first,)
 
-    def level(k: Expr) -> Expr:
-        return floor(_larger(logp(k, *parameters), as_expr(-1e300)))
+    def step_down(*inputs_and_state: Expr) -> Step:
+        *parameters, _first, level, k = inputs_and_state
+        term = exp(logp(k, *parameters) - level)
+        return Step(where(k >= 0, term, 0), state=(k - 1,), more=k > 0)
 
-    rises = logp(y, *parameters) > logp(y - 1, *parameters)
-    size = _larger(_larger(level(y), level(as_expr(0))), where(rises, -math.inf, -600))
-    lower = total(y, -1, size)
+    def step_up(*inputs_and_state: Expr) -> Step:
+        *parameters, _first, level, k = inputs_and_state
+        term = exp(logp(k, *parameters) - level)
+        return Step(where(term >= 0, term, 0), state=(k + 1,))  # NaN counts as no mass
+
+    def log_sum(step: Callable[..., Step], first: Expr, level: Expr) -> Expr:
+        return level + log(series(start, step, varying=parameters, fixed=(first, level)))
+
+    def level_at(k: Expr) -> Expr:
+        return floor(_larger(logp(k, *parameters), as_expr(_LOWEST_LEVEL)))
+
+    is_before_mode = logp(y, *parameters) > logp(y - 1, *parameters)
+    level_of_ends = _larger(level_at(y), level_at(as_expr(0)))
+    lower_level = _larger(level_of_ends, where(is_before_mode, -math.inf, _LOWEST_LEVEL_PAST_MODE))
+    lower = log_sum(step_down, y, lower_level)
     is_lower = lower < -_SMALL_TAIL
-    return from_one_tail(
-        is_lower, where(is_lower, lower, total(only_if(~is_lower, y + 1), 1, level(y + 1)))
-    )
+    upper = log_sum(step_up, only_if(~is_lower, y + 1), level_at(y + 1))
+    return from_one_tail(is_lower, where(is_lower, lower, upper))
 
 
-def _integrated(values: Support, logp: ScalarFunction, y: Expr, *parameters: Expr) -> Tails:
-    """Integrate from ``y`` downhill, along a variable that takes every real value."""
+def _to_real_line(support: Support, y: Expr) -> Expr:
+    """Return t(y)."""
+    if support.is_real:
+        return y
+    if support.high == 1:
+        return log(y) - log1p(-y)
+    return log(y)
 
-    def density(t: Expr, *own: Expr) -> Expr:
-        if values.high == 1:
-            return logp(sigmoid(t), *own) + log(sigmoid(t)) + log1m(sigmoid(t))
-        return logp(t, *own) if values.is_real else logp(exp(t), *own) + t
 
-    def step(t: Expr, *given: Expr) -> Step:
-        *own, reach, level, u = given
+def _log_density_of_t(support: Support, logp: ScalarFunction, t: Expr, *parameters: Expr) -> Expr:
+    """Return the log-density of the response at y(t), plus log(dy / dt)."""
+    if support.is_real:
+        return logp(t, *parameters)
+    if support.high == 1:
+        y = sigmoid(t)
+        return logp(y, *parameters) + log(y) + log1m(y)
+    return logp(exp(t), *parameters) + t
+
+
+def _integrated(support: Support, logp: ScalarFunction, y: Expr, *parameters: Expr) -> Tails:
+    """Return the tails of a density, without any probability at zero."""
+    log_density = partial(_log_density_of_t, support, logp)
+
+    def step(*inputs_and_state: Expr) -> Step:
+        t, *parameters, reach, level, u = inputs_and_state
         distance = reach * exp(math.pi / 4 * (exp(u) - exp(-u)))
         weight = abs(distance) * (_SPACING * math.pi / 4) * (exp(u) + exp(-u))
-        value = density(t + distance, *own) - level
-        return Step(where(abs(value) < 700, weight * exp(value), 0), (u + _SPACING,), u < 1)
+        exponent = log_density(t + distance, *parameters) - level
+        term = where(abs(exponent) < _LARGEST_EXPONENT, weight * exp(exponent), 0)
+        return Step(term, state=(u + _SPACING,), more=u < _EARLIEST_LAST_NODE)
 
-    t = y if values.is_real else log(y) - (log1p(-y) if values.high == 1 else 0)
-    slope = derivative_in(density, t, *parameters)
-    bend = derivative_in(partial(derivative_in, density), t, *parameters)
-    # Rounded, since the integral depends on neither
-    reach = where(slope > 0, -1, 1) * exp(floor(-0.5 * log(slope * slope + abs(bend))))
-    level = floor(density(t, *parameters))
-    tail = level + log(series(lambda *_: (_FIRST,), step, (t, *parameters), (reach, level)))
-    whole = complement(logp(as_expr(0), *parameters)) if values.has_atom else 0
-    lower, upper = from_one_tail(slope > 0, tail - whole)
-    return Tails(lower + whole, upper + whole)
+    t = _to_real_line(support, y)
+    slope = derivative_in(log_density, t, *parameters)
+    curvature = derivative_in(partial(derivative_in, log_density), t, *parameters)
+    is_lower = slope > 0
+    # Reach and level are rounded, since the integral depends on neither.
+    log_reach = floor(-0.5 * log(slope * slope + abs(curvature)))
+    reach = where(is_lower, -1, 1) * exp(log_reach)
+    level = floor(log_density(t, *parameters))
+    total = series(lambda *_: (_FIRST_NODE,), step, varying=(t, *parameters), fixed=(reach, level))
 
-
-def numerical_tails(values: Support, logp: ScalarFunction, y: Expr, *parameters: Expr) -> Tails:
-    """Return both log tails inside the support."""
-    return (
-        _summed(logp, y, *parameters) if values.step else _integrated(values, logp, y, *parameters)
-    )
+    # The two tails add up to the mass that is not at zero.
+    log_whole = complement(logp(as_expr(0), *parameters)) if support.has_atom else 0
+    lower, upper = from_one_tail(is_lower, level + log(total) - log_whole)
+    return Tails(lower + log_whole, upper + log_whole)

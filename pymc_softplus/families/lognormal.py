@@ -1,4 +1,9 @@
-"""The log-normal family; mu and sigma are the mean and standard deviation of log y."""
+"""The log-normal family; mu and sigma are the mean and standard deviation of log y.
+
+    f(y) = Normal(log y; mu, sigma) / y  for y > 0.
+
+The response's median is exp(mu), and its mean exp(mu + sigma^2 / 2).
+"""
 
 from dataclasses import replace
 

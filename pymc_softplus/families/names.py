@@ -34,12 +34,16 @@ _SIMILAR = 0.85
 
 
 def _folded(name: object) -> str:
+    """Drop case, punctuation and any arguments, as in ``Gamma(link="log")``."""
     return re.sub(r"\(.*\)|[\W_]", "", str(name)).casefold()
 
 
 def unknown_family(name: object, known: Collection[str]) -> SpecificationError:
     """Return the error for a name, with ours for the same family and the whole list."""
-    ours = {_folded(x): each for each in known for x in [each, *_ELSEWHERE.get(each, "").split()]}
+    ours = {}
+    for our_name in known:
+        for spelling in [our_name, *_ELSEWHERE.get(our_name, "").split()]:
+            ours[_folded(spelling)] = our_name
     nearest = difflib.get_close_matches(_folded(name), ours, n=1, cutoff=_SIMILAR)
     hint = f"Did you mean {ours[nearest[0]]!r}? " if nearest else ""
     choices = ", ".join(map(repr, known))

@@ -1,4 +1,7 @@
-"""The normal family, for location-scale regression."""
+"""The normal family, with mean mu and standard deviation sigma.
+
+f(y) = exp(-z^2 / 2) / (sigma sqrt(2 pi)), where z = (y - mu) / sigma.
+"""
 
 from scipy import special as sc
 

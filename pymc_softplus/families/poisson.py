@@ -1,4 +1,7 @@
-"""The Poisson family."""
+"""The Poisson family: P(y) = mu^y exp(-mu) / y!, with mean and variance mu.
+
+``distributions/counts.py`` has the numerics.
+"""
 
 from pymc_softplus.distributions.counts import POISSON as COUNTS
 from pymc_softplus.distributions.counts import draw_poisson, poisson_logp

@@ -10,6 +10,20 @@ from scipy import optimize
 from pymc_softplus._kernel import ScalarFunction, compiled
 from pymc_softplus.errors import DataError
 
+# A least-squares fit of a positive mean can be negative. It is raised to this share of the average.
+LEAST_FITTED_SHARE = 0.05
+
+# Values whose sd is at most this share of their size differ only by rounding.
+_CONSTANT = 1e-15
+# Residuals whose sd is at most this share of the values' are the rounding of an exact fit.
+_EXACT_FIT = 1e-12
+# This faint pull towards the start, per squared distance, keeps an estimate off a plateau.
+_PULL = 0.02
+# The search's first steps have this length. SciPy's own are relative, and tiny around zero.
+_FIRST_STEP = 0.2
+# The search ends when its points are this close, whatever the loss, whose size depends on the rows.
+_TOLERANCE = 1e-6
+
 
 class Estimate(NamedTuple):
     """A parameter's value when held constant, and how far it might vary between rows.
@@ -54,12 +68,12 @@ class Sample:
         return float(np.average(values, weights=self.weights))
 
     def sd(self, values: np.ndarray) -> float:
-        """Give their weighted standard deviation."""
+        """Give the weighted standard deviation of one value per row."""
         return float(np.sqrt(self.mean((values - self.mean(values)) ** 2)))
 
     def residual_sd(self, values: np.ndarray) -> float:
-        """Give their weighted standard deviation around the main formula's fit."""
-        if self.sd(values) <= 1e-15 * np.abs(values).max():
+        """Give the weighted standard deviation of values around the main formula's fit."""
+        if self.sd(values) <= _CONSTANT * np.abs(values).max():
             raise DataError(
                 f"the response {self.name!r} has the same value in every row, so it has no "
                 "scale to estimate. Check that it is the right column."
@@ -67,7 +81,7 @@ class Sample:
         if self.coefficients >= len(values):  # any values are fitted exactly
             return self.sd(values)
         sd = float(np.sqrt(self.mean((values - self.fitted(values)) ** 2)))
-        if sd <= 1e-12 * self.sd(values):
+        if sd <= _EXACT_FIT * self.sd(values):
             raise DataError(
                 f"the formula reproduces the response {self.name!r} exactly, so there is no "
                 "scale to estimate. Remove the term that is derived from the response."
@@ -86,10 +100,9 @@ class Sample:
         rowwise = compiled(logp, len(columns) + len(start))
 
         def loss(values: np.ndarray) -> float:
-            # The faint pull towards the start keeps an estimate off a plateau.
-            pull = 0.02 * np.sum((values - start) ** 2)
+            pull = _PULL * np.sum((values - start) ** 2)
             return float(pull - (self.weights * rowwise(*columns, *values)).sum())
 
-        simplex = np.add(start, np.vstack([np.zeros(len(start)), 0.2 * np.eye(len(start))]))
-        options = {"initial_simplex": simplex, "xatol": 1e-6, "fatol": np.inf}
+        offsets = np.vstack([np.zeros(len(start)), _FIRST_STEP * np.eye(len(start))])
+        options = {"initial_simplex": np.add(start, offsets), "xatol": _TOLERANCE, "fatol": np.inf}
         return optimize.minimize(loss, start, method="Nelder-Mead", options=options).x

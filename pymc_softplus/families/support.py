@@ -9,12 +9,17 @@ import pandas as pd
 
 from pymc_softplus.errors import DataError, listing
 
+# Beyond this, a float no longer holds every whole number.
+_LARGEST_COUNT = 2**53
+# Counts below this fit into 16 bits, which NumPy sorts in linear time.
+_INT16_END = 2**15
+
 
 @dataclass(frozen=True)
 class Support:
     """A set of values. ``step`` is the gap between neighbours, and 0 for a continuum."""
 
-    rule: str
+    rule: str  # what the values must be, in the words of a message
     holds: Callable[[np.ndarray], np.ndarray]
     step: int = 0
     shows_mu: bool = False  # whether a parameter named mu is on the scale of the response
@@ -22,15 +27,17 @@ class Support:
     high: float = np.inf
     has_atom: bool = False  # whether zero has a probability of its own, beside a density
     is_relative: bool = False  # whether ``low`` is measured from a threshold
-    fix: str = "choose a family that allows them"
+    fix: str = "choose a family that allows them"  # what to do about other values
 
     @property
     def is_real(self) -> bool:
         return self.low == -np.inf
 
     def just_below(self, y: Any, where: Callable = np.where) -> Any:
-        """Return the value at which the cdf is P(Y < y)."""
-        return where(y <= 0, -1.0, y) if self.has_atom else y - self.step
+        """Return the value at which the cdf is P(Y < y). Expressions need their own ``where``."""
+        if self.has_atom:
+            return where(y <= 0, -1.0, y)
+        return y - self.step
 
     @property
     def dtype(self) -> str:
@@ -38,39 +45,43 @@ class Support:
 
     def check(self, y: np.ndarray, name: str, family: str, index: pd.Index) -> None:
         """Refuse a response with other values."""
-        wrong = y[~self.holds(y)]
+        is_wrong = ~self.holds(y)
+        wrong = y[is_wrong]
         if wrong.size:
             raise DataError(
                 f"a {family} response must be {self.rule}, but {name!r} has {wrong.size} other "
                 f"value(s), such as {listing(np.unique(wrong)[:3].tolist())}, first at index "
-                f"{listing(index[~self.holds(y)][:1].tolist())}. Correct those rows, or {self.fix}."
+                f"{listing(index[is_wrong][:1].tolist())}. Correct those rows, or {self.fix}."
             )
 
     def check_informative(self, y: np.ndarray, name: str) -> None:
         """Refuse a response from which nothing can be estimated."""
-        if self.high == self.step and np.ptp(y) == 0:
+        is_binary = self.high == self.step
+        if is_binary and np.ptp(y) == 0:
             raise DataError(
                 f"a binary response needs both of its values, but {name!r} has only one. Check "
                 "that it is the right column and the right rows."
             )
         if self.low == 0 and not y.any():
+            noun = "counts" if self.step else "values"
             raise DataError(
-                f"all {'counts' if self.step else 'values'} in {name!r} are zero, so their "
-                "mean cannot be estimated. Check that "
+                f"all {noun} in {name!r} are zero, so their mean cannot be estimated. Check that "
                 "it is the right column and the right rows."
             )
 
     def order(self, y: np.ndarray) -> np.ndarray:
         """Return the order of rows in which their log-density is quickest to add up."""
+        if not (self.step or self.has_atom):
+            return np.arange(len(y))
         # Zeros and large counts take other paths through a loop, a stripe of rows at a time.
-        if self.step and 0 <= y.min() <= y.max() < 2**15:  # which NumPy sorts in linear time
+        if self.step and 0 <= y.min() <= y.max() < _INT16_END:
             y = y.astype(np.int16)
-        return np.argsort(y, kind="stable") if self.step or self.has_atom else np.arange(len(y))
+        return np.argsort(y, kind="stable")
 
 
 # Named functions, since a fit that holds a lambda cannot be sent to another process
 def _is_count(y: np.ndarray) -> np.ndarray:
-    return (y >= 0) & (y <= 2**53) & (y % 1 == 0)
+    return (y >= 0) & (y <= _LARGEST_COUNT) & (y % 1 == 0)
 
 
 def _is_positive(y: np.ndarray) -> np.ndarray:

@@ -1,4 +1,10 @@
-"""The zero-inflated negative binomial family; psi is the probability of the count component."""
+"""The zero-inflated negative binomial family.
+
+With probability psi the response is a count from NB, the negative binomial with mean mu and shape
+alpha, and otherwise it is zero:
+
+    P(0) = 1 - psi + psi NB(0),    P(y) = psi NB(y)  for y > 0.
+"""
 
 from pymc_softplus._kernel import Expr
 from pymc_softplus.distributions.negative_binomial import (
@@ -25,7 +31,7 @@ ZERO_INFLATED_NEGATIVE_BINOMIAL = Family(
     name="zero_inflated_negative_binomial",
     parameters=(MU_BESIDE_ALPHA, ALPHA, INFLATION_PSI),
     logp=_logp,
-    start=lambda sample: start_with_zeros(sample, _logp, 1.0),
+    start=lambda sample: start_with_zeros(sample, _logp, has_alpha=True),
     draw=lambda rng, mu, alpha, psi: (
         draw_negative_binomial(rng, mu, alpha) * (rng.random(psi.shape) < psi)
     ),

@@ -1,4 +1,9 @@
-"""The zero-inflated Poisson family; psi is the probability of the Poisson component."""
+"""The zero-inflated Poisson family.
+
+With probability psi the response is a Poisson count with mean mu, and otherwise it is zero:
+
+    P(0) = 1 - psi + psi exp(-mu),    P(y) = psi Poisson(y; mu)  for y > 0.
+"""
 
 from pymc_softplus._kernel import Expr
 from pymc_softplus.distributions.counts import POISSON, draw_poisson, poisson_logp
@@ -15,7 +20,7 @@ ZERO_INFLATED_POISSON = Family(
     name="zero_inflated_poisson",
     parameters=(MU, INFLATION_PSI),
     logp=_logp,
-    start=lambda sample: start_with_zeros(sample, _logp),
+    start=lambda sample: start_with_zeros(sample, _logp, has_alpha=False),
     draw=lambda rng, mu, psi: draw_poisson(rng, mu) * (rng.random(psi.shape) < psi),
     **count_fields(ZeroInflated(POISSON)),
 )
