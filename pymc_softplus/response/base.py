@@ -12,14 +12,19 @@ from pymc_softplus._types import Json
 from pymc_softplus.errors import DataError
 from pymc_softplus.families.base import Family
 from pymc_softplus.formula.features import Feature
-from pymc_softplus.response.censoring import RESPONSE, Marks
+from pymc_softplus.response.censoring import RESPONSE, Censoring, Marks
 from pymc_softplus.response.limits import advice_on_open_ends
 from pymc_softplus.response.view import OPTIONS, ParameterValues, View
 
 
 @dataclass(frozen=True)
 class Response:
-    """It never changes: `learn` and `restore` return a new one."""
+    """The left side of a formula, and the way in which it was observed.
+
+    It never changes: `learn` and `restore` return a new one. This class serves a plain column of
+    numbers. Subclasses add labels, trials or a threshold, mostly through `conditions`, `origin`
+    and `arguments`.
+    """
 
     feature: Feature
     view: View
@@ -60,10 +65,12 @@ class Response:
     @property
     def gap_advice(self) -> dict[str, str]:
         """Say what to do in each column where a missing value is likely to carry meaning."""
-        censoring = self.view.censoring
-        truncation = self.view.truncation
-        advice = advice_on_open_ends(*truncation.pair) if truncation else {}
-        return advice | (censoring.gap_advice(self.feature.columns[0]) if censoring else {})
+        advice: dict[str, str] = {}
+        if self.view.truncation:
+            advice |= advice_on_open_ends(*self.view.truncation.pair)
+        if self.view.censoring:
+            advice |= self.view.censoring.gap_advice(self.feature.columns[0])
+        return advice
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         """Fix what depends on the fitted rows."""
@@ -74,6 +81,7 @@ class Response:
         return {}
 
     def numbers(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return the response as it stands in the table, one float for each row."""
         return self.feature.numbers(frame)
 
     def observe(self, frame: pd.DataFrame) -> Marks:
@@ -84,24 +92,32 @@ class Response:
 
     def check_informative(self, marks: Marks) -> None:
         """Refuse rows from which nothing can be estimated."""
-        values = self.family.values
-        kind = self.view.censoring
-        if kind:
-            low, high = self.view.ends({k: marks[k] for k in (RESPONSE, *kind.blank(0))})
-            is_open = (low < high) & np.array([low <= kind.values.low, high >= values.high])
-            if is_open.all(axis=1).any() or (kind.is_one_sided and np.all(low < high)):
-                raise DataError(
-                    f"some rows must be seen, but with {kind.option}={kind.given!r} all {len(low)} "
-                    f"are censored, from the first on. Check {kind.option}= and how it is coded."
-                )
-        values.check_informative(marks[RESPONSE], self.label)
+        if self.view.censoring:
+            self._check_some_are_seen(self.view.censoring, marks)
+        self.family.values.check_informative(marks[RESPONSE], self.label)
+
+    def _check_some_are_seen(self, censoring: Censoring, marks: Marks) -> None:
+        """Refuse rows that are all open to one side, or all censored by a one-sided kind."""
+        # Without the marks of truncation, which would close the open ends
+        names = [RESPONSE, *censoring.blank(0)]
+        low, high = self.view.ends({name: marks[name] for name in names})
+        is_censored = low < high
+        are_all_open_below = np.all(is_censored & (low <= censoring.values.low))
+        are_all_open_above = np.all(is_censored & (high >= self.family.values.high))
+        are_all_one_sided = censoring.is_one_sided and np.all(is_censored)
+        if are_all_open_below or are_all_open_above or are_all_one_sided:
+            option = censoring.option
+            raise DataError(
+                f"some rows must be seen, but with {option}={censoring.given!r} all {len(low)} "
+                f"are censored, from the first on. Check {option}= and how it is coded."
+            )
 
     def covers(self, marks: Marks) -> np.ndarray:
         """Tell which rows the likelihood is for."""
         return np.ones(len(marks[RESPONSE]), dtype=bool)
 
     def left_out(self, count: int) -> str:
-        """Word the notice for rows that it is not for."""
+        """Word the notice for rows that the likelihood is not for."""
         return f"left out {count} row(s)."
 
     def origin(self, marks: Mapping[str, Any]) -> Any:
@@ -112,9 +128,6 @@ class Response:
         """Return what the family's functions take after their own first argument."""
         return list(parameters)
 
-    def _given(self, marks: Mapping[str, Any], parameters: Sequence[Any]) -> tuple[Any, Any, Any]:
-        return marks, self.origin(marks), self.arguments(marks, parameters)
-
     def order(self, marks: Marks) -> np.ndarray:
         """Return the order of rows in which their log-likelihood is quickest to add up."""
         order = self.family.values.order(marks[RESPONSE])
@@ -124,42 +137,48 @@ class Response:
 
     def logp(self, marks: Mapping[str, Expr], parameters: Sequence[Expr]) -> Expr:
         """Return the log-likelihood of what was observed."""
-        return self.view.logp(*self._given(marks, parameters))
+        return self.view.logp(marks, self.origin(marks), self.arguments(marks, parameters))
 
     def positional_logp(self, names: Sequence[str]) -> Callable[..., Expr]:
         """Return `logp` as a function of the marks with these names, then of the parameters."""
 
-        def logp(*given: Expr) -> Expr:
-            return self.logp(dict(zip(names, given, strict=False)), given[len(names) :])
+        def logp(*marks_and_parameters: Expr) -> Expr:
+            marks = dict(zip(names, marks_and_parameters, strict=False))
+            return self.logp(marks, marks_and_parameters[len(names) :])
 
         return logp
 
     def logcdf(self, y: np.ndarray, marks: Marks, parameters: ParameterValues) -> np.ndarray:
         """Return the log cdf of the response as it is recorded."""
-        return self.view.logcdf(y, *self._given(marks, parameters))
+        return self.view.logcdf(y, marks, self.origin(marks), self.arguments(marks, parameters))
 
     def tail(self, marks: Marks, parameters: ParameterValues, is_upper: bool) -> np.ndarray:
         """Return the log probability below, or above, what was observed."""
         family = self.family
         low, high = self.view.ends(marks)
-        _, origin, arguments = given = self._given(marks, parameters)
+        origin = self.origin(marks)
+        arguments = self.arguments(marks, parameters)
         y = high if is_upper else family.values.just_below(low)
-        end = np.array(np.inf)
         if self.view.truncation is None:
-            return (family.logsf if is_upper else family.logcdf)(y - origin, *arguments)
-        low, high = (y, end) if is_upper else (-end, y)
-        return self.view.log_share(low, high, *given)
+            log_tail = family.logsf if is_upper else family.logcdf
+            return log_tail(y - origin, *arguments)
+        if is_upper:
+            return self.view.log_share(y, np.array(np.inf), marks, origin, arguments)
+        return self.view.log_share(np.array(-np.inf), y, marks, origin, arguments)
 
     def is_probability(self, marks: Marks) -> np.ndarray:
         """Tell in which rows the likelihood is a probability, and not a density."""
-        values = self.family.values
+        support = self.family.values
         low, high = self.view.ends(marks)
-        return (low < high) | bool(values.step) | (values.has_atom & (low == 0))
+        is_at_atom = support.has_atom & (low == 0)
+        return (low < high) | bool(support.step) | is_at_atom
 
     def log_rounded(self, marks: Marks, parameters: ParameterValues) -> np.ndarray:
         """Return the log probability of the unit intervals around what was observed."""
         low, high = self.view.ends(marks)
-        return self.view.log_share(low - 0.5, high + 0.5, *self._given(marks, parameters), 0.5)
+        origin = self.origin(marks)
+        arguments = self.arguments(marks, parameters)
+        return self.view.log_share(low - 0.5, high + 0.5, marks, origin, arguments, margin=0.5)
 
     def simulate(
         self,
@@ -169,15 +188,20 @@ class Response:
         as_seen: bool = False,
     ) -> np.ndarray:
         """Draw the underlying response, or else as it would be recorded."""
-        view = self.view if as_seen else View(self.family)
-        return view.simulate(rng, marks if as_seen else {}, *self._given(marks, parameters)[1:])
+        origin = self.origin(marks)
+        arguments = self.arguments(marks, parameters)
+        if as_seen:
+            return self.view.simulate(rng, marks, origin, arguments)
+        return View(self.family).simulate(rng, {}, origin, arguments)
 
     def describe(self) -> str:
         """Say which rows were fitted, after their number."""
         return ""
 
     def state(self) -> Json:
+        """Return what `learn` fixed, as it is saved."""
         return {"transforms": self.feature.states}
 
     def restore(self, state: Json) -> Self:
+        """Return the response with a saved state."""
         return replace(self, feature=self.feature.restore(state["transforms"]))

@@ -15,7 +15,7 @@ from pymc_softplus.response.base import Response
 
 @dataclass(frozen=True)
 class Binary(Response):
-    """The second of two ``labels`` counts as 1."""
+    """A response of 0 or 1. If it is given as two ``labels``, the second counts as 1."""
 
     labels: tuple[Level, ...] = ()
     option_names = ()
@@ -24,13 +24,17 @@ class Binary(Response):
         value = self.feature.evaluate(frame)
         if isinstance(value, Categories):
             return value.values.astype("category")
-        return value if isinstance(value, pd.Series) else pd.Series(self.feature.numbers(frame))
+        if isinstance(value, pd.Series):
+            return value
+        return pd.Series(self.feature.numbers(frame))
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         learnt = super().learn(frame, weights)
-        if not isinstance((column := learnt._column(frame)).dtype, pd.CategoricalDtype):
+        column = learnt._column(frame)
+        if not isinstance(column.dtype, pd.CategoricalDtype):
             return learnt
-        if len(labels := merged(levels_of(column))) != 2:
+        labels = merged(levels_of(column))
+        if len(labels) != 2:
             raise DataError(
                 f"a binary response needs two labels, but {self.label!r} has {listing(labels, 5)}. "
                 f"Check the rows, or write it as I({self.label} == {labels[-1]!r})."
@@ -40,7 +44,8 @@ class Binary(Response):
     def numbers(self, frame: pd.DataFrame) -> np.ndarray:
         if not self.labels:
             return super().numbers(frame)
-        codes = codes_in(column := self._column(frame), self.labels)
+        column = self._column(frame)
+        codes = codes_in(column, self.labels)
         if (codes < 0).any():
             raise unseen_levels(self.label, column[codes < 0], self.labels, "Correct those rows.")
         return codes.astype(float)

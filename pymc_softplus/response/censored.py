@@ -17,7 +17,7 @@ from pymc_softplus.response.limits import Limits, advice_on_open_ends, inwards
 
 @dataclass(frozen=True)
 class Censored(Censoring):
-    """Such a row's response is its limit."""
+    """Censoring at a ``pair`` of limits. A censored row's response is its limit."""
 
     pair: Limits
     option = "censored"
@@ -43,7 +43,9 @@ class Censored(Censoring):
         return {response: past, **advice_on_open_ends(*self.pair)}
 
     def _marks(self, lower: np.ndarray, upper: np.ndarray) -> Marks:
-        return dict(zip((UPPER, LOWER), inwards(self.values, upper, lower), strict=True))
+        # The limits of counts move outwards, to the nearest count that is censored.
+        upper, lower = inwards(self.values, upper, lower)
+        return {UPPER: upper, LOWER: lower}
 
     def read(self, frame: pd.DataFrame, y: np.ndarray) -> Marks:
         marks = self._marks(*self.pair.read(self.option, frame))
@@ -54,7 +56,9 @@ class Censored(Censoring):
 
     def ends(self, marks: Mapping[str, Expr]) -> tuple[Expr, Expr]:
         y = marks[RESPONSE]
-        return where(y <= marks[LOWER], -math.inf, y), where(y >= marks[UPPER], math.inf, y)
+        low = where(y <= marks[LOWER], -math.inf, y)
+        high = where(y >= marks[UPPER], math.inf, y)
+        return low, high
 
     def limits(self, marks: Marks) -> tuple[np.ndarray, np.ndarray]:
         return marks[LOWER], marks[UPPER]

@@ -15,12 +15,15 @@ from pymc_softplus.formula.features import Feature
 
 # What is known of some rows, by name: a value for each row, or one for all
 Marks = Mapping[str, np.ndarray]
-RESPONSE, LOWER, UPPER = "response", "response_lower", "response_upper"
+# The names of the marks for the response itself, and for the limits or ends that censor it
+RESPONSE = "response"
+LOWER = "response_lower"
+UPPER = "response_upper"
 
 
 @dataclass(frozen=True)
 class Censoring(ABC):
-    """The value of one option, for a response with some ``values``."""
+    """One kind of censoring, as its ``option`` gave it, of a response with some ``values``."""
 
     values: Support
     option: ClassVar[str]

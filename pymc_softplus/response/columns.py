@@ -45,7 +45,7 @@ def refuse_rows(
 ) -> None:
     """Name the first of the rows that break a rule, with its values."""
     if is_wrong.any():
-        shown = " and ".join(f"{x[is_wrong][0]:.12g}" for x in values)
+        shown = " and ".join(f"{column[is_wrong][0]:.12g}" for column in values)
         raise DataError(
             f"{rule}, but {is_wrong.sum()} row(s) break that, first at index "
             f"{listing(frame.index[is_wrong][:1].tolist())} with {shown}. {fix}."

@@ -16,11 +16,13 @@ from pymc_softplus.response.censoring import RESPONSE, Censoring, Marks, column_
 from pymc_softplus.response.columns import refuse_rows
 
 _EVENT = "response_event"
+# Stands for "above zero", which leaves out a family's probability at zero itself
+_JUST_ABOVE_ZERO = 1e-300
 
 
 @dataclass(frozen=True)
 class Event(Censoring):
-    """``column`` is 1 where the response was seen."""
+    """Censoring on the right. ``column`` is 1 where the response was seen, and 0 where not."""
 
     column: str
     option = "event"
@@ -54,8 +56,8 @@ class Event(Censoring):
         rule = (
             f"event column {name} must be 1 where the response was seen and 0 where it is censored"
         )
-        top = seen.max(initial=1)
-        fix = f"If {top:g} marks an event, write data[{name}] = data[{name}] == {top:g}"
+        largest = seen.max(initial=1)
+        fix = f"If {largest:g} marks an event, write data[{name}] = data[{name}] == {largest:g}"
         refuse_rows(frame, (seen != 0) & (seen != 1), rule, fix, seen)
         return {RESPONSE: y, _EVENT: seen}
 
@@ -65,5 +67,9 @@ class Event(Censoring):
     def ends(self, marks: Mapping[str, Expr]) -> tuple[Expr, Expr]:
         y = marks[RESPONSE]
         is_seen = marks[_EVENT] == 1
-        beyond = where(y == 0, 1e-300, y) if self.values.has_atom else y + self.values.step
+        # A censored response lies strictly above y, and the ends are included.
+        if self.values.has_atom:
+            beyond = where(y == 0, _JUST_ABOVE_ZERO, y)
+        else:
+            beyond = y + self.values.step
         return where(is_seen, y, beyond), where(is_seen, y, math.inf)

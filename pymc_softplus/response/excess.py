@@ -18,12 +18,19 @@ from pymc_softplus.response.censoring import RESPONSE, Marks
 from pymc_softplus.response.columns import refuse_rows
 from pymc_softplus.terms.design import Design, parse
 
+# The name of the mark that holds each row's threshold
+_THRESHOLD = "threshold"
+
 
 @dataclass(frozen=True)
 class Excess(Response):
-    """``cut`` is the threshold unless that is a column, and ``rate`` the share of rows above it.
+    """A response that its family measures from a threshold.
 
+    The user gives ``threshold``, a number or a column, or else ``threshold_quantile``.
     ``exceedance`` has the terms of the chance to lie above it, if the user gave them.
+
+    Two fields are learnt: ``cut`` is the threshold unless that is a column, and ``rate`` the share
+    of rows above it.
     """
 
     threshold: float | str | None = None
@@ -35,34 +42,33 @@ class Excess(Response):
 
     @classmethod
     def specify(cls, family: Family, feature: Feature, options: Mapping[str, Any]) -> Self:
-        value, quantile, terms = map(options.get, cls.option_names[-3:])
-        if not (isinstance(value, str | None) or is_number(value)):
+        threshold = options.get("threshold")
+        quantile = options.get("threshold_quantile")
+        exceedance_formula = options.get("exceedance")
+        if not (isinstance(threshold, str | None) or is_number(threshold)):
             raise SpecificationError(
-                f"threshold must be a finite number or a column's name, but is {value!r:.60}."
+                f"threshold must be a finite number or a column's name, but is {threshold!r:.60}."
             )
-        made = super().specify(family, feature, options)
-        if terms is not None:
-            made = replace(made, exceedance=(design := parse(terms, False, "p")))
-            design.formula.check_nothing_vanishes()
-            if set(feature.columns) <= set(design.columns):
-                raise SpecificationError(
-                    f"the response may not explain itself, but exceedance={terms!r} uses it. "
-                    "Remove it there."
-                )
+        response = super().specify(family, feature, options)
+        if exceedance_formula is not None:
+            response = replace(response, exceedance=_exceedance_design(exceedance_formula, feature))
         if quantile is None:
-            return replace(made, threshold=float(value) if is_number(value) else value)
+            threshold = float(threshold) if is_number(threshold) else threshold
+            return replace(response, threshold=threshold)
         check_fraction("threshold_quantile", quantile)
-        if value:
+        if threshold:
             raise SpecificationError(
-                f"give threshold ({value}) or threshold_quantile ({quantile}), but not both."
+                f"give threshold ({threshold}) or threshold_quantile ({quantile}), but not both."
             )
-        return replace(made, threshold_quantile=float(quantile))
+        return replace(response, threshold_quantile=float(quantile))
 
     @property
     def options(self) -> Json:
-        terms = self.exceedance and self.exceedance.formula.text
-        own = self.threshold, self.threshold_quantile, terms
-        return super().options | dict(zip(self.option_names[-3:], own, strict=True))
+        return super().options | {
+            "threshold": self.threshold,
+            "threshold_quantile": self.threshold_quantile,
+            "exceedance": self.exceedance and self.exceedance.formula.text,
+        }
 
     @property
     def condition_columns(self) -> list[str]:
@@ -70,10 +76,12 @@ class Excess(Response):
 
     @property
     def fitted_columns(self) -> list[str]:
-        return [*self.columns, *(self.exceedance.columns if self.exceedance else [])]
+        if self.exceedance:
+            return [*self.columns, *self.exceedance.columns]
+        return self.columns
 
     @property
-    def _where(self) -> str:
+    def _threshold_label(self) -> str:
         return repr(self.threshold) if self.condition_columns else f"{self.cut:g}"
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
@@ -84,45 +92,45 @@ class Excess(Response):
             cut = weighted_quantile(y, weights, self.threshold_quantile)
         learnt = replace(learnt, cut=cut)
         excess = y - learnt.origin(learnt.observe(frame))
-        if len(np.unique(excess[above := excess > 0])) < 2:
+        is_above = excess > 0
+        if len(np.unique(excess[is_above])) < 2:
             raise DataError(
                 f"the fit needs exceedances of at least two sizes, but {self.label!r} has "
-                f"{above.sum() or 'no'} exceedances of the threshold {learnt._where} (its largest "
-                f"value is {y.max():g}). Lower the threshold."
+                f"{is_above.sum() or 'no'} exceedances of the threshold {learnt._threshold_label} "
+                f"(its largest value is {y.max():g}). Lower the threshold."
             )
-        return replace(learnt, rate=float(np.average(above, weights=weights)))
+        return replace(learnt, rate=float(np.average(is_above, weights=weights)))
 
     def conditions(self, frame: pd.DataFrame) -> Marks:
-        by_row = self.condition_columns
-        return {"threshold": numbers(frame[by_row[0]]) if by_row else np.array(self.cut)}
+        if isinstance(self.threshold, str):
+            return {_THRESHOLD: numbers(frame[self.threshold])}
+        return {_THRESHOLD: np.array(self.cut)}
 
     def observe(self, frame: pd.DataFrame) -> Marks:
         marks = super().observe(frame)
         low, high = self.view.ends(marks)
-        cut = self.origin(marks)
-        rule = f"a censored row must lie wholly on one side of the threshold {self._where}"
-        fix = "Move the threshold, or remove those rows"
-        refuse_rows(
-            frame,
-            (low < cut) & (cut < high) | (low == cut) & ~self.covers(marks) & (cut < high),
-            rule,
-            fix,
-            low,
-            high,
+        threshold = self.origin(marks)
+        # A row that starts at the threshold itself counts as below it, unless its mark is above.
+        starts_below = (low < threshold) | ((low == threshold) & ~self.covers(marks))
+        straddles = starts_below & (threshold < high)
+        rule = (
+            f"a censored row must lie wholly on one side of the threshold {self._threshold_label}"
         )
+        fix = "Move the threshold, or remove those rows"
+        refuse_rows(frame, straddles, rule, fix, low, high)
         return marks
 
     def origin(self, marks: Mapping[str, Any]) -> Any:
-        return marks["threshold"]
+        return marks[_THRESHOLD]
 
     def covers(self, marks: Marks) -> np.ndarray:
         return marks[RESPONSE] > self.origin(marks)
 
     def left_out(self, count: int) -> str:
-        return f"left out {count} row(s) at or below the threshold, {self._where}."
+        return f"left out {count} row(s) at or below the threshold, {self._threshold_label}."
 
     def describe(self) -> str:
-        return f" above {self._where} ({self.rate:.1%} of all)"
+        return f" above {self._threshold_label} ({self.rate:.1%} of all)"
 
     def state(self) -> Json:
         return super().state() | {"threshold": self.cut, "exceedance_rate": self.rate}
@@ -130,3 +138,15 @@ class Excess(Response):
     def restore(self, state: Json) -> Self:
         restored = super().restore(state)
         return replace(restored, cut=state["threshold"], rate=state["exceedance_rate"])
+
+
+def _exceedance_design(formula: str, response: Feature) -> Design:
+    """Read the terms of the chance to lie above the threshold."""
+    design = parse(formula, two_sided=False, parameter="p")
+    design.formula.check_nothing_vanishes()
+    if set(response.columns) <= set(design.columns):
+        raise SpecificationError(
+            f"the response may not explain itself, but exceedance={formula!r} uses it. "
+            "Remove it there."
+        )
+    return design

@@ -20,7 +20,10 @@ from pymc_softplus.response.limits import advice_on_open_ends, inwards
 
 @dataclass(frozen=True)
 class Interval(Censoring):
-    """A row's response stands for it in plots and start values: its middle, or its finite end."""
+    """Censoring between two columns, ``lower`` and ``upper``.
+
+    A row's response only stands for it in plots and start values: its middle, or its finite end.
+    """
 
     lower: str
     upper: str
@@ -48,25 +51,33 @@ class Interval(Censoring):
         return advice_on_open_ends(self.lower, self.upper)
 
     def read(self, frame: pd.DataFrame, y: np.ndarray) -> Marks:
-        values = self.values
+        support = self.values
         top = numbers(frame[self.upper])
         names = f"{self.lower!r}, {self.upper!r}"
         rule = f"the lower end of an interval ({names}) must not lie above the upper"
         refuse_rows(frame, y > top, rule, "Swap or correct them", y, top)
-        lower, upper = inwards(values, np.maximum(y, values.low), np.minimum(top, values.high))
-        with np.errstate(invalid="ignore"):
-            middle = np.where(
-                np.isinf(upper), lower, np.where(np.isinf(lower), upper, lower / 2 + upper / 2)
-            )
-        middle = np.floor(middle) if values.step else middle
-        is_open = (lower == values.low) & (upper == np.inf)
-        middle[is_open] = (
-            np.sort(middle[~is_open])[np.sum(~is_open) // 2] if not is_open.all() else 1
-        )
-        is_empty = (lower > upper) | np.isinf(middle) | ((lower == upper) & ~values.holds(middle))
-        rule = f"an interval ({names}) must hold a value that is {values.rule}"
+
+        lower, upper = inwards(support, np.maximum(y, support.low), np.minimum(top, support.high))
+        stand_in = self._stand_in(lower, upper)
+        is_impossible_point = (lower == upper) & ~support.holds(stand_in)
+        is_empty = (lower > upper) | np.isinf(stand_in) | is_impossible_point
+        rule = f"an interval ({names}) must hold a value that is {support.rule}"
         refuse_rows(frame, is_empty, rule, "Correct them, or choose another family", y, top)
-        return {RESPONSE: middle, LOWER: lower, UPPER: upper}
+        return {RESPONSE: stand_in, LOWER: lower, UPPER: upper}
+
+    def _stand_in(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Return the value that stands for each interval."""
+        with np.errstate(invalid="ignore"):
+            middle = lower / 2 + upper / 2
+        stand_in = np.where(np.isinf(lower), upper, middle)
+        stand_in = np.where(np.isinf(upper), lower, stand_in)
+        if self.values.step:
+            stand_in = np.floor(stand_in)
+        # A row that could be anything takes the others' median, or 1 if there are no others.
+        is_unknown = (lower == self.values.low) & (upper == np.inf)
+        known = np.sort(stand_in[~is_unknown])
+        stand_in[is_unknown] = known[len(known) // 2] if len(known) else 1
+        return stand_in
 
     def blank(self, rows: int) -> Marks:
         return {LOWER: np.zeros(rows), UPPER: np.zeros(rows)}

@@ -15,30 +15,24 @@ Limit = float | str | None
 
 
 class Limits(NamedTuple):
-    """An option's value."""
+    """The value of ``censored=`` or ``truncated=``."""
 
     lower: Limit
     upper: Limit
 
     @classmethod
     def checked(cls, option: str, given: object) -> Self:
-        pair = list(given) if isinstance(given, tuple | list) else []
-        ends = [
-            None if x == end else x
-            for x, end in zip(pair, (-math.inf, math.inf), strict=False)
-            if np.ndim(x) == 0
-        ]
-        if (
-            len(ends) != 2
-            or len(pair) != 2
-            or not all(isinstance(x, str | None) or is_number(x) for x in ends)
-        ):
+        """Check an option's value. An infinite limit on its own side is no limit."""
+        limits = _two_limits(given)
+        if limits is None:
             raise SpecificationError(
                 f"{option} must be a lower and an upper limit, each a number, a column's name or "
                 f"None, but is {given!r:.80}. Write it like {option}=(0, None)."
             )
-        lower, upper = (float(x) if is_number(x) else x for x in ends)
-        if lower is upper is None or (is_number(lower) and is_number(upper) and lower >= upper):
+        lower, upper = limits
+        has_no_limit = lower is None and upper is None
+        is_empty = isinstance(lower, float) and isinstance(upper, float) and lower >= upper
+        if has_no_limit or is_empty:
             raise SpecificationError(
                 f"{option} needs a limit, and a lower one below the upper, but is {given!r}. "
                 f"Correct it, or leave {option}= out."
@@ -51,25 +45,52 @@ class Limits(NamedTuple):
 
     def fixed(self, rows: int) -> list[np.ndarray]:
         """Return the limits of rows that have no columns for them."""
-        pairs = zip(self, (-np.inf, np.inf), strict=True)
-        return [np.full(rows, x if is_number(x) else end) for x, end in pairs]
+        lower = self.lower if is_number(self.lower) else -np.inf
+        upper = self.upper if is_number(self.upper) else np.inf
+        return [np.full(rows, lower), np.full(rows, upper)]
 
     def read(self, option: str, frame: pd.DataFrame) -> list[np.ndarray]:
-        pairs = zip(self, self.fixed(len(frame)), strict=True)
-        lower, upper = (numbers(frame[x]) if isinstance(x, str) else own for x, own in pairs)
+        """Return each row's lower and upper limit."""
+        lower, upper = self.fixed(len(frame))
+        if isinstance(self.lower, str):
+            lower = numbers(frame[self.lower])
+        if isinstance(self.upper, str):
+            upper = numbers(frame[self.upper])
         rule = f"in {option}={tuple(self)}, the lower limit must not lie above the upper"
         refuse_rows(frame, lower > upper, rule, "Swap or correct them", lower, upper)
         return [lower, upper]
 
 
+def _two_limits(given: object) -> list[Limit] | None:
+    """Return a pair as floats, names and None; or None if it is not a pair of limits."""
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        return None
+    limits: list[Limit] = []
+    for limit, open_end in zip(given, (-math.inf, math.inf), strict=True):
+        if np.ndim(limit) != 0:
+            return None
+        if limit is None or limit == open_end:
+            limits.append(None)
+        elif is_number(limit):
+            limits.append(float(limit))
+        elif isinstance(limit, str):
+            limits.append(limit)
+        else:
+            return None
+    return limits
+
+
 def advice_on_open_ends(lower: object, upper: object) -> dict[str, str]:
     """Say, for each of two ends that is a column, how to write that a row has no such end."""
-    return {
-        name: f"An open end is written as infinite: data[{name!r}] = "
-        f"data[{name!r}].astype(float).fillna(float({end!r}))"
-        for name, end in ((lower, "-inf"), (upper, "inf"))
-        if isinstance(name, str)
-    }
+    advice = {}
+    for name, open_end in ((lower, "-inf"), (upper, "inf")):
+        if isinstance(name, str):
+            column = f"data[{name!r}]"
+            advice[name] = (
+                f"An open end is written as infinite: {column} = "
+                f"{column}.astype(float).fillna(float({open_end!r}))"
+            )
+    return advice
 
 
 def inwards(values: Support, lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:

@@ -10,26 +10,32 @@ from pymc_softplus.response.censoring import Marks
 from pymc_softplus.response.columns import refuse_rows
 from pymc_softplus.response.limits import Limits, inwards
 
-LEAST, MOST = "response_least", "response_most"
+# The names of the marks for the range that could have been seen
+LEAST = "response_least"
+MOST = "response_most"
 
 
 @dataclass(frozen=True)
 class Truncation:
-    """Both limits are included."""
+    """Truncation to a ``pair`` of limits, both of which are included."""
 
     values: Support
     pair: Limits
     option = "truncated"
 
     def _marks(self, lower: np.ndarray, upper: np.ndarray) -> Marks:
-        return dict(zip((LEAST, MOST), inwards(self.values, lower, upper), strict=True))
+        least, most = inwards(self.values, lower, upper)
+        return {LEAST: least, MOST: most}
 
     def read(self, frame: pd.DataFrame, y: np.ndarray, low: np.ndarray, high: np.ndarray) -> Marks:
         """Return its marks, for rows that lie between ``low`` and ``high``."""
         marks = self._marks(*self.pair.read(self.option, frame))
-        room = np.minimum(high, marks[MOST]) - np.maximum(low, marks[LEAST])
-        is_point = (low == high) & (marks[LEAST] < marks[MOST])
-        is_outside = (room < 0) | ((room == 0) & ~is_point & (not self.values.step))
+        overlap = np.minimum(high, marks[MOST]) - np.maximum(low, marks[LEAST])
+        is_outside = overlap < 0
+        if not self.values.step:
+            # One shared point has no mass, so it serves only an exact row in a range with a width.
+            has_density = (low == high) & (marks[LEAST] < marks[MOST])
+            is_outside = is_outside | ((overlap == 0) & ~has_density)
         rule = f"the response must lie within truncated={tuple(self.pair)}"
         fix = "Widen the limits, or remove those rows"
         refuse_rows(frame, is_outside, rule, fix, y)
