@@ -1,10 +1,14 @@
-"""A feature is a value computed from columns. Its code is checked, and never given to eval."""
+"""A feature is a value computed from columns. Its code is checked, and never given to eval.
+
+The code is a Python syntax tree. `_Checker` admits only columns, literals, the operators below and
+the functions in ``transforms``. `Feature` then computes the value by walking that same tree.
+"""
 
 import ast
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -46,22 +50,44 @@ _OPERATORS: dict[type, Callable[..., np.ndarray]] = {
 # A function that is any less similar to a listed one is another function, not a slip.
 _SIMILAR = 0.8
 _CONSTANTS = {"np.pi": np.pi, "np.e": np.e}
+# Operators deepen a tree without any bracket, so it may be deeper than brackets may nest.
+_DEEPEST_TREE = 5 * limits.NESTING
+
+
+class _Operation(NamedTuple):
+    """An operator, as its class in `ast`, with its one or two operands."""
+
+    kind: type
+    operands: list[ast.expr]
 
 
 def _dotted(node: ast.AST) -> str | None:
+    """Return a name such as ``x`` or ``np.log``, or None if the node is something else."""
     if isinstance(node, ast.Attribute):
-        return (owner := _dotted(node.value)) and f"{owner}.{node.attr}"
+        owner = _dotted(node.value)
+        return f"{owner}.{node.attr}" if owner else None
     return node.id if isinstance(node, ast.Name) else None
 
 
-def _operation(node: ast.AST) -> tuple[type, list[ast.expr]] | None:
+def _operation(node: ast.AST) -> _Operation | None:
     if isinstance(node, ast.BinOp):
-        return type(node.op), [node.left, node.right]
+        return _Operation(type(node.op), [node.left, node.right])
     if isinstance(node, ast.UnaryOp):
-        return type(node.op), [node.operand]
+        return _Operation(type(node.op), [node.operand])
     if isinstance(node, ast.Compare) and len(node.ops) == 1:
-        return type(node.ops[0]), [node.left, *node.comparators]
+        return _Operation(type(node.ops[0]), [node.left, *node.comparators])
     return None
+
+
+def _is_literal(node: ast.AST) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, int | float | str | None)
+
+
+def _argument_count(function: str) -> int | None:
+    """Return how many arguments a listed function takes, or None if it has options."""
+    if function in ELEMENTWISE:
+        return ELEMENTWISE[function].argument_count
+    return 1 if function == "I" else None
 
 
 class _Checker:
@@ -80,40 +106,41 @@ class _Checker:
         return SpecificationError(f"the term {self.label[:200]!r} is not allowed: {reason}")
 
     def _check(self, node: ast.AST, depth: int) -> None:
-        if depth > 5 * limits.NESTING:
+        if depth > _DEEPEST_TREE:
             raise self._refuse("it is nested too deeply. Compute it as a column of the table.")
-        operation = _operation(node)
-        children: list[ast.expr] = []
-        if (name := _dotted(node)) is not None:
+        for child in self._admit(node):
+            self._check(child, depth + 1)
+
+    def _admit(self, node: ast.AST) -> list[ast.expr]:
+        """Check one node, and return its children that need checking too."""
+        name = _dotted(node)
+        if name is not None:
             if ".__" in name:
                 raise self._refuse("attributes cannot be used. Compute it as a column instead.")
             if name not in _CONSTANTS:
                 self.lookups[node] = self.quoted.get(name, name)
-        elif operation is not None and operation[0] in _OPERATORS:
-            children = operation[1]
-        elif isinstance(node, ast.List | ast.Tuple):
-            children = node.elts
-        elif isinstance(node, ast.Call):
-            children = self._call_arguments(node)
-        elif not (
-            isinstance(node, ast.Constant) and isinstance(node.value, int | float | str | None)
-        ):
-            hint = "Write ** for a power." if "^" in self.label else "Compute it as a column."
-            raise self._refuse(
-                f"only columns, literals, operators and listed functions are. {hint}"
-            )
-        for child in children:
-            self._check(child, depth + 1)
+            return []
+        operation = _operation(node)
+        if operation is not None and operation.kind in _OPERATORS:
+            return operation.operands
+        if isinstance(node, ast.List | ast.Tuple):
+            return node.elts
+        if isinstance(node, ast.Call):
+            return self._admit_call(node)
+        if _is_literal(node):
+            return []
+        hint = "Write ** for a power." if "^" in self.label else "Compute it as a column."
+        raise self._refuse(f"only columns, literals, operators and listed functions are. {hint}")
 
-    def _call_arguments(self, node: ast.Call) -> list[ast.expr]:
+    def _admit_call(self, node: ast.Call) -> list[ast.expr]:
         name = _dotted(node.func)
-        if name not in FUNCTIONS:
+        if name is None or name not in FUNCTIONS:
             raise self._refuse(
                 f"a formula may call only listed functions, which give the same result on new "
                 f"rows, and {name or 'this'!r} is not one. Use center(x) or scale(x), or compute "
                 f"a column of the table. {suggest(name, FUNCTIONS, _SIMILAR)}"
             )
-        count = ELEMENTWISE[name][1] if name in ELEMENTWISE else 1 if name == "I" else None
+        count = _argument_count(name)
         if count is not None and (len(node.args) != count or node.keywords):
             raise self._refuse(f"{name} takes {count} argument(s), without keywords.")
         if any(keyword.arg is None or keyword.arg.startswith("_") for keyword in node.keywords):
@@ -121,14 +148,20 @@ class _Checker:
         if name in STATEFUL:
             self.calls.append(node)
         arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+        if name != "C":
+            return arguments
         # In C(x, contr.sum) the coding is a name, but not a column's.
-        codings = [each for each in arguments[1:] if name == "C" and _dotted(each) in CONTRASTS]
-        return [each for each in arguments if each not in codings]
+        options = [option for option in arguments[1:] if _dotted(option) not in CONTRASTS]
+        return [*arguments[:1], *options]
 
 
 @dataclass(frozen=True)
 class Feature:
-    """Checked code. ``states`` holds what each of its stateful ``calls`` learnt, by position."""
+    """Checked code.
+
+    ``lookups`` gives the column for each node of the ``tree`` that names one. ``states`` holds what
+    each of its stateful ``calls`` learnt, by position.
+    """
 
     label: str
     tree: ast.expr
@@ -157,7 +190,7 @@ class Feature:
         """Return the feature with its transforms fixed by some rows."""
         learnt = self.restore([{} for _ in self.calls])
         if self.calls:
-            learnt._evaluate(frame, weights)
+            learnt._evaluate(frame, weights)  # which fills the empty states
         return learnt
 
     def restore(self, states: list[Json]) -> Self:
@@ -167,7 +200,7 @@ class Feature:
 
     def evaluate(self, frame: pd.DataFrame) -> pd.Series | np.ndarray | Basis | Categories:
         """Return a clean column, floats, several columns of floats, or `Categories`."""
-        return self._evaluate(frame, None)
+        return self._evaluate(frame, weights=None)
 
     def numbers(self, frame: pd.DataFrame) -> np.ndarray:
         """Return one float for each row."""
@@ -177,12 +210,14 @@ class Feature:
         return _numeric(value)
 
     def _evaluate(self, frame: pd.DataFrame, weights: np.ndarray | None) -> Any:
+        """Compute the checked value. Only while learning are there ``weights``."""
         try:
             with np.errstate(all="ignore"):
                 value = self._value(self.tree, frame, weights)
             if not isinstance(value, pd.Series | Categories):
-                for part in value.values() if isinstance(value, dict) else [value]:
-                    self._check_finite(part, frame)
+                columns = value.values() if isinstance(value, dict) else [value]
+                for column in columns:
+                    self._check_finite(column, frame)
         except (DataError, SpecificationError):
             raise
         except (TypeError, ValueError, ArithmeticError, LookupError, AttributeError) as error:
@@ -204,36 +239,59 @@ class Feature:
             )
 
     def _value(self, node: Any, frame: pd.DataFrame, weights: np.ndarray | None) -> Any:
-        def value(child: ast.AST) -> Any:
+        """Compute one node of the tree."""
+
+        def value_of(child: ast.AST) -> Any:
             return self._value(child, frame, weights)
 
         if isinstance(node, ast.Constant):
             return node.value
         if isinstance(node, ast.List | ast.Tuple):
-            return [value(each) for each in node.elts]
-        if (name := _dotted(node)) is not None:
-            if node in self.lookups:
-                return frame[self.lookups[node]]
+            return [value_of(element) for element in node.elts]
+        if node in self.lookups:
+            return frame[self.lookups[node]]
+        name = _dotted(node)
+        if name is not None:
             return _CONSTANTS[name] if name in _CONSTANTS else CONTRASTS[name]()
-        if (operation := _operation(node)) is not None:
-            operands = [value(each) for each in operation[1]]
-            if operation[0] in (ast.Eq, ast.NotEq) and any(isinstance(x, str) for x in operands):
-                equal = _equals(*sorted(operands, key=lambda x: isinstance(x, str)))
-                return np.asarray(equal == (operation[0] is ast.Eq), dtype=float)
-            return np.asarray(_OPERATORS[operation[0]](*map(_numeric, operands)), dtype=float)[()]
+        operation = _operation(node)
+        if operation is not None:
+            return _operate(operation.kind, [value_of(operand) for operand in operation.operands])
+        args = [value_of(arg) for arg in node.args]
+        options = {keyword.arg: value_of(keyword.value) for keyword in node.keywords}
+        return self._call(node, args, options, frame, weights)
+
+    def _call(
+        self,
+        node: ast.Call,
+        args: list[Any],
+        options: dict[str, Any],
+        frame: pd.DataFrame,
+        weights: np.ndarray | None,
+    ) -> Any:
+        """Apply a call's function to the values of its arguments."""
         name = str(_dotted(node.func))
-        args = [value(each) for each in node.args]
-        options = {keyword.arg: value(keyword.value) for keyword in node.keywords}
         if name in ELEMENTWISE:
-            return ELEMENTWISE[name][0](*map(_numeric, args))
+            return ELEMENTWISE[name].function(*map(_numeric, args))
         if name in STATEFUL:
-            own = self.states[self.calls.index(node)]
-            return STATEFUL[name](own, weights, _numeric(args[0]), *args[1:], **options)
+            state = self.states[self.calls.index(node)]
+            return STATEFUL[name](state, weights, _numeric(args[0]), *args[1:], **options)
         if name == "C":
             if not isinstance(args[0], pd.Series):
                 self._check_finite(args[0], frame)
             return Categories(pd.Series(args[0]), *args[1:], **options)
-        return args[0] if name == "I" else CONTRASTS[name](*args, **options)
+        if name == "I":
+            return args[0]
+        return CONTRASTS[name](*args, **options)
+
+
+def _operate(kind: type, operands: list[Any]) -> np.ndarray:
+    """Apply an operator. The result is floats, so a comparison gives 0 or 1."""
+    if kind in (ast.Eq, ast.NotEq) and any(isinstance(operand, str) for operand in operands):
+        left, right = operands
+        is_equal = _equals(left, right) if isinstance(right, str) else _equals(right, left)
+        return np.asarray(is_equal if kind is ast.Eq else ~is_equal, dtype=float)
+    result = _OPERATORS[kind](*map(_numeric, operands))
+    return np.asarray(result, dtype=float)[()]  # a single number stays a scalar
 
 
 def _numeric(value: object) -> np.ndarray:
@@ -245,6 +303,7 @@ def _numeric(value: object) -> np.ndarray:
 
 
 def _equals(column: object, text: str) -> np.ndarray:
+    """Tell which rows of a text column hold a text, apart from spaces and normal form."""
     if not isinstance(column, pd.Series):
         raise TypeError("only a column can be compared with text")
     if not isinstance(column.dtype, pd.CategoricalDtype):

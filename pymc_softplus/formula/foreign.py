@@ -1,6 +1,9 @@
 """Formulas as R's packages and Bambi spell them, and what to write here instead.
 
 Nothing is translated silently: the formula is refused, and the message holds one that works.
+
+Such a formula need not be Python, so its calls are found in the text itself. Each translator takes
+a `_Call`, returns the text to put in its place, and adds what else is needed to the `_Advice`.
 """
 
 import re
@@ -10,10 +13,17 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from pymc_softplus.errors import SpecificationError
+from pymc_softplus.formula.names import masked
 
-_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _FACTOR = re.compile(r"(?<![\w.])(as\.)?factor(?=\s*\()")
 _NAME = r"`[^`]+`|[^\W\d][\w.]*"
+_CALL_OPENING = re.compile(r"([A-Za-z][\w.]*)\s*\(")
+_KEYWORD = re.compile(r"([\w.]+)\s*=(?!=)\s*(.*)", re.DOTALL)
+# mgcv's bases for which s(x) serves here, and those for which it does with cyclic=
+_PLAIN_BASES = ("", "tp", "ts", "cr", "cs", "ps", "bs")
+_CYCLIC_BASES = ("cc", "cp")
+# The columns of a natural spline whose call does not give them
+_DEFAULT_SPLINE_DF = 3
 
 
 class _Call(NamedTuple):
@@ -26,6 +36,7 @@ class _Call(NamedTuple):
     end: int
 
     def argument(self, position: int, keyword: str) -> str | None:
+        """Return an argument that may be given by position or by keyword."""
         is_given = position < len(self.arguments)
         return self.arguments[position] if is_given else self.keywords.get(keyword)
 
@@ -47,6 +58,7 @@ class _Advice:
         return name
 
     def limit(self, code: str | None, name: str) -> float | str | None:
+        """Return a limit as a number, or else as a column's name."""
         if code is None:
             return None
         try:
@@ -55,14 +67,10 @@ class _Advice:
             return self.column(code, name)
 
 
-def _masked(text: str) -> str:
-    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
-
-
 def _outside_brackets(text: str, wanted: str) -> Iterator[int]:
     """Yield the positions of a character outside all brackets and quotes."""
     depth = 0
-    for position, char in enumerate(_masked(text)):
+    for position, char in enumerate(masked(text)):
         if char == wanted and depth == 0:
             yield position
         depth += (char in "([{") - (char in ")]}")
@@ -70,28 +78,43 @@ def _outside_brackets(text: str, wanted: str) -> Iterator[int]:
 
 def _calls(text: str) -> Iterator[_Call]:
     """Yield the outermost calls, from left to right."""
-    done = 0
-    for match in re.finditer(r"([A-Za-z][\w.]*)\s*\(", _masked(text)):
-        if match.start() < done:
+    end = 0
+    for opening in _CALL_OPENING.finditer(masked(text)):
+        if opening.start() < end:  # inside the call before
             continue
-        if (length := next(_outside_brackets(text[match.end() :], ")"), None)) is None:
+        remainder = text[opening.end() :]
+        closing = next(_outside_brackets(remainder, ")"), None)
+        if closing is None:
             return
-        inside = text[match.end() :][:length]
-        done = match.end() + length + 1
-        cuts = [-1, *_outside_brackets(inside, ","), len(inside)]
-        parts = [inside[a + 1 : b].strip() for a, b in pairwise(cuts)]
-        named = [re.fullmatch(r"([\w.]+)\s*=(?!=)\s*(.*)", part, re.DOTALL) for part in parts]
-        arguments = [part for part, pair in zip(parts, named, strict=True) if part and not pair]
-        keywords = {pair[1]: pair[2] for pair in named if pair}
-        yield _Call(match[1], arguments, keywords, match.start(), done)
+        end = opening.end() + closing + 1
+        arguments, keywords = _split_arguments(remainder[:closing])
+        yield _Call(opening[1], arguments, keywords, opening.start(), end)
+
+
+def _split_arguments(text: str) -> tuple[list[str], dict[str, str]]:
+    """Return the positional and the keyword arguments in the text between a call's brackets."""
+    arguments = []
+    keywords = {}
+    commas = [-1, *_outside_brackets(text, ","), len(text)]
+    for before, after in pairwise(commas):
+        part = text[before + 1 : after].strip()
+        keyword = _KEYWORD.fullmatch(part)
+        if keyword:
+            keywords[keyword[1]] = keyword[2]
+        elif part:
+            arguments.append(part)
+    return arguments, keywords
 
 
 def _surv(call: _Call, advice: _Advice) -> str:
+    """Translate Surv(time, event), Surv(entry, time, event) and an interval's two ends."""
     times = call.arguments + [call.keywords[x] for x in ("time", "time2") if x in call.keywords]
     if "interval" in call.keywords.get("type", ""):
         advice.keywords["interval"] = advice.column(times[1], "upper")
         return times[0]
-    event = call.keywords.get("event") or (times.pop() if len(times) > 1 else None)
+    event = call.keywords.get("event")
+    if not event and len(times) > 1:
+        event = times.pop()
     if event:
         advice.keywords["event"] = advice.column(event, "seen")
     if len(times) > 1:
@@ -100,6 +123,7 @@ def _surv(call: _Call, advice: _Advice) -> str:
 
 
 def _cbind(call: _Call, advice: _Advice) -> str:
+    """Translate cbind(successes, failures), where the failures may be written as n - successes."""
     successes, failures = call.arguments
     total = re.fullmatch(rf"({_NAME})\s*-\s*{re.escape(successes)}", failures)
     code = total[1] if total else f"{successes} + ({failures})"
@@ -151,6 +175,7 @@ def _addition(call: _Call, advice: _Advice) -> None:
     elif call.name == "cens":
         _censoring(call.arguments[0], advice)
     elif call.name == "trunc":
+        # trunc(lb, ub) is truncated(y, lb, ub) without its response.
         _truncated(call._replace(arguments=["", *call.arguments]), advice)
     else:
         option = {"weights": "weights", "rate": "exposure"}[call.name]
@@ -158,7 +183,9 @@ def _addition(call: _Call, advice: _Advice) -> None:
 
 
 def _response(text: str, advice: _Advice) -> str:
-    if (bar := next(_outside_brackets(text, "|"), None)) is not None:
+    """Translate the text before the tilde."""
+    bar = next(_outside_brackets(text, "|"), None)
+    if bar is not None:
         additions = list(_calls(text[bar:]))
         for call in additions:
             _addition(call, advice)
@@ -170,9 +197,11 @@ def _response(text: str, advice: _Advice) -> str:
 
 
 def _offset(call: _Call, advice: _Advice) -> str:
+    """Translate an offset into an exposure, which leaves no term."""
     (code,) = call.arguments
-    inner = re.fullmatch(r"(?:np\.)?log\(([^()]*)\)", code)
-    advice.keywords["exposure"] = advice.column(inner[1] if inner else f"exp({code})", "exposure")
+    logarithm = re.fullmatch(r"(?:np\.)?log\(([^()]*)\)", code)
+    exposure = logarithm[1] if logarithm else f"exp({code})"
+    advice.keywords["exposure"] = advice.column(exposure, "exposure")
     advice.remarks.append(
         "An exposure multiplies the mean of a count or amount after the link: under exp it is that "
         "offset, and under softplus the terms add to a rate."
@@ -181,60 +210,99 @@ def _offset(call: _Call, advice: _Advice) -> str:
 
 
 def _smooth(call: _Call, advice: _Advice) -> str | None:
+    """Translate a smooth; None if it is spelt as here already, or has no counterpart."""
     basis = call.keywords.get("bs", "").strip("'\"")
     by = call.keywords.get("by", "")
-    if call.name == "s" and not (basis or ":" in _masked(by) or len(call.arguments) == 2):
+    is_by_interaction = ":" in masked(by)
+    if call.name == "s" and not (basis or is_by_interaction or len(call.arguments) == 2):
         return None
-    x = call.arguments[0]
+    variable = call.arguments[0]
+    has_second_argument = len(call.arguments) > 1
     if basis == "re":
-        return f"(0 + {call.arguments[1]} | {x})" if call.arguments[1:] else f"(1 | {x})"
-    if basis not in ("", "tp", "ts", "cr", "cs", "ps", "bs", "cc", "cp"):
+        terms = f"0 + {call.arguments[1]}" if has_second_argument else "1"
+        return f"({terms} | {variable})"
+    if basis not in (*_PLAIN_BASES, *_CYCLIC_BASES):
         return None
+    # The second argument of s is its size if it is a number, and otherwise a second variable.
     size = call.argument(1, "k") if call.name == "s" else None
     if size and not size.isdigit():
-        return f"te({', '.join(call.arguments)})" if call.arguments[1:] else None
-    options = [f"k={size}"] if size else []
-    options += [f"cyclic={call.keywords['cyclic']}"] if "cyclic" in call.keywords else []
-    if basis in ("cc", "cp") or call.name == "pbc":
-        column = f"data[{advice.column(x, 'phase')!r}]"
-        options.append(f"cyclic=({{{column}.min()}}, {{{column}.max()}})")
-        advice.remarks.append("cyclic= takes the ends of the period, such as (0, 24) for hours.")
-        advice.reads_data = True
-    if ":" in _masked(by):
-        columns = [name.strip().strip("`") for name in by.split(":")]
-        by = re.sub(r"\W", "_", "_".join(columns))
-        joined = " + ':' + ".join(f"data[{name!r}].astype(str)" for name in columns)
-        advice.statements.append(f"data[{by!r}] = {joined}")
-    return f"s({', '.join([x, *options, *[f'by={by}'] * bool(by)])})"
+        return _surface(call, advice) if has_second_argument else None
+
+    arguments = [variable]
+    if size:
+        arguments.append(f"k={size}")
+    if "cyclic" in call.keywords:
+        arguments.append(f"cyclic={call.keywords['cyclic']}")
+    if basis in _CYCLIC_BASES or call.name == "pbc":
+        arguments.append(_cyclic_option(variable, advice))
+    if is_by_interaction:
+        by = _interaction_column(by, advice)
+    if by:
+        arguments.append(f"by={by}")
+    return f"s({', '.join(arguments)})"
+
+
+def _cyclic_option(variable: str, advice: _Advice) -> str:
+    """Return the option that takes a variable's range for its period, as part of an f-string."""
+    column = f"data[{advice.column(variable, 'phase')!r}]"
+    advice.remarks.append("cyclic= takes the ends of the period, such as (0, 24) for hours.")
+    advice.reads_data = True
+    return f"cyclic=({{{column}.min()}}, {{{column}.max()}})"
+
+
+def _interaction_column(interaction: str, advice: _Advice) -> str:
+    """Return the name of a new column that joins the labels of a:b."""
+    columns = [name.strip().strip("`") for name in interaction.split(":")]
+    new_name = re.sub(r"\W", "_", "_".join(columns))
+    joined = " + ':' + ".join(f"data[{name!r}].astype(str)" for name in columns)
+    advice.statements.append(f"data[{new_name!r}] = {joined}")
+    return new_name
+
+
+def _surface(call: _Call, advice: _Advice) -> str:
+    return f"te({', '.join(call.arguments)})"
 
 
 def _spline(call: _Call, advice: _Advice) -> str:
-    return f"cr({call.arguments[0]}, df={call.argument(1, 'df') or 3}, constraints='center')"
+    df = call.argument(1, "df") or _DEFAULT_SPLINE_DF
+    return f"cr({call.arguments[0]}, df={df}, constraints='center')"
 
 
+def _group(call: _Call, advice: _Advice) -> str:
+    return f"(1 | {call.arguments[0]})"
+
+
+# A translator gives None to leave its call as it is, and an empty text to remove the term.
 _TERMS: dict[str, Callable[[_Call, _Advice], str | None]] = {
     "offset": _offset,
     "ns": _spline,
-    "t2": lambda call, _: f"te({', '.join(call.arguments)})",
+    "t2": _surface,
     **dict.fromkeys(["s", "pb", "pbc", "ps", "cs", "pspline"], _smooth),
-    **dict.fromkeys(["random", "frailty"], lambda call, _: f"(1 | {call.arguments[0]})"),
+    **dict.fromkeys(["random", "frailty"], _group),
 }
 
 
 def _terms(text: str, advice: _Advice) -> str:
-    for match in reversed(list(_FACTOR.finditer(_masked(text)))):  # also inside another call
+    """Translate the text from the tilde on, from right to left so that positions stay valid."""
+    for match in reversed(list(_FACTOR.finditer(masked(text)))):  # also inside another call
         text = text[: match.start()] + "C" + text[match.end() :]
     for call in reversed(list(_calls(text))):
         ours = _TERMS[call.name](call, advice) if call.name in _TERMS else None
+        if ours is None:
+            continue
         before = text[: call.start]
         after = text[call.end :]
-        if ours:
-            text = before + ours + after
-        elif ours is not None and before.rstrip().endswith("+"):  # the term goes, with one plus
-            text = before.rstrip()[:-1].rstrip() + after
-        elif ours is not None:
-            text = before + (after.lstrip()[1:].lstrip() if "+" in after[:3] else "1" + after)
+        text = before + ours + after if ours else _without_term(before, after)
     return text
+
+
+def _without_term(before: str, after: str) -> str:
+    """Join the texts around a term that goes, with one plus. An only term leaves the intercept."""
+    if before.rstrip().endswith("+"):
+        return before.rstrip()[:-1].rstrip() + after
+    if "+" in after[:3]:
+        return before + after.lstrip()[1:].lstrip()
+    return before + "1" + after
 
 
 def check_not_foreign(text: str) -> None:
@@ -247,8 +315,9 @@ def check_not_foreign(text: str) -> None:
         return
     if ours == text:
         return
-    formula = "f" * advice.reads_data + repr(ours)
-    call = ", ".join([formula, *(f"{name}={x!r}" for name, x in advice.keywords.items())])
+    formula = f"f{ours!r}" if advice.reads_data else repr(ours)
+    keywords = [f"{name}={value!r}" for name, value in advice.keywords.items()]
+    call = ", ".join([formula, *keywords])
     first = f"First run: {'; '.join(advice.statements)}\n" if advice.statements else ""
     raise SpecificationError(
         f"the formula {text[:200]!r} is spelt as in another package. {' '.join(advice.remarks)}"

@@ -9,10 +9,16 @@ import pandas as pd
 
 from pymc_softplus.errors import DataError, listing, suggest, warn
 
+# So many rows or cells are searched for a header, which bounds the time that a huge table takes.
 _LOOKED_AT = 2_000
+# A header that was read as data is sought in this many rows from the top.
+_TOP_ROWS = 5
+_SEPARATORS = ";\t|, "
+_STARTS_AS_NUMBER = re.compile(r"[-+]?\.?\d")
 
 
 def _folded(name: str) -> str:
+    """Drop a name's case, normal form, byte order mark and surrounding spaces."""
     folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold())
     return folded.replace("\ufeff", "").strip()
 
@@ -25,25 +31,25 @@ def has_columns(frame: pd.DataFrame, names: Sequence[str]) -> bool:
 def positions(frame: pd.DataFrame, names: Sequence[str]) -> dict[str, int]:
     """Find each name, or else the one column that differs by spaces, normal form or case."""
     present = [str(column) for column in frame.columns]
-    found = {}
+    position_of = {}
     for name in names:
         if present.count(name) > 1:
             raise DataError(f"the table has more than one column {name!r}. Rename or drop one.")
         if name in present:
-            found[name] = present.index(name)
+            position_of[name] = present.index(name)
             continue
-        fitting = [k for k, each in enumerate(present) if _folded(each) == _folded(name)]
-        if len(fitting) > 1:
+        similar = [k for k, each in enumerate(present) if _folded(each) == _folded(name)]
+        if len(similar) > 1:
             raise DataError(
                 f"the table has no column {name!r}, and several that nearly are: "
-                f"{listing(present[k] for k in fitting)}. Write one exactly, in backticks."
+                f"{listing(present[k] for k in similar)}. Write one exactly, in backticks."
             )
         # A column that serves under another name would enter the model twice.
-        if not fitting or present[fitting[0]] in names or fitting[0] in found.values():
+        if not similar or present[similar[0]] in names or similar[0] in position_of.values():
             raise absent_column(name, frame)
-        found[name] = fitting[0]
-        warn(f"the table has no column {name!a}, so its column {present[fitting[0]]!a} is used.")
-    return found
+        position_of[name] = similar[0]
+        warn(f"the table has no column {name!a}, so its column {present[similar[0]]!a} is used.")
+    return position_of
 
 
 def check_no_repeated_header(frame: pd.DataFrame, column: pd.Categorical, name: str) -> None:
@@ -54,7 +60,9 @@ def check_no_repeated_header(frame: pd.DataFrame, column: pd.Categorical, name: 
     cells = frame.iloc[suspects].to_numpy(dtype=object)
     names = [str(each).strip() for each in frame.columns]
     for row, values in zip(suspects, cells, strict=True):
-        if 2 * sum(str(x).strip() == y for x, y in zip(values, names, strict=True)) > len(names):
+        pairs = zip(values, names, strict=True)
+        matches = sum(str(cell).strip() == header for cell, header in pairs)
+        if 2 * matches > len(names):
             raise DataError(
                 f"row {listing(frame.index[[row]].tolist())} holds the columns' names, so a header "
                 f"line was read as data. Remove such lines from the file, or read it with "
@@ -62,29 +70,48 @@ def check_no_repeated_header(frame: pd.DataFrame, column: pd.Categorical, name: 
             )
 
 
+def _top_cells(frame: pd.DataFrame) -> list[str]:
+    """Return the text of the first rows, with any of it that pandas made into an index."""
+    cells = [str(cell) for cell in frame.head(_TOP_ROWS).to_numpy().ravel()[:_LOOKED_AT]]
+    for key in frame.index[:_TOP_ROWS]:
+        if isinstance(key, tuple):
+            cells.extend(map(str, key))
+    return cells
+
+
+def _separator_around(name: str, line: str, *, may_be_space: bool) -> str | None:
+    """Return the separator that splits a line into fields of which one is a name, if any."""
+    for separator in _SEPARATORS:
+        if separator == " " and not may_be_space:
+            continue
+        fields = [field.strip("\"' \ufeff") for field in line.split(separator)]
+        if len(fields) > 1 and name in fields:
+            return separator
+    return None
+
+
 def absent_column(name: str, frame: pd.DataFrame) -> DataError:
     """Explain why a column is not in a table."""
     names = [str(column) for column in frame.columns]
-    top = [str(cell) for cell in frame.head(5).to_numpy().ravel()[:_LOOKED_AT]]
-    top += [str(part) for key in frame.index[:5] if isinstance(key, tuple) for part in key]
+    top_cells = _top_cells(frame)
     start = f"the table has no column {name!r}"
-    for line in [*names, *top]:
-        for separator in ";\t|, ":
-            parts = [part.strip("\"' \ufeff") for part in line.split(separator)]
-            if len(parts) > 1 and name in parts and (separator != " " or len(names) == 1):
-                skip = "" if line in names else ", skiprows=..."
-                return DataError(
-                    f"{start}: a whole line was read as one column ({line[:60]!r}). "
-                    f"Read the file with pandas.read_csv(..., sep={separator!r}{skip})."
-                )
+    for line in [*names, *top_cells]:
+        separator = _separator_around(name, line, may_be_space=len(names) == 1)
+        if separator:
+            skip = "" if line in names else ", skiprows=..."
+            return DataError(
+                f"{start}: a whole line was read as one column ({line[:60]!r}). "
+                f"Read the file with pandas.read_csv(..., sep={separator!r}{skip})."
+            )
     if name in frame.index.names:
         return DataError(f"{start}: it is in the index. Call .reset_index() first.")
-    if name in top:
+    if name in top_cells:
         return DataError(
             f"{start}: the header was read as data. Read the file with "
             "pandas.read_csv(..., header=0), and skiprows= for any lines above the header."
         )
-    if names and 2 * sum(bool(re.match(r"[-+]?\.?\d", each)) for each in names) > len(names):
+    numeric_names = [header for header in names if _STARTS_AS_NUMBER.match(header)]
+    if 2 * len(numeric_names) > len(names):
         return DataError(
             f"{start}: its column names are numbers ({listing(names, 4)}), so it has no header. "
             "Read the file with pandas.read_csv(..., header=None, names=[...])."

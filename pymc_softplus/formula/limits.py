@@ -1,15 +1,18 @@
-"""Sizes beyond which a formula is refused before anything is allocated."""
+"""Sizes beyond which a formula is refused before anything is allocated.
+
+Each trades the largest model that can be written against the time and memory that a slip can cost.
+"""
 
 from pymc_softplus.errors import DataError
 
-FORMULA_LENGTH = 20_000
-NESTING = 30
+FORMULA_LENGTH = 20_000  # characters
+NESTING = 30  # brackets within brackets, and the power to which terms may be crossed
 EXPANSION = 20_000  # products of terms that expanding a formula may form
-COLUMNS = 2_000
-CELLS = 250_000_000
-SPLINE_SIZE = 500
-SURFACE_SIZE = 400
-DEGREE = 30
+COLUMNS = 2_000  # of one parameter's design
+CELLS = 250_000_000  # rows times columns of a design, which are 2 GB as floats
+SPLINE_SIZE = 500  # basis functions of one spline
+SURFACE_SIZE = 400  # basis functions of one te(...)
+DEGREE = 30  # of poly(...)
 REPEATED_ROWS = 50_000_000  # rows that frequency weights may stand for, where each is needed
 
 

@@ -1,11 +1,20 @@
-"""Stand-ins for the column names that Python's parser would refuse, or change."""
+"""Stand-ins for the column names that Python's parser would refuse, or change.
+
+A formula's *text* is what the user wrote. Its *code* has an identifier in place of each such name.
+"""
 
 import keyword
 import re
 
 # Python would fold a name such as nº to no, and takes a Hindi or Thai vowel for no part of a word.
 _WORD = r"(?:[\w.]|[^\x00-\x7f\s−×÷–—“”‘’])+"
-_TOKEN = re.compile(rf"""`([^`]+)`|Q\((["'])(.+?)\2\)|"[^"]*"|'[^']*'|%in%|({_WORD})""")
+_TOKEN = re.compile(
+    r"`(?P<in_backticks>[^`]+)`"
+    r"""|Q\((?P<quote>["'])(?P<in_q>.+?)(?P=quote)\)"""
+    r"""|"[^"]*"|'[^']*'|%in%"""  # strings and this operator stay as they are
+    rf"|(?P<word>{_WORD})"
+)
+_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _SYNTAX = frozenset("True False None and or not if else for in is".split())
 
 
@@ -18,28 +27,37 @@ def quoted(name: str) -> str:
     return name if all(map(_is_plain, name.split("."))) else f"`{name}`"
 
 
+def masked(text: str) -> str:
+    """Blank out strings and names in backticks, so that a search finds only syntax, in place."""
+    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
 class Names:
-    """``columns`` maps each stand-in to its column."""
+    """The stand-ins of one formula. ``columns`` maps each to its column."""
 
     def __init__(self, text: str) -> None:
         self.columns: dict[str, str] = {}
         self._written: dict[str, str] = {}
-        self._prefix = "_q" + "_" * max(map(len, re.findall("_+", text)), default=0)
+        # The underscores set the stand-ins apart from the names in the text.
+        longest_run = max(map(len, re.findall("_+", text)), default=0)
+        self._prefix = "_q" + "_" * longest_run
 
     def stand_in(self, name: str, written: str) -> str:
         """Return an identifier for a column."""
         if _is_plain(name) and not name.startswith("_"):
             return name
-        known = {each: alias for alias, each in self._written.items()}
+        known = {spelling: alias for alias, spelling in self._written.items()}
         alias = known.get(written, f"{self._prefix}{len(known)}_")
         self.columns[alias] = name
         self._written[alias] = written
         return alias
 
     def _replace(self, match: re.Match[str]) -> str:
-        if name := match[1] or match[3]:
+        """Return the code for one token of the text."""
+        name = match["in_backticks"] or match["in_q"]
+        if name:
             return self.stand_in(name, f"`{name}`")
-        word = match[4]
+        word = match["word"]
         if not word or word in _SYNTAX or all(map(_is_plain, word.split("."))):
             return match[0]
         is_number = word.isascii() and word[0] in "0123456789."
@@ -54,5 +72,5 @@ class Names:
         return re.sub(self._prefix + r"\d+_", lambda alias: self._written[alias[0]], code)
 
     def label(self, code: str) -> str:
-        """Return the same, but a lone name without its backticks."""
+        """Return code with the names as they were written, but a lone name without backticks."""
         return self.columns.get(code) or self.text(code)

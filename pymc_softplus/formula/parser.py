@@ -1,4 +1,12 @@
-"""Parse a formula into its response, its linear terms and its special ones."""
+"""Parse a formula into its response, its linear terms and its special ones.
+
+1. Column names that Python cannot read get stand-ins (``names``), which turns text into code.
+2. The code is split at its tilde.
+3. Each group term, ``(terms | group)``, is read and replaced by a numbered call, which formulaic
+   can take for a term like any other.
+4. Once ``algebra`` has bounded the work, formulaic expands the operators into products of factors.
+5. Each factor becomes a checked `Feature`, or a `Special` if it is a smooth or a group.
+"""
 
 import ast
 import copy
@@ -6,7 +14,7 @@ import itertools
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from formulaic.errors import FormulaicError
 
@@ -15,10 +23,29 @@ from pymc_softplus.errors import SpecificationError
 from pymc_softplus.formula import algebra, limits
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.formula.foreign import check_not_foreign
-from pymc_softplus.formula.names import Names
+from pymc_softplus.formula.names import Names, masked
 
 _STRING = re.compile(r""""[^"]*"|'[^']*'""")
+# The "0" or "- 1" that removes the intercept
 _NO_INTERCEPT = re.compile(r"(?<![\w.=])0(?=\s*(\+|\||$))|-\s*1(?=\s*(\+|\||$))")
+# R's "." for all other columns
+_LONE_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
+# An opening bracket that is not a call's
+_PLAIN_BRACKET = re.compile(r"(?<![\w.])\(")
+_WORD = re.compile(r"[\w.]+")
+# What formulaic and Python raise on code that they cannot read
+_UNREADABLE = (
+    FormulaicError,
+    SyntaxError,
+    ValueError,
+    LookupError,
+    AttributeError,
+    TypeError,
+    RecursionError,
+    StopIteration,
+    ArithmeticError,
+)
+# The function of the calls that stand for group terms
 GROUP = "_group_"
 
 
@@ -41,7 +68,8 @@ class Special:
     def has_main_effect(self, feature: Feature) -> bool:
         """Tell whether a feature is a linear term of the same formula."""
         features = self.formula.features
-        return any([features[k].label for k in x] == [feature.label] for x in self.formula.products)
+        lone_features = [features[x[0]] for x in self.formula.products if len(x) == 1]
+        return any(lone.label == feature.label for lone in lone_features)
 
 
 @dataclass
@@ -58,8 +86,7 @@ class Formula:
     @property
     def right(self) -> str:
         """Return the text of its terms."""
-        masked = re.sub(rf"`[^`]*`|{_STRING.pattern}", lambda match: "_" * len(match[0]), self.text)
-        return self.text[masked.find("~") + 1 :].strip()
+        return self.text[masked(self.text).find("~") + 1 :].strip()
 
     def check_nothing_vanishes(self) -> None:
         """Refuse arithmetic outside I(...). A saved fit is opened as it was fitted, unchecked."""
@@ -82,8 +109,7 @@ def read_formula(text: str, two_sided: bool, functions: Collection[str]) -> Form
         return _Parser(text, functions).parse(two_sided, example)
     except SpecificationError:
         raise
-    except (FormulaicError, SyntaxError, ValueError, LookupError, AttributeError, TypeError,
-            RecursionError, StopIteration, ArithmeticError) as error:  # fmt: skip
+    except _UNREADABLE as error:
         reason = str(getattr(error, "msg", error)).partition("\n")[0]
         raise SpecificationError(
             f"the formula {text[:200]!r} cannot be read: {reason[:200]} Write it like {example}, "
@@ -91,17 +117,34 @@ def read_formula(text: str, two_sided: bool, functions: Collection[str]) -> Form
         ) from error
 
 
-def _bars(masked: str, depths: list[int], start: int) -> Iterator[tuple[int, int, int]]:
-    """Yield where each outermost pair of brackets around a bar opens, has that bar, and closes."""
-    for match in re.compile(r"(?<![\w.])\(").finditer(masked, start):
-        if depths[match.start()] == 1 and 0 in depths[match.start() :]:
-            end = depths.index(0, match.start())
-            bars = (k for k in range(match.start(), end) if masked[k] == "|" and depths[k] == 1)
-            if bar := next(bars, None):
-                yield match.start(), bar, end
+class _GroupSpan(NamedTuple):
+    """The positions of a group term's opening bracket, first bar and closing bracket."""
+
+    start: int
+    bar: int
+    end: int
+
+
+def _group_spans(syntax: str, depths: list[int], first: int) -> Iterator[_GroupSpan]:
+    """Yield each outermost pair of brackets around a bar, from the position ``first`` on."""
+    for bracket in _PLAIN_BRACKET.finditer(syntax, first):
+        start = bracket.start()
+        is_outermost = depths[start] == 1
+        if is_outermost and 0 in depths[start:]:
+            end = depths.index(0, start)
+            bars = [k for k in range(start, end) if syntax[k] == "|" and depths[k] == 1]
+            if bars:
+                yield _GroupSpan(start, bars[0], end)
+
+
+def _with_intercept(text: str) -> str:
+    """Return a formula's text with the intercept that it removes put back."""
+    return _NO_INTERCEPT.sub(lambda match: "+ 1" if "-" in match[0] else "1", text, count=1)
 
 
 class _Parser:
+    """Fills in one `Formula`. ``groups`` holds the group terms, in the order of their numbers."""
+
     def __init__(self, text: str, functions: Collection[str]) -> None:
         self.formula = Formula(text)
         self.functions = functions
@@ -118,25 +161,27 @@ class _Parser:
         return _refusal(self.formula.text, reason)
 
     def parse(self, two_sided: bool, example: str) -> Formula:
-        masked = _STRING.sub(lambda match: "_" * len(match[0]), self.code)
-        depths = list(itertools.accumulate((c in "([{") - (c in ")]}") for c in masked))
+        # The code with its strings blanked out, and the brackets that are open after each character
+        syntax = _STRING.sub(lambda match: "_" * len(match[0]), self.code)
+        depths = list(itertools.accumulate((c in "([{") - (c in ")]}") for c in syntax))
         if max(depths, default=0) > limits.NESTING:
             raise self._refuse(f"nests brackets more than {limits.NESTING} deep. Simplify it.")
-        tildes = [k for k, char in enumerate(masked) if char == "~" and depths[k] == 0]
-        cut = tildes[0] if tildes else -1
-        left = self.code[: max(cut, 0)].strip()
-        if len(tildes) > 1 or bool(left) != two_sided:
+
+        tildes = [k for k, char in enumerate(syntax) if char == "~" and depths[k] == 0]
+        response = self.code[: tildes[0]].strip() if tildes else ""
+        if len(tildes) > 1 or bool(response) != two_sided:
             need = "one response before '~'" if two_sided else "nothing before '~'"
             raise self._refuse(f"must have {need}, as in {example}.")
         if two_sided:
-            self._read_response(left)
+            self._read_response(response)
 
-        right = ""
-        position = cut + 1
-        for start, bar, end in _bars(masked, depths, position):
-            right += self.code[position:start] + self._group_calls(start, bar, end)
-            position = end + 1
-        self._read_terms((right + self.code[position:]).strip())
+        terms = ""
+        position = tildes[0] + 1 if tildes else 0
+        for span in _group_spans(syntax, depths, position):
+            terms += self.code[position : span.start] + self._group_calls(span)
+            position = span.end + 1
+        terms += self.code[position:]
+        self._read_terms(terms.strip())
         return self.formula
 
     def _read_response(self, code: str) -> None:
@@ -147,37 +192,47 @@ class _Parser:
 
     def _tree(self, code: str) -> ast.expr:
         # Standing alone, even `in` and `2nd` are names.
-        if re.fullmatch(r"[\w.]+", code) and not re.fullmatch(r"[\d.]+", code):
-            code = code if code in self.names.columns else self.names.stand_in(code, code)
+        is_lone_name = _WORD.fullmatch(code) and not re.fullmatch(r"[\d.]+", code)
+        if is_lone_name and code not in self.names.columns:
+            code = self.names.stand_in(code, code)
         return ast.parse(code.strip(), mode="eval").body
 
-    def _group_calls(self, start: int, bar: int, end: int) -> str:
+    def _group_calls(self, span: _GroupSpan) -> str:
         """Read ``(terms | a/b)``, and return a call for each of the groups that it stands for."""
+        start, bar, end = span
         is_correlated = self.code[bar + 1] != "|"
-        nested = [x.split(":") for x in self.code[bar + 2 - is_correlated : end].split("/")]
-        if not all(re.fullmatch(r"[\w.]+", name.strip()) for names in nested for name in names):
+        after_bars = bar + 1 if is_correlated else bar + 2
+        # a/b:c gives [[a], [b, c]], and stands for the groups a and a:b:c.
+        nested = [level.split(":") for level in self.code[after_bars:end].split("/")]
+        if not all(_WORD.fullmatch(name.strip()) for level in nested for name in level):
             raise self._refuse(
                 f"has the group term {self.names.text(self.code[start : end + 1])!r}, which must "
                 "name a column. Write (1 | a), (1 | a:b), or (1 | a/b) for b nested in a."
             )
+        terms_code = " ".join(self.code[start + 1 : bar].split())
+        options = {"terms": self._terms_in_group(terms_code), "is_correlated": is_correlated}
+        calls = []
+        for names in itertools.accumulate(nested):
+            grouping = [self._feature(self._tree(name.strip())) for name in names]
+            # A group term that is written twice gets one number.
+            key = repr([terms_code, is_correlated, *(feature.label for feature in grouping)])
+            self.groups.setdefault(key, Special(GROUP, grouping, options, self.formula))
+            number = list(self.groups).index(key)
+            calls.append(f"{GROUP}({number})")
+        return f"({' + '.join(calls)})"
+
+    def _terms_in_group(self, code: str) -> Formula:
+        """Read the terms before a group's bar, as a formula of their own."""
+        # It shares the stand-ins and the slips, and its messages quote the whole formula.
         inner = copy.copy(self)
-        code = " ".join(self.code[start + 1 : bar].split())
         inner.formula = Formula(self.formula.text, slips=self.formula.slips)
         inner._read_terms(code)
         if inner.formula.specials:
             raise self._refuse("has a smooth in a group term. Write s(x, by=group) instead.")
-        terms = replace(inner.formula, text=self.names.text(code))
-        calls = []
-        options = {"terms": terms, "is_correlated": is_correlated}
-        for names in itertools.accumulate(nested):
-            grouping = [self._feature(self._tree(name.strip())) for name in names]
-            key = repr([code, is_correlated, *(x.label for x in grouping)])
-            self.groups.setdefault(key, Special(GROUP, grouping, options, self.formula))
-            calls.append(f"{GROUP}({list(self.groups).index(key)})")
-        return f"({' + '.join(calls)})"
+        return replace(inner.formula, text=self.names.text(code))
 
     def _read_terms(self, code: str) -> None:
-        if not code or re.search(r"(?<![\w.])\.(?![\w.])", _STRING.sub("", code)):
+        if not code or _LONE_DOT.search(_STRING.sub("", code)):
             raise self._refuse("must name its terms after '~'. Write '~ 1' for a constant.")
         root = PARSER.get_ast(code)
         if algebra.expansion(root) > limits.EXPANSION:
@@ -185,18 +240,21 @@ class _Parser:
                 f"expands to more than {limits.EXPANSION:,} products of terms. Lower the power, "
                 "or write out the interactions that are needed."
             )
-        for reason, meant in algebra.slips(root, self.names.label):
-            fix = self.names.text(meant)
-            is_special = re.search(rf"\b({'|'.join(self.functions)})\(", fix)
-            advice = (
-                "Write the term once." if is_special else f"For the arithmetic, write I({fix})."
-            )
-            self.formula.slips.append(self._refuse(f"loses a term: {reason}. {advice}"))
+        for slip in algebra.slips(root, self.names.label):
+            self.formula.slips.append(self._slip_error(slip))
         try:
             self._read_expanded(expanded(code))
         except (FormulaicError, SpecificationError):
-            self.formula.check_nothing_vanishes()
+            self.formula.check_nothing_vanishes()  # a slip is the likelier cause, so it goes first
             raise
+
+    def _slip_error(self, slip: algebra.Slip) -> SpecificationError:
+        arithmetic = self.names.text(slip.meant)
+        has_special = re.search(rf"\b({'|'.join(self.functions)})\(", arithmetic)
+        fix = (
+            "Write the term once." if has_special else f"For the arithmetic, write I({arithmetic})."
+        )
+        return self._refuse(f"loses a term: {slip.reason}. {fix}")
 
     def _read_expanded(self, terms: list[list[str]]) -> None:
         if len(terms) > limits.COLUMNS:
@@ -204,15 +262,18 @@ class _Parser:
         for term in terms:
             self._read_term(term)
         if not self.formula.products:
-            kept = _NO_INTERCEPT.sub(lambda x: "+ 1" if "-" in x[0] else "1", self.formula.text, 1)
+            kept = _with_intercept(self.formula.text)
             raise self._refuse(
                 f"has neither an intercept nor a linear term. Keep the intercept, as in {kept!r}."
             )
 
     def _read_term(self, codes: list[str]) -> None:
-        features = self.formula.features
+        """Read one product, given the codes of its factors."""
+        if codes == ["1"]:
+            self.formula.products.append(())
+            return
         positions = []
-        for code in [] if codes == ["1"] else codes:
+        for code in codes:
             tree = self._tree(code)
             if isinstance(tree, ast.Call) and ast.unparse(tree.func) in self.functions:
                 if len(codes) > 1:
@@ -220,22 +281,30 @@ class _Parser:
                         "puts a smooth or group in an interaction. Add it with '+', or write "
                         "s(x, by=f) for a smooth in each level."
                     )
-                return self._read_special(tree)
-            feature = self._feature(tree)
-            labels = [each.label for each in features]
-            if feature.label not in labels:
-                features.append(feature)
-            positions.append([*labels, feature.label].index(feature.label))
+                self._read_special(tree)
+                return
+            positions.append(self._position_of(self._feature(tree)))
         self.formula.products.append(tuple(positions))
 
+    def _position_of(self, feature: Feature) -> int:
+        """Return a feature's position among the formula's, to which it is added if it is new."""
+        features = self.formula.features
+        labels = [known.label for known in features]
+        if feature.label in labels:
+            return labels.index(feature.label)
+        features.append(feature)
+        return len(features) - 1
+
     def _option(self, tree: ast.expr) -> Any:
+        """Return a special term's option as a literal, or else as a feature."""
         try:
             return ast.literal_eval(tree)
         except ValueError:
             return self._feature(tree)
 
     def _read_special(self, call: ast.Call) -> None:
-        if (function := ast.unparse(call.func)) == GROUP:
+        function = ast.unparse(call.func)
+        if function == GROUP:
             special = list(self.groups.values())[ast.literal_eval(call.args[0])]
         else:
             options = {str(option.arg): self._option(option.value) for option in call.keywords}

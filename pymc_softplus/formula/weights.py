@@ -20,8 +20,8 @@ def weighted_quantile(values: np.ndarray, weights: np.ndarray, q: float) -> floa
     """Return NumPy's default quantile of the values repeated by their weights."""
     order = np.argsort(values)
     position = q * (weights.sum() - 1)
-    ranks = np.searchsorted(
-        np.cumsum(weights[order]), [np.floor(position), np.ceil(position)], "right"
-    )
+    # The rows that hold the repeated values on either side of that position
+    neighbours = [np.floor(position), np.ceil(position)]
+    ranks = np.searchsorted(np.cumsum(weights[order]), neighbours, side="right")
     low, high = values[order[ranks]]
     return float(low + (high - low) * (position % 1))
