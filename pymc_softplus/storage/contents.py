@@ -1,0 +1,221 @@
+"""What a file holds of a fit: a description in JSON, and groups of arrays.
+
+`encode` and `restore` mirror each other. A fit over a threshold may carry a second fit, of the
+chance to exceed it. That one is described under a key of the first, and its groups have a prefix.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_softplus._types import Json
+from pymc_softplus.errors import SpecificationError
+from pymc_softplus.families import FAMILIES, is_built_in
+from pymc_softplus.families.base import Family
+from pymc_softplus.families.sample import Estimate
+from pymc_softplus.links import LINKS, Link, Logistic
+from pymc_softplus.model.binding import Binding
+from pymc_softplus.model.priors.user import Prior, TermPriors
+from pymc_softplus.model.specification import Specification, specify
+from pymc_softplus.results import containers
+from pymc_softplus.results.draws import Draws
+from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.storage import migration, stored_table
+
+# The user's own families. A file holds only their names, since it holds no code.
+Families = Family | Iterable[Family] | Mapping[str, Family] | None
+
+# The key, and the groups' prefix, of the fit of the chance to exceed a threshold
+_EXCEEDANCE = "exceedance"
+# The group of what the default priors took from the mode
+_ADAPTED_GROUP = "prior_data"
+# The fields of `Draws` that go into the description as they are
+_NOTES = ("cautions", "tuning", "conflicts", "has_current_priors")
+# The default priors of earlier formats had no Jeffreys factor.
+_FIRST_FORMAT_WITH_JEFFREYS = 3
+
+
+def encode(posterior: Posterior) -> tuple[Json, dict[str, xr.Dataset]]:
+    """Return a fit's description, and its groups by name."""
+    table_variables, table_description = stored_table.encode(posterior.rows.frame)
+    groups = containers.groups(posterior) | {"constant_data": xr.Dataset(table_variables)}
+    if "observed_data" in groups:
+        groups["observed_data"] = _with_storable_labels(groups["observed_data"])
+    if posterior.adapted is not None:
+        adapted = {
+            name: ([f"{name}_row"] * values.ndim, values)
+            for name, values in posterior.adapted.items()
+        }
+        groups[_ADAPTED_GROUP] = xr.Dataset(adapted)
+    description = _describe(posterior) | {"table": table_description}
+    if posterior.exceedance:
+        description[_EXCEEDANCE], exceedance_groups = encode(posterior.exceedance)
+        groups |= {f"{_EXCEEDANCE}_{name}": group for name, group in exceedance_groups.items()}
+    return description, groups
+
+
+def _with_storable_labels(observed: xr.Dataset) -> xr.Dataset:
+    """Write the rows' labels as text unless they are numbers: NetCDF takes few kinds of label."""
+    if observed["obs"].dtype.kind in "iuf":
+        return observed
+    return observed.assign_coords(obs=[str(label) for label in observed.indexes["obs"]])
+
+
+def _describe(posterior: Posterior) -> Json:
+    """Return the model as it was specified, what it learnt from the rows, and how it was fitted."""
+    binding = posterior.binding
+    draws = posterior.draws
+    spec = binding.specification
+    parameters = {
+        name: {
+            "formula": design.formula.text,
+            "link": _encode_link(spec.links[name]),
+            "priors": _encode_priors(spec.priors[name]),
+            "fitted_link": _encode_link(binding.links[name]),
+            "typical": binding.typical[name],
+            "terms": design.state(),
+        }
+        for name, design in binding.designs.items()
+    }
+    return {
+        "written_by": version("pymc-softplus"),
+        "family": posterior.family.name,
+        "built_in": is_built_in(posterior.family),
+        "parameters": parameters,
+        "options": spec.options,
+        "response": binding.response.state(),
+        "has_jeffreys": binding.has_jeffreys,
+        "method": draws.method,
+        **{key: getattr(draws, key) for key in _NOTES},
+        "mode": _encode_point(draws.mode),
+        "plug_in": _encode_point(draws.plug_in),
+    }
+
+
+def restore(
+    tree: xr.DataTree, description: Json, format_version: int, families: Families, prefix: str = ""
+) -> Posterior:
+    """Return the fit with a description, whose groups in the tree start with ``prefix``."""
+    if format_version == 1:
+        for parameter in description["parameters"].values():
+            parameter["formula"] = migration.formula_from_format_1(parameter["formula"])
+    spec = _restore_specification(description, families)
+    if format_version == 1:
+        description = migration.from_format_1(description, spec)
+    binding = _restore_binding(description, spec, format_version)
+    draws = _restore_draws(tree, description, binding, prefix)
+    frame = stored_table.decode(tree[f"{prefix}constant_data"].to_dataset(), description["table"])
+
+    posterior = Posterior(binding, binding.restored_rows(frame), draws)
+    if binding.has_jeffreys or prefix + _ADAPTED_GROUP in tree:
+        posterior.adapted = _arrays_in(tree, prefix + _ADAPTED_GROUP)
+    if _EXCEEDANCE in description:
+        posterior.exceedance = restore(
+            tree, description[_EXCEEDANCE], format_version, families=None, prefix=f"{_EXCEEDANCE}_"
+        )
+    return posterior
+
+
+def _restore_specification(description: Json, families: Families) -> Specification:
+    """Specify the model anew, with the checks that a user's call gets."""
+    parameters = description["parameters"]
+    formulas = {name: stored["formula"] for name, stored in parameters.items()}
+    (_, main_formula), *other_formulas = formulas.items()
+    options = dict(other_formulas) | description["options"]
+    options["links"] = {name: _decode_link(stored["link"]) for name, stored in parameters.items()}
+    options["priors"] = {
+        name: _decode_priors(stored["priors"]) for name, stored in parameters.items()
+    }
+    return specify(_find_family(description, families), main_formula, options)
+
+
+def _by_name(families: Families) -> dict[str, Family]:
+    """Key the user's families by their own names, in whichever form they came."""
+    if isinstance(families, Family):
+        return {families.name: families}
+    if isinstance(families, Mapping):
+        families = families.values()
+    return {family.name: family for family in families or []}
+
+
+def _find_family(description: Json, families: Families) -> Family:
+    """Return the family that a description names, if it still has the same parameters."""
+    name = description["family"]
+    if description["built_in"]:
+        family = FAMILIES.get(name)
+        fix = "Upgrade pymc-softplus"
+    else:
+        family = _by_name(families).get(name)
+        fix = "Pass it as families=[family]"
+    parameter_names = list(description["parameters"])
+    if family is None or family.parameter_names != parameter_names:
+        raise SpecificationError(f"the fit needs the family {name!r} of {parameter_names}. {fix}.")
+    return family
+
+
+def _restore_binding(description: Json, spec: Specification, format_version: int) -> Binding:
+    """Give a specification back what it had learnt from its rows."""
+    parameters = description["parameters"].items()
+    return Binding(
+        specification=spec,
+        response=spec.response.restore(description["response"]),
+        designs={name: spec.designs[name].restore(stored["terms"]) for name, stored in parameters},
+        links={name: _decode_link(stored["fitted_link"]) for name, stored in parameters},
+        typical={name: Estimate(*stored["typical"]) for name, stored in parameters},
+        has_jeffreys=format_version >= _FIRST_FORMAT_WITH_JEFFREYS and description["has_jeffreys"],
+    )
+
+
+def _restore_draws(tree: xr.DataTree, description: Json, binding: Binding, prefix: str) -> Draws:
+    """Read the draws, and check their shapes against the terms."""
+    mode = _decode_point(description["mode"])
+    plug_in = _decode_point(description["plug_in"])
+    values = {name: tree[f"{prefix}posterior"][name].to_numpy() for name in plug_in}
+    for design in binding.designs.values():
+        for name, dims, _ in design.variables:
+            shape_of_a_draw = values[name].shape[2:]
+            if shape_of_a_draw != tuple(map(len, dims.values())):
+                raise ValueError(f"{name} does not match the formula")
+    method = description["method"]
+    statistics = _arrays_in(tree, f"{prefix}sample_stats") if method == "nuts" else {}
+    notes = {key: description[key] for key in _NOTES}
+    return Draws(method, values, statistics, mode, plug_in, **notes)
+
+
+def _arrays_in(tree: xr.DataTree, group: str) -> dict[str, np.ndarray]:
+    return {str(name): variable.to_numpy() for name, variable in tree[group].data_vars.items()}
+
+
+def _encode_point(point: Mapping[str, np.ndarray]) -> Json:
+    return {name: np.asarray(value).tolist() for name, value in point.items()}
+
+
+def _decode_point(stored: Json) -> dict[str, np.ndarray]:
+    return {name: np.array(value) for name, value in stored.items()}
+
+
+def _encode_link(link: Link) -> list[Any]:
+    """Return a link's name, followed by its arguments."""
+    if isinstance(link, Logistic):
+        return [link.name, *map(float, astuple(link))]
+    return [link.name, *astuple(link)]
+
+
+def _decode_link(stored: list[Any]) -> Link:
+    return LINKS[stored[0]](*stored[1:])
+
+
+def _encode_priors(priors: TermPriors) -> Json | str | None:
+    if not isinstance(priors, dict):
+        return priors
+    return {term: [prior.distribution, dict(prior.parameters)] for term, prior in priors.items()}
+
+
+def _decode_priors(stored: Json | str | None) -> TermPriors:
+    if not isinstance(stored, dict):
+        return stored
+    return {term: Prior(name, **parameters) for term, (name, parameters) in stored.items()}
