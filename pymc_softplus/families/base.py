@@ -164,6 +164,9 @@ class Family:
         ``tails(y, *parameters)`` gives ``logcdf`` (without any probability at zero beside a
         density) and ``logsf`` inside the support, written with `pymc_softplus.math`. Without it,
         censored and truncated rows integrate ``logp``, which is slower.
+    restricted_mean : callable, optional
+        ``restricted_mean(t, *parameters)`` is E min(Y, t), for t above the least value. Without it,
+        `RestrictedMean` integrates the tails, which is slower.
     """
 
     name: str
@@ -180,6 +183,7 @@ class Family:
     shortfall: ArrayFunction | None = None
     takes_exposure: bool = False
     tails: TailFunction | None = None
+    restricted_mean: ArrayFunction | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parameters", tuple(self.parameters))

@@ -1,11 +1,14 @@
-"""Start values and record fields that the count families share."""
+"""Start values, restricted means and record fields that the count families share."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_softplus._kernel import Expr, ScalarFunction, exp
+from pymc_softplus._types import ArrayFunction
 from pymc_softplus.distributions.count_tails import Counts
+from pymc_softplus.distributions.counts import POISSON, SMALLEST_MEAN
+from pymc_softplus.distributions.negative_binomial import NEGATIVE_BINOMIAL
 from pymc_softplus.distributions.zeros import ZeroInflated
 from pymc_softplus.errors import DataError
 from pymc_softplus.families.base import Forgiving, Parameter
@@ -32,6 +35,39 @@ def count_fields(distribution: Counts | ZeroInflated) -> dict[str, Any]:
     names = ("mean", "variance", "logcdf", "logsf", "quantile", "tails")
     functions = {name: getattr(distribution, name) for name in names}
     return {"support": "count", "takes_exposure": True, **functions}
+
+
+def count_restricted_mean(t: np.ndarray, mu: np.ndarray, *alpha: np.ndarray) -> np.ndarray:
+    """Return E[Y; Y <= t] + t P(Y > t) for a Poisson count, or with alpha a negative binomial one.
+
+    y P(y) / mu is the probability of y - 1 under the same Poisson, or under the negative binomial
+    whose alpha is larger by 1 at the same mu / alpha.
+    """
+    counts = NEGATIVE_BINOMIAL if alpha else POISSON
+    size_biased = [mu * (1 + 1 / alpha[0]), alpha[0] + 1] if alpha else [mu]
+    last = np.floor(t)
+    partial_mean = mu * np.exp(counts.logcdf(last - 1, *size_biased))
+    return partial_mean + t * np.exp(counts.logsf(last, mu, *alpha))
+
+
+def _restricted_mean_with_zeros(distribution: Counts | ZeroInflated) -> ArrayFunction:
+    """Return that function for counts with a psi, which scales all positive counts' chances alike.
+
+    The factor is the ratio of the mean to mu.
+    """
+
+    def restricted_mean(t: np.ndarray, mu: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        mu = np.maximum(mu, SMALLEST_MEAN)
+        factor = distribution.mean(mu, *others) / mu
+        return factor * count_restricted_mean(t, mu, *others[:-1])
+
+    return restricted_mean
+
+
+def count_fields_with_zeros(distribution: Counts | ZeroInflated) -> dict[str, Any]:
+    """Return the `count_fields` of a hurdle or zero-inflated distribution."""
+    restricted_mean = _restricted_mean_with_zeros(distribution)
+    return count_fields(distribution) | {"restricted_mean": restricted_mean}
 
 
 class Dispersion(NamedTuple):

@@ -109,6 +109,12 @@ def _quantile(q: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     return mu * along_a_curve(of_unit_mean, alpha)
 
 
+def gamma_restricted_mean(t: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """Return E[Y; Y <= t] + t P(Y > t). Weighting the density by y raises its shape by 1."""
+    in_scales = t * alpha / mu
+    return mu * sc.gammainc(alpha + 1, in_scales) + t * sc.gammaincc(alpha, in_scales)
+
+
 def shape_from_logs(variance: float) -> float:
     """Return about the alpha at which log y has a variance, which is trigamma(alpha).
 
@@ -143,5 +149,6 @@ GAMMA = Family(
     logcdf=Shortcut(_central_logcdf, _log_tail(is_upper=False), count=3),
     logsf=_log_tail(is_upper=True),
     quantile=_quantile,
+    restricted_mean=gamma_restricted_mean,
     draw=lambda rng, mu, alpha: rng.gamma(alpha, mu / alpha),
 )

@@ -11,6 +11,7 @@ at -sigma / xi. The mean is finite for xi < 1, and the variance for xi < 1/2.
 from functools import partial
 
 import numpy as np
+from scipy import special as sc
 
 from pymc_softplus._kernel import Expr, exp, on_arrays
 from pymc_softplus.distributions.generalized_pareto import (
@@ -61,6 +62,13 @@ def _shortfall(y: np.ndarray | float, sigma: np.ndarray, xi: np.ndarray) -> np.n
     return np.where(xi < 1, (y + sigma) / (1 - xi), np.inf)
 
 
+def _restricted_mean(t: np.ndarray, sigma: np.ndarray, xi: np.ndarray) -> np.ndarray:
+    """Return sigma (1 - P(Y > t)^(1 - xi)) / (1 - xi), in a form that holds through xi = 1."""
+    hazard = -on_arrays(pareto_logsf, t, sigma, xi)
+    inside_support = sigma * hazard * sc.exprel((xi - 1) * hazard)
+    return np.where(np.isinf(hazard), _shortfall(0.0, sigma, xi), inside_support)
+
+
 def _variance(sigma: np.ndarray, xi: np.ndarray) -> np.ndarray:
     return np.where(xi < 0.5, (sigma / (1 - xi)) ** 2 / (1 - 2 * xi), np.inf)
 
@@ -81,4 +89,5 @@ GENERALIZED_PARETO = Family(
     logsf=partial(on_arrays, pareto_logsf),
     quantile=partial(on_arrays, pareto_quantile),
     shortfall=_shortfall,
+    restricted_mean=_restricted_mean,
 )

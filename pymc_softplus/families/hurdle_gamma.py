@@ -13,7 +13,7 @@ from pymc_softplus._kernel import Expr, log, where
 from pymc_softplus.errors import DataError
 from pymc_softplus.families.base import Family
 from pymc_softplus.families.counts import HURDLE_PSI
-from pymc_softplus.families.gamma import GAMMA, shape_from_logs
+from pymc_softplus.families.gamma import GAMMA, gamma_restricted_mean, shape_from_logs
 from pymc_softplus.families.probability import tail_fields
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.ops.incomplete import Tails
@@ -62,6 +62,7 @@ HURDLE_GAMMA = Family(
     mean=lambda mu, alpha, psi: psi * mu,
     variance=lambda mu, alpha, psi: psi * mu**2 * (1 / alpha + 1 - psi),
     quantile=_quantile,
+    restricted_mean=lambda t, mu, alpha, psi: psi * gamma_restricted_mean(t, mu, alpha),
     draw=lambda rng, mu, alpha, psi: GAMMA.sample(rng, mu, alpha) * (rng.random(psi.shape) < psi),
     **tail_fields("nonnegative", _logp, _tails),
 )

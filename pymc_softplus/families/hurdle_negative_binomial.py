@@ -15,7 +15,7 @@ from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.families.counts import (
     HURDLE_PSI,
     MU_BESIDE_ALPHA,
-    count_fields,
+    count_fields_with_zeros,
     start_with_zeros,
 )
 
@@ -26,5 +26,5 @@ HURDLE_NEGATIVE_BINOMIAL = Family(
     logp=logp,
     start=lambda sample: start_with_zeros(sample, logp, has_alpha=True),
     draw=draw_hurdle_negative_binomial,
-    **count_fields(COUNTS),
+    **count_fields_with_zeros(COUNTS),
 )

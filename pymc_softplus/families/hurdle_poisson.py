@@ -12,7 +12,7 @@ from pymc_softplus.distributions.counts import POISSON, poisson_logp
 from pymc_softplus.distributions.hurdle import draw_hurdle_negative_binomial
 from pymc_softplus.distributions.zeros import Hurdle, hurdle_logp
 from pymc_softplus.families.base import Family
-from pymc_softplus.families.counts import HURDLE_PSI, MU, count_fields, start_with_zeros
+from pymc_softplus.families.counts import HURDLE_PSI, MU, count_fields_with_zeros, start_with_zeros
 from pymc_softplus.ops.special import truncated_excess
 
 
@@ -35,5 +35,5 @@ HURDLE_POISSON = Family(
     logp=_logp,
     start=lambda sample: start_with_zeros(sample, _logp, has_alpha=False),
     draw=_draw,
-    **count_fields(Hurdle(POISSON, truncated_excess)),
+    **count_fields_with_zeros(Hurdle(POISSON, truncated_excess)),
 )

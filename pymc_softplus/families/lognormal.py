@@ -8,10 +8,18 @@ The response's median is exp(mu), and its mean exp(mu + sigma^2 / 2).
 from dataclasses import replace
 
 import numpy as np
+from scipy import special as sc
 
 from pymc_softplus._kernel import log
 from pymc_softplus.families.base import Family
 from pymc_softplus.families.normal import NORMAL, location_and_scale, normal_logp
+
+
+def _restricted_mean(t: np.ndarray, mu: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """Return E[Y; Y <= t] + t P(Y > t)."""
+    z = (np.log(t) - mu) / sigma
+    return np.exp(mu + sigma**2 / 2 + sc.log_ndtr(z - sigma)) + t * sc.ndtr(-z)
+
 
 LOGNORMAL = Family(
     name="lognormal",
@@ -25,5 +33,6 @@ LOGNORMAL = Family(
     logcdf=lambda y, mu, sigma: NORMAL.logcdf(np.log(np.maximum(y, 0)), mu, sigma),
     logsf=lambda y, mu, sigma: NORMAL.logsf(np.log(np.maximum(y, 0)), mu, sigma),
     quantile=lambda q, mu, sigma: np.exp(NORMAL.quantile(q, mu, sigma)),
+    restricted_mean=_restricted_mean,
     draw=lambda rng, mu, sigma: rng.lognormal(mu, sigma),
 )

@@ -18,7 +18,7 @@ from pymc_softplus.distributions.negative_binomial import (
     negative_binomial_logp,
 )
 from pymc_softplus.families.base import Family, Parameter
-from pymc_softplus.families.counts import ALPHA, MU_BESIDE_ALPHA, count_fields, dispersion
+from pymc_softplus.families.counts import ALPHA, MU_BESIDE_ALPHA, count_fields, count_restricted_mean, dispersion
 from pymc_softplus.families.information import Information, Mean, Typical, of_count_mean
 from pymc_softplus.families.sample import Estimate
 
@@ -28,6 +28,7 @@ NEGATIVE_BINOMIAL = Family(
     logp=negative_binomial_logp,
     start=lambda sample: {"mu": sample.rate(), "alpha": Estimate(dispersion(sample).alpha)},
     draw=draw_negative_binomial,
+    restricted_mean=count_restricted_mean,
     **count_fields(COUNTS),
 )
 
@@ -57,5 +58,6 @@ NEGATIVE_BINOMIAL_LINEAR = Family(
     logcdf=lambda y, mu, phi: COUNTS.logcdf(y, *_mu_and_alpha(mu, phi)),
     logsf=lambda y, mu, phi: COUNTS.logsf(y, *_mu_and_alpha(mu, phi)),
     quantile=lambda q, mu, phi: COUNTS.quantile(q, *_mu_and_alpha(mu, phi)),
+    restricted_mean=lambda t, mu, phi: count_restricted_mean(t, *_mu_and_alpha(mu, phi)),
     draw=lambda rng, mu, phi: draw_negative_binomial(rng, *_mu_and_alpha(mu, phi)),
 )

@@ -3,6 +3,7 @@
 f(y) = exp(-z^2 / 2) / (sigma sqrt(2 pi)), where z = (y - mu) / sigma.
 """
 
+import numpy as np
 from scipy import special as sc
 
 from pymc_softplus._kernel import Expr, log
@@ -23,6 +24,13 @@ def location_and_scale(sample: Sample) -> dict[str, Estimate]:
     return {"sigma": Estimate(sample.residual_sd(y)), "mu": Estimate(sample.mean(y), sample.sd(y))}
 
 
+def _restricted_mean(t: np.ndarray, mu: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """Return min(t, mu), less the mean overshoot of t on its side of mu."""
+    distance = abs(t - mu) / sigma
+    density = np.exp(-(distance**2) / 2 - HALF_LOG_2PI)
+    return np.minimum(t, mu) - sigma * (density - distance * sc.ndtr(-distance))
+
+
 NORMAL = Family(
     name="normal",
     parameters=(
@@ -38,5 +46,6 @@ NORMAL = Family(
     logcdf=lambda y, mu, sigma: sc.log_ndtr((y - mu) / sigma),
     logsf=lambda y, mu, sigma: sc.log_ndtr((mu - y) / sigma),
     quantile=lambda q, mu, sigma: mu + sigma * sc.ndtri(q),
+    restricted_mean=_restricted_mean,
     draw=lambda rng, mu, sigma: rng.normal(mu, sigma),
 )

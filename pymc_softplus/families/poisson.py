@@ -6,7 +6,7 @@
 from pymc_softplus.distributions.counts import POISSON as COUNTS
 from pymc_softplus.distributions.counts import draw_poisson, poisson_logp
 from pymc_softplus.families.base import Family
-from pymc_softplus.families.counts import MU, count_fields
+from pymc_softplus.families.counts import MU, count_fields, count_restricted_mean
 
 POISSON = Family(
     name="poisson",
@@ -14,5 +14,6 @@ POISSON = Family(
     logp=poisson_logp,
     start=lambda sample: {"mu": sample.rate()},
     draw=draw_poisson,
+    restricted_mean=count_restricted_mean,
     **count_fields(COUNTS),
 )

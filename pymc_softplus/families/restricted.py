@@ -40,11 +40,6 @@ _LOGARITHM = _Variable(np.log, np.exp, np.asarray)
 _LOG_ODDS = _Variable(special.logit, special.expit, lambda y: y * (1 - y))
 
 
-def from_partial_mean(t: np.ndarray, partial_mean: np.ndarray, logsf: np.ndarray) -> np.ndarray:
-    """Return E min(Y, t), given E[Y; Y <= t] and log P(Y > t)."""
-    return partial_mean + t * np.exp(logsf)
-
-
 def _of_counts(family: Family, t: np.ndarray, parameters: Sequence[np.ndarray]) -> np.ndarray:
     total: np.ndarray = np.zeros(np.broadcast_shapes(*map(np.shape, [t, *parameters])))
     for count in range(int(np.ceil(t.max()))):

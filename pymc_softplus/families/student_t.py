@@ -140,6 +140,17 @@ def _variance(mu: np.ndarray, sigma: np.ndarray, nu: np.ndarray) -> np.ndarray:
     return np.where(nu > 2, sigma**2 / (1 - 2 / nu), infinite_or_undefined)
 
 
+def _restricted_mean(
+    t: np.ndarray, mu: np.ndarray, sigma: np.ndarray, nu: np.ndarray
+) -> np.ndarray:
+    """Return min(t, mu), less the mean overshoot of t on its side of mu."""
+    distance = abs(t - mu) / sigma
+    density = np.exp(on_arrays(_logp, distance, 0.0, 1.0, nu))
+    tail = np.exp(_logcdf(-distance, nu))
+    overshoot = (nu + distance**2) / (nu - 1) * density - distance * tail
+    return np.where(nu > 1, np.minimum(t, mu) - sigma * overshoot, -np.inf)
+
+
 def _residual_logp(residual: Expr, mu: Expr, log_sigma: Expr, log_nu: Expr) -> Expr:
     return _logp(residual, mu, exp(log_sigma), exp(log_nu))
 
@@ -169,5 +180,6 @@ STUDENT_T = Family(
     logcdf=lambda y, mu, sigma, nu: _logcdf((y - mu) / sigma, nu),
     logsf=lambda y, mu, sigma, nu: _logcdf((mu - y) / sigma, nu),
     quantile=_quantile,
+    restricted_mean=_restricted_mean,
     draw=lambda rng, mu, sigma, nu: mu + sigma * rng.standard_t(nu),
 )

@@ -12,7 +12,7 @@ import math
 import numpy as np
 from scipy import special as sc
 
-from pymc_softplus._kernel import Expr, exp, log, where
+from pymc_softplus._kernel import Expr, exp, log, on_arrays, where
 from pymc_softplus.distributions.generalized_extreme_value import log_gamma_bend
 from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.families.information import Information, Mean, Typical, of_scale
@@ -51,6 +51,12 @@ def _quantile(q: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     return mu * np.exp(log_hazard / alpha - sc.gammaln(1 + 1 / alpha))
 
 
+def _restricted_mean(t: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """Return E[Y; Y <= t] + t P(Y > t). The first is an incomplete gamma function of H."""
+    hazard = np.exp(on_arrays(_log_hazard, t, mu, alpha))
+    return mu * sc.gammainc(1 + 1 / alpha, hazard) + t * np.exp(-hazard)
+
+
 def _start(sample: Sample) -> dict[str, Estimate]:
     """Match the mean, and the spread of log y around the main formula's fit."""
     rate = sample.rate()
@@ -76,5 +82,6 @@ WEIBULL = Family(
     mean=lambda mu, alpha: mu,
     variance=_variance,
     quantile=_quantile,
+    restricted_mean=_restricted_mean,
     **tail_fields("positive", _logp, _tails),
 )

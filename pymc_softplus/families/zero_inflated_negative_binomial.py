@@ -18,7 +18,7 @@ from pymc_softplus.families.counts import (
     ALPHA,
     INFLATION_PSI,
     MU_BESIDE_ALPHA,
-    count_fields,
+    count_fields_with_zeros,
     start_with_zeros,
 )
 
@@ -35,5 +35,5 @@ ZERO_INFLATED_NEGATIVE_BINOMIAL = Family(
     draw=lambda rng, mu, alpha, psi: (
         draw_negative_binomial(rng, mu, alpha) * (rng.random(psi.shape) < psi)
     ),
-    **count_fields(ZeroInflated(NEGATIVE_BINOMIAL)),
+    **count_fields_with_zeros(ZeroInflated(NEGATIVE_BINOMIAL)),
 )

@@ -9,7 +9,7 @@ from pymc_softplus._kernel import Expr
 from pymc_softplus.distributions.counts import POISSON, draw_poisson, poisson_logp
 from pymc_softplus.distributions.zeros import ZeroInflated, inflated_logp
 from pymc_softplus.families.base import Family
-from pymc_softplus.families.counts import INFLATION_PSI, MU, count_fields, start_with_zeros
+from pymc_softplus.families.counts import INFLATION_PSI, MU, count_fields_with_zeros, start_with_zeros
 
 
 def _logp(y: Expr, mu: Expr, psi: Expr) -> Expr:
@@ -22,5 +22,5 @@ ZERO_INFLATED_POISSON = Family(
     logp=_logp,
     start=lambda sample: start_with_zeros(sample, _logp, has_alpha=False),
     draw=lambda rng, mu, psi: draw_poisson(rng, mu) * (rng.random(psi.shape) < psi),
-    **count_fields(ZeroInflated(POISSON)),
+    **count_fields_with_zeros(ZeroInflated(POISSON)),
 )

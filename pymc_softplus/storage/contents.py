@@ -6,12 +6,12 @@ chance to exceed it. That one is described under a key of the first, and its gro
 
 from collections.abc import Iterable, Mapping
 from dataclasses import astuple
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pymc_softplus import __version__
 from pymc_softplus._types import Json
 from pymc_softplus.errors import SpecificationError
 from pymc_softplus.families import FAMILIES, is_built_in
@@ -82,7 +82,7 @@ def _describe(posterior: Posterior) -> Json:
         for name, design in binding.designs.items()
     }
     return {
-        "written_by": version("pymc-softplus"),
+        "written_by": __version__,
         "family": posterior.family.name,
         "built_in": is_built_in(posterior.family),
         "parameters": parameters,

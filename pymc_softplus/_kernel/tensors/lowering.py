@@ -185,6 +185,7 @@ class Recorder:
             and len(indices) == 1
             and isinstance(change, Live)
             and change.shape == indices[0].shape
+            and indices[0].dtype != bool
         )
         if not is_plain_scatter:
             return None
