@@ -19,18 +19,20 @@ from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.specification import Specification
 from pymc_softplus.model.typical import typical_values
 from pymc_softplus.response.base import Response
-from pymc_softplus.response.censoring import RESPONSE
+from pymc_softplus.response.censoring import RESPONSE, Marks
 from pymc_softplus.response.columns import exposure_in, weights_in
 from pymc_softplus.response.trials import TRIALS
 from pymc_softplus.terms.design import Design
 
+# Variables and dimensions that a model or its draws may have, beside the predictors'
 _RESERVED = ("chain", "draw", "obs", RESPONSE, "weights", "exposure", "threshold", "fingerprint")
 
 
 def usable_rows(spec: Specification, data: Table) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the clean rows that count, with their positions, and their weights."""
     columns = [*spec.response.fitted_columns, *spec.columns(spec.designs), POSITION]
-    columns += [spec.weights] if spec.weights else []
+    if spec.weights:
+        columns.append(spec.weights)
     data = as_frame(data)
     check_no_totals(data, columns)
     frame = select(data, columns, spec.missing, spec.open_ended, spec.response.gap_advice)
@@ -48,7 +50,11 @@ def usable_rows(spec: Specification, data: Table) -> tuple[pd.DataFrame, np.ndar
 
 @dataclass(frozen=True)
 class Binding:
-    """All that a specification learnt from its fitted rows."""
+    """All that a specification learnt from its fitted rows.
+
+    Its response, designs and links are the learnt forms of the specification's: with thresholds,
+    knots and levels fixed, and with a number for each "auto" sharpness.
+    """
 
     specification: Specification
     response: Response
@@ -63,9 +69,13 @@ class Binding:
         frame, weights = usable_rows(spec, data)
         response = spec.response.learn(frame, weights)
         marks = response.observe(frame)
-        if not (kept := response.covers(marks)).all():
-            frame, weights, marks = frame[kept], weights[kept], response.observe(frame[kept])
+        is_covered = response.covers(marks)
+        if not is_covered.all():
+            frame = frame[is_covered]
+            weights = weights[is_covered]
+            marks = response.observe(frame)
         response.check_informative(marks)
+
         exposure = exposure_in(frame, spec.exposure)
         designs = {}
         terms = {}
@@ -73,7 +83,8 @@ class Binding:
             designs[name], terms[name] = design.learn(frame, weights)
         positions = frame[POSITION].to_numpy()
         rows = Rows(frame.drop(columns=POSITION), terms, weights, exposure, marks, positions)
-        unlinked = cls(spec, response, designs, {}, {})
+
+        unlinked = cls(spec, response, designs, links={}, typical={})
         typical = typical_values(response, marks, spec.links, unlinked.sample(rows))
         links = {name: link.resolved(typical[name].value) for name, link in spec.links.items()}
         return replace(unlinked, links=links, typical=typical), rows
@@ -83,12 +94,12 @@ class Binding:
         main = self.family.parameter_names[0]
         design = self.designs[main]
         return Sample(
-            rows.y - self.response.origin(rows.marks),
-            rows.weights,
-            rows.marks.get(TRIALS, rows.exposure),
-            lambda values: design.least_squares(values, rows.terms[main], rows.weights),
-            sum(term.width for term in design.terms),
-            self.response.label,
+            y=rows.y - self.response.origin(rows.marks),
+            weights=rows.weights,
+            exposure=rows.marks.get(TRIALS, rows.exposure),
+            fitted=lambda values: design.least_squares(values, rows.terms[main], rows.weights),
+            coefficients=sum(term.width for term in design.terms),
+            name=self.response.label,
         )
 
     @property
@@ -99,8 +110,9 @@ class Binding:
     def response_name(self) -> str:
         """Return a name for the response that PyMC, xarray and NetCDF all accept."""
         name = self.response.label
-        taken = name in _RESERVED or name.startswith(tuple(f"{each}_" for each in self.designs))
-        return name if name.isidentifier() and not taken else "y_observed"
+        prefixes = tuple(f"{parameter}_" for parameter in self.designs)
+        is_taken = name in _RESERVED or name.startswith(prefixes)
+        return name if name.isidentifier() and not is_taken else "y_observed"
 
     def new_rows(
         self,
@@ -110,17 +122,22 @@ class Binding:
         also: Iterable[str] = (),
         of_response: bool = True,
     ) -> Rows:
-        """Prepare rows for predicting the response or parameters alone. They carry no weights."""
+        """Prepare rows for predicting the response or parameters alone. They carry no weights.
+
+        ``also`` names further columns to keep. ``allow_unseen`` admits new levels of groups.
+        """
         spec = self.specification
         needed = spec.columns(parameters)
-        also = [*also, *self.response.condition_columns] if of_response else also
-        frame = select(data, [*needed, *also], spec.missing)
+        columns = [*needed, *also]
+        if of_response:
+            columns += self.response.condition_columns
+        frame = select(data, columns, spec.missing)
         return Rows(
             frame,
-            {name: self.designs[name].rows(frame, allow_unseen) for name in parameters},
-            np.ones(len(frame)),
-            exposure_in(frame, spec.exposure if spec.exposure in needed else None),
-            self.response.conditions(frame) if of_response else {},
+            terms={name: self.designs[name].rows(frame, allow_unseen) for name in parameters},
+            weights=np.ones(len(frame)),
+            exposure=exposure_in(frame, spec.exposure if spec.exposure in needed else None),
+            marks=self.response.conditions(frame) if of_response else {},
         )
 
     def observed_rows(self, data: Table, allow_unseen: bool = False) -> Rows:
@@ -130,37 +147,41 @@ class Binding:
         parameters = list(self.designs)
         columns = [*response.columns, *spec.columns(parameters)]
         frame = select(data, columns, spec.missing, spec.open_ended, response.gap_advice)
-        if not (kept := response.covers(response.observe(frame))).all():
-            warn(response.left_out(np.sum(~kept)))
-            frame = frame[kept]
+        is_covered = response.covers(response.observe(frame))
+        if not is_covered.all():
+            warn(response.left_out(np.sum(~is_covered)))
+            frame = frame[is_covered]
         rows = self.new_rows(frame, parameters, allow_unseen)
         return replace(rows, frame=frame, marks=response.observe(frame))
 
     def rows_to_set(self, table: pd.DataFrame) -> Rows:
-        """Prepare new rows for a held model, with their response and weights where they have them.
-
-        A response that is not known is set to one that has no likelihood.
-        """
+        """Prepare new rows for a held model, with any response and weights that they have."""
         spec = self.specification
-        response = self.response
-        rows = self.new_rows(table, list(self.designs), False, also=[POSITION])
+        rows = self.new_rows(table, list(self.designs), allow_unseen=False, also=[POSITION])
         table = table.iloc[rows.frame[POSITION]]
-        unknown = -1 if self.family.values.step else np.nan
-        blank = response.view.blank(len(rows))
         weights = rows.weights
-        marks = {RESPONSE: np.full(len(rows), float(unknown)), **blank, **rows.marks}
         if spec.weights and has_columns(table, [spec.weights]):
             weights = weights_in(select(table, [spec.weights], "keep rows"), spec.weights)
-        if has_columns(table, response.columns):
-            try:
-                with hold_warnings():
-                    known = select(table, [*response.columns, POSITION], "drop", spec.open_ended)
-                seen = response.observe(known)
-                for name in (RESPONSE, *blank):
-                    marks[name][known[POSITION]] = seen[name]
-            except DataError as error:
-                warn(f"the response is left unknown, so only predictions have a meaning: {error}")
-        return replace(rows, weights=weights, marks=marks)
+        return replace(rows, weights=weights, marks=self._marks_to_set(table, rows.marks))
+
+    def _marks_to_set(self, table: pd.DataFrame, conditions: Marks) -> Marks:
+        """Return all marks of new rows. An unknown response is one that has no likelihood."""
+        response = self.response
+        impossible = -1.0 if self.family.values.step else np.nan
+        blank = {RESPONSE: np.full(len(table), impossible), **response.view.blank(len(table))}
+        marks = {**blank, **conditions}
+        if not has_columns(table, response.columns):
+            return marks
+        try:
+            with hold_warnings():
+                columns = [*response.columns, POSITION]
+                complete = select(table, columns, "drop", self.specification.open_ended)
+            observed = response.observe(complete)
+            for name in blank:
+                marks[name][complete[POSITION]] = observed[name]
+        except DataError as error:
+            warn(f"the response is left unknown, so only predictions have a meaning: {error}")
+        return marks
 
     def restored_rows(self, frame: pd.DataFrame) -> Rows:
         """Prepare the fitted rows again, from their stored table."""

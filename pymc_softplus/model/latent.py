@@ -26,13 +26,13 @@ class Latent:
     """A free variable of the model, on the unconstrained scale."""
 
     name: str
-    parameter: str
-    start: np.ndarray
-    step: np.ndarray  # the size of a sizeable change
-    labels: list[str]
-    is_flat: bool = False
+    parameter: str  # the family's parameter to whose predictor it belongs
+    start: np.ndarray  # a vector, even for a variable that is one number
+    step: np.ndarray  # the size of a sizeable change in each value
+    labels: list[str]  # what messages call each value
+    is_flat: bool = False  # whether its prior is improper
     is_steep: bool = False  # whether it can raise walls of any steepness in the others
-    precision: Precision | None = None
+    precision: Precision | None = None  # if other latents set its prior
     is_grouped: bool = False  # whether each row bears on the values of just one level
 
 
@@ -42,8 +42,8 @@ class Probe:
 
     latent: Latent
     values: np.ndarray
-    held: np.ndarray
-    description: str
+    held: np.ndarray  # positions among the values; the others may move to fit the data
+    description: str  # of the limit, such as "alpha goes to inf"
 
 
 @dataclass(frozen=True)

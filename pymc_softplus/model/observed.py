@@ -31,6 +31,7 @@ class Signature:
     marks: tuple[str, ...]
 
     def split(self, inputs: Sequence[T]) -> tuple[Sequence[T], dict[str, T]]:
+        """Return the parameters among some inputs, and the marks by name."""
         count = len(self.response.family.parameters)
         return inputs[:count], dict(zip(self.marks, inputs[count:], strict=True))
 
@@ -57,8 +58,9 @@ class ResponseRV(RandomVariable):
         name_for_printing(self, family.name.title().replace("_", ""))
 
     def rng_fn(self, rng: np.random.Generator, *inputs: np.ndarray) -> np.ndarray:
-        parameters, marks = self.takes.split(inputs[:-1])
-        sized = [np.broadcast_to(each, inputs[-1]) for each in parameters]
+        *arguments, size = inputs
+        parameters, marks = self.takes.split(arguments)
+        sized = [np.broadcast_to(parameter, size) for parameter in parameters]
         return self.takes.response.simulate(rng, marks, sized, as_seen=True)
 
 
@@ -66,8 +68,8 @@ class ResponseRV(RandomVariable):
 def _logp(
     op: ResponseRV, values: list[Tensor], rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
 ) -> Tensor:
-    def log_likelihood(y: Expr, *given: Expr) -> Expr:
-        parameters, marks = op.takes.split(given)
+    def log_likelihood(y: Expr, *arguments: Expr) -> Expr:
+        parameters, marks = op.takes.split(arguments)
         value = op.takes.response.logp(marks | {RESPONSE: y}, parameters)
         if "weights" not in marks:
             return value

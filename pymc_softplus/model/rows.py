@@ -12,13 +12,13 @@ from pymc_softplus.terms.design import TermRows
 
 @dataclass(frozen=True)
 class Rows:
-    """``terms`` is by parameter. ``marks`` holds the response only if that was asked for."""
+    """Some rows of a table, with all that a model reads of them."""
 
     frame: pd.DataFrame
-    terms: dict[str, TermRows]
+    terms: dict[str, TermRows]  # by parameter
     weights: np.ndarray
     exposure: np.ndarray
-    marks: Marks
+    marks: Marks  # with the response only if that was asked for
     positions: np.ndarray | None = None  # in the table that was fitted
 
     def __len__(self) -> int:
@@ -29,5 +29,5 @@ class Rows:
         return self.marks[RESPONSE]
 
     def marks_in(self, part: Part) -> Marks:
-        """Return what is known of some of the rows."""
+        """Return what is known of some of the rows. A mark that is one number serves them all."""
         return {name: x[part] if x.ndim else x for name, x in self.marks.items()}

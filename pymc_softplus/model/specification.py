@@ -1,12 +1,13 @@
 """What a regression is before it meets data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from pymc_softplus._types import Json
 from pymc_softplus.errors import SpecificationError, check_choice, listing
 from pymc_softplus.families.base import Family
+from pymc_softplus.formula.parser import Formula
 from pymc_softplus.links import Link
 from pymc_softplus.model.priors.user import TermPriors, checked_term_priors
 from pymc_softplus.response import kind_for
@@ -15,6 +16,8 @@ from pymc_softplus.response.censoring import column_name
 from pymc_softplus.terms.design import Design, parse
 
 _COMMON_OPTIONS = ("links", "priors", "weights", "missing")
+# If a formula is printed this wide, every link and prior goes on a line of its own.
+_WIDE_FORMULA = 40
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,11 @@ class Specification:
     @property
     def scaled(self) -> list[str]:
         """Return the labels of the terms that have a scale."""
-        designs = [*self.designs.values(), getattr(self.response, "exceedance", None)]
-        return [term.label for design in designs if design for term in design.penalised]
+        designs = list(self.designs.values())
+        exceedance = getattr(self.response, "exceedance", None)
+        if exceedance:
+            designs.append(exceedance)
+        return [term.label for design in designs for term in design.penalised]
 
     @property
     def open_ended(self) -> set[str]:
@@ -53,7 +59,7 @@ class Specification:
     def columns(self, parameters: Iterable[str]) -> list[str]:
         """Return the columns that some of the parameters need."""
         parameters = list(parameters)
-        names = [name for each in parameters for name in self.designs[each].columns]
+        names = [name for parameter in parameters for name in self.designs[parameter].columns]
         if self.exposure and self.family.parameter_names[0] in parameters:
             names.append(self.exposure)
         return list(dict.fromkeys(names))
@@ -63,84 +69,109 @@ class Specification:
         for design in self.designs.values():
             design.formula.check_nothing_vanishes()
         # A ratio may be explained by its denominator, but not by both of its parts.
-        own = self.response.feature.columns
-        if set(own) <= set(self.columns(self.designs)):
-            users = [name for name in self.designs if own[0] in self.columns([name])]
+        response_columns = self.response.feature.columns
+        if set(response_columns) <= set(self.columns(self.designs)):
+            column = response_columns[0]
+            users = [name for name in self.designs if column in self.columns([name])]
             raise SpecificationError(
-                f"the response may not explain itself, but {own[0]!r} is used for {listing(users)} "
+                f"the response may not explain itself, but {column!r} is used for {listing(users)} "
                 "too. Remove it there."
             )
 
     def lines(self, links: Mapping[str, Link]) -> list[str]:
         """Describe each parameter's formula, link and priors, then the options in use."""
-        formulas = {
-            name: " ".join((f.text if f.response else f"{name} ~ {f.text.strip(' ~')}").split())
-            for name, f in ((name, design.formula) for name, design in self.designs.items())
-        }
+        formulas = {name: _formula_text(name, x.formula) for name, x in self.designs.items()}
         width = max(map(len, formulas.values()))
         lines = []
         for name, formula in formulas.items():
-            priors = self.priors[name]
-            own = [f"{k} ~ {v!r}" for k, v in priors.items()] if isinstance(priors, dict) else []
-            rest = (
-                "flat priors" if priors == "flat" else "otherwise " * bool(own) + "default priors"
-            )
-            details = f"{name}: {links[name].label} link; {', '.join([*own, rest])}"
-            lines += (
-                [f"  {formula:{width}}    {details}"]
-                if width < 40
-                else [f"  {formula}", f"      {details}"]
-            )
-        return lines + [f"  {k}: {v}" for k, v in self.options.items() if v and k != "missing"]
+            details = f"{name}: {links[name].label} link; {_priors_text(self.priors[name])}"
+            if width < _WIDE_FORMULA:
+                lines.append(f"  {formula:{width}}    {details}")
+            else:
+                lines += [f"  {formula}", f"      {details}"]
+        for option, value in self.options.items():
+            if value and option != "missing":
+                lines.append(f"  {option}: {value}")
+        return lines
+
+
+def _formula_text(parameter: str, formula: Formula) -> str:
+    """Write a formula on one line, with its parameter on the left if it has no response."""
+    text = formula.text if formula.response else f"{parameter} ~ {formula.text.strip(' ~')}"
+    return " ".join(text.split())
+
+
+def _priors_text(priors: TermPriors) -> str:
+    if priors == "flat":
+        return "flat priors"
+    if not (isinstance(priors, dict) and priors):
+        return "default priors"
+    by_term = [f"{label} ~ {prior!r}" for label, prior in priors.items()]
+    return ", ".join([*by_term, "otherwise default priors"])
 
 
 def specify(family: Family, formula: str, options: Mapping[str, Any]) -> Specification:
     """Check a regression's arguments. An option that is None is absent."""
     main, *others = family.parameter_names
-    allowed = [*others, *_COMMON_OPTIONS, *["exposure"] * family.takes_exposure]
+    response_kind = kind_for(family)
     # A family's own parameter keeps its keyword, even if an option has that name.
-    own = [name for name in kind_for(family).option_names if name not in others]
-    allowed += own
+    response_keywords = [name for name in response_kind.option_names if name not in others]
     options = {name: value for name, value in options.items() if value is not None}
-    if main in options:
-        raise SpecificationError(f"the main formula already belongs to {main}. Remove {main}=.")
-    for name in options:
-        check_choice(f"keyword for a {family.name} regression", name, allowed)
-    designs = {main: parse(formula, True, main)}
-    designs |= {name: parse(options.get(name, "~ 1"), False, name) for name in others}
-    response = designs[main].formula.response
-    assert response is not None
+    _check_keywords(family, options, response_keywords)
+
+    designs = {main: parse(formula, two_sided=True, parameter=main)}
+    for name in others:
+        designs[name] = parse(options.get(name, "~ 1"), two_sided=False, parameter=name)
     for name in ("weights", "exposure"):
         column_name(name, options.get(name, ""))
     missing = options.get("missing", "raise")
     check_choice("value of missing", missing, ("raise", "drop"))
+
+    feature = designs[main].formula.response
+    assert feature is not None
+    response_options = {name: options[name] for name in response_keywords if name in options}
     return Specification(
-        kind_for(family).specify(family, response, {k: options[k] for k in own if k in options}),
-        designs,
-        _links(family, options.get("links", {})),
-        _priors(family, options.get("priors")),
-        options.get("weights"),
-        options.get("exposure"),
-        missing,
+        response=response_kind.specify(family, feature, response_options),
+        designs=designs,
+        links=_links(family, options.get("links", {})),
+        priors=_priors(family, options.get("priors")),
+        weights=options.get("weights"),
+        exposure=options.get("exposure"),
+        missing=missing,
     )
 
 
-def _by_parameter(what: str, given: object, family: Family, example: str) -> Mapping[str, Any]:
-    if not isinstance(given, Mapping):
-        raise SpecificationError(f"{what} must be {example}, but is {given!r}.")
-    for name in given:
-        check_choice(f"parameter in {what}", name, family.parameter_names)
-    return given
+def _check_keywords(family: Family, keywords: Collection[str], of_response: list[str]) -> None:
+    """Refuse a keyword that is neither a further parameter's nor an option for this family."""
+    main, *others = family.parameter_names
+    if main in keywords:
+        raise SpecificationError(f"the main formula already belongs to {main}. Remove {main}=.")
+    allowed = [*others, *_COMMON_OPTIONS]
+    if family.takes_exposure:
+        allowed.append("exposure")
+    allowed += of_response
+    for keyword in keywords:
+        check_choice(f"keyword for a {family.name} regression", keyword, allowed)
 
 
-def _links(family: Family, given: object) -> dict[str, Link]:
+def _by_parameter(option: str, value: object, family: Family, example: str) -> Mapping[str, Any]:
+    """Refuse anything but a mapping from some of a family's parameters."""
+    if not isinstance(value, Mapping):
+        raise SpecificationError(f"{option} must be {example}, but is {value!r}.")
+    for name in value:
+        check_choice(f"parameter in {option}", name, family.parameter_names)
+    return value
+
+
+def _links(family: Family, option: object) -> dict[str, Link]:
+    """Return every parameter's link: the one in ``links=``, or else the family's."""
     example = f"a dict such as {{{family.parameter_names[0]!r}: 'exp'}}"
-    given = _by_parameter("links", given, family, example)
-    links = {
-        each.name: each.checked_link(given.get(each.name, each.link)) for each in family.parameters
-    }
+    chosen = _by_parameter("links", option, family, example)
+    links = {}
+    for parameter in family.parameters:
+        links[parameter.name] = parameter.checked_link(chosen.get(parameter.name, parameter.link))
     for name, link in links.items():
-        if not (isinstance(link.sharpness, str | float | None)):
+        if not isinstance(link.sharpness, str | float | None):
             raise SpecificationError(
                 f"the link of {name} holds a tensor, which only pms.predictor takes. "
                 "Give a number or 'estimate'."
@@ -148,10 +179,11 @@ def _links(family: Family, given: object) -> dict[str, Link]:
     return links
 
 
-def _priors(family: Family, given: object) -> dict[str, TermPriors]:
+def _priors(family: Family, option: object) -> dict[str, TermPriors]:
+    """Return every parameter's priors, given ``priors=``."""
     names = family.parameter_names
-    if given is None or (isinstance(given, str) and given == "flat"):
-        return dict.fromkeys(names, given)
+    if option is None or (isinstance(option, str) and option == "flat"):
+        return dict.fromkeys(names, option)
     example = f"None, 'flat' or a dict such as {{{names[0]!r}: {{'x': pms.Prior(...)}}}}"
-    given = _by_parameter("priors", given, family, example)
-    return {name: checked_term_priors(name, given.get(name)) for name in names}
+    chosen = _by_parameter("priors", option, family, example)
+    return {name: checked_term_priors(name, chosen.get(name)) for name in names}

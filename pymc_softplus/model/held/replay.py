@@ -1,6 +1,6 @@
 """Put new rows into a model that the user holds."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Protocol
 
 import pandas as pd
@@ -40,8 +40,9 @@ def current_model(function: str, model: pm.Model | None = None) -> pm.Model:
 
 def remember(maker: Replayable, variable: Tensor) -> None:
     """Note a maker on a constant argument of its variable, which every copy of the model shares."""
-    *_, constant = (x for x in variable.owner.inputs if isinstance(x, TensorConstant))
-    constant.tag.softplus_owner = Owner(maker, pm.modelcontext(None).name_for(""))
+    constants = [x for x in variable.owner.inputs if isinstance(x, TensorConstant)]
+    prefix = pm.modelcontext(None).name_for("")
+    constants[-1].tag.softplus_owner = Owner(maker, prefix)
 
 
 def owners(model: pm.Model) -> list[Owner]:
@@ -52,14 +53,62 @@ def owners(model: pm.Model) -> list[Owner]:
 
 def coordinate(index: pd.Index) -> list[object]:
     """Return rows' labels as PyMC takes them, which is not as tuples."""
-    return [str(each) for each in index] if isinstance(index, pd.MultiIndex) else index.tolist()
+    if isinstance(index, pd.MultiIndex):
+        return [str(label) for label in index]
+    return index.tolist()
 
 
-def _following(model: pm.Model, names: list[str]) -> Iterator[Tensor]:
+def _new_data(model: pm.Model, table: pd.DataFrame) -> tuple[dict[str, Input], pd.Index]:
+    """Return the new values of a model's data variables, by name, and the labels of their rows."""
+    model_owners = owners(model)
+    if not model_owners:
+        raise SpecificationError("the model has no predictor to replay. Use pm.set_data instead.")
+    updates = {}
+    for maker, prefix in model_owners:
+        inputs, index = maker.replay(table)
+        for array in inputs:
+            name = prefix + array.name
+            if name in model.named_vars:
+                updates[name] = array
+    return updates, index
+
+
+def _dependents(model: pm.Model, names: Iterable[str]) -> Iterator[Tensor]:
+    """Yield the observed and deterministic arrays that are computed from some data variables."""
     data = {model[name] for name in names}
     for variable in [*model.observed_RVs, *model.deterministics]:
         if variable.ndim and not data.isdisjoint(ancestors([variable])):
             yield variable
+
+
+def _row_dims(model: pm.Model, updates: dict[str, Input]) -> set[str]:
+    """Return the dimensions that run over the rows: those of dependents that are as long."""
+    name, array = next(iter(updates.items()))
+    row_count = model[name].shape.eval(mode="FAST_COMPILE")[array.row_axis]
+    dims = set()
+    for variable in _dependents(model, updates):
+        for dim in model.named_vars_to_dims.get(variable.name, ()):
+            if dim and model.dim_lengths[dim].eval(mode="FAST_COMPILE") == row_count:
+                dims.add(dim)
+    return dims
+
+
+def _is_frozen(model: pm.Model, names: Iterable[str], dims: Iterable[str]) -> bool:
+    """Tell whether some of these data variables or dimensions have been made constants."""
+    variables = [model[name] for name in names]
+    lengths = [model.dim_lengths[dim] for dim in dims]
+    return any(isinstance(x, Constant) for x in variables + lengths)
+
+
+def _check_lengths_follow(model: pm.Model, names: Iterable[str], row_count: int) -> None:
+    """Refuse new rows for an observed variable that is fixed at another number of them."""
+    for variable in set(_dependents(model, names)) & set(model.observed_RVs):
+        length = variable.type.shape[-1]
+        if length not in (None, row_count):
+            raise SpecificationError(
+                f"{variable.name!r} is fixed at {length} rows, but the new table has {row_count}. "
+                "Define it with shape=mu.shape, where mu is one of its predictors."
+            )
 
 
 def set_data(rows: Table) -> None:
@@ -76,34 +125,13 @@ def set_data(rows: Table) -> None:
         if it is there, for ``pm.compute_log_likelihood``.
     """
     model = current_model("set_data").root
-    table = as_frame(rows)
-    if not (found := owners(model)):
-        raise SpecificationError("the model has no predictor to replay. Use pm.set_data instead.")
     # Compute everything first, so that an error leaves the model's rows as they were.
-    updates: dict[str, Input] = {}
-    for maker, prefix in found:
-        inputs, index = maker.replay(table)
-        updates |= {prefix + x.name: x for x in inputs if prefix + x.name in model.named_vars}
-    name, first = next(iter(updates.items()))
-    before = model[name].shape.eval(mode="FAST_COMPILE")[first.row_axis]
-    dims = {
-        dim
-        for variable in _following(model, list(updates))
-        for dim in model.named_vars_to_dims.get(variable.name, ())
-        if dim and model.dim_lengths[dim].eval(mode="FAST_COMPILE") == before
-    }
-    if any(
-        isinstance(x, Constant)
-        for x in [*map(model.__getitem__, updates), *map(model.dim_lengths.get, dims)]
-    ):
+    updates, index = _new_data(model, as_frame(rows))
+    dims = _row_dims(model, updates)
+    if _is_frozen(model, updates, dims):
         thaw(model, updates, dims)
-    for variable in set(_following(model, list(updates))) & set(model.observed_RVs):
-        if (length := variable.type.shape[-1]) not in (None, len(index)):
-            raise SpecificationError(
-                f"{variable.name!r} is fixed at {length} rows, but the new table has {len(index)}. "
-                "Define it with shape=mu.shape, where mu is one of its predictors."
-            )
-    for name, each in updates.items():
-        model[name].set_value(each.value)
+    _check_lengths_follow(model, updates, len(index))
+    for name, array in updates.items():
+        model[name].set_value(array.value)
     for dim in dims:
         model.set_dim(dim, len(index), coordinate(index))
