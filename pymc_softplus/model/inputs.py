@@ -1,8 +1,7 @@
-"""The data of a model.
+"""The data of a model: every number in its graph that comes from the table.
 
-In a fit, everything that depends on the table is a variable, so that one compiled graph serves
-every table of the same structure. In a model that the user holds, only the rows are: PyMC redraws
-from the prior whatever hangs on a variable that it thinks has changed.
+An input is a data variable in a model to which it was added, and a constant in any other. So the
+same code builds both of the forms that `model.forms` describes.
 """
 
 from collections.abc import Callable, Iterable
@@ -31,8 +30,8 @@ class Input:
     def tensor(self) -> Tensor:
         """Return its variable in the current model, or a constant if it has none."""
         model = pm.modelcontext(None)
-        found = model.named_vars.get(model.name_for(self.name))
-        return pt.constant(np.asarray(self.value)) if found is None else found
+        variable = model.named_vars.get(model.name_for(self.name))
+        return pt.constant(np.asarray(self.value)) if variable is None else variable
 
     def as_for(self, xp: ModuleType) -> Numeric:
         """Return it for a formula that is written for NumPy and for PyTensor alike."""
@@ -40,7 +39,9 @@ class Input:
 
     def take(self, rows: np.ndarray) -> ArrayLike:
         """Return its value for some of the rows."""
-        return self.value if self.row_axis is None else np.take(self.value, rows, self.row_axis)
+        if self.row_axis is None:
+            return self.value
+        return np.take(self.value, rows, axis=self.row_axis)
 
 
 class Recoded(Input):
@@ -59,12 +60,12 @@ class Recoded(Input):
         return self._recode(self._columns)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
-        return self._recode(np.take(self._columns, rows, 1))
+        return self._recode(np.take(self._columns, rows, axis=1))
 
 
 def add_inputs(inputs: Iterable[Input]) -> None:
     """Add data variables to the current model. ``pm.Data`` would narrow counts to int32."""
     model = pm.modelcontext(None)
-    for each in inputs:
-        shared = pytensor.shared(np.asarray(each.value), model.name_for(each.name), borrow=True)
+    for array in inputs:
+        shared = pytensor.shared(np.asarray(array.value), model.name_for(array.name), borrow=True)
         model.register_data_var(shared)

@@ -9,14 +9,14 @@ from pymc_softplus.model.problem import Problem
 
 def log_priors(problem: Problem, pooled: Arrays) -> dict[str, np.ndarray]:
     """Return the log-density of each top-level prior at recorded (draw, ...) values."""
-    found = {
-        x.name: x.on_draws(problem.predictors[x.parameter], pooled) for x in problem.row_priors
-    }
+    logs = {}
+    for prior in problem.row_priors:
+        logs[prior.name] = prior.on_draws(pooled)
     for predictor in problem.predictors.values():
         variables = predictor.unreport(pooled)
         for part in predictor.parts:
-            found |= part.log_prior(variables)
-    return found
+            logs |= part.log_prior(variables)
+    return logs
 
 
 def check_proper(problem: Problem) -> None:
@@ -33,8 +33,10 @@ def draw_independently(
     problem: Problem, rng: np.random.Generator, count: int
 ) -> dict[str, np.ndarray]:
     """Return draws of the recorded variables from the prior without its factors on the rows."""
-    found: dict[str, np.ndarray] = {}
+    recorded: dict[str, np.ndarray] = {}
     for predictor in problem.predictors.values():
-        variables = {k: v for part in predictor.parts for k, v in part.draw(rng, count).items()}
-        found |= predictor.report(variables)
-    return found
+        variables: dict[str, np.ndarray] = {}
+        for part in predictor.parts:
+            variables |= part.draw(rng, count)
+        recorded |= predictor.report(variables)
+    return recorded

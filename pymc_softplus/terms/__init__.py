@@ -1,4 +1,15 @@
-"""The kinds of term, one file each, and a design as their sum."""
+"""The kinds of term, one file each, and a design as their sum.
+
+Read in this order:
+
+- `base`: what every term must do, and what a penalised one adds.
+- `linear` and `group`: the two simplest terms. `slopes` joins them.
+- `splines`: the basis and penalty behind `smooth`, `smooth_by` and `surface`.
+- `design`: a formula read into terms, which are then taken together.
+- `scaling` and `identification`: linear algebra on a design's columns.
+
+A new kind of term is a subclass of `Penalised` that is listed in `KINDS`.
+"""
 
 from pymc_softplus.terms.base import Penalised
 from pymc_softplus.terms.group import Group

@@ -1,7 +1,23 @@
-"""What a term is: one summand of a linear predictor, from formula to saved form."""
+"""What a term is: one summand of a linear predictor, from formula to saved form.
+
+A term is asked for these in turn:
+
+    read       its options, from its call in the formula
+    learn      its knots, levels or transforms, from the fitted rows; `state` saves them
+    rows       the arrays that it needs of any rows, fitted or new
+    penalty    the latent values behind its coefficients; `expand` maps the one to the other
+    eta        its share of the predictor, from coefficients and rows
+
+`expand` and `eta` must be linear in their first argument. Each is written once, and is called both
+with tensors, to build a graph, and with arrays that have leading axes of draws.
+
+A graph is compiled once, and then serves every model of the same structure. What comes from the
+data must therefore reach those two methods through their arguments. Anything that they read from
+the term itself must be in `Term.structure`.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -20,7 +36,7 @@ class Variable(NamedTuple):
 
     name: str
     dims: Mapping[str, Sequence[Level]] = {}
-    has_unit: bool = True  # that of the predictor
+    has_unit: bool = True  # whether it is in the predictor's unit, as a correlation is not
 
 
 class Entry(NamedTuple):
@@ -46,14 +62,15 @@ class Unseen(NamedTuple):
     seed: int = 0
     is_zero: bool = False
     all_zero: bool = False  # whether the fitted levels count as zero too
-    is_allowed: bool = True
+    is_allowed: bool = True  # whether rows may have such a level at all
 
 
 @dataclass(frozen=True, kw_only=True)
 class Term(ABC, Generic[R]):
     """A term never changes: `learn` and `restore` return a new one.
 
-    ``name`` is that of its coefficients, in a model and in its draws.
+    ``name`` is that of its coefficients, in a model and in its draws. ``row_axis`` is the axis
+    along which each array from `rows` runs over the rows.
     """
 
     name: str = ""
@@ -75,11 +92,26 @@ class Term(ABC, Generic[R]):
 
     @abstractmethod
     def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> R:
-        """Replay the term on clean rows, fitted or new."""
+        """Replay the term on clean rows, fitted or new.
+
+        In a model, each field of the named tuple is a data variable ``{name}_raw_{field}``. The
+        prior has taken ``form``, ``scale``, ``loadings`` and ``mean_row`` from that pattern.
+        """
 
     @abstractmethod
     def eta(self, coefficients: Numeric, rows: R) -> Numeric:
         """Return its share of the predictor, in a graph or for an array of draws."""
+
+    @property
+    def structure(self) -> Hashable:
+        """Return all that its graph depends on, beside its class.
+
+        This enters the key of compiled models. It must hold every option that `eta` or `expand`
+        reads, or that changes the dtype or number of axes of an array from `rows`. Otherwise a
+        fit silently runs the graph of an earlier one. The lengths and values of those arrays do
+        not belong here: they are data.
+        """
+        return ()
 
     @property
     def width(self) -> int:
@@ -106,7 +138,7 @@ class Term(ABC, Generic[R]):
 
     @abstractmethod
     def restore(self, state: Json) -> Self:
-        """Return the term whose `state` that was."""
+        """Return this term, as read from the formula, with what a saved `state` had learnt."""
 
     def predict(self, draws: Mapping[str, np.ndarray], rows: R, unseen: Unseen) -> np.ndarray:
         """Return its (draw, row) share of the predictor."""
@@ -117,7 +149,7 @@ class Term(ABC, Generic[R]):
         return None
 
     def take(self, rows: R, part: Part) -> R:
-        """Return some of the rows."""
+        """Return the part of each of its arrays that belongs to some of the rows."""
         index = (slice(None),) * self.row_axis + (part,)
         return type(rows)(*(array[index] for array in rows))
 
@@ -131,15 +163,35 @@ class Penalty(NamedTuple):
 
     Its coefficients are ``expand(values, form) + trend @ trends``. The data alone determine the
     trend, so that is sampled with the linear terms.
+
+    Attributes
+    ----------
+    form : numpy.ndarray
+        Has one entry along its first axis for each latent value; as a rule it is (value,
+        coefficient). Standard normal values should give η a root mean square of about 1, since
+        the default prior on the scale assumes that.
+    trends : numpy.ndarray
+        The (trend, coefficient) directions that have no penalty. There may be none.
+    rows_each : float
+        How many rows bear on one level alone, if each row bears on one; otherwise 0.
+    loadings : numpy.ndarray or None
+        With several scales, the (value, scale) shares of the precision, which is
+        ``loadings @ scales**-2``. The sampler expects at most two scales to share in a value.
+    unit : float
+        The unit of the recorded scales, as a multiple of the predictor's.
+    levels : int
+        For `Slopes`, how many levels have a vector of values. ``form`` is then for one level.
+    pairs : int
+        How many correlations such a vector has.
     """
 
     form: np.ndarray
     trends: np.ndarray
-    rows_each: float = 0.0  # how many rows bear on one level alone, if each row bears on one
-    loadings: np.ndarray | None = None  # (value, scale) shares of the precision, for several scales
-    unit: float = 1.0  # of the scales, as a multiple of the predictor's
-    levels: int = 0  # how many have a vector of values, if they do; ``form`` is then for one
-    pairs: int = 0  # how many correlations such a vector has
+    rows_each: float = 0.0
+    loadings: np.ndarray | None = None
+    unit: float = 1.0
+    levels: int = 0
+    pairs: int = 0
 
 
 class Population(NamedTuple):
@@ -155,9 +207,9 @@ class Population(NamedTuple):
 class Penalised(Term[R]):
     """A term whose coefficients are shrunk by a scale that is learnt with them."""
 
-    label: str
+    label: str  # what summaries, messages and the user's priors call it
     function: ClassVar[str]  # what it is called in a formula
-    kind: ClassVar[str]  # and in the names of its variables
+    kind: ClassVar[str]  # what it is called in the names of its variables
 
     @classmethod
     def takes(cls, special: Special) -> bool:
@@ -183,7 +235,7 @@ class Penalised(Term[R]):
         """Turn latent values into coefficients."""
 
     def latent_values(self, coefficients: np.ndarray, penalty: Penalty) -> np.ndarray:
-        """Undo `expand`: return the latent values, followed by the trend."""
+        """Return the latent values behind some coefficients, followed by the trend."""
         return coefficients @ np.linalg.pinv(np.vstack([penalty.form, penalty.trends]))
 
     def mean_row(self, rows: R, weights: np.ndarray) -> np.ndarray | None:
@@ -195,7 +247,7 @@ class Penalised(Term[R]):
         return []
 
     def effects(self, draws: Mapping[str, np.ndarray]) -> tuple[list[tuple], np.ndarray] | None:
-        """Return any (group, level, term) labels of its effects, and (draw, effect) values."""
+        """Return (group, level, term) labels and (draw, effect) values, if it is a group's."""
         return None
 
     def population(self, draws: Mapping[str, np.ndarray], rows: R) -> Population | None:
@@ -209,8 +261,14 @@ class Penalised(Term[R]):
 
     @property
     def scale(self) -> str:
+        """Return the name under which its scale is recorded. `variables` must list it."""
         return f"{self.name}_scale"
 
     @property
     def entries(self) -> list[Entry]:
         return [Entry(self.label, self.scale)]
+
+    @property
+    def scale_labels(self) -> list[str]:
+        """Return the label that each of its scales has in the summary."""
+        return [entry.label for entry in self.entries if entry.variable == self.scale]

@@ -1,29 +1,31 @@
 """One parameter's terms, named and taken together."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from pymc_softplus import terms as term_kinds
 from pymc_softplus._types import Json, Part
 from pymc_softplus.formula import limits
 from pymc_softplus.formula.factors import Factor
-from pymc_softplus.formula.parser import Formula, read_formula
-from pymc_softplus.terms import KINDS
+from pymc_softplus.formula.parser import Formula, Special, read_formula
 from pymc_softplus.terms.base import Entry, Penalised, Term, Unseen, Variable
 from pymc_softplus.terms.linear import Linear
 from pymc_softplus.terms.scaling import fitted_values, standardise
 
 # Each term's rows, by the term's name
 TermRows = Mapping[str, tuple]
+# A term's variables and dimensions add these to its name, so no other term's name may end so.
+_RESERVED_ENDING = re.compile(r"_(scale|raw|level|basis|term|pair|cor|margin)$")
 
 
 @dataclass(frozen=True)
 class Design:
-    """The terms of a formula."""
+    """The terms of a formula: all the linear ones as one term, and then the penalised ones."""
 
     formula: Formula
     linear: Linear
@@ -53,13 +55,18 @@ class Design:
     def entries(self) -> list[Entry]:
         return [entry for term in self.terms for entry in term.entries]
 
-    def _with(self, terms: Iterable[Term]) -> Self:
+    @property
+    def structure(self) -> Hashable:
+        """Return all that the terms' graphs depend on."""
+        return tuple((type(term), term.structure) for term in self.terms)
+
+    def _with_terms(self, terms: Iterable[Term]) -> Self:
         linear, *penalised = terms
         return replace(self, linear=linear, penalised=tuple(penalised))  # type: ignore[arg-type]
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> tuple[Self, TermRows]:
         """Fix every term from the fitted rows, and return the design with those rows."""
-        design = self._with(term.learn(frame, weights) for term in self.terms)
+        design = self._with_terms(term.learn(frame, weights) for term in self.terms)
         widths = {term.name: term.width for term in design.terms}
         total = sum(widths.values())
         if total > limits.COLUMNS or total * len(frame) > limits.CELLS:
@@ -74,55 +81,69 @@ class Design:
         self, draws: Mapping[str, np.ndarray], rows: TermRows, part: Part, unseen: Unseen
     ) -> np.ndarray:
         """Return the (draw, row) predictor in some of the rows; (draw, 1) if it is constant."""
-        first, *others = (
-            term.predict(draws, term.take(rows[term.name], part), unseen) for term in self.terms
-        )
-        return sum(others, first)
+        summands = []
+        for term in self.terms:
+            some_rows = term.take(rows[term.name], part)
+            summands.append(term.predict(draws, some_rows, unseen))
+        return sum(summands[1:], summands[0])
 
     def least_squares(self, values: np.ndarray, rows: TermRows, weights: np.ndarray) -> np.ndarray:
         """Return a rough fit of values: the dense terms unpenalised, then the others in turn."""
         dense = [term.dense(rows[term.name]).T for term in self.terms if term.width]
-        columns = np.vstack(dense) if dense[1:] else dense[0]
+        columns = np.vstack(dense) if len(dense) > 1 else dense[0]
         shares = weights / weights.sum()
-        has_level = bool(np.all(columns[0] == 1))
-        level = has_level * (values @ shares)  # centring keeps years and time stamps exact
-        matrix = standardise(columns, shares, has_level).matrix
-        fitted = level + fitted_values(matrix, shares, values - level)
+        has_intercept = bool(np.all(columns[0] == 1))
+        # Centring keeps years and time stamps exact.
+        mean = values @ shares if has_intercept else 0.0
+        matrix = standardise(columns, shares, has_intercept).matrix
+        fitted = mean + fitted_values(matrix, shares, values - mean)
         for term in self.terms:
             fitted = fitted + term.rough_fit(values - fitted, rows[term.name], weights)
         return fitted
 
     def state(self) -> list[Json]:
+        """Return what each term has learnt."""
         return [term.state() for term in self.terms]
 
     def restore(self, states: list[Json]) -> Self:
-        return self._with(term.restore(own) for term, own in zip(self.terms, states, strict=True))
+        """Return the design with what a saved `state` had learnt."""
+        pairs = zip(self.terms, states, strict=True)
+        return self._with_terms(term.restore(state) for term, state in pairs)
 
 
-def _free_name(parameter: str, term: Penalised, taken: list[str]) -> str:
+def _free_name(parameter: str, term: Penalised, earlier: list[Penalised]) -> str:
+    """Return a name for a term's variables that clashes with none of the earlier terms'."""
     # NetCDF takes no slashes in names, and PyMC no double colons.
     stem = re.sub(r"[\W_]+", "_", term.stem).strip("_")
-    stem = re.sub(r"_(scale|raw|level|basis|term|pair|cor|margin)$", r"\1", stem)
+    stem = _RESERVED_ENDING.sub(r"\1", stem)
     name = f"{parameter}_{term.kind}_{stem}"
+    taken = [other.name for other in earlier if other.kind == term.kind]
     while name in taken:
         name += str(len(taken) + 1)
     return name
 
 
+def _check_unclaimed(term: Penalised, special: Special, earlier: list[Penalised]) -> None:
+    """Refuse a term that models what an earlier one does."""
+    claimed = {claim for other in earlier for claim in other.claims}
+    shared = claimed.intersection(term.claims)
+    if shared:
+        raise special.refuse(
+            f"has two {term.kind}s that both model {next(iter(shared))}. Keep one; a slope without "
+            "an intercept is (0 + x | group)."
+        )
+
+
 def parse(text: str, two_sided: bool, parameter: str = "mu") -> Design:
     """Read a parameter's formula into terms that have seen no data."""
-    formula = read_formula(text, two_sided, [kind.function for kind in KINDS])
+    kinds = term_kinds.KINDS  # looked up now, so that a kind added after import counts
+    formula = read_formula(text, two_sided, [kind.function for kind in kinds])
     penalised: list[Penalised] = []
-    for kind in KINDS:
+    for kind in kinds:
         for special in filter(kind.takes, formula.specials):
             term = kind.read(special)
-            for claim in {x for other in penalised for x in other.claims}.intersection(term.claims):
-                raise special.refuse(
-                    f"has two {kind.kind}s that both model {claim}. Keep one; a slope without an "
-                    "intercept is (0 + x | group)."
-                )
-            taken = [other.name for other in penalised if other.kind == kind.kind]
-            penalised.append(replace(term, name=_free_name(parameter, term, taken)))
+            _check_unclaimed(term, special, penalised)
+            penalised.append(replace(term, name=_free_name(parameter, term, penalised)))
     linear = Linear(
         name=f"{parameter}_coef",
         dim=f"{parameter}_term",

@@ -27,7 +27,11 @@ class Columns(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Linear(Term[Columns]):
-    """Each of ``products`` lists positions among ``factors``; the intercept lists none."""
+    """The intercept, main effects and interactions, as the columns of one matrix.
+
+    Each of ``products`` lists positions among ``factors``; the intercept lists none. ``labels``
+    names the columns, once they are learnt, and ``dim`` is their dimension in the draws.
+    """
 
     dim: str
     factors: tuple[Factor, ...]
@@ -52,23 +56,28 @@ class Linear(Term[Columns]):
         return [Entry(label, self.name, (k,)) for k, label in enumerate(self.labels)]
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
-        learnt = replace(self, factors=tuple(each.learn(frame, weights) for each in self.factors))
-        first = frame.head(1)
+        factors = tuple(factor.learn(frame, weights) for factor in self.factors)
+        learnt = replace(self, factors=factors)
+        first_row = frame.head(1)
         with hold_warnings():  # replaying all rows will give them
-            learnt._check_size([factor.width(first) for factor in learnt.factors], len(frame))
-            labels = learnt._coded(first)[0]
-        taken = any(factor.feature.label == "Intercept" for factor in self.factors)
-        if taken or len(set(labels)) < len(labels):
+            learnt._check_size([factor.width(first_row) for factor in factors], len(frame))
+            labels, _ = learnt._coded(first_row)
+        mimics_intercept = any(factor.feature.label == "Intercept" for factor in factors)
+        if mimics_intercept or len(set(labels)) < len(labels):
             raise DataError(f"two coefficients would share a name in {labels}. Rename a column.")
         return replace(learnt, labels=tuple(labels))
 
-    def _check_size(self, widths: list[int], rows: int) -> None:
-        sizes = [math.prod(widths[k] for k in product) for product in self.products]
-        if sum(sizes) > limits.COLUMNS or sum(sizes) * rows > limits.CELLS:
-            widest = [self.factors[k].feature.label for k in self.products[int(np.argmax(sizes))]]
-            raise limits.too_large(sum(sizes), rows, ":".join(widest) or "Intercept")
+    def _check_size(self, factor_widths: list[int], row_count: int) -> None:
+        """Refuse a matrix that would be too large, before it is made."""
+        widths = [math.prod(factor_widths[k] for k in product) for product in self.products]
+        total = sum(widths)
+        if total > limits.COLUMNS or total * row_count > limits.CELLS:
+            widest = self.products[int(np.argmax(widths))]
+            label = ":".join(self.factors[k].feature.label for k in widest)
+            raise limits.too_large(total, row_count, label or "Intercept")
 
     def _coded(self, frame: pd.DataFrame) -> tuple[list[str], np.ndarray]:
+        """Return the columns' labels, and their (row, column) values."""
         if not self.factors:
             return ["Intercept"], np.ones((len(frame), 1))
         matrix = self._model_matrix(frame)
@@ -79,20 +88,24 @@ class Linear(Term[Columns]):
         if not self.factors:
             return [set()]
         with hold_warnings():
-            indices = self._model_matrix(frame.head(1)).model_spec.term_indices
-        by_label = {factor.feature.label: k for k, factor in enumerate(self.factors)}
-        return [
-            {by_label[each.expr] for each in term.factors if each.expr in by_label}
-            for term, columns in indices.items()
-            for _ in columns
-        ]
+            columns_by_product = self._model_matrix(frame.head(1)).model_spec.term_indices
+        positions = {factor.feature.label: k for k, factor in enumerate(self.factors)}
+        by_column = []
+        for product, columns in columns_by_product.items():
+            labels = [factor.expr for factor in product.factors]
+            for _ in columns:
+                by_column.append({positions[label] for label in labels if label in positions})
+        return by_column
 
     def _model_matrix(self, frame: pd.DataFrame) -> ModelMatrix:
         # formulaic looks up factors that are already computed, so it evaluates no code.
         values = {factor.feature.label: factor.values(frame) for factor in self.factors}
         lookups = [types.Factor(label, eval_method="lookup") for label in values]
-        one = [types.Factor("1", eval_method="literal")]
-        terms = [types.Term([lookups[k] for k in product] or one) for product in self.products]
+        intercept = [types.Factor("1", eval_method="literal")]
+        terms = []
+        for product in self.products:
+            factors = [lookups[k] for k in product]
+            terms.append(types.Term(factors or intercept))
         try:
             return SimpleFormula(terms).get_model_matrix(
                 pd.DataFrame(index=range(len(frame))), values, na_action="ignore", output="pandas"
@@ -115,7 +128,9 @@ class Linear(Term[Columns]):
         return dense_product(coefficients, rows.design)
 
     def predict(self, draws: Mapping[str, np.ndarray], rows: Columns, unseen: Unseen) -> np.ndarray:
-        return super().predict(draws, rows, unseen) if self.factors else draws[self.name]
+        if not self.factors:  # a lone intercept, whose (draw, 1) values serve every row
+            return draws[self.name]
+        return super().predict(draws, rows, unseen)
 
     @property
     def width(self) -> int:
@@ -125,13 +140,16 @@ class Linear(Term[Columns]):
         return rows.design.T
 
     def levels(self, column: str, frame: pd.DataFrame) -> list[Level] | None:
-        found = (factor.levels_of_column(column, frame) for factor in self.factors)
-        return next(filter(None, found), None)
+        for factor in self.factors:
+            levels = factor.levels_of_column(column, frame)
+            if levels:
+                return levels
+        return None
 
     def state(self) -> Json:
         return {"labels": self.labels, "factors": [factor.state() for factor in self.factors]}
 
     def restore(self, state: Json) -> Self:
         pairs = zip(self.factors, state["factors"], strict=True)
-        factors = tuple(factor.restore(own) for factor, own in pairs)
+        factors = tuple(factor.restore(saved) for factor, saved in pairs)
         return replace(self, factors=factors, labels=tuple(state["labels"]))

@@ -1,16 +1,35 @@
-"""Standardise and orthonormalise a design's columns; check that the data tell them apart."""
+"""Standardise and orthonormalise a design's columns.
+
+Matrices here are (column, row), and ``shares`` are the rows' weights over their sum. Standardising
+gives
+
+    matrix = (columns - mean) / spread,
+
+in which each column has a weighted mean square of 1. Columns are centred only beside an intercept,
+which then takes up their means.
+
+With gram = matrix diag(shares) matrix' = LL', the columns of L^-1 matrix are orthonormal. Forming
+``gram`` is quick, but squares the condition number. Nearly collinear columns therefore take L from
+a QR decomposition of the rows themselves.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_softplus.errors import DataError, listing, warn
-
+# A combination of standardised columns that is shorter than this counts as zero in every row.
+VANISHING_LENGTH = 1e-9
 # Standardised columns whose correlations have a smaller eigenvalue need a QR decomposition.
-_WELL_CONDITIONED = 1e-6
-_DEPENDENT = 1e-9
-_ROWS_AT_ONCE = 8192
+_LEAST_EIGENVALUE_TO_FACTOR = 1e-6
+# A fit needs more, since its residuals must show whether it is exact.
+_LEAST_EIGENVALUE_TO_SOLVE = _LEAST_EIGENVALUE_TO_FACTOR**0.5
+# A fit drops directions that are shorter than this share of the longest, as made by rounding.
+_RANK_CUTOFF = 1e-11
+# The mean square that rounding may leave of a centred constant of size 1
+_ROUNDING_SQUARE = 1e-28
+# Sums over the rows take so many at a time, which bounds the size of their temporary arrays.
+_CHUNK_ROWS = 8192
 
 
 @dataclass(frozen=True)
@@ -30,7 +49,7 @@ class Standardised:
 
     @property
     def to_data(self) -> np.ndarray:
-        """Return the matrix that turns coefficients of `matrix` into those of the columns."""
+        """Return T, such that coefficients b of `matrix` are ``b @ T`` for the columns."""
         to_data = np.diag(1 / self.spread)
         to_data[:, 0] -= self.mean / self.spread
         return to_data
@@ -39,93 +58,77 @@ class Standardised:
 def standardise(columns: np.ndarray, shares: np.ndarray, has_intercept: bool) -> Standardised:
     """Give (column, row) values a mean square of 1, centred if the first is an intercept."""
     matrix = np.empty(columns.shape)
-    mean, spread = np.zeros((2, len(columns)))
+    mean = np.zeros(len(columns))
+    spread = np.zeros(len(columns))
     is_constant = np.zeros(len(columns), bool)
-    for k, (column, out) in enumerate(zip(columns, matrix, strict=True)):
-        low = column.min()
-        high = column.max()
-        if has_intercept and k:
+    for k, (column, scaled) in enumerate(zip(columns, matrix, strict=True)):
+        low, high = column.min(), column.max()
+        if has_intercept and k > 0:
             mean[k] = low if low == high else column @ shares
-        size = max(high, -low) or 1.0
-        np.subtract(column, mean[k], out=out)
-        out /= size
-        square = (out * out) @ shares
-        is_constant[k] = square < 1e-28  # what rounding leaves of a centred constant
-        spread[k] = size if is_constant[k] else size * np.sqrt(square)
-        out *= 0 if is_constant[k] else 1 / np.sqrt(square)
+        # Dividing by the largest size first keeps the squares within the range of floats.
+        largest = max(high, -low) or 1.0
+        np.subtract(column, mean[k], out=scaled)
+        scaled /= largest
+        mean_square = (scaled * scaled) @ shares
+        if mean_square < _ROUNDING_SQUARE:
+            is_constant[k] = True
+            spread[k] = largest
+            scaled *= 0
+        else:
+            spread[k] = largest * np.sqrt(mean_square)
+            scaled *= 1 / np.sqrt(mean_square)
     return Standardised(matrix, mean, spread, is_constant)
 
 
-def _parts(rows: int) -> list[slice]:
-    return [slice(start, start + _ROWS_AT_ONCE) for start in range(0, rows, _ROWS_AT_ONCE)]
+def _chunks(row_count: int) -> list[slice]:
+    return [slice(start, start + _CHUNK_ROWS) for start in range(0, row_count, _CHUNK_ROWS)]
 
 
 def _gram(matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Return the weighted products of (column, row) values, without a copy of them all."""
-    gram = np.zeros((len(matrix),) * 2)
-    for part in _parts(len(shares)):
-        rooted = matrix[:, part] * np.sqrt(shares[part])
-        gram += rooted @ rooted.T
+    gram = np.zeros((len(matrix), len(matrix)))
+    for chunk in _chunks(len(shares)):
+        weighted = matrix[:, chunk] * np.sqrt(shares[chunk])
+        gram += weighted @ weighted.T
     return gram
 
 
-def sizes(basis: np.ndarray, matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return the root mean square of each row of ``basis @ matrix``."""
-    return np.sqrt(sum((basis @ matrix[:, x]) ** 2 @ shares[x] for x in _parts(len(shares))))
+def root_mean_squares(basis: np.ndarray, matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return the root mean square, over the table's rows, of each column in ``basis @ matrix``."""
+    mean_squares = np.zeros(len(basis))
+    for chunk in _chunks(len(shares)):
+        mean_squares += (basis @ matrix[:, chunk]) ** 2 @ shares[chunk]
+    return np.sqrt(mean_squares)
 
 
 def fitted_values(matrix: np.ndarray, shares: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the least-squares fit of some values on standardised (column, row) ones."""
     gram = _gram(matrix, shares)
-    root = np.sqrt(shares)
-    if np.linalg.eigvalsh(gram)[0] > _WELL_CONDITIONED**0.5:
-        return np.linalg.solve(gram, matrix @ (shares * values)) @ matrix
-    return np.linalg.lstsq((matrix * root).T, values * root, rcond=1e-11)[0] @ matrix
+    if np.linalg.eigvalsh(gram)[0] > _LEAST_EIGENVALUE_TO_SOLVE:
+        coefficients = np.linalg.solve(gram, matrix @ (shares * values))
+    else:
+        roots = np.sqrt(shares)
+        coefficients = np.linalg.lstsq((matrix * roots).T, values * roots, rcond=_RANK_CUTOFF)[0]
+    return coefficients @ matrix
 
 
 def orthonormaliser(matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return A such that the rows of ``A @ matrix`` are orthonormal over the shares.
+    """Return A such that the columns in ``A @ matrix`` are orthonormal over the shares.
 
     Combinations that vanish in every row keep their length, so that a prior on them is proper.
     """
     gram = _gram(matrix, shares)
-    count = len(matrix)
-    if count == 0 or np.linalg.eigvalsh(gram)[0] > _WELL_CONDITIONED:
+    width = len(matrix)
+    if width == 0 or np.linalg.eigvalsh(gram)[0] > _LEAST_EIGENVALUE_TO_FACTOR:
         return np.linalg.inv(np.linalg.cholesky(gram))
+
     triangle = np.linalg.qr((matrix * np.sqrt(shares)).T, mode="r")
     _, lengths, axes = np.linalg.svd(triangle)
-    if len(lengths) == count and lengths[-1] > _DEPENDENT:
-        return np.linalg.inv(triangle.T * np.sign(np.diag(triangle)))
-    lengths = np.append(np.where(lengths > _DEPENDENT, lengths, 1), np.ones(count - len(lengths)))
-    return axes.T / lengths @ axes
+    if len(lengths) == width and lengths[-1] > VANISHING_LENGTH:
+        factor = triangle.T * np.sign(np.diag(triangle))  # L, as Cholesky would give it
+        return np.linalg.inv(factor)
 
-
-def _dependent(matrix: np.ndarray, names: list[str]) -> str | None:
-    """Describe the first column that earlier ones determine."""
-    count, rows = matrix.shape
-    if count > rows:
-        return f"there are more coefficients ({count}) than rows ({rows})"
-    norms = np.sqrt(np.diag(gram := matrix @ matrix.T))
-    if (norms == 0).any():
-        return f"the term {names[int(norms.argmin())]!r} is constant"
-    if count == 0 or np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-9:
-        return None
-    triangle = np.linalg.qr(matrix.T / norms, mode="r")
-    for k in np.flatnonzero(np.abs(np.diag(triangle)) < _DEPENDENT):
-        shares = np.linalg.solve(triangle[:k, :k], triangle[:k, k])
-        partners = [name for name, share in zip(names, shares, strict=False) if abs(share) > 1e-6]
-        return f"the term {names[k]!r} is collinear with {listing(partners)}"
-    return None
-
-
-def check_identified(name: str, matrix: np.ndarray, terms: list[str], flat: np.ndarray) -> None:
-    """Refuse terms that only a flat prior would have to tell apart; warn if a proper one does."""
-    problem = _dependent(matrix, terms)
-    if problem is None:
-        return
-    if among_flat := _dependent(matrix[flat], [terms[k] for k in np.flatnonzero(flat)]):
-        raise DataError(
-            f"under flat priors the data must determine every coefficient, but for {name} "
-            f"{among_flat}. Remove terms, or use the default priors."
-        )
-    warn(f"for {name} {problem}, so some coefficients rest on their priors alone.")
+    # There is no L^-1, so each principal axis is divided by its length, or by 1 if it has none.
+    divisors = np.ones(width)
+    divisors[: len(lengths)] = np.where(lengths > VANISHING_LENGTH, lengths, 1)
+    return axes.T / divisors @ axes

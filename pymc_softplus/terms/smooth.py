@@ -1,4 +1,4 @@
-"""The term ``s(x)``: a centred cubic P-spline."""
+"""The term ``s(x)``: a centred cubic P-spline, with the basis and penalty of `splines`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -16,10 +16,22 @@ from pymc_softplus.formula.parser import Special
 from pymc_softplus.terms.base import Curve, Penalised, Penalty, Variable
 from pymc_softplus.terms.splines import Band, Knots, penalty_free_form
 
+# Basis functions, unless k= says otherwise. More can follow quicker wiggles, and take longer.
+_DEFAULT_SIZE = 20
+# A single cubic has four coefficients, so it takes as many basis functions, and distinct values.
+LEAST_SIZE = 4
+
+
+def _is_period(ends: object) -> bool:
+    """Tell whether an option is two numbers in rising order."""
+    if not (isinstance(ends, tuple | list) and len(ends) == 2):
+        return False
+    return all(map(is_number, ends)) and ends[0] < ends[1]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Smooth(Penalised[Band]):
-    """Its coefficients are those of the B-splines."""
+    """A curve along the feature ``x``. Its coefficients are those of the B-splines."""
 
     x: Feature
     knots: Knots
@@ -36,20 +48,18 @@ class Smooth(Penalised[Band]):
             raise special.refuse("must give s one variable, as in s(x, k=20, cyclic=(0, 24)).")
         for option in special.options:
             check_choice("argument of s", option, ("k", "cyclic", "by"))
-        k = special.options.get("k", 20)
+        k = special.options.get("k", _DEFAULT_SIZE)
         cyclic = special.options.get("cyclic")
-        check_whole("k in s(...)", k, 4)
+        check_whole("k in s(...)", k, LEAST_SIZE)
         if k > limits.SPLINE_SIZE:
-            raise special.refuse(f"has k={k}; the limit is {limits.SPLINE_SIZE}, and 20 is usual.")
-        if cyclic is not None:
-            pair = isinstance(cyclic, tuple | list) and len(cyclic) == 2
-            if not (pair and all(map(is_number, cyclic)) and cyclic[0] < cyclic[1]):
-                raise special.refuse(
-                    f"has cyclic={cyclic!r}. Give the period's ends, as in (0, 24)."
-                )
+            raise special.refuse(
+                f"has k={k}; the limit is {limits.SPLINE_SIZE}, and {_DEFAULT_SIZE} is usual."
+            )
+        if cyclic is not None and not _is_period(cyclic):
+            raise special.refuse(f"has cyclic={cyclic!r}. Give the period's ends, as in (0, 24).")
         (x,) = special.arguments
-        low, high = map(float, cyclic or (0, 1))
-        return cls(label=f"s({x.label})", x=x, knots=Knots(low, high, k, cyclic is not None))
+        low, high = map(float, cyclic or (0, 1))  # without a period, `learn` sets the range
+        return cls(label=f"s({x.label})", x=x, knots=Knots(low, high, k, cyclic=cyclic is not None))
 
     @property
     def stem(self) -> str:
@@ -67,17 +77,19 @@ class Smooth(Penalised[Band]):
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         feature = self.x.learn(frame, weights)
         x = feature.numbers(frame)
-        if len(np.unique(x)) < 4:
+        distinct = len(np.unique(x))
+        if distinct < LEAST_SIZE:
             raise DataError(
-                f"a smooth needs at least 4 distinct values, but {self.x.label!r} has "
-                f"{len(np.unique(x))}. Use it as a plain term."
+                f"a smooth needs at least {LEAST_SIZE} distinct values, but {self.x.label!r} has "
+                f"{distinct}. Use it as a plain term."
             )
         return replace(self, x=feature, knots=self.knots.spanning(x))
 
     def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Band:
         x = self.x.numbers(frame)
-        low, high, _, cyclic = self.knots
-        if not cyclic and (outside := np.sum((x < low) | (x > high))):
+        low, high = self.knots.low, self.knots.high
+        outside = 0 if self.knots.cyclic else np.sum((x < low) | (x > high))
+        if outside:
             warn(
                 f"{outside} row(s) lie beyond the range on which {self.label} was fitted, "
                 f"{low:g} to {high:g}. The smooth continues as a straight line there."
@@ -100,7 +112,8 @@ class Smooth(Penalised[Band]):
 
     def curves(self, draws: Mapping[str, np.ndarray], points: int) -> list[Curve]:
         grid = np.linspace(self.knots.low, self.knots.high, points)
-        return [Curve(self.x.label, grid, self.eta(draws[self.name], self.knots.basis(grid)))]
+        heights = self.eta(draws[self.name], self.knots.basis(grid))
+        return [Curve(self.x.label, grid, heights)]
 
     def state(self) -> Json:
         return {"transforms": self.x.states, "range": [self.knots.low, self.knots.high]}

@@ -1,4 +1,12 @@
-"""The term ``s(x, by=f)``: a smooth for each level, or a coefficient that varies smoothly."""
+"""The term ``s(x, by=f)``: a smooth for each level, or a coefficient that varies smoothly.
+
+With a factor for ``by``, a row's share of η is its own level's curve at x. The curves' coefficients
+stand side by side in one vector, so a row's band is that of ``s(x)``, moved to its level's place.
+Each curve has its own scale and trend, and is centred over its level's rows.
+
+With a number for ``by``, the share is ``by`` times one curve. A row's band is that of ``s(x)``
+times ``by``, so the row counts ``by**2`` times when the curve is centred and scaled.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,13 +23,13 @@ from pymc_softplus.formula.factors import Factor
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.formula.parser import Special
 from pymc_softplus.terms.base import Curve, Entry, Penalty, Variable
-from pymc_softplus.terms.smooth import Smooth
+from pymc_softplus.terms.smooth import LEAST_SIZE, Smooth
 from pymc_softplus.terms.splines import Band, penalty_free_form
 
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothBy(Smooth):
-    """The levels' coefficients stand side by side. A cyclic level repeats its first three.
+    """One curve for each level of ``by``, or one curve that multiplies it.
 
     With a number for ``by``, the curve has its own mean, unless ``by`` is a linear term too.
     """
@@ -36,13 +44,16 @@ class SmoothBy(Smooth):
     @classmethod
     def read(cls, special: Special) -> Self:
         options = dict(special.options)
-        if not isinstance(by := options.pop("by"), Feature):
+        by = options.pop("by")
+        if not isinstance(by, Feature):
             raise special.refuse(f"has by={by!r}. Name a column without quotes, as in s(x, by=f).")
         plain = Smooth.read(replace(special, options=options))
-        label = f"s({plain.x.label}, by={by.label})"
-        is_linear = special.has_main_effect(by)
         return cls(
-            label=label, x=plain.x, knots=plain.knots, by=Factor(by), is_linear_too=is_linear
+            label=f"s({plain.x.label}, by={by.label})",
+            x=plain.x,
+            knots=plain.knots,
+            by=Factor(by),
+            is_linear_too=special.has_main_effect(by),
         )
 
     @property
@@ -54,85 +65,121 @@ class SmoothBy(Smooth):
         return [*self.x.columns, *self.by.feature.columns]
 
     @property
-    def _wrap(self) -> np.ndarray:
-        return np.arange(self.knots.size + (BAND - 1) * self.knots.cyclic) % self.knots.size
+    def _splines(self) -> np.ndarray:
+        """Return the B-spline that each of one curve's coefficients belongs to.
+
+        A cyclic curve repeats its first three, or its band would run on into the next level's.
+        """
+        repeated = BAND - 1 if self.knots.cyclic else 0
+        return np.arange(self.knots.size + repeated) % self.knots.size
+
+    @property
+    def _curve_width(self) -> int:
+        return len(self._splines)
+
+    @property
+    def _curve_count(self) -> int:
+        return len(self.by.levels) if self.by.levels else 1
 
     @property
     def width(self) -> int:
-        return len(self._wrap) * len(self.by.levels or [None])
+        return self._curve_width * self._curve_count
 
     @property
     def variables(self) -> list[Variable]:
-        each = range(len(self._wrap))
+        basis_dim = f"{self.name}_basis"
+        positions = range(self._curve_width)
         levels = self.by.levels
-        basis = [f"{level}:{k}" for level in levels for k in each] if levels else each
-        scales = {f"{self.name}_level": levels} if levels else {}
-        return [Variable(self.name, {f"{self.name}_basis": basis}), Variable(self.scale, scales)]
+        if not levels:
+            return [Variable(self.name, {basis_dim: positions}), Variable(self.scale)]
+        labels = [f"{level}:{k}" for level in levels for k in positions]
+        return [
+            Variable(self.name, {basis_dim: labels}),
+            Variable(self.scale, {f"{self.name}_level": levels}),
+        ]
 
     @property
     def entries(self) -> list[Entry]:
-        levels = enumerate(self.by.levels or [])
-        return [Entry(f"{self.label}[{x}]", self.scale, (k,)) for k, x in levels] or super().entries
+        if not self.by.levels:
+            return super().entries
+        return [
+            Entry(f"{self.label}[{level}]", self.scale, (k,))
+            for k, level in enumerate(self.by.levels)
+        ]
 
     def levels(self, column: str, frame: pd.DataFrame) -> list[Level] | None:
         return self.by.levels_of_column(column, frame)
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         learnt = replace(super().learn(frame, weights), by=self.by.learn(frame, weights))
-        x = learnt.x.numbers(frame)
-        by = learnt.by
-        if by.levels is None:
-            sizes = {f"{by.feature.label} != 0": len(np.unique(x[by.feature.numbers(frame) != 0]))}
-        else:
-            distinct = pd.Series(x).groupby(by.codes(frame, notices=False)).nunique()
-            sizes = {f"{by.feature.label} is {by.levels[k]!r}": n for k, n in distinct.items()}
-        for where, size in sizes.items():
-            if size < 4:
+        for condition, distinct in learnt._distinct_values(frame).items():
+            if distinct < LEAST_SIZE:
                 raise DataError(
-                    f"{self.label} needs at least 4 distinct values of {self.x.label!r} in each "
-                    f"level, but has {size} where {where}. Merge or remove that level, or write "
-                    f"{self.x.label}:{by.feature.label} for straight lines."
+                    f"{self.label} needs at least {LEAST_SIZE} distinct values of "
+                    f"{self.x.label!r} in each level, but has {distinct} where {condition}. Merge "
+                    f"or remove that level, or write {self.x.label}:{self.by.feature.label} for "
+                    "straight lines."
                 )
         return learnt
+
+    def _distinct_values(self, frame: pd.DataFrame) -> dict[str, int]:
+        """Count the values of x that bear on each curve, under a description of its rows."""
+        x = self.x.numbers(frame)
+        by = self.by
+        if by.levels is None:
+            has_effect = by.feature.numbers(frame) != 0
+            return {f"{by.feature.label} != 0": len(np.unique(x[has_effect]))}
+        counts = pd.Series(x).groupby(by.codes(frame, notices=False)).nunique()
+        return {f"{by.feature.label} is {by.levels[code]!r}": n for code, n in counts.items()}
 
     def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Band:
         values, first = super().rows(frame)
         if self.by.levels is None:
             return Band(values * self.by.feature.numbers(frame)[:, None], first)
-        return Band(values, first + len(self._wrap) * self.by.codes(frame))
+        return Band(values, first + self._curve_width * self.by.codes(frame))
 
     def penalty(self, rows: Band, weights: np.ndarray) -> Penalty:
-        codes, first = np.divmod(rows.first, len(self._wrap))
-        by = rows.values.sum(axis=1)  # since B-splines sum to one
-        plain = Band(rows.values / np.where(by == 0, 1, by)[:, None], first)
-        forms = [
-            penalty_free_form(self.knots, plain, weights * by**2 * (codes == code))
-            for code in range(len(self.by.levels or [None]))
-        ]
-        wiggles, trends = (
-            linalg.block_diag(*(x[self._wrap].T for x in each)) for each in zip(*forms, strict=True)
-        )
-        trends = trends.reshape(-1, self.width)
+        # B-splines sum to one, so this is a numeric ``by``, and 1 for a factor.
+        multipliers = rows.values.sum(axis=1)
+        wiggles, trends = self._forms_side_by_side(rows, multipliers, weights)
         if self.by.levels is not None:
-            loadings = np.repeat(np.eye(len(forms)), len(wiggles) // len(forms), axis=0)
+            values_a_curve = len(wiggles) // self._curve_count
+            loadings = np.repeat(np.eye(self._curve_count), values_a_curve, axis=0)
             return Penalty(wiggles, trends, loadings=loadings)
-        size = np.sqrt(np.average(by**2, weights=weights))
-        mean = np.ones((int(not self.is_linear_too), self.width))
-        return Penalty(wiggles / size, np.vstack([mean, trends]), unit=1 / size)
+        if not self.is_linear_too:
+            constant = np.ones((1, self.width))
+            trends = np.vstack([constant, trends])
+        typical_by = np.sqrt(np.average(multipliers**2, weights=weights))
+        return Penalty(wiggles / typical_by, trends, unit=1 / typical_by)
+
+    def _forms_side_by_side(
+        self, rows: Band, multipliers: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return all curves' (value, coefficient) wiggles and (trend, coefficient) lines."""
+        codes, first = np.divmod(rows.first, self._curve_width)
+        divisors = np.where(multipliers == 0, 1, multipliers)
+        plain = Band(rows.values / divisors[:, None], first)
+        all_wiggles = []
+        all_lines = []
+        for code in range(self._curve_count):
+            curve_weights = weights * multipliers**2 * (codes == code)
+            wiggles, line = penalty_free_form(self.knots, plain, curve_weights)
+            all_wiggles.append(wiggles[self._splines].T)
+            all_lines.append(line[self._splines].T)
+        trends = linalg.block_diag(*all_lines).reshape(-1, self.width)
+        return linalg.block_diag(*all_wiggles), trends
 
     def curves(self, draws: Mapping[str, np.ndarray], points: int) -> list[Curve]:
         grid = np.linspace(self.knots.low, self.knots.high, points)
         values, first = self.knots.basis(grid)
-        labels = [f"{self.by.feature.label}: {level}" for level in self.by.levels or []]
-        return [
-            Curve(
-                self.x.label,
-                grid,
-                self.eta(draws[self.name], Band(values, first + k * len(self._wrap))),
-                label,
-            )
-            for k, label in enumerate(labels or [""])
-        ]
+        labels = [""]
+        if self.by.levels:
+            labels = [f"{self.by.feature.label}: {level}" for level in self.by.levels]
+        curves = []
+        for code, label in enumerate(labels):
+            band = Band(values, first + code * self._curve_width)
+            curves.append(Curve(self.x.label, grid, self.eta(draws[self.name], band), label))
+        return curves
 
     def state(self) -> Json:
         return super().state() | {"by": self.by.state()}

@@ -1,4 +1,21 @@
-"""Cubic P-splines on equally spaced knots (Eilers and Marx 1996)."""
+"""Cubic P-splines on equally spaced knots (Eilers and Marx 1996).
+
+A curve is Bβ, where B is the (row, coefficient) matrix of B-splines. Its prior penalises |Dβ|²,
+where D takes second differences. With the eigendecomposition D'D = V diag(λ) V', that prior is
+
+    β = wiggles @ z + null @ c,    wiggles = V diag(λ)^(-1/2) over the λ > 0,
+
+for independent normal z and free c. The columns of ``null`` span what has no penalty: a constant
+and, unless the curve is cyclic, a straight line.
+
+Let ``gram`` be the weighted mean of b b' over the rows b of B, so that β' gram β is a curve's mean
+square. Two changes then make the prior easy to read:
+
+- Each wiggle loses its least-squares fit on ``null``. The intercept then holds the whole level, and
+  the line the whole trend.
+- All wiggles are divided by sqrt(trace(wiggles' gram wiggles)). The sd of z is then the prior root
+  mean square of the curve's departure from a line.
+"""
 
 from typing import NamedTuple
 
@@ -8,11 +25,12 @@ from scipy.interpolate import BSpline
 
 from pymc_softplus._kernel import BAND, band_matrix
 
+# The B-spline on the knots 0 to 4. With equal spacing, every other one is a shifted copy.
 _CUBIC = BSpline.basis_element(np.arange(BAND + 1))
 
 
 class Band(NamedTuple):
-    """The four non-zero basis values of each row, and the column at which they start."""
+    """The (row, 4) non-zero basis values, and the column at which each row's values start."""
 
     values: np.ndarray
     first: np.ndarray
@@ -26,46 +44,65 @@ class Knots(NamedTuple):
     size: int
     cyclic: bool
 
+    @property
+    def null_size(self) -> int:
+        """Return how many directions have no penalty: a constant, and a line unless cyclic."""
+        return 1 if self.cyclic else 2
+
     def spanning(self, x: np.ndarray) -> "Knots":
         """Return knots that cover some values; a cycle covers any."""
-        return self if self.cyclic else Knots(float(x.min()), float(x.max()), self.size, False)
+        if self.cyclic:
+            return self
+        return self._replace(low=float(x.min()), high=float(x.max()))
 
     def basis(self, x: np.ndarray) -> Band:
         """Evaluate the basis. Beyond its ends it wraps if cyclic, or else goes on straight."""
         intervals = self.size if self.cyclic else self.size - (BAND - 1)
         position = (x - self.low) / (self.high - self.low) * intervals
-        position = position % intervals if self.cyclic else position
+        if self.cyclic:
+            position = position % intervals
         inside = position.clip(0, intervals)
         first = np.minimum(inside.astype(np.int64), intervals - 1)
-        local = (inside - first)[:, None] + np.arange(BAND)[::-1]
-        values = _CUBIC(local) + (position - inside)[:, None] * _CUBIC(local, nu=1)
+        # A row lies in the last piece of its first B-spline, and in the first piece of its last.
+        in_spline = (inside - first)[:, None] + np.arange(BAND)[::-1]
+        overshoot = (position - inside)[:, None]
+        values = _CUBIC(in_spline) + overshoot * _CUBIC(in_spline, nu=1)
         return Band(np.ascontiguousarray(values), first)
 
 
 def spectrum(knots: Knots) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rising eigenvalues of the second-difference penalty, and its eigenvectors."""
+    """Return the rising eigenvalues λ of the second-difference penalty, and its eigenvectors V."""
     identity = np.eye(knots.size)
     if knots.cyclic:
-        differences = np.roll(identity, 1, 0) - 2 * identity + np.roll(identity, -1, 0)
+        differences = np.roll(identity, 1, axis=0) - 2 * identity + np.roll(identity, -1, axis=0)
     else:
         differences = np.diff(identity, 2, axis=0)
-    eigenvalues, vectors = np.linalg.eigh(differences.T @ differences)
-    eigenvalues[: 1 if knots.cyclic else 2] = 0
-    return eigenvalues, vectors
+    eigenvalues, eigenvectors = np.linalg.eigh(differences.T @ differences)
+    eigenvalues[: knots.null_size] = 0  # which they are, but for rounding
+    return eigenvalues, eigenvectors
+
+
+def null_space(knots: Knots) -> np.ndarray:
+    """Return the (coefficient, direction) values that have no penalty, the constant first."""
+    return np.vander(np.arange(knots.size, dtype=float), knots.null_size, increasing=True)
 
 
 def centred_form(
-    matrix: sparse.csr_array, weights: np.ndarray, wiggles: np.ndarray, null: np.ndarray
+    basis: sparse.csr_array, weights: np.ndarray, wiggles: np.ndarray, null: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Take what a penalty leaves free out of the wiggles, and give them a variance of 1.
+    """Take what a penalty leaves free out of the wiggles, and give their sum a variance of 1.
 
-    ``null`` starts with the constant. Its other columns are returned too, centred.
+    ``basis`` is B, and ``null`` starts with the constant. Returns the new wiggles, and the trends:
+    the other columns of ``null``, centred over the rows.
     """
-    gram = (matrix.T @ matrix.multiply(weights[:, None] / weights.sum())).toarray()
+    gram = (basis.T @ basis.multiply(weights[:, None] / weights.sum())).toarray()
+    mean_row = gram.sum(axis=0)  # since each row's B-splines sum to one
     # B-splines reproduce constants and lines, so taking those out leaves the penalty as it is.
-    null = np.column_stack([null[:, 0], null[:, 1:] - gram.sum(axis=0) @ null[:, 1:]])
-    wiggles = wiggles - null @ np.linalg.lstsq(null.T @ gram @ null, null.T @ gram @ wiggles)[0]
-    return wiggles / np.sqrt(np.trace(wiggles.T @ gram @ wiggles)), null[:, 1:]
+    null = np.column_stack([null[:, 0], null[:, 1:] - mean_row @ null[:, 1:]])
+    fit_on_null = np.linalg.lstsq(null.T @ gram @ null, null.T @ gram @ wiggles)[0]
+    wiggles = wiggles - null @ fit_on_null
+    variance = np.trace(wiggles.T @ gram @ wiggles)
+    return wiggles / np.sqrt(variance), null[:, 1:]
 
 
 def penalty_free_form(
@@ -73,12 +110,11 @@ def penalty_free_form(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Split the coefficients into a penalised part and a straight line, both centred.
 
-    Returns a matrix that turns independent N(0, 1) values into coefficients with the
-    second-difference prior, scaled so that the curve has variance 1 over the rows, and the
-    coefficients of the line that the penalty leaves free (no column if cyclic).
+    Returns the (coefficient, value) matrix that turns independent N(0, 1) values into coefficients
+    with the second-difference prior, scaled so that the curve has variance 1 over the rows, and
+    the coefficients of the line that the penalty leaves free (no column if cyclic).
     """
-    eigenvalues, vectors = spectrum(knots)
-    free = 1 if knots.cyclic else 2
-    wiggles = vectors[:, free:] / np.sqrt(eigenvalues[free:])
-    null = np.vander(np.arange(knots.size, dtype=float), free, increasing=True)
-    return centred_form(band_matrix(*band, knots.size), weights, wiggles, null)
+    eigenvalues, eigenvectors = spectrum(knots)
+    penalised = slice(knots.null_size, None)
+    wiggles = eigenvectors[:, penalised] / np.sqrt(eigenvalues[penalised])
+    return centred_form(band_matrix(*band, knots.size), weights, wiggles, null_space(knots))

@@ -1,4 +1,18 @@
-"""The term ``te(x, z)``: a tensor-product P-spline, with its main effects."""
+"""The term ``te(x, z)``: a tensor-product P-spline, with its main effects.
+
+The surface is Σ β[i, j] B_i(x) B_j(z), and β is held as one vector in which j runs fastest. Each
+margin has the second-difference penalty of `splines`, with eigenvalues λ and eigenvectors V, and a
+scale s of its own. The columns of kron(V_x, V_z) make both penalties diagonal: direction (i, j) has
+the precision
+
+    λ_x[i] / s_x² + λ_z[j] / s_z².
+
+Each direction is divided by the root of ``total`` = λ_x[i] + λ_z[j]. Its latent value then has the
+precision ``loadings @ scales**-2``, with loadings (λ_x[i], λ_z[j]) / total that sum to 1.
+
+Four directions have no penalty: 1, z, x and xz. The intercept has the first, and the others are the
+term's trends.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -12,12 +26,15 @@ from pymc_softplus.errors import check_choice, check_whole
 from pymc_softplus.formula import limits
 from pymc_softplus.formula.parser import Special
 from pymc_softplus.terms.base import Entry, Penalised, Penalty, Variable
-from pymc_softplus.terms.smooth import Smooth
-from pymc_softplus.terms.splines import Knots, centred_form, spectrum
+from pymc_softplus.terms.smooth import LEAST_SIZE, Smooth
+from pymc_softplus.terms.splines import Knots, centred_form, null_space, spectrum
+
+# Basis functions in each margin, unless k= says otherwise. The surface has the square of it.
+_DEFAULT_SIZE = 6
 
 
 class Patch(NamedTuple):
-    """The 16 non-zero basis values of each row, as four bands, and where those start."""
+    """The (row, 16) non-zero basis values, as four bands, and the (row, 4) starts of those."""
 
     values: np.ndarray
     first: np.ndarray
@@ -25,7 +42,7 @@ class Patch(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Surface(Penalised[Patch]):
-    """Each margin has a second-order penalty, and a scale of its own."""
+    """A surface over two features. Its ``margins`` hold each one's knots and basis."""
 
     margins: tuple[Smooth, ...]
     function = "te"
@@ -37,10 +54,11 @@ class Surface(Penalised[Patch]):
             raise special.refuse("must give te two variables, as in te(x, z, k=(6, 6)).")
         for option in special.options:
             check_choice("argument of te", option, ("k",))
-        k = special.options.get("k", 6)
-        sizes = k if isinstance(k, tuple | list) and len(k) == 2 else (k, k)
+        k = special.options.get("k", _DEFAULT_SIZE)
+        is_pair = isinstance(k, tuple | list) and len(k) == 2
+        sizes = k if is_pair else (k, k)
         for size in sizes:
-            check_whole("k in te(...)", size, 4)
+            check_whole("k in te(...)", size, LEAST_SIZE)
         if sizes[0] * sizes[1] > limits.SURFACE_SIZE:
             raise special.refuse(
                 f"has a surface of {sizes[0]} × {sizes[1]} basis functions; the limit is "
@@ -48,7 +66,7 @@ class Surface(Penalised[Patch]):
             )
         label = f"te({', '.join(x.label for x in special.arguments)})"
         margins = (
-            Smooth(label=label, x=x, knots=Knots(0.0, 1.0, size, False))
+            Smooth(label=label, x=x, knots=Knots(0.0, 1.0, size, cyclic=False))
             for x, size in zip(special.arguments, sizes, strict=True)
         )
         return cls(label=label, margins=tuple(margins))
@@ -67,39 +85,48 @@ class Surface(Penalised[Patch]):
 
     @property
     def variables(self) -> list[Variable]:
-        basis = [f"{i}:{j}" for i, j in np.ndindex(*(each.width for each in self.margins))]
-        scales = {f"{self.name}_margin": [each.x.label for each in self.margins]}
+        x, z = self.margins
+        basis = [f"{i}:{j}" for i, j in np.ndindex(x.width, z.width)]
+        scales = {f"{self.name}_margin": [margin.x.label for margin in self.margins]}
         return [Variable(self.name, {f"{self.name}_basis": basis}), Variable(self.scale, scales)]
 
     @property
     def entries(self) -> list[Entry]:
-        margins = enumerate(self.margins)
-        return [Entry(f"{self.label}[{each.x.label}]", self.scale, (k,)) for k, each in margins]
+        return [
+            Entry(f"{self.label}[{margin.x.label}]", self.scale, (k,))
+            for k, margin in enumerate(self.margins)
+        ]
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         return replace(self, margins=tuple(each.learn(frame, weights) for each in self.margins))
 
     def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Patch:
-        x, z = (each.rows(frame) for each in self.margins)
-        first = (x.first[:, None] + np.arange(BAND)) * self.margins[1].width + z.first[:, None]
-        return Patch((x.values[:, :, None] * z.values[:, None, :]).reshape(-1, BAND**2), first)
+        x_band, z_band = (margin.rows(frame) for margin in self.margins)
+        # Each of a row's four B-splines in x multiplies its whole band in z.
+        x_splines = x_band.first[:, None] + np.arange(BAND)
+        first = x_splines * self.margins[1].width + z_band.first[:, None]
+        products = x_band.values[:, :, None] * z_band.values[:, None, :]
+        return Patch(products.reshape(-1, BAND**2), first)
 
     def eta(self, coefficients: Numeric, rows: Patch) -> Numeric:
         return band_product(coefficients, *rows)
 
     def penalty(self, rows: Patch, weights: np.ndarray) -> Penalty:
-        # One basis makes both margins' penalties diagonal.
-        (first, left), (second, right) = (spectrum(each.knots) for each in self.margins)
-        loadings = np.column_stack([np.repeat(first, len(second)), np.tile(second, len(first))])
-        total = loadings.sum(axis=1)
-        order = np.argsort(total, kind="stable")[4:]
-        wiggles = np.kron(left, right)[:, order] / np.sqrt(total[order])
-        lines = (np.vander(np.arange(each.width, dtype=float), 2, True) for each in self.margins)
-        form, trends = centred_form(
-            band_matrix(*rows, self.width), weights, wiggles, np.kron(*lines)
+        x, z = self.margins
+        x_eigenvalues, x_eigenvectors = spectrum(x.knots)
+        z_eigenvalues, z_eigenvectors = spectrum(z.knots)
+        # (direction, margin): the λ of each column of the Kronecker product
+        eigenvalues = np.column_stack(
+            [np.repeat(x_eigenvalues, z.width), np.tile(z_eigenvalues, x.width)]
         )
-        loadings = loadings[order] / total[order, None]
-        return Penalty(np.ascontiguousarray(form.T), trends.T, loadings=loadings)
+        total = eigenvalues.sum(axis=1)
+        null = np.kron(null_space(x.knots), null_space(z.knots))
+        penalised = np.argsort(total, kind="stable")[null.shape[1] :]
+        directions = np.kron(x_eigenvectors, z_eigenvectors)[:, penalised]
+        wiggles = directions / np.sqrt(total[penalised])
+        wiggles, trends = centred_form(band_matrix(*rows, self.width), weights, wiggles, null)
+        loadings = eigenvalues[penalised] / total[penalised, None]
+        return Penalty(np.ascontiguousarray(wiggles.T), trends.T, loadings=loadings)
 
     def expand(self, values: Numeric, form: Numeric) -> Numeric:
         return dense_product(values, form)
@@ -109,4 +136,4 @@ class Surface(Penalised[Patch]):
 
     def restore(self, state: Json) -> Self:
         pairs = zip(self.margins, state["margins"], strict=True)
-        return replace(self, margins=tuple(each.restore(own) for each, own in pairs))
+        return replace(self, margins=tuple(margin.restore(saved) for margin, saved in pairs))

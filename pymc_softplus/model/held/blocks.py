@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_softplus._types import Table
@@ -13,13 +14,14 @@ from pymc_softplus.formula.table import as_frame, select
 from pymc_softplus.formula.totals import check_no_totals
 from pymc_softplus.links import Link, LinkLike, as_link
 from pymc_softplus.model.held.fingerprint import FINGERPRINT, add_fingerprint
+from pymc_softplus.model.held.graph import HeldGraph, row_data
 from pymc_softplus.model.held.replay import current_model, remember
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.predictor import Predictor
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.priors.user import TermPriors, checked_term_priors
 from pymc_softplus.model.row_priors.determinant import log_factor
-from pymc_softplus.terms.design import parse
+from pymc_softplus.terms.design import Design, parse
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,10 @@ class Block:
     frame: pd.DataFrame
 
     def replay(self, table: pd.DataFrame) -> tuple[list[Input], pd.Index]:
+        """Return the predictor's data for new rows, and their labels."""
         design = self.predictor.design
         frame = select(table, design.columns, missing="keep rows")
-        return self.predictor.replay(design.rows(frame)), frame.index
+        return row_data(self.predictor, design.rows(frame)), frame.index
 
 
 def _checked_typical(name: str, link: Link, typical: float | None) -> Estimate | None:
@@ -50,6 +53,25 @@ def _checked_typical(name: str, link: Link, typical: float | None) -> Estimate |
             f"{low} and {high}, but is {typical!r}."
         )
     return Estimate(float(typical))
+
+
+def _checked_frame(data: Table, design: Design) -> pd.DataFrame:
+    """Return the columns that a design reads, in every row of a table."""
+    table = as_frame(data)
+    check_no_totals(table, design.columns)
+    frame = select(table, design.columns, missing="keep rows")
+    if len(frame) == 0:
+        raise DataError("the table has no rows. Check the filter or the file that produced it.")
+    return frame
+
+
+def _add_block(model: pm.Model, block: Block) -> TensorVariable:
+    """Add a block's variables to the current model, and return its parameter."""
+    graph = HeldGraph(block.predictor)
+    name = f"{block.predictor.setting.name}_{FINGERPRINT}"
+    guard = add_fingerprint(name, block.predictor.learnt, log_factor(block.predictor, graph))
+    remember(block, model[name])
+    return graph.value(guard)
 
 
 def predictor(
@@ -95,21 +117,16 @@ def predictor(
     model = current_model("predictor")
     if not isinstance(name, str) or model.name_for(f"{name}_coef") in model.named_vars:
         raise SpecificationError(f"a predictor needs a name of its own, but has {name!r}.")
-    parsed = parse(formula, False, name)
+    parsed = parse(formula, two_sided=False, parameter=name)
     link = as_link(link)
     parsed.formula.check_nothing_vanishes()
     priors = checked_term_priors(name, priors)
-    size = _checked_typical(name, link, typical)
-    data = as_frame(data)
-    check_no_totals(data, parsed.columns)
-    frame = select(data, parsed.columns, missing="keep rows")
-    if len(frame) == 0:
-        raise DataError("the table has no rows. Check the filter or the file that produced it.")
+    estimate = _checked_typical(name, link, typical)
+    frame = _checked_frame(data, parsed)
+
     weights = np.ones(len(frame))
-    design, fitted = parsed.learn(frame, weights)
-    link = link.resolved(size.value) if size else link
-    block = Predictor(Setting(name, design, weights, link, size, priors, is_block=True), fitted)
-    graph = block.build()
-    guard = add_fingerprint(f"{name}_{FINGERPRINT}", block.learnt, log_factor(block, graph))
-    remember(Block(block, frame), model[f"{name}_{FINGERPRINT}"])
-    return graph.value(guard)
+    design, rows = parsed.learn(frame, weights)
+    if estimate is not None:
+        link = link.resolved(estimate.value)
+    setting = Setting(name, design, weights, link, estimate, priors, is_held=True, is_block=True)
+    return _add_block(model, Block(Predictor(setting, rows), frame))

@@ -1,1 +1,10 @@
-"""To be described."""
+"""What a regression can tell inference about the shape of its posterior.
+
+Inference sees no term or family, so most of these answer in the types of `model.latent`. The files
+are independent of each other:
+
+- `starts`: where else a mode may lie.
+- `plateaus`: where the likelihood may level off under flat priors.
+- `edge`: where the support ends, if the parameters move its end.
+- `sharpening`: whether the data ask for a sharper link.
+"""

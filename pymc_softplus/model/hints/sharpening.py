@@ -2,9 +2,11 @@
 
 ``a = 10 / m`` is additive down to about a third of the typical value m. Rows far below that may
 show that the parameter is additive there too, and the softer link would then bias the slopes.
+
+A new search for the mode is costly. So `slope` first gives d log-likelihood / d log a with η held
+fixed, as a forward difference over the rows in which the softplus is bent.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -13,16 +15,26 @@ from pymc_softplus._kernel import on_arrays
 from pymc_softplus._types import Arrays, Numeric
 from pymc_softplus.links import Softplus
 from pymc_softplus.model.binding import Binding
-from pymc_softplus.model.predictor import Predictor
+from pymc_softplus.model.predictor import Predictors
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.ops.special import softplus
 
-# Each step multiplies a by this.
+# Each step multiplies a by this. A smaller step would settle closer, but take more searches.
 _STEP = 3.0
 # The relative change in a from which its slope is taken
 _NUDGE = 1e-4
 # From this a·η on, a softplus equals η to five digits.
 _LINEAR = 10.0
+
+
+def candidates(binding: Binding) -> list[str]:
+    """Return the parameters that have an "auto" softplus, and linear terms beside an intercept."""
+    links = binding.specification.links
+    return [
+        name
+        for name, design in binding.designs.items()
+        if links[name].is_auto and design.linear.factors
+    ]
 
 
 def sharper(binding: Binding, name: str) -> Binding:
@@ -31,22 +43,23 @@ def sharper(binding: Binding, name: str) -> Binding:
     return replace(binding, links=binding.links | {name: Softplus(_STEP * a)})
 
 
-def slope(
-    binding: Binding, rows: Rows, predictors: Mapping[str, Predictor], name: str, mode: Arrays
-) -> float:
-    """Return the slope of the log-likelihood in one parameter's log a, at one estimate."""
-    reported = {k: x.report(x.constrain(mode)) for k, x in predictors.items()}
-    linked = predictors[name].linked(reported[name])
+def slope(binding: Binding, rows: Rows, predictors: Predictors, name: str, mode: Arrays) -> float:
+    """Return the slope of the log-likelihood in one parameter's log a, at one point's latents."""
+    recorded: dict[str, np.ndarray] = {}
+    for predictor in predictors.values():
+        recorded |= predictor.recorded_at(mode)
+    linked = predictors[name].linked(recorded)
     bent = np.flatnonzero(linked.a * linked.eta[0] < _LINEAR)
-    if not len(bent):
+    if len(bent) == 0:
         return 0.0
-    values = {k: x.linked(reported[k], bent).value for k, x in predictors.items()}
+    at_mode = {other: predictor.value(recorded, bent) for other, predictor in predictors.items()}
     marks = rows.marks_in(bent)
     logp = binding.response.positional_logp(list(marks))
 
     def log_likelihood(a: Numeric) -> np.ndarray:
-        first, *others = (values | {name: on_arrays(softplus, linked.eta[:, bent], a)}).values()
-        return on_arrays(logp, *marks.values(), first * rows.exposure[bent], *others)[0]
+        parameters = at_mode | {name: on_arrays(softplus, linked.eta[:, bent], a)}
+        main, *others = parameters.values()
+        return on_arrays(logp, *marks.values(), main * rows.exposure[bent], *others)[0]
 
     change = log_likelihood(linked.a * (1 + _NUDGE)) - log_likelihood(linked.a)
     return float(np.nansum(rows.weights[bent] * change)) / _NUDGE

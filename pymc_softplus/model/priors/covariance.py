@@ -1,7 +1,17 @@
 """The latent values behind a term that has several effects for each level, and their covariance.
 
-Correlations are sampled as partial correlations, whose beta priors make the whole matrix uniform:
-LKJ with a shape of 1 (Lewandowski, Kurowicka and Joe 2009).
+Each level has ``width`` values. They are ``factor @ z`` for standard normal z, and the level's
+effects are ``values @ form``. The lower triangular ``factor`` is made from the scales and from the
+partial correlations r[i, j], for j < i:
+
+    factor[i, j]      = scales[i] · r[i, j] · unexplained[i, j],    with r[i, i] = 1
+    unexplained[i, j] = Π over k < j of sqrt(1 - r[i, k]²)
+
+Row i of ``factor`` thus has the length scales[i]. The free variables are (1 + r) / 2. In column j,
+counted from 0, they have beta priors with both shapes (width - j) / 2. That makes the correlation
+matrix uniform: LKJ with a shape of 1 (Lewandowski, Kurowicka and Joe 2009).
+
+The values of all levels are held as one vector, level after level.
 """
 
 from collections.abc import Hashable, Iterator, Mapping
@@ -15,7 +25,7 @@ from scipy import special, stats
 from pymc_softplus._types import Arrays, Numeric, Tensor
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
-from pymc_softplus.model.priors.scales import Scales
+from pymc_softplus.model.priors.base import Report
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.priors.shrinkage import Shrinkage
 from pymc_softplus.terms.base import Penalty
@@ -27,140 +37,169 @@ def _transposed(matrix: Numeric) -> Numeric:
 
 
 class Covariance(Shrinkage):
-    """Each level's values are ``factor @ z``, for standard normal z."""
+    """A `Slopes` term's scales, any correlations, and the values of all its levels.
+
+    ``partial`` names the vector of (1 + r) / 2, which runs over the lower triangle row by row.
+    """
 
     term: Slopes
 
     def __init__(self, setting: Setting, term: Slopes, penalty: Penalty) -> None:
         super().__init__(setting, term, penalty)
-        form = self.form.value
         self.width = len(penalty.form)
-        units = np.linalg.norm(form, axis=0)
-        self.scales = Scales(setting, term, units)
         self.size = penalty.levels * self.width
-        if self.scales.own:  # whose priors are for the columns as they stand
-            self.form = Input(self.form.name, np.diag(units))
         self.is_centred = not setting.is_held
+        if self.scales.own_priors:  # which are for the columns as they stand
+            self.form = Input(self.form.name, np.diag(self.scales.units))
+        self._zeros = Input(f"{self.raw}_zeros", np.zeros(self.size))
+
         self.partial = f"{self.raw}_partial"
-        self.zeros = Input(f"{self.raw}_zeros", np.zeros(self.size))
-        self.below = np.tril_indices(self.width, -1)
-        self.shapes = Input(f"{self.partial}_shapes", (self.width - self.below[1]) / 2)
+        self._is_correlated = penalty.pairs > 0
+        self._rows, self._columns = np.tril_indices(self.width, -1)
+        self._shapes = Input(f"{self.partial}_shapes", (self.width - self._columns) / 2)
+        # Where each entry of the matrix r stands in a vector that ends with a zero for the others
         places = np.full((self.width, self.width), penalty.pairs)
-        places[self.below] = np.arange(len(self.below[0]))
-        self.places = Input(f"{self.partial}_places", places)
+        places[self._rows, self._columns] = np.arange(len(self._rows))
+        self._places = Input(f"{self.partial}_places", places)
+
+    def _scale_units(self) -> np.ndarray:
+        """Return the sd that each effect has if the values are standard normal."""
+        return np.linalg.norm(self.form.value, axis=0)
 
     @property
     def inputs(self) -> list[Input]:
-        return [*super().inputs, self.zeros, *[self.shapes, self.places] * bool(self.penalty.pairs)]
+        inputs = [*super().inputs, self._zeros]
+        if self._is_correlated:
+            inputs += [self._shapes, self._places]
+        return inputs
 
     @property
     def structure(self) -> Hashable:
         return super().structure, self.width
 
     def latents(self) -> Iterator[Latent]:
-        hyper = list(self.scales.latents())
-        if count := self.penalty.pairs:
+        hyperparameters = list(self.scales.latents())
+        if self._is_correlated:
+            pairs = self.penalty.pairs
             labels = [entry.label for entry in self.term.entries[self.width :]]
-            hyper.append(
-                Latent(self.partial, self.setting.name, np.zeros(count), np.ones(count), labels)
+            hyperparameters.append(
+                Latent(self.partial, self.setting.name, np.zeros(pairs), np.ones(pairs), labels)
             )
-        yield from hyper
-        yield self._values_latent(hyper, None)
+        yield from hyperparameters
+        yield self._values_latent(hyperparameters, loadings=None)
 
     def _factor(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
+        """Return the (..., width, width) Cholesky factor of one level's covariance."""
         scales = self.scales.values(variables, xp)[..., None]
         identity = np.eye(self.width)
-        if not self.penalty.pairs:
+        if not self._is_correlated:
             return scales * identity
-        shares = variables[self.partial]
-        partial = xp.concatenate([2 * shares - 1, 0 * shares[..., :1]], axis=-1)[
-            ..., self.places.as_for(xp)
-        ]
-        # What the partial correlations to its left have not explained of a row
-        left = xp.exp((xp.log1p(-(partial**2))[..., None] * np.triu(1 - identity)).sum(axis=-2) / 2)
-        return scales * (partial + identity) * left
-
-    def _logp(self, value: Tensor, zeros: Tensor, factor: Tensor) -> Tensor:
-        """Solve by rows, which for so few columns is quicker than a call of LAPACK."""
-        columns = value.reshape((-1, self.width))
-        z: list[Tensor] = []
-        for i in range(self.width):
-            explained = sum(factor[i, j] * z[j] for j in range(i if self.penalty.pairs else 0))
-            z.append((columns[:, i] - explained) / factor[i, i])
-        squares = sum((x**2).sum() for x in z)
-        log_size = sum(pt.log(factor[i, i]) for i in range(self.width))
-        return -(squares + value.shape[0] * np.log(2 * np.pi)) / 2 - columns.shape[0] * log_size
+        in_unit_interval = variables[self.partial]
+        zero = 0 * in_unit_interval[..., :1]
+        padded = xp.concatenate([2 * in_unit_interval - 1, zero], axis=-1)
+        partial = padded[..., self._places.as_for(xp)]
+        is_left_of = np.triu(1 - identity)  # [k, j] is 1 if k < j
+        log_terms = xp.log1p(-(partial**2))[..., None] * is_left_of
+        unexplained = xp.exp(log_terms.sum(axis=-2) / 2)
+        return scales * (partial + identity) * unexplained
 
     def _times(self, matrix: Numeric, values: Numeric) -> Numeric:
         """Multiply each level's values by a matrix."""
         leading = [values.shape[axis] for axis in range(values.ndim - 1)]
-        return (values.reshape((*leading, -1, self.width)) @ _transposed(matrix)).reshape(
-            (*leading, -1)
-        )
+        by_level = values.reshape((*leading, -1, self.width))
+        return (by_level @ _transposed(matrix)).reshape((*leading, -1))
 
-    def add_variables(self, level: Tensor | None) -> dict[str, Tensor]:
-        found = self.scales.add_variables()
-        if self.penalty.pairs:
-            found[self.partial] = pm.Beta(self.partial, self.shapes.tensor, self.shapes.tensor)
-        factor = self._factor(found, pt)
-        zeros = self.zeros.tensor
-        if not self.is_centred:
-            return found | {self.raw: self._times(factor, pm.Normal(self.raw, zeros))}
-        values = pm.CustomDist(self.raw, zeros, factor, logp=self._logp, signature="(n),(d,d)->(n)")
-        return found | {self.raw: values}
+    def _logp(self, value: Tensor, zeros: Tensor, factor: Tensor) -> Tensor:
+        """Return the log-density of all levels' values. ``zeros`` only gives PyMC their shape.
 
-    def as_sampled(self, variables: Arrays, level: np.ndarray | None) -> dict[str, np.ndarray]:
-        inverse = np.linalg.inv(self._factor(variables, np))
-        return {self.raw: self._times(inverse, variables[self.raw])}
+        z is found by forward substitution, which for so few columns is quicker than a call of
+        LAPACK.
+        """
+        by_level = value.reshape((-1, self.width))
+        z: list[Tensor] = []
+        for i in range(self.width):
+            explained = sum(factor[i, j] * z[j] for j in range(i)) if self._is_correlated else 0
+            z.append((by_level[:, i] - explained) / factor[i, i])
+        squares = sum((column**2).sum() for column in z)
+        log_determinant = sum(pt.log(factor[i, i]) for i in range(self.width))
+        standard = -(squares + value.shape[0] * np.log(2 * np.pi)) / 2
+        return standard - by_level.shape[0] * log_determinant
 
-    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        found = self.scales.draw(rng, count)
-        shapes = self.shapes.value
-        found[self.partial] = rng.beta(shapes, shapes, (count, len(shapes)))
-        z = rng.standard_normal((count, self.size))
-        return found | {self.raw: self._times(self._factor(found, np), z)}
-
-    def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
-        found = super().log_prior(variables)
-        shapes = self.shapes.value
-        if self.penalty.pairs:
-            found[self.partial] = stats.beta.logpdf(variables[self.partial], shapes, shapes).sum(
-                axis=-1
+    def add_variables(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        variables = self.scales.add_variables()
+        if self._is_correlated:
+            shapes = self._shapes
+            variables[self.partial] = pm.Beta(self.partial, shapes.tensor, shapes.tensor)
+        factor = self._factor(variables, pt)
+        zeros = self._zeros.tensor
+        if self.is_centred:
+            variables[self.raw] = pm.CustomDist(
+                self.raw, zeros, factor, logp=self._logp, signature="(n),(d,d)->(n)"
             )
-        return found
+        else:
+            variables[self.raw] = self._times(factor, pm.Normal(self.raw, zeros))
+        return variables
 
-    def constrain(self, draws: Arrays) -> dict[str, np.ndarray]:
-        partial = {self.partial: special.expit(draws[self.partial])} if self.penalty.pairs else {}
-        return super().constrain(draws) | partial
+    def free_values(self, variables: Arrays) -> np.ndarray:
+        inverse = np.linalg.inv(self._factor(variables, np))
+        return self._times(inverse, variables[self.raw])
+
+    def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
+        variables = super().constrain(latents)
+        if self._is_correlated:
+            variables[self.partial] = special.expit(latents[self.partial])
+        return variables
 
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
-        """Undo `constrain`."""
-        names = [self.partial] if self.penalty.pairs else []
-        return super().unconstrain(variables) | {x: special.logit(variables[x]) for x in names}
+        latents = super().unconstrain(variables)
+        if self._is_correlated:
+            latents[self.partial] = special.logit(variables[self.partial])
+        return latents
 
-    def report(
-        self, variables: Mapping[str, Numeric], trend: Numeric, xp: ModuleType
-    ) -> dict[str, Numeric]:
+    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        variables = self.scales.draw(rng, count)
+        shapes = self._shapes.value
+        variables[self.partial] = rng.beta(shapes, shapes, (count, len(shapes)))
+        z = rng.standard_normal((count, self.size))
+        variables[self.raw] = self._times(self._factor(variables, np), z)
+        return variables
+
+    def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
+        logs = super().log_prior(variables)
+        if self._is_correlated:
+            shapes = self._shapes.value
+            by_pair = stats.beta.logpdf(variables[self.partial], shapes, shapes)
+            logs[self.partial] = by_pair.sum(axis=-1)
+        return logs
+
+    def report(self, variables: Mapping[str, Numeric], report: Report, xp: ModuleType) -> None:
         term = self.term
-        factor = _transposed(_transposed(self._factor(variables, xp)) @ self.form.value)
-        sd = xp.sqrt((factor**2).sum(axis=-1))
-        found = {term.name: term.expand(variables[self.raw], self.form.value), term.scale: sd}
-        if self.penalty.pairs:
-            directions = factor / sd[..., None]
-            rows, columns = self.below
-            found[term.correlation] = (directions[..., rows, :] * directions[..., columns, :]).sum(
-                axis=-1
-            )
-        return found
+        # A level's effects are root @ z, with root = form' factor. The lengths of its rows are
+        # their sds, and the cosines between its rows are their correlations.
+        root = _transposed(_transposed(self._factor(variables, xp)) @ self.form.value)
+        sd = xp.sqrt((root**2).sum(axis=-1))
+        report.recorded[term.name] = term.expand(variables[self.raw], self.form.value)
+        report.recorded[term.scale] = sd
+        if self._is_correlated:
+            directions = root / sd[..., None]
+            products = directions[..., self._rows, :] * directions[..., self._columns, :]
+            report.recorded[term.correlation] = products.sum(axis=-1)
 
-    def unreport(self, reported: Arrays) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        inverse = np.linalg.inv(self.form.value)
-        upper = np.linalg.qr(_transposed(self.term.covariance_factor(reported)) @ inverse, mode="r")
-        factor = _transposed(upper * np.sign(np.diagonal(upper, 0, -2, -1))[..., None])
-        left = np.sqrt(np.cumsum(factor[..., ::-1] ** 2, axis=-1)[..., ::-1])
-        values = reported[self.term.name] @ inverse
-        found = self.scales.variables(left[..., 0])
-        found[self.raw] = values.reshape(*values.shape[:-2], -1)
-        if self.penalty.pairs:
-            found[self.partial] = (1 + factor[(..., *self.below)] / left[(..., *self.below)]) / 2
-        return found, found[self.raw][..., :0]
+    def unreport(self, report: Report) -> dict[str, np.ndarray]:
+        to_values = np.linalg.inv(self.form.value)
+        # If CC' is the effects' covariance and C' to_values = QR, then R'R is the values'.
+        effects_factor = self.term.covariance_factor(report.recorded)
+        upper = np.linalg.qr(_transposed(effects_factor) @ to_values, mode="r")
+        signs = np.sign(np.diagonal(upper, axis1=-2, axis2=-1))
+        factor = _transposed(upper * signs[..., None])
+        # The length of row i from column j on, which is scales[i] · unexplained[i, j]
+        remaining = np.sqrt(np.cumsum(factor[..., ::-1] ** 2, axis=-1)[..., ::-1])
+
+        variables = self.scales.variables(remaining[..., 0])
+        by_level = report.recorded[self.term.name] @ to_values
+        variables[self.raw] = by_level.reshape(*by_level.shape[:-2], -1)
+        if self._is_correlated:
+            below = (..., self._rows, self._columns)
+            variables[self.partial] = (1 + factor[below] / remaining[below]) / 2
+        report.trends[self.term.name] = variables[self.raw][..., :0]  # it has none
+        return variables

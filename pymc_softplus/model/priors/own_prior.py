@@ -10,26 +10,47 @@ from pymc_softplus.model.priors.user import Prior, on_numbers
 
 
 class OwnPrior:
-    """The prior's parameters are inputs."""
+    """One coefficient or scale with a prior of its own, in the data's units.
+
+    The prior's parameters are inputs, so only its distribution's name is a part of the graph.
+    """
 
     def __init__(self, name: str, prior: Prior) -> None:
         self.name = name
         self.prior = prior
-        self.numbers = on_numbers(prior)
-        self.inputs = {key: Input(f"{name}_{key}", value) for key, value in prior.parameters}
+        self.on_numbers = on_numbers(prior)
+        self._parameters = {key: Input(f"{name}_{key}", value) for key, value in prior.parameters}
 
     def __reduce__(self) -> tuple[type, tuple[str, Prior]]:
+        """Pickle it without its compiled functions, which are made again."""
         return OwnPrior, (self.name, self.prior)
+
+    @property
+    def inputs(self) -> list[Input]:
+        return list(self._parameters.values())
 
     @property
     def is_flat(self) -> bool:
         return self.prior.distribution == "Flat"
 
-    def add(self) -> Tensor:
+    def add_variable(self) -> Tensor:
         """Add it to the current model."""
-        given = {key: each.tensor for key, each in self.inputs.items()}
-        return getattr(pm, self.prior.distribution)(self.name, **given)
+        parameters = {key: value.tensor for key, value in self._parameters.items()}
+        return getattr(pm, self.prior.distribution)(self.name, **parameters)
+
+    def log_prior(self, value: np.ndarray) -> np.ndarray:
+        return self.on_numbers.logp(value)
 
     @pytensor_alone()
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return pm.draw(self.prior.dist(size=count), random_seed=rng, mode="FAST_COMPILE")
+
+
+def defaults_first(has_own_prior: np.ndarray) -> np.ndarray:
+    """Return the order in which values are sampled: first those under the default prior."""
+    return np.argsort(has_own_prior, kind="stable")
+
+
+def sampled_places(has_own_prior: np.ndarray) -> np.ndarray:
+    """Return where each value stands in the order of `defaults_first`."""
+    return np.argsort(defaults_first(has_own_prior))

@@ -1,4 +1,14 @@
-"""The scales of a penalised term, each under its default prior or the user's."""
+"""The scales of a penalised term, each under its default prior or the user's.
+
+Those under the default prior are one vector in the predictor's unit, half Student-t with the scale
+`Setting.prior_sd`. Each of the others is a variable in the data's units, as the user's prior is.
+Putting the vector first and the others after it,
+
+    values = variables[order] * factors
+
+gives all scales in the term's own order and in the predictor's unit. ``values * units`` is what is
+recorded. Every scale is sampled as its logarithm.
+"""
 
 from collections.abc import Hashable, Iterator, Mapping
 from types import ModuleType
@@ -10,102 +20,130 @@ from scipy import stats
 from pymc_softplus._types import Arrays, Numeric, Tensor
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
-from pymc_softplus.model.priors.own_prior import OwnPrior
+from pymc_softplus.model.priors.own_prior import OwnPrior, defaults_first, sampled_places
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.terms.base import Penalised
 
+# The default prior's degrees of freedom: a heavy tail, which still has a finite variance
 SCALE_DF = 3
-_HARMLESS = 0.25
+# In units, where the search for a mode starts: a term neither shrunk away nor left to fit noise
+_START = 0.3
+# A scale conflicts with a default prior that has less than this probability above it.
+_TAIL_PROBABILITY = 0.005
+# A smooth's scale is not reported if its prior can move its logarithm by no more than this.
+_HARMLESS_SHIFT = 0.25
 
 
 class Scales:
-    """Those under the default prior are one vector, in ``units``; the others are in the data's."""
+    """The share of a `Shrinkage` that is its scales. Its methods mean what a `PriorPart`'s do."""
 
     def __init__(self, setting: Setting, term: Penalised, units: np.ndarray) -> None:
         self.setting = setting
         self.units = units
         self.name = f"{term.name}_raw_scale"
-        labels = [entry.label for entry in term.entries if entry.variable == term.scale]
-        priors = [setting.own.get(label, setting.own.get(term.label)) for label in labels]
-        self.is_own = np.array([prior is not None for prior in priors])
-        self.own = [OwnPrior(f"{self.name}_{k}", x) for k, x in enumerate(priors) if x is not None]
-        self.labels = [labels[k] for k in np.argsort(self.is_own, kind="stable")]
-        self.defaults = len(labels) - len(self.own)
-        # Where each scale stands among the variables, and what turns that variable into units
-        self.order = Input(f"{self.name}_order", np.argsort(np.argsort(self.is_own, kind="stable")))
-        self.factors = Input(f"{self.name}_factors", np.where(self.is_own, 1 / units, 1.0))
+        labels = term.scale_labels
+        for_whole_term = setting.own_priors.get(term.label)
+        priors = [setting.own_priors.get(label, for_whole_term) for label in labels]
+        self.has_own_prior = np.array([prior is not None for prior in priors])
+        self.own_priors = [
+            OwnPrior(f"{self.name}_{k}", prior)
+            for k, prior in enumerate(priors)
+            if prior is not None
+        ]
+        self.default_count = len(labels) - len(self.own_priors)
+        self._labels = [labels[k] for k in defaults_first(self.has_own_prior)]
+        self.order = Input(f"{self.name}_order", sampled_places(self.has_own_prior))
+        self.factors = Input(f"{self.name}_factors", np.where(self.has_own_prior, 1 / units, 1.0))
 
     @property
     def inputs(self) -> list[Input]:
-        return [self.order, self.factors, *(x for own in self.own for x in own.inputs.values())]
+        return [self.order, self.factors, *(x for prior in self.own_priors for x in prior.inputs)]
 
     @property
     def structure(self) -> Hashable:
-        return self.defaults > 0, tuple(own.prior.distribution for own in self.own)
+        return self.default_count > 0, tuple(own.prior.distribution for own in self.own_priors)
 
     def latents(self) -> Iterator[Latent]:
-        name = self.setting.name
-        count = self.defaults
+        parameter = self.setting.name
+        count = self.default_count
         if count:
-            yield Latent(
-                self.name, name, np.full(count, np.log(0.3)), np.ones(count), self.labels[:count]
-            )
-        for own, unit, label in zip(
-            self.own, self.units[self.is_own], self.labels[count:], strict=True
-        ):
-            yield Latent(own.name, name, np.log([0.3 * unit]), np.ones(1), [label])
+            start = np.full(count, np.log(_START))
+            yield Latent(self.name, parameter, start, np.ones(count), self._labels[:count])
+        units = self.units[self.has_own_prior]
+        for prior, unit, label in zip(self.own_priors, units, self._labels[count:], strict=True):
+            yield Latent(prior.name, parameter, np.log([_START * unit]), np.ones(1), [label])
 
     def add_variables(self) -> dict[str, Tensor]:
-        found = {own.name: own.add() for own in self.own}
-        if self.defaults:
-            shape = (self.order.tensor.shape[0] - len(self.own),)
+        variables = {prior.name: prior.add_variable() for prior in self.own_priors}
+        if self.default_count:
+            # Symbolic, so that one graph serves any number of scales
+            shape = (self.order.tensor.shape[0] - len(self.own_priors),)
             sd = self.setting.prior_sd.tensor
-            found[self.name] = pm.HalfStudentT(self.name, nu=SCALE_DF, sigma=sd, shape=shape)
-        return found
+            variables[self.name] = pm.HalfStudentT(self.name, nu=SCALE_DF, sigma=sd, shape=shape)
+        return variables
 
     def values(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
-        """Return all scales, in their units."""
-        if not self.own:
+        """Return all (..., scale) values, in the predictor's unit."""
+        if not self.own_priors:
             return variables[self.name]
-        parts = [variables[self.name]] if self.defaults else []
-        parts += [variables[own.name][..., None] for own in self.own]
-        return xp.concatenate(parts, axis=-1)[..., self.order.as_for(xp)] * self.factors.as_for(xp)
+        pieces = [variables[self.name]] if self.default_count else []
+        pieces += [variables[prior.name][..., None] for prior in self.own_priors]
+        in_order = xp.concatenate(pieces, axis=-1)[..., self.order.as_for(xp)]
+        return in_order * self.factors.as_for(xp)
 
     def variables(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Undo `values`."""
-        own = np.moveaxis((values * self.units)[..., self.is_own], -1, 0)
-        found = {each.name: x for each, x in zip(self.own, own, strict=True)}
-        return found | ({self.name: values[..., ~self.is_own]} if self.defaults else {})
+        """Return the variables behind (..., scale) values in the predictor's unit."""
+        in_data_units = (values * self.units)[..., self.has_own_prior]
+        variables = {prior.name: in_data_units[..., k] for k, prior in enumerate(self.own_priors)}
+        if self.default_count:
+            variables[self.name] = values[..., ~self.has_own_prior]
+        return variables
 
-    def constrain(self, draws: Arrays) -> dict[str, np.ndarray]:
-        found = {own.name: np.exp(draws[own.name][..., 0]) for own in self.own}
-        return found | ({self.name: np.exp(draws[self.name])} if self.defaults else {})
+    def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
+        variables = {prior.name: np.exp(latents[prior.name][..., 0]) for prior in self.own_priors}
+        if self.default_count:
+            variables[self.name] = np.exp(latents[self.name])
+        return variables
 
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
-        """Undo `constrain`."""
-        found = {own.name: np.log(variables[own.name])[..., None] for own in self.own}
-        return found | ({self.name: np.log(variables[self.name])} if self.defaults else {})
+        latents = {
+            prior.name: np.log(variables[prior.name])[..., None] for prior in self.own_priors
+        }
+        if self.default_count:
+            latents[self.name] = np.log(variables[self.name])
+        return latents
 
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        default = self.setting.prior_sd.value * np.abs(
-            rng.standard_t(SCALE_DF, (count, self.defaults))
-        )
-        return {self.name: default} | {own.name: own.draw(rng, count) for own in self.own}
+        half_t = np.abs(rng.standard_t(SCALE_DF, (count, self.default_count)))
+        variables = {self.name: self.setting.prior_sd.value * half_t}
+        for prior in self.own_priors:
+            variables[prior.name] = prior.draw(rng, count)
+        return variables
 
     def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
-        found = {own.name: own.numbers.logp(variables[own.name]) for own in self.own}
-        if self.defaults:
-            whole = stats.t.logpdf(variables[self.name], SCALE_DF, 0, self.setting.prior_sd.value)
-            found[self.name] = (whole + np.log(2)).sum(axis=-1)
-        return found
+        logs = {prior.name: prior.log_prior(variables[prior.name]) for prior in self.own_priors}
+        if self.default_count:
+            sd = self.setting.prior_sd.value
+            two_sided = stats.t.logpdf(variables[self.name], SCALE_DF, scale=sd)
+            logs[self.name] = (two_sided + np.log(2)).sum(axis=-1)
+        return logs
 
-    def conflicts(self, variables: Arrays, is_smooth: bool) -> Iterator[tuple[str, float]]:
-        """Yield each scale that lies far out in its default prior, with its size."""
-        far = self.setting.prior_sd.value * stats.t.isf(0.005, SCALE_DF)
-        for k, unit in enumerate(self.units[~self.is_own]):
+    def conflicts(self, variables: Arrays, *, is_smooth: bool) -> list[str]:
+        """Word a conflict for each scale that lies far out in its default prior."""
+        name = self.setting.name
+        far = self.setting.prior_sd.value * stats.t.isf(_TAIL_PROBABILITY, SCALE_DF)
+        messages = []
+        for k, unit in enumerate(self.units[~self.has_own_prior]):
             draws = variables[self.name][..., k]
+            median = np.median(draws)
             # The tail moves a log scale by at most the degrees of freedom times its variance. A
             # smooth that follows quick wiggles needs a large scale, and little rests on its value.
-            is_harmless = is_smooth and SCALE_DF * np.log(draws).var() < _HARMLESS
-            if (size := np.median(draws)) > far and not is_harmless:
-                yield self.labels[k], float(size * unit)
+            is_harmless = is_smooth and SCALE_DF * np.log(draws).var() < _HARMLESS_SHIFT
+            if median > far and not is_harmless:
+                label = self._labels[k]
+                messages.append(
+                    f"the data put the scale {label!r} of {name} far out in the default prior. Set "
+                    f"a wider one, as in priors={{{name!r}: {{{label!r}: pms.Prior('HalfCauchy', "
+                    f"beta={median * unit:.2g})}}}}"
+                )
+        return messages

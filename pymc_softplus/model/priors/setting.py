@@ -1,4 +1,13 @@
-"""What the parts of one predictor share: its name, link and priors, and the units they imply."""
+"""What the parts of one predictor share: its name, link and priors, and the units they imply.
+
+Default priors must not depend on the unit of measurement. They are therefore stated on
+
+    (η - origin) / unit,
+
+where ``origin`` is η at the parameter's typical value, and ``unit`` is a sizeable change in η
+there. The link gives both, in `Link.natural_unit`. On that scale the priors have the sd
+``prior_sd``.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,10 +21,12 @@ from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.priors.user import POSITIVE, Prior, TermPriors
 from pymc_softplus.terms.design import Design
 
-# The default prior's scale, in the link's natural units
+# The default prior's scale, in units. A smaller one would shrink real effects, and a larger one
+# would do less for terms that the data barely determine.
 PRIOR_SD = 2.5
-# Without a typical value, in the predictor's own units
-_WIDE_SD = {"identity": 100.0, "softplus": 100.0}
+# Under these links η is in the data's own units. Without a typical value nothing says how large
+# those are, so the prior is wide.
+_SD_WITHOUT_TYPICAL = {"identity": 100.0, "softplus": 100.0}
 
 
 @dataclass(frozen=True)
@@ -28,16 +39,21 @@ class Setting:
     link: Link
     typical: Estimate | None
     priors: TermPriors
-    is_held: bool = True  # whether the user holds the model, and samples it as it stands
-    is_block: bool = False  # whether the response is out of sight
+    is_held: bool = True  # which of the two forms in `model.forms` the model has
+    is_block: bool = False  # whether it is for the user's own model, whose response it cannot see
     has_jeffreys: bool = True  # false under the default priors of formats 1 and 2
 
     def __post_init__(self) -> None:
+        self._check_own_priors()
+        self._check_estimated_link()
+
+    def _check_own_priors(self) -> None:
+        """Refuse priors on unknown terms or on correlations, and unsuitable ones on scales."""
         terms = self.design.penalised
-        scales = [x.label for term in terms for x in term.entries if x.variable == term.scale]
-        scales += [term.label for term in terms]
+        scales = [label for term in terms for label in term.scale_labels]
+        scales += [term.label for term in terms]  # a term's own label stands for all its scales
         known = dict.fromkeys([*(entry.label for entry in self.design.entries), *scales])
-        for label, prior in self.own.items():
+        for label, prior in self.own_priors.items():
             check_choice(f"term in the priors of {self.name}", label, known)
             if label not in scales and label not in self.design.linear.labels:
                 raise SpecificationError(
@@ -49,7 +65,9 @@ class Setting:
                     f"the scale of {label} needs a prior on positive values, but has {prior!r}. "
                     f"Choose from {', '.join(POSITIVE)}."
                 )
-        if self.link.is_estimated and (self.own or not self.design.linear.has_intercept):
+
+    def _check_estimated_link(self) -> None:
+        if self.link.is_estimated and (self.own_priors or not self.design.linear.has_intercept):
             raise SpecificationError(
                 f"with an estimated sharpness the coefficients of {self.name} change scale from "
                 "draw to draw, so it needs an intercept and takes no priors by term. Give the "
@@ -57,12 +75,19 @@ class Setting:
             )
 
     @property
-    def own(self) -> dict[str, Prior]:
+    def own_priors(self) -> dict[str, Prior]:
+        """Return the priors that the user set, by the label of their term."""
         return self.priors if isinstance(self.priors, dict) else {}
 
     @property
     def is_flat(self) -> bool:
+        """Tell whether all coefficients have flat priors."""
         return self.priors == "flat"
+
+    def has_flat_prior(self, label: str) -> bool:
+        """Tell whether one coefficient has a flat prior, with all the others or on its own."""
+        prior = self.own_priors.get(label)
+        return self.is_flat or (prior is not None and prior.distribution == "Flat")
 
     @property
     def sampled_link(self) -> Link:
@@ -70,18 +95,20 @@ class Setting:
         return Exp() if self.link.is_estimated else self.link
 
     @cached_property
-    def _natural(self) -> tuple[float, float]:
-        return self.sampled_link.natural_unit(*self.typical) if self.typical else (0.0, 1.0)
+    def _origin_and_unit(self) -> tuple[float, float]:
+        if self.typical is None:
+            return 0.0, 1.0
+        return self.sampled_link.natural_unit(self.typical.value, self.typical.spread)
 
     @property
     def origin(self) -> float:
         """Return the predictor at the parameter's typical value."""
-        return self._natural[0]
+        return self._origin_and_unit[0]
 
     @property
     def unit(self) -> float:
         """Return the size of a sizeable change in the predictor."""
-        return self._natural[1]
+        return self._origin_and_unit[1]
 
     @property
     def is_additive(self) -> bool:
@@ -101,5 +128,7 @@ class Setting:
     @cached_property
     def prior_sd(self) -> Input:
         """Return the default priors' scale, in units. A fit may widen it."""
-        sd = PRIOR_SD if self.typical else _WIDE_SD.get(self.link.name, PRIOR_SD)
+        sd = PRIOR_SD
+        if self.typical is None:
+            sd = _SD_WITHOUT_TYPICAL.get(self.link.name, PRIOR_SD)
         return Input(f"{self.name}_prior_sd", sd)

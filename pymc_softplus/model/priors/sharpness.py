@@ -1,6 +1,24 @@
-"""A predictor's link in the graph, with a sharpness that is given or estimated."""
+"""A predictor's link in the graph, with a sharpness that is given or estimated.
 
-from collections.abc import Iterator, Mapping
+With a given sharpness, the terms add up to the η that the link takes.
+
+With an estimated one, coefficients on the link's scale lie on a curved ridge: the data fix the
+parameter and its slopes, and the coefficients that give those change with the sharpness a. So the
+terms are sampled as log-factors, as under exp. Their sum is then carried to the link's scale along
+its tangent at one ``level``:
+
+    η = at_level + gain · (sampled - level)
+
+Here exp(level) is the parameter θ at the centre of the data, ``at_level`` is the link's η there,
+and ``gain`` is dη / d log θ there. Whatever a is, the parameter keeps its value and its slopes at
+the centre. What is recorded is on the link's scale: each coefficient and scale times ``gain``, with
+the intercept moved by ``at_level - gain · level``.
+
+The free variable is log(a m), where m is the parameter's typical value, so its prior does not
+depend on the unit of measurement.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping
 from types import ModuleType
 from typing import NamedTuple
 
@@ -15,10 +33,13 @@ from pymc_softplus.errors import is_number
 from pymc_softplus.links import Link, Softplus
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
+from pymc_softplus.model.priors.base import PriorPart, Report
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.terms.base import Entry
 from pymc_softplus.terms.design import TermRows
 
+# The prior sd of log(a m). Two sds either way reach from a link that is all but exp at the typical
+# value (a m = 0.02) to one that is all but linear there (a m = 55).
 LOG_SHARPNESS_SD = 2.0
 # More groups fix the intercept, and their mean would tie together what is sampled as independent.
 _FEW_GROUPS = 100
@@ -45,27 +66,39 @@ def sharpness_entries(parameter: str, link: Link) -> list[Entry]:
 
 def link_arguments(parameter: str, link: Link, draws: Mapping[str, np.ndarray]) -> list[Numeric]:
     """Return what a link's functions take after their first, (draw, row) argument."""
-    drawn = [draws[entry.variable][:, None] for entry in sharpness_entries(parameter, link)]
-    return drawn or list(link.arguments)
+    if not link.is_estimated:
+        return list(link.arguments)
+    (entry,) = sharpness_entries(parameter, link)
+    return [draws[entry.variable][:, None]]
 
 
-class GivenLink:
-    """A link whose sharpness, if it has one, is a number or the user's tensor."""
+class GivenLink(PriorPart):
+    """A link whose sharpness, if it has one, is a number or the user's tensor.
 
-    def __init__(self, setting: Setting, rows: TermRows) -> None:
+    It has no free variables, and leaves the terms' values as they are.
+    """
+
+    def __init__(self, setting: Setting) -> None:
         self.setting = setting
-        sharpness = setting.link.sharpness
-        self.inputs = (
-            [Input(f"{setting.name}_sharpness", sharpness)] if is_number(sharpness) else []
-        )
+
+    @property
+    def inputs(self) -> list[Input]:
+        sharpness = self.setting.link.sharpness
+        if not is_number(sharpness):
+            return []
+        return [Input(f"{self.setting.name}_sharpness", sharpness)]
+
+    @property
+    def structure(self) -> Hashable:
+        return self.setting.link.name, self.setting.link.bounds
 
     def latents(self) -> Iterator[Latent]:
         yield from ()
 
-    def add_variables(self) -> dict[str, Tensor]:
+    def add_variables(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
         return {}
 
-    def constrain(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
         return {}
 
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
@@ -74,49 +107,51 @@ class GivenLink:
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         return {}
 
-    def log_prior(self, variables: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
         return {}
 
-    def arguments(self, reported: Mapping[str, Tensor]) -> list[Tensor]:
+    def report(self, variables: Mapping[str, Numeric], report: Report, xp: ModuleType) -> None:
+        pass
+
+    def unreport(self, report: Report) -> dict[str, np.ndarray]:
+        return {}
+
+    def arguments(self, recorded: Mapping[str, Tensor]) -> list[Tensor]:
         """Return the sharpness in a graph, if the link has one."""
-        link = self.setting.link
-        drawn = [reported[x.variable] for x in sharpness_entries(self.setting.name, link)]
-        return drawn or [each.tensor for each in self.inputs] or list(link.arguments)
+        if self.inputs:
+            return [sharpness.tensor for sharpness in self.inputs]
+        return list(self.setting.link.arguments)
 
     def level(
-        self, linear: Numeric, coefficients: Mapping[str, Numeric], xp: ModuleType
+        self, linear_level: Numeric, coefficients: Mapping[str, Numeric], xp: ModuleType
     ) -> Numeric:
-        """Return where the link is anchored, given the linear terms at their mean."""
-        return linear
+        """Return the predictor at the centre of the data, given the linear terms' share of it."""
+        return linear_level
 
-    def respond(self, eta: Tensor, level: Tensor, variables: Mapping[str, Tensor]) -> Linked:
-        """Return the parameter, given the sampled predictor and its level."""
-        return self.linked(eta, self.arguments({}), 1.0)
+    def gain(self, recorded: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
+        """Return the slope of the link's η in the sampled predictor."""
+        return 1.0
 
-    def linked(self, eta: Numeric, sharpness: list[Numeric], gain: Numeric) -> Linked:
+    def from_sampled(
+        self, sampled: Tensor, level: Tensor, variables: Mapping[str, Tensor]
+    ) -> Linked:
+        """Return the parameter, given the sampled predictor and its `level`."""
+        return self.from_eta(sampled, self.arguments({}), gain=1.0)
+
+    def from_eta(self, eta: Numeric, sharpness: list[Numeric], gain: Numeric) -> Linked:
         """Return the parameter, given the predictor on the link's scale and its `gain`."""
         link = self.setting.link
         value = apply(link.response_function, eta, *sharpness)
-        eta, a, slope = link.as_softplus(eta, *sharpness)
-        return Linked(value, eta, a, gain * slope)
+        softplus_eta, a, slope = link.as_softplus(eta, *sharpness)
+        return Linked(value, softplus_eta, a, gain * slope)
 
-    def gain(self, reported: Mapping[str, Numeric], mean: np.ndarray, xp: ModuleType) -> Numeric:
-        """Return the slope of the link's η in the sampled one. ``mean`` is the mean row."""
-        return 1.0
 
-    def unreport(self, reported: Arrays, mean: np.ndarray) -> tuple[Arrays, Arrays]:
-        """Undo `report`: return the terms' variables on the sampled scale, and its own."""
-        return reported, {}
+class _Tangent(NamedTuple):
+    """Where the sampled predictor touches the link's: its η, the parameter, and the slope."""
 
-    def report(
-        self,
-        reported: dict[str, Numeric],
-        level: Numeric,
-        variables: Mapping[str, Numeric],
-        xp: ModuleType,
-    ) -> dict[str, Numeric]:
-        """Move the terms' variables from the sampled scale to the link's."""
-        return reported
+    at_level: Numeric
+    value: Numeric
+    gain: Numeric
 
 
 class EstimatedLink(GivenLink):
@@ -124,98 +159,109 @@ class EstimatedLink(GivenLink):
 
     The level counts the groups' mean effect. The data fix that sum, but with few groups not the
     intercept, and a level that could wander would rescale every other term as it went.
+    ``linear_mean_row`` holds the mean of each of the linear terms' columns.
     """
 
-    def __init__(self, setting: Setting, rows: TermRows) -> None:
+    def __init__(self, setting: Setting, rows: TermRows, linear_mean_row: np.ndarray) -> None:
+        super().__init__(setting)
         assert setting.typical is not None
-        self.setting = setting
-        self.name = f"{setting.name}_log_sharpness"
-        self.typical = Input(f"{setting.name}_typical", setting.typical.value)
-        self.mean_rows = {
-            term.name: Input(f"{term.name}_raw_mean_row", mean)
-            for term in setting.design.penalised
-            if (mean := term.mean_row(rows[term.name], setting.weights)) is not None
-            and len(mean) <= _FEW_GROUPS
-        }
-        self.inputs = [self.typical, *self.mean_rows.values()]
+        self._name = f"{setting.name}_log_sharpness"
+        (entry,) = sharpness_entries(setting.name, setting.link)
+        self._recorded_name = entry.variable
+        self._typical = Input(f"{setting.name}_typical", setting.typical.value)
+        self._linear_mean_row = linear_mean_row
+        self._group_mean_rows = {}
+        for term in setting.design.penalised:
+            mean_row = term.mean_row(rows[term.name], setting.weights)
+            if mean_row is not None and len(mean_row) <= _FEW_GROUPS:
+                self._group_mean_rows[term.name] = Input(f"{term.name}_raw_mean_row", mean_row)
+
+    @property
+    def inputs(self) -> list[Input]:
+        return [self._typical, *self._group_mean_rows.values()]
 
     def latents(self) -> Iterator[Latent]:
         parameter = self.setting.name
-        yield Latent(self.name, parameter, np.zeros(1), np.ones(1), ["sharpness"], is_steep=True)
+        yield Latent(self._name, parameter, np.zeros(1), np.ones(1), ["sharpness"], is_steep=True)
 
-    def add_variables(self) -> dict[str, Tensor]:
-        return {self.name: pm.Normal(self.name, 0, LOG_SHARPNESS_SD)}
+    def add_variables(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        return {self._name: pm.Normal(self._name, 0, LOG_SHARPNESS_SD)}
 
-    def constrain(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {self.name: draws[self.name][..., 0]}
+    def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
+        return {self._name: latents[self._name][..., 0]}
 
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
-        return {self.name: variables[self.name][..., None]}
-
-    def level(
-        self, linear: Numeric, coefficients: Mapping[str, Numeric], xp: ModuleType
-    ) -> Numeric:
-        for name, mean in self.mean_rows.items():
-            axes = tuple(range(-np.ndim(mean.value), 0))
-            linear = linear + (coefficients[name] * mean.as_for(xp)).sum(axis=axes)
-        return linear
-
-    def _times(self, reported: Mapping[str, Numeric], gain: Numeric) -> dict[str, Numeric]:
-        return {
-            name: reported[name] * gain[(..., *[None] * len(dims))] if has_unit else reported[name]
-            for name, dims, has_unit in self.setting.design.variables
-        }
+        return {self._name: variables[self._name][..., None]}
 
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        return {self.name: rng.normal(0, LOG_SHARPNESS_SD, count)}
+        return {self._name: rng.normal(0, LOG_SHARPNESS_SD, count)}
 
-    def log_prior(self, variables: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {self.name: stats.norm.logpdf(variables[self.name], 0, LOG_SHARPNESS_SD)}
+    def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
+        return {self._name: stats.norm.logpdf(variables[self._name], 0, LOG_SHARPNESS_SD)}
 
-    def unreport(self, reported: Arrays, mean: np.ndarray) -> tuple[Arrays, Arrays]:
+    def report(self, variables: Mapping[str, Numeric], report: Report, xp: ModuleType) -> None:
+        """Move the terms' values from the sampled scale to the link's, and add the sharpness."""
         link = self.setting.link
         linear = self.setting.design.linear
-        (entry,) = sharpness_entries(self.setting.name, link)
-        sharpness = reported[entry.variable]
-        at_level, value, gain = self._anchor(reported, mean, np)
-        sampled = self._times(reported, 1 / gain)
-        sampled[linear.name][..., 0] += np.log(value) - at_level / gain
-        return sampled, {self.name: np.log(link.sharpness_at(sharpness) * self.typical.value)}
-
-    def respond(self, eta: Tensor, level: Tensor, variables: Mapping[str, Tensor]) -> Linked:
-        # Both forms are one model, so both are sampled as a softplus.
-        a = pt.exp(variables[self.name]) / self.typical.tensor
-        at_level, gain = Softplus.tangent(pt.exp(level), a)
-        eta = at_level + gain * (eta - level)
-        return Linked(Softplus(a).response(eta), eta, a, gain)
-
-    def _anchor(
-        self, reported: Mapping[str, Numeric], mean: np.ndarray, xp: ModuleType
-    ) -> tuple[Numeric, Numeric, Numeric]:
-        """Return the link's η at the level, the parameter there, and the gain."""
-        link = self.setting.link
-        linear = self.setting.design.linear
-        (entry,) = sharpness_entries(self.setting.name, link)
-        sharpness = reported[entry.variable]
-        at_level = self.level(reported[linear.name] @ mean, reported, xp)
-        value = apply(link.response_function, at_level, sharpness)
-        return at_level, value, link.tangent(value, sharpness)[1]
-
-    def gain(self, reported: Mapping[str, Numeric], mean: np.ndarray, xp: ModuleType) -> Numeric:
-        return self._anchor(reported, mean, xp)[2]
-
-    def report(
-        self,
-        reported: dict[str, Numeric],
-        level: Numeric,
-        variables: Mapping[str, Numeric],
-        xp: ModuleType,
-    ) -> dict[str, Numeric]:
-        link = self.setting.link
-        linear = self.setting.design.linear
-        sharpness = link.sharpness_at(xp.exp(variables[self.name]) / self.typical.value)
+        level = self.level(report.linear_level, report.recorded, xp)
+        sharpness = link.sharpness_at(xp.exp(variables[self._name]) / self._typical.value)
         at_level, gain = link.tangent(xp.exp(level), sharpness)
-        moved = self._times(reported, gain)
-        moved[linear.name] += (at_level - gain * level)[..., None] * np.eye(linear.width)[0]
-        (entry,) = sharpness_entries(self.setting.name, link)
-        return moved | {entry.variable: sharpness}
+        recorded = self._rescaled(report.recorded, gain)
+        is_intercept = np.eye(linear.width)[0]
+        recorded[linear.name] += (at_level - gain * level)[..., None] * is_intercept
+        recorded[self._recorded_name] = sharpness
+        report.recorded = recorded
+
+    def unreport(self, report: Report) -> dict[str, np.ndarray]:
+        """Move the terms' values back to the sampled scale, and return log(a m)."""
+        a = self.setting.link.sharpness_at(report.recorded[self._recorded_name])
+        at_level, value, gain = self._tangent(report.recorded, np)
+        sampled = self._rescaled(report.recorded, 1 / gain)
+        sampled[self.setting.design.linear.name][..., 0] += np.log(value) - at_level / gain
+        report.recorded = sampled
+        return {self._name: np.log(a * self._typical.value)}
+
+    def _rescaled(self, values: Mapping[str, Numeric], factor: Numeric) -> dict[str, Numeric]:
+        """Return the terms' values, with those in the predictor's unit times each draw's factor."""
+        rescaled = {}
+        for variable in self.setting.design.variables:
+            value = values[variable.name]
+            if variable.has_unit:
+                new_axes = [None] * len(variable.dims)
+                value = value * factor[(..., *new_axes)]
+            rescaled[variable.name] = value
+        return rescaled
+
+    def _tangent(self, recorded: Mapping[str, Numeric], xp: ModuleType) -> _Tangent:
+        """Find the tangent again, from values that are on the link's scale."""
+        link = self.setting.link
+        sharpness = recorded[self._recorded_name]
+        linear_level = recorded[self.setting.design.linear.name] @ self._linear_mean_row
+        at_level = self.level(linear_level, recorded, xp)
+        value = apply(link.response_function, at_level, sharpness)
+        _, gain = link.tangent(value, sharpness)
+        return _Tangent(at_level, value, gain)
+
+    def arguments(self, recorded: Mapping[str, Tensor]) -> list[Tensor]:
+        return [recorded[self._recorded_name]]
+
+    def level(
+        self, linear_level: Numeric, coefficients: Mapping[str, Numeric], xp: ModuleType
+    ) -> Numeric:
+        level = linear_level
+        for term, mean_row in self._group_mean_rows.items():
+            effect_axes = tuple(range(-np.ndim(mean_row.value), 0))
+            level = level + (coefficients[term] * mean_row.as_for(xp)).sum(axis=effect_axes)
+        return level
+
+    def gain(self, recorded: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
+        return self._tangent(recorded, xp).gain
+
+    def from_sampled(
+        self, sampled: Tensor, level: Tensor, variables: Mapping[str, Tensor]
+    ) -> Linked:
+        # Both forms of the softplus are one model, so both are sampled as `Softplus`.
+        a = pt.exp(variables[self._name]) / self._typical.tensor
+        at_level, gain = Softplus.tangent(pt.exp(level), a)
+        eta = at_level + gain * (sampled - level)
+        return Linked(Softplus(a).response(eta), eta, a, gain)

@@ -1,4 +1,18 @@
-"""The latent values behind a penalised term, when they are independent given its scales."""
+"""The latent values behind a penalised term, when they are independent given its scales.
+
+With the term's `Penalty`, and ``form`` in the predictor's unit,
+
+    coefficients = expand(values, form) + trend @ trends
+    values[j]    ~ Normal(0, sd[j]),    sd**-2 = loadings @ scales**-2
+
+Without loadings there is one scale, which is every value's sd. The trend is sampled by
+`Coefficients`.
+
+The free variable is either the values themselves, which is called centred, or ``values / sd``.
+The first samples better where the data determine the values, and the second where the prior does.
+`model.forms` says which a model uses. Outside `add_variables` and `free_values`, ``raw`` always
+names the values themselves.
+"""
 
 from collections.abc import Hashable, Iterator, Mapping
 from types import ModuleType
@@ -10,6 +24,7 @@ import pytensor.tensor as pt
 from pymc_softplus._types import Arrays, Numeric, Tensor
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent, Precision
+from pymc_softplus.model.priors.base import PriorPart, Report
 from pymc_softplus.model.priors.scales import Scales
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.terms.base import Penalised, Penalty
@@ -18,8 +33,12 @@ from pymc_softplus.terms.base import Penalised, Penalty
 _ROWS_TO_CENTRE = 30
 
 
-class Shrinkage:
-    """Normal values in the link's unit. Their precision is ``loadings @ scales**-2``."""
+class Shrinkage(PriorPart):
+    """One penalised term's scales, and its ``size`` normal values.
+
+    If ``level_variable`` is set, it names a vector whose first entry is the predictor's level, and
+    a centred free variable is that level plus the values.
+    """
 
     def __init__(self, setting: Setting, term: Penalised, penalty: Penalty) -> None:
         self.setting = setting
@@ -27,117 +46,134 @@ class Shrinkage:
         self.penalty = penalty
         self.raw = f"{term.name}_raw"
         self.size = len(penalty.form)
-        loadings = penalty.loadings
-        self.loadings = None if loadings is None else Input(f"{self.raw}_loadings", loadings)
-        count = 1 if loadings is None else loadings.shape[1]
-        self.scales = Scales(setting, term, np.full(count, setting.unit * penalty.unit))
         self.form = Input(f"{self.raw}_form", setting.unit * penalty.form)
+        self.loadings: Input | None = None
+        if penalty.loadings is not None:
+            self.loadings = Input(f"{self.raw}_loadings", penalty.loadings)
+        self.scales = Scales(setting, term, self._scale_units())
         self.is_centred = not setting.is_held or penalty.rows_each >= _ROWS_TO_CENTRE
+        self.level_variable: str | None = None
 
-    @property
-    def inputs(self) -> list[Input]:
-        return [self.form, *self.scales.inputs, *([self.loadings] if self.loadings else [])]
-
-    @property
-    def structure(self) -> Hashable:
-        return type(self.term), self.scales.structure
+    def _scale_units(self) -> np.ndarray:
+        """Return what turns each scale from the predictor's unit into the data's."""
+        count = 1 if self.loadings is None else self.loadings.value.shape[1]
+        return np.full(count, self.setting.unit * self.penalty.unit)
 
     @property
     def is_grouped(self) -> bool:
+        """Tell whether each row bears on the values of just one level."""
         return self.penalty.rows_each > 0
 
-    def _values_latent(self, hyper: list[Latent], loadings: np.ndarray | None) -> Latent:
-        scales = self.scales
-        size = self.size
-        names = tuple(x.name for x in hyper)
-        offsets = np.log(scales.factors.value)
-        precision = Precision(names, scales.order.value, offsets, loadings)
-        start = np.zeros(size)
-        step = np.ones(size)
-        labels = [self.term.label] * size
+    @property
+    def inputs(self) -> list[Input]:
+        inputs = [self.form, *self.scales.inputs]
+        if self.loadings is not None:
+            inputs.append(self.loadings)
+        return inputs
+
+    @property
+    def structure(self) -> Hashable:
+        return self.scales.structure
+
+    def latents(self) -> Iterator[Latent]:
+        scales = list(self.scales.latents())
+        yield from scales
+        loadings = np.ones((self.size, 1)) if self.loadings is None else self.loadings.value
+        yield self._values_latent(scales, loadings)
+
+    def _values_latent(self, hyperparameters: list[Latent], loadings: np.ndarray | None) -> Latent:
+        """Describe the values, and how their prior depends on other latents."""
+        precision = Precision(
+            latents=tuple(latent.name for latent in hyperparameters),
+            order=self.scales.order.value,
+            offsets=np.log(self.scales.factors.value),
+            loadings=loadings,
+        )
         return Latent(
             self.raw,
             self.setting.name,
-            start,
-            step,
-            labels,
+            start=np.zeros(self.size),
+            step=np.ones(self.size),
+            labels=[self.term.label] * self.size,
             precision=precision,
             is_grouped=self.is_grouped,
         )
 
-    def latents(self) -> Iterator[Latent]:
-        """Yield its free variables, with where a search for the mode should start."""
-        yield from (hyper := list(self.scales.latents()))
-        yield self._values_latent(
-            hyper, self.loadings.value if self.loadings else np.ones((self.size, 1))
-        )
-
     def _sd(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
+        """Return the values' prior sds, in a shape that broadcasts against them."""
         scales = self.scales.values(variables, xp)
         if self.loadings is None:
+            # A tensor of symbolic length does not broadcast, even if that length is 1.
             return scales[0] if xp is pt else scales
-        return (scales[..., None, :] ** -2 * self.loadings.as_for(xp)).sum(axis=-1) ** -0.5
+        precision = (scales[..., None, :] ** -2 * self.loadings.as_for(xp)).sum(axis=-1)
+        return precision**-0.5
 
     def precision(self, variables: Arrays) -> np.ndarray:
         """Return each latent value's prior precision, given one draw of the scales."""
         return np.broadcast_to(self._sd(variables, np)[0] ** -2.0, self.size)
 
     def columns(self, rows: tuple) -> np.ndarray:
-        """Return what each latent value adds to η in some rows."""
-        return self.term.eta(self.term.expand(np.eye(self.size), self.form.value), rows)
+        """Return the (value, row) amounts that each latent value adds to η in some rows."""
+        coefficients = self.term.expand(np.eye(self.size), self.form.value)
+        return self.term.eta(coefficients, rows)
 
-    def add_variables(self, level: Tensor | None) -> dict[str, Tensor]:
-        """Add its free variables to the current model, as offsets from ``level`` if given."""
-        found = self.scales.add_variables()
+    def _level(self, variables: Mapping[str, Numeric]) -> Numeric:
+        """Return the predictor's (..., 1) level."""
+        assert self.level_variable is not None
+        return variables[self.level_variable][..., :1]
+
+    def add_variables(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        variables = self.scales.add_variables()
         shape = self.form.tensor.shape[:1]
-        sd = self._sd(found, pt)
-        level = 0.0 if level is None else level
+        sd = self._sd(variables, pt)
         if self.is_centred:
-            return found | {self.raw: pm.Normal(self.raw, level, sd, shape=shape) - level}
-        return found | {self.raw: sd * pm.Normal(self.raw, shape=shape)}
+            level = 0.0 if self.level_variable is None else self._level(earlier)[0]
+            variables[self.raw] = pm.Normal(self.raw, level, sd, shape=shape) - level
+        else:
+            variables[self.raw] = sd * pm.Normal(self.raw, shape=shape)
+        return variables
 
-    def as_sampled(self, variables: Arrays, level: np.ndarray | None) -> dict[str, np.ndarray]:
-        """Return the free variables from which `add_variables` gives these values."""
-        if self.is_centred:
-            return {self.raw: variables[self.raw] + (0.0 if level is None else level)}
-        return {self.raw: variables[self.raw] / self._sd(variables, np)}
+    def free_values(self, variables: Arrays) -> np.ndarray:
+        """Return the held model's free variable, from which `add_variables` gives these values."""
+        if not self.is_centred:
+            return variables[self.raw] / self._sd(variables, np)
+        level = 0.0 if self.level_variable is None else self._level(variables)
+        return variables[self.raw] + level
 
-    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        found = self.scales.draw(rng, count)
-        return found | {self.raw: self._sd(found, np) * rng.standard_normal((count, self.size))}
-
-    def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
-        """Return the scales'. The values' own distribution is a part of the model."""
-        return self.scales.log_prior(variables)
-
-    def constrain(self, draws: Arrays) -> dict[str, np.ndarray]:
-        """Return the variables whose values differ from their unconstrained draws."""
-        return self.scales.constrain(draws)
+    def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
+        return self.scales.constrain(latents)
 
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
-        """Undo `constrain`."""
         return self.scales.unconstrain(variables)
 
-    def report(
-        self, variables: Mapping[str, Numeric], trend: Numeric, xp: ModuleType
-    ) -> dict[str, Numeric]:
-        """Return the term's variables in the data's units."""
-        coefficients = self.term.expand(variables[self.raw], self.form.value)
-        if len(self.penalty.trends):
-            coefficients = coefficients + trend @ self.penalty.trends
-        scales = self.scales.values(variables, xp) * self.scales.units
-        return {
-            self.term.name: coefficients,
-            self.term.scale: scales if self.loadings else scales[..., 0],
-        }
+    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        variables = self.scales.draw(rng, count)
+        variables[self.raw] = self._sd(variables, np) * rng.standard_normal((count, self.size))
+        return variables
 
-    def unreport(self, reported: Arrays) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Undo `report`: return its variables, and the trend."""
-        both = self.term.latent_values(reported[self.term.name], self.penalty)
-        scales = reported[self.term.scale]
-        found = self.scales.variables(
-            (scales if self.loadings else scales[..., None]) / self.scales.units
-        )
-        return found | {self.raw: both[..., : self.size] / self.setting.unit}, both[
-            ..., self.size :
-        ]
+    def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
+        """Return the scales' log-densities. The values' distribution is a part of the model."""
+        return self.scales.log_prior(variables)
+
+    def report(self, variables: Mapping[str, Numeric], report: Report, xp: ModuleType) -> None:
+        term = self.term
+        coefficients = term.expand(variables[self.raw], self.form.value)
+        if len(self.penalty.trends):
+            coefficients = coefficients + report.trends[term.name] @ self.penalty.trends
+        scales = self.scales.values(variables, xp) * self.scales.units
+        report.recorded[term.name] = coefficients
+        report.recorded[term.scale] = scales[..., 0] if self.loadings is None else scales
+
+    def unreport(self, report: Report) -> dict[str, np.ndarray]:
+        term = self.term
+        scales = report.recorded[term.scale]
+        if self.loadings is None:
+            scales = scales[..., None]
+        variables = self.scales.variables(scales / self.scales.units)
+        values_and_trend = term.latent_values(report.recorded[term.name], self.penalty)
+        variables[self.raw] = values_and_trend[..., : self.size] / self.setting.unit
+        report.trends[term.name] = values_and_trend[..., self.size :]
+        return variables
+
+    def conflicts(self, variables: Arrays) -> list[str]:
+        return self.scales.conflicts(variables, is_smooth=not self.is_grouped)

@@ -18,12 +18,15 @@ from pymc_softplus._compat.pytensor import pytensor_alone
 from pymc_softplus._types import Tensor
 from pymc_softplus.errors import SpecificationError, check_choice, is_number
 
+# The distributions that a scale may have
 POSITIVE = (
     "HalfNormal HalfStudentT HalfCauchy Exponential Gamma InverseGamma LogNormal Weibull".split()
 )
+# A coefficient may have these too.
 _OTHERS = (
     "Normal StudentT Cauchy Laplace Logistic SkewNormal TruncatedNormal Uniform Beta Flat".split()
 )
+# These graphs are tiny and seldom run, so compiling them would take longer than it saves.
 _INTERPRETED = Mode(linker="py", optimizer=None)
 
 
@@ -49,8 +52,8 @@ class Prior:
 
     def __init__(self, distribution: str, **parameters: float) -> None:
         check_choice("prior distribution", distribution, [*_OTHERS, *POSITIVE])
-        signature = inspect.signature(getattr(pm, distribution).dist).parameters.values()
-        known = [each.name for each in signature if each.name not in ("args", "kwargs")]
+        signature = inspect.signature(getattr(pm, distribution).dist)
+        known = [name for name in signature.parameters if name not in ("args", "kwargs")]
         for name, value in parameters.items():
             check_choice(f"parameter of {distribution}", name, known)
             if not is_number(value):
@@ -68,21 +71,22 @@ class Prior:
             ) from error
 
     def dist(self, size: int | None = None) -> Tensor:
-        given = {name: np.float64(value) for name, value in self.parameters}
-        return getattr(pm, self.distribution).dist(**given, size=size)
+        parameters = {name: np.float64(value) for name, value in self.parameters}
+        return getattr(pm, self.distribution).dist(**parameters, size=size)
 
     def __repr__(self) -> str:
-        return f"{self.distribution}({', '.join(f'{k}={v:g}' for k, v in self.parameters)})"
+        parameters = ", ".join(f"{name}={value:g}" for name, value in self.parameters)
+        return f"{self.distribution}({parameters})"
 
 
 class OnNumbers(NamedTuple):
     """A prior's log-density, and PyMC's map between its support and the real line, on arrays."""
 
     logp: Callable[[np.ndarray], np.ndarray]
-    forward: Callable[[np.ndarray], np.ndarray]
+    forward: Callable[[np.ndarray], np.ndarray]  # from the support to the real line
     backward: Callable[[np.ndarray], np.ndarray]
-    typical: float
-    is_identity: bool
+    typical: float  # a point inside the support
+    is_identity: bool  # whether the support is the real line already
 
 
 @lru_cache(maxsize=256)
@@ -92,6 +96,7 @@ def on_numbers(prior: Prior) -> OnNumbers:
     variable = prior.dist()
 
     def on_arrays(method: Callable[..., Tensor]) -> Callable[[np.ndarray], np.ndarray]:
+        """Turn a function of a value and the variable's inputs into one of any array."""
         x = pt.dvector()
         graph = method(x, *variable.owner.inputs)
         compiled = pytensor.function([x], graph, mode=_INTERPRETED, on_unused_input="ignore")
@@ -109,11 +114,13 @@ def on_numbers(prior: Prior) -> OnNumbers:
             raise ValueError("its density is not finite")
     transform = default_transform(variable.owner.op, variable)
     if transform is None:
-        return OnNumbers(logp, np.asarray, np.asarray, typical, True)
-    maps = on_arrays(transform.forward), on_arrays(transform.backward)
-    return OnNumbers(logp, *maps, typical, False)
+        return OnNumbers(logp, np.asarray, np.asarray, typical, is_identity=True)
+    forward = on_arrays(transform.forward)
+    backward = on_arrays(transform.backward)
+    return OnNumbers(logp, forward, backward, typical, is_identity=False)
 
 
+# One parameter's priors: None for the defaults, "flat", or some by the label of their term
 TermPriors = str | dict[str, Prior] | None
 
 

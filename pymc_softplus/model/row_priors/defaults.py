@@ -1,27 +1,31 @@
 """Which parts of the default priors a regression has, beside the normal on each predictor."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_softplus._types import Arrays
 from pymc_softplus.families.base import Scale, Walled
 from pymc_softplus.families.information import information_on
 from pymc_softplus.model.binding import Binding
-from pymc_softplus.model.predictor import Predictor
+from pymc_softplus.model.predictor import Predictors
+from pymc_softplus.model.row_priors.base import RowPrior
 from pymc_softplus.model.row_priors.floor import Floor
 from pymc_softplus.model.row_priors.jeffreys import JeffreysFactor, is_needed
 from pymc_softplus.model.row_priors.wall import WallPrior
+from pymc_softplus.model.row_priors.widening import may_widen, widen
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.response.trials import TRIALS
 
-Predictors = Mapping[str, Predictor]
 # A constant scale needs a floor only if the mean leaves fewer rows than this to estimate it.
 _SPARE_ROWS = 5
-# With fewer uncensored rows than this, a shape can run away. Its prior then has this sd, in units.
-_FEWEST_EVENTS, _UNSEEN_SHAPE_SD = 3, 0.6
+# With fewer uncensored rows than this, a shape can run away.
+_FEWEST_EVENTS = 3
+# Its prior then has this sd, in units, and so stands in for the data.
+_UNSEEN_SHAPE_SD = 0.6
 
 
-def factors(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[JeffreysFactor]:
+def _factors(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[JeffreysFactor]:
     """Yield Jeffreys' factor for each parameter that needs one."""
     family = binding.family
     for parameter in family.parameters:
@@ -33,35 +37,87 @@ def factors(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[Je
             yield JeffreysFactor(predictor, information, np.broadcast_to(sizes, len(rows)))
 
 
-def floors(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[Floor]:
+def _floors(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[Floor]:
     """Yield a floor for each softplus scale that could sink to zero."""
-    main = predictors[binding.family.parameter_names[0]]
-    size = sum(len(latent.start) for latent in main.latents())
+    mean = predictors[binding.family.parameter_names[0]]
+    spare_rows = len(rows) - sum(len(latent.start) for latent in mean.latents())
     for parameter in binding.family.parameters:
-        predictor = predictors[parameter.name]
-        may_sink = not predictor.is_scalar or size + _SPARE_ROWS > len(rows)
-        is_default = predictor.setting.link.is_additive and predictor.linear.has_default_prior
-        if isinstance(parameter, Scale) and parameter.of_deviations and may_sink and is_default:
-            yield Floor(predictor.setting)
+        if not (isinstance(parameter, Scale) and parameter.of_deviations):
+            continue
+        scale = predictors[parameter.name]
+        may_sink = not scale.is_scalar or spare_rows < _SPARE_ROWS
+        if may_sink and scale.setting.link.is_additive and scale.linear.has_default_prior:
+            yield Floor(scale, mean)
 
 
-def walls(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[WallPrior]:
+def _walls(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[WallPrior]:
     """Yield a wall for each shape that has one within the reach of its link."""
-    for parameter in binding.family.parameters if binding.has_jeffreys else ():
+    if not binding.has_jeffreys:
+        return
+    for parameter in binding.family.parameters:
         predictor = predictors[parameter.name]
         if isinstance(parameter, Walled) and predictor.linear.has_default_prior:
             wall = parameter.wall(rows.y, rows.weights)
             lowest, highest = predictor.setting.link.bounds
-            if wall and lowest < wall.at < highest:
+            if wall is not None and lowest < wall.at < highest:
                 yield WallPrior(predictor, wall)
 
 
-def narrow_unseen_shapes(binding: Binding, rows: Rows, predictors: Predictors) -> None:
+def _narrow_unseen_shapes(binding: Binding, rows: Rows, predictors: Predictors) -> None:
     """Hold each shape near its typical value if all but one or two rows are censored."""
     view = binding.response.view
     if not (binding.has_jeffreys and view.censoring and view.censoring.is_one_sided):
         return
-    if rows.weights @ ~view.is_censored(rows.marks) < _FEWEST_EVENTS:
+    events = rows.weights @ ~view.is_censored(rows.marks)
+    if events < _FEWEST_EVENTS:
         for parameter in binding.family.parameters[1:]:
             if parameter.domain == "positive":
                 predictors[parameter.name].setting.prior_sd.value = _UNSEEN_SHAPE_SD
+
+
+class DefaultPriors:
+    """All of a regression's default priors that follow the data: their scales and `row_priors`.
+
+    Adapting changes the values of their inputs in place, and never the structure of their graph.
+    """
+
+    def __init__(self, binding: Binding, rows: Rows, predictors: Predictors) -> None:
+        _narrow_unseen_shapes(binding, rows, predictors)
+        self.row_priors: list[RowPrior] = [
+            *_factors(binding, rows, predictors),
+            *_floors(binding, rows, predictors),
+            *_walls(binding, rows, predictors),
+        ]
+        self._prior_sds = [predictor.setting.prior_sd for predictor in predictors.values()]
+        self._widenable = [predictor for predictor in predictors.values() if may_widen(predictor)]
+
+    @property
+    def may_adapt(self) -> bool:
+        """Tell whether a pilot estimate could change them."""
+        return bool(self._widenable or self.row_priors)
+
+    def adapt(self, mode: Arrays, axes: Arrays) -> bool:
+        """Adjust every one to a normal approximation; say whether the mode will move."""
+        moves = [widen(predictor, mode) for predictor in self._widenable]
+        moves += [prior.adapt(mode, axes) for prior in self.row_priors]
+        return any(moves)
+
+    @property
+    def adapted(self) -> dict[str, np.ndarray]:
+        """Return what they took from a pilot estimate, by the names under which it is saved."""
+        adapted = {sd.name: np.asarray(sd.value) for sd in self._prior_sds}
+        for prior in self.row_priors:
+            adapted |= prior.adapted
+        return adapted
+
+    def restore(self, adapted: Arrays) -> None:
+        """Take back what `adapted` gave."""
+        for sd in self._prior_sds:
+            sd.value = float(adapted[sd.name])
+        for prior in self.row_priors:
+            prior.restore(adapted)
+
+    def keep_only(self, shares: np.ndarray) -> None:
+        """Adjust them to a refit whose likelihood keeps only a share of each row."""
+        for prior in self.row_priors:
+            prior.keep_only(shares)

@@ -3,6 +3,10 @@
 Without leverages to fix, the factor ½ log det(X'WX) is computed as it stands, on rows that stand
 for the table. W is as in `jeffreys`. Since the family is not known either, a positive parameter is
 taken as a count's mean below twice its typical value, and as a scale above: k = 1/2 and c = 2 m.
+
+Other columns with the same span change the factor only by a constant. So X, with each row weighted
+by how many it stands for, is replaced by an orthonormal (row, column) ``basis`` of its span. That
+drops collinear columns, and keeps the matrix near the identity where all rows are typical.
 """
 
 import numpy as np
@@ -10,14 +14,30 @@ import pytensor.tensor as pt
 
 from pymc_softplus._kernel import Expr, on_tensors
 from pymc_softplus._types import Tensor
-from pymc_softplus.model.predictor import Graph, Predictor
+from pymc_softplus.model.forms import Graph
+from pymc_softplus.model.predictor import Predictor
+from pymc_softplus.model.priors.setting import Setting
+from pymc_softplus.model.priors.sharpness import Linked
+from pymc_softplus.model.row_priors import population
 from pymc_softplus.model.row_priors.jeffreys import log_root_information
 from pymc_softplus.model.row_priors.leverage import Leverages, representatives
 
-_POWER, _CORNER_IN_TYPICALS = 0.5, 2.0
-_ROWS_A_COLUMN, _FEWEST_ROWS = 8, 64
+# k, which is that of a Poisson mean
+_POWER = 0.5
+# c over the typical value m
+_CORNER_IN_TYPICALS = 2.0
+# Without a typical value, m is this over a: the one for which "auto" would choose that sharpness.
+_AUTO_SHARPNESS = 10
+# The rows that stand for the table, for each column. More are truer to it, but slow every gradient.
+_ROWS_A_COLUMN = 8
+# So many stand for it at least, however few the columns.
+_FEWEST_ROWS = 64
+# Rows whose keys agree to so many decimals of the largest are taken as equal.
+_KEY_DECIMALS = 12
 # With no scale to penalise them by, only so many of a smooth's broadest wiggles count.
 _WIGGLES = 3
+# A direction of X that is shorter than this share of the longest is made by rounding.
+_RANK_CUTOFF = 1e-9
 # Keeps the determinant positive, beside a typical row's information of about 1.
 _RIDGE = 1e-12
 # Up to so many columns the gradient comes from an inverse. That of a Cholesky factor takes
@@ -27,26 +47,77 @@ _NARROW = 24
 
 def _columns(predictor: Predictor) -> np.ndarray:
     """Return X as (column, row) values."""
-    columns = predictor.population_columns(np.arange(len(predictor.setting.weights)))
-    ends = np.cumsum([predictor.linear.defaults, *(each.size for each in predictor.wiggly)])
-    linear, *smooths = np.split(columns, ends[:-1])
-    broadest = [x[np.argsort(-np.square(x).sum(axis=1))[:_WIGGLES]] for x in smooths]
-    return np.vstack([linear, *broadest])
+    all_rows = np.arange(len(predictor.setting.weights))
+    columns = population.columns(predictor, all_rows)
+    widths = [predictor.linear.default_count, *(part.size for part in predictor.smooths)]
+    linear, *smooths = np.split(columns, np.cumsum(widths)[:-1])
+    kept = [linear]
+    for wiggles in smooths:
+        # The penalty leaves the broadest wiggles the largest.
+        by_size = np.argsort(-np.square(wiggles).sum(axis=1))
+        kept.append(wiggles[by_size[:_WIGGLES]])
+    return np.vstack(kept)
 
 
-def _stand_ins(columns: np.ndarray, is_grouped: bool) -> tuple[np.ndarray, np.ndarray]:
+def _stand_ins(columns: np.ndarray, has_groups: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return some rows, and for how many rows each stands."""
-    width, length = columns.shape
-    # Equal rows have equal keys, and others do not.
+    width, row_count = columns.shape
+    # Equal rows have equal keys, and with irrational multipliers others do not.
     keys = np.sqrt(np.arange(width) + np.pi) @ columns
-    kinds = np.arange(length) if is_grouped else np.round(keys / np.abs(keys).max(), 12)
-    _, rows, repeats = np.unique(kinds, return_index=True, return_counts=True)
+    if has_groups:  # so that rows with equal columns may still differ in η
+        kinds = np.arange(row_count)
+    else:
+        kinds = np.round(keys / np.abs(keys).max(), _KEY_DECIMALS)
+    _, distinct_rows, repeats = np.unique(kinds, return_index=True, return_counts=True)
     count = max(_ROWS_A_COLUMN * width, _FEWEST_ROWS)
-    if len(rows) <= count:
-        return rows, repeats
-    leverages = Leverages(lambda some: columns[:, some], np.ones(length), np.zeros(width)).values
-    rows = representatives(leverages, keys, count)
-    return rows, leverages.sum() / count / leverages[rows]
+    if len(distinct_rows) <= count:
+        return distinct_rows, repeats
+
+    leverages = Leverages(
+        lambda rows: columns[:, rows],
+        information=np.ones(row_count),
+        prior_precision=np.zeros(width),
+    ).values
+    chosen = representatives(leverages, keys, count)
+    return chosen, leverages.sum() / count / leverages[chosen]
+
+
+def _orthonormal_basis(columns: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+    """Return orthonormal (row, column) values that span some weighted (column, row) ones."""
+    vectors, lengths, _ = np.linalg.svd((columns * np.sqrt(repeats)).T, full_matrices=False)
+    return vectors[:, lengths > _RANK_CUTOFF * lengths[0]]
+
+
+def _log_roots(setting: Setting, linked: Linked) -> Tensor:
+    """Return each row's (log w) / 2, in units in which a typical row's w is about 1."""
+    if setting.typical is None:
+        typical = _AUTO_SHARPNESS / linked.a
+        unit = typical
+    else:
+        typical = setting.typical.value
+        unit = setting.unit
+
+    def root_of_row(eta: Expr, a: Expr, power: Expr, corner: Expr) -> Expr:
+        return log_root_information(setting, eta, a, power, corner)
+
+    log_roots = on_tensors(root_of_row, linked.eta, linked.a, _POWER, _CORNER_IN_TYPICALS * typical)
+    if setting.is_softplus:
+        log_roots += pt.log(linked.gain * unit)
+    return log_roots
+
+
+def _half_log_determinant(basis: np.ndarray, log_roots: Tensor) -> Tensor:
+    """Return ½ log det(basis' W basis), given (log W) / 2."""
+    row_count, width = basis.shape
+    if row_count == width:  # a lone factor, whose determinant is a product
+        return log_roots.sum()
+    precision = (basis.T * pt.exp(2 * log_roots)) @ basis + _RIDGE * np.eye(width)
+    if width > _NARROW:
+        return pt.log(pt.diagonal(pt.linalg.cholesky(precision))).sum()
+    # With a unit diagonal, the determinant of so few columns stays within the range of floats.
+    sizes = pt.sqrt(pt.diagonal(precision))
+    correlation = precision / pt.outer(sizes, sizes)
+    return pt.log(sizes).sum() + pt.log(pt.linalg.det(correlation)) / 2
 
 
 def log_factor(predictor: Predictor, graph: Graph) -> Tensor | None:
@@ -55,24 +126,7 @@ def log_factor(predictor: Predictor, graph: Graph) -> Tensor | None:
     if not (predictor.linear.has_default_prior and (setting.is_softplus or setting.is_bounded)):
         return None
     columns = _columns(predictor)
-    rows, repeats = _stand_ins(columns, any(each.is_grouped for each in predictor.shrunk))
-    vectors, lengths, _ = np.linalg.svd((columns[:, rows] * np.sqrt(repeats)).T, False)
-    basis = vectors[:, lengths > 1e-9 * lengths[0]]
-
-    linked = graph.in_rows(predictor.inputs_in(rows, setting.name))
-    typical = setting.typical.value if setting.typical else 10 / linked.a  # as under "auto"
-
-    def root_of_row(*given: Expr) -> Expr:
-        return log_root_information(setting, *given)
-
-    roots = on_tensors(root_of_row, linked.eta, linked.a, _POWER, _CORNER_IN_TYPICALS * typical)
-    if setting.is_softplus:
-        roots += pt.log(linked.gain * (setting.unit if setting.typical else typical))
-    if basis.shape[0] == basis.shape[1]:  # a lone factor, whose determinant is a product
-        return roots.sum()
-    precision = (basis.T * pt.exp(2 * roots)) @ basis + _RIDGE * np.eye(basis.shape[1])
-    if basis.shape[1] > _NARROW:
-        return pt.log(pt.diagonal(pt.linalg.cholesky(precision))).sum()
-    # With a unit diagonal, the determinant of so few columns stays within the range of floats.
-    sizes = pt.sqrt(pt.diagonal(precision))
-    return pt.log(sizes).sum() + pt.log(pt.linalg.det(precision / pt.outer(sizes, sizes))) / 2
+    rows, repeats = _stand_ins(columns, has_groups=bool(predictor.groups))
+    basis = _orthonormal_basis(columns[:, rows], repeats)
+    linked = graph.in_rows(rows, setting.name)
+    return _half_log_determinant(basis, _log_roots(setting, linked))

@@ -22,41 +22,47 @@ Two things differ from Jeffreys' rule:
 - Groups have no leverage of their own, since their distribution is a part of the model. Beside
   them, θ is the softplus averaged over that distribution, which is close to a softer softplus.
 
-In a long table the sum runs over a few rows that stand for the rest, so that it costs no time.
+In a long table the sum runs over a few rows that stand for the rest, so that it costs no time. A
+constant parameter has the same term in every row, so one row carries all of its leverage.
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_softplus._kernel import Expr, derivative_in, exp, log, on_arrays, sqrt
-from pymc_softplus._types import Arrays, Numeric, Part, Tensor
+from pymc_softplus._types import Arrays, Numeric
 from pymc_softplus.families.information import Information
 from pymc_softplus.model.inputs import Input
-from pymc_softplus.model.predictor import Graph, Predictor
+from pymc_softplus.model.predictor import Predictor
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.priors.sharpness import Linked
+from pymc_softplus.model.row_priors import population
 from pymc_softplus.model.row_priors.base import RowPrior
 from pymc_softplus.model.row_priors.leverage import Leverages, representatives
 from pymc_softplus.ops.special import sigmoid, softplus
 
 # The information on log θ, from all rows that bear on it, at which J levels off: 25 events
-_AMPLE = 25.0
+_AMPLE_INFORMATION = 25.0
 # Rows with a lower log information, against the best row's, count as having this. A level whose
 # pilot estimate is all but zero then keeps its leverage.
 _LEAST_LOG_INFORMATION = -18.0
 # c stays within this many log units of the typical value, where no sum overflows.
 _LOG_RANGE = 60.0
-# In posterior sds: a smaller move of the mode is not worth new leverages, or a new search.
-_NEGLIGIBLE_SHIFT, _SMALL_SHIFT = 0.03, 0.15
+# In posterior sds: a smaller move of the mode is not worth new leverages.
+_SHIFT_FOR_NEW_LEVERAGES = 0.03
+# In posterior sds: a smaller move of the mode is not worth a new search.
+_SHIFT_FOR_NEW_SEARCH = 0.15
 # Leverages and mode approach each other geometrically, and the prior need not be their limit.
-_MOST_ADAPTATIONS = 6
-# The rows that stand for a long table: for each coefficient, and at least. They are used if the
-# table has several times as many.
-_ROWS_A_COEFFICIENT, _FEWEST_ROWS, _WORTH_THINNING = 16, 128, 4
+_MOST_SEARCHES = 6
+# The rows that stand for a long table, for each coefficient. More are truer to it, but slower.
+_ROWS_A_COEFFICIENT = 16
+# So many stand for it at least, however few the coefficients.
+_FEWEST_ROWS = 128
+# Those rows need an η of their own, which pays only if the table has so many times as many.
+_WORTH_THINNING = 4
 
 
 def log_root_information(setting: Setting, eta: Expr, a: Expr, power: Expr, corner: Expr) -> Expr:
@@ -65,7 +71,7 @@ def log_root_information(setting: Setting, eta: Expr, a: Expr, power: Expr, corn
         return (log(sigmoid(eta)) + log(sigmoid(-eta))) / 2
     if setting.is_softplus:
         value = softplus(eta, a)
-        log_slope = a * (eta - value)
+        log_slope = a * (eta - value)  # dθ/dη = sigmoid(a η) = exp(a (η - θ))
     else:
         value = exp(eta)
         log_slope = eta
@@ -82,8 +88,21 @@ def is_needed(predictor: Predictor, information: Information) -> bool:
     return setting.link.image == "positive" and not information.is_scale
 
 
+def _stand_in_count(predictor: Predictor) -> int:
+    """Return how many rows should stand for the table, or 0 if it is too short to need any."""
+    if predictor.is_scalar:
+        return 0
+    count = max(_ROWS_A_COEFFICIENT * population.width(predictor), _FEWEST_ROWS)
+    # By its weights, so that it has the same prior as the rows that those stand for
+    is_long = predictor.setting.weights.sum() > _WORTH_THINNING * count
+    return count if is_long else 0
+
+
 class _Pilot(NamedTuple):
-    """What the factor takes from a pilot estimate: h and c in some ``rows``, and the groups' sd."""
+    """What the factor takes from a pilot estimate: h and c in some ``rows``, and the groups' sd.
+
+    A fit is saved with the names of these fields.
+    """
 
     rows: np.ndarray
     leverage: np.ndarray
@@ -91,117 +110,120 @@ class _Pilot(NamedTuple):
     group_sd: float
 
 
-@dataclass(eq=False)
 class JeffreysFactor(RowPrior):
-    """``sizes`` are the rows' exposures or trials, or 1."""
+    """The factor for one parameter. ``sizes`` are the rows' exposures or trials, or 1."""
 
-    predictor: Predictor
-    information: Information
-    sizes: np.ndarray
+    def __init__(self, predictor: Predictor, information: Information, sizes: np.ndarray) -> None:
+        super().__init__(predictor, "jeffreys")
+        self.information = information
+        self.sizes = sizes
+        self._is_softened = self.setting.is_softplus and bool(predictor.groups)
+        self._stand_in_count = _stand_in_count(predictor)
+        self._searches = 0
 
-    def __post_init__(self) -> None:
-        predictor = self.predictor
-        self.setting = predictor.setting
-        self.parameter = self.setting.name
-        self.name = f"{self.parameter}_jeffreys"
-        self._is_softened = self.setting.is_softplus and any(x.is_grouped for x in predictor.shrunk)
-        self._adaptations = 0
-        count = max(_ROWS_A_COEFFICIENT * predictor.population_size, _FEWEST_ROWS)
-        # By its weights, so that it has the same prior as the rows that those stand for
-        is_long = self.setting.weights.sum() > _WORTH_THINNING * count
-        self._stand_ins = count if is_long and not predictor.is_scalar else 0
+    # The factor, given a pilot estimate
 
-    @cached_property
-    def _pilot(self) -> _Pilot:
-        """Start from the constant model."""
-        start = {x.name: x.start[None] for x in self.predictor.latents()}
-        return self._learn(start)[0]
+    def _softened(self, a: Expr, gain: Expr, group_sd: Expr) -> Expr:
+        """Return the sharpness of the softplus once it is averaged over the groups."""
+        if not self._is_softened:
+            return a
+        # A logistic curve averaged over a normal is nearly a flatter one (MacKay 1992).
+        return a / sqrt(1 + np.pi / 8 * (a * gain * group_sd) ** 2)
 
-    @property
-    def adapted(self) -> dict[str, np.ndarray]:
-        return {f"{self.name}_{key}": np.asarray(x) for key, x in self._pilot._asdict().items()}
-
-    def restore(self, adapted: Arrays) -> None:
-        rows, leverage, corner, group_sd = (adapted[f"{self.name}_{key}"] for key in _Pilot._fields)
-        self._pilot = _Pilot(rows, leverage, corner, float(group_sd))
-        is_whole = self.predictor.is_scalar or np.array_equal(rows, np.arange(len(self.sizes)))
-        self._stand_ins = 0 if is_whole else len(rows)
-
-    def keep_only(self, shares: np.ndarray) -> None:
-        """Let each row keep only a share of its leverage, as a refit keeps only a share of it."""
-        if not self.predictor.is_scalar:
-            pilot = self._pilot
-            self._pilot = pilot._replace(leverage=pilot.leverage * shares[pilot.rows])
-
-    @property
-    def structure(self) -> Hashable:
-        return self.name, self._is_softened, self._stand_ins > 0
-
-    @property
-    def rows(self) -> np.ndarray | None:
-        return self._pilot.rows if self._stand_ins or self.predictor.is_scalar else None
-
-    @property
-    def numbers(self) -> list[Input]:
-        pilot = self._pilot
-        by_row = {"leverage": pilot.leverage, "corner": pilot.corner}
-        shared = {"group_sd": pilot.group_sd, "power": self.information.power}
-        if self.predictor.is_scalar:
-            by_row = {key: values[0] for key, values in by_row.items()}
-        axis = 0 if self.rows is None else None
-        inputs = [Input(f"{self.name}_{key}", values, axis) for key, values in by_row.items()]
-        return inputs + [Input(f"{self.name}_{key}", value) for key, value in shared.items()]
-
-    def _stand_in_inputs(self) -> dict[str, list[Input]]:
-        return self.predictor.inputs_in(self._pilot.rows, self.name) if self._stand_ins else {}
-
-    @property
-    def inputs(self) -> list[Input]:
-        return [*self.numbers, *(x for each in self._stand_in_inputs().values() for x in each)]
-
-    def in_graph(self, graph: Graph) -> Tensor:
-        if not self._stand_ins:
-            return super().in_graph(graph)
-        return self._in_graph(graph.in_rows(self._stand_in_inputs())).sum()
+    def log_density(self, *arguments: Expr) -> Expr:
+        eta, a, gain, leverage, corner, group_sd, power = arguments
+        a = self._softened(a, gain, group_sd)
+        log_root = log_root_information(self.setting, eta, a, power, corner)
+        if self.setting.link.is_estimated:  # which rescales η, so its gain belongs to the slope
+            log_root = log_root + log(gain)
+        return leverage * log_root
 
     def arguments(self, linked: Linked) -> Sequence[Numeric]:
         return linked.eta, linked.a, linked.gain
 
-    def _sharpness(self, a: Expr, gain: Expr, group_sd: Expr) -> Expr:
-        # A logistic curve averaged over a normal is nearly a flatter one (MacKay 1992).
-        return a / sqrt(1 + np.pi / 8 * (a * gain * group_sd) ** 2) if self._is_softened else a
+    @property
+    def inputs(self) -> list[Input]:
+        pilot = self._pilot
+        leverage, corner = pilot.leverage, pilot.corner
+        if self.predictor.is_scalar:
+            leverage, corner = leverage[0], corner[0]
+        row_axis = 0 if self._uses_all_rows else None
+        return [
+            Input(f"{self.name}_leverage", leverage, row_axis),
+            Input(f"{self.name}_corner", corner, row_axis),
+            Input(f"{self.name}_group_sd", pilot.group_sd),
+            Input(f"{self.name}_power", self.information.power),
+        ]
 
-    def log_density(self, *given: Expr) -> Expr:
-        eta, a, gain, leverage, corner, group_sd, power = given
-        a = self._sharpness(a, gain, group_sd)
-        root = log_root_information(self.setting, eta, a, power, corner)
-        # An estimated sharpness rescales η, so its gain belongs to the slope.
-        return leverage * (root + log(gain) if self.setting.link.is_estimated else root)
+    @property
+    def _uses_all_rows(self) -> bool:
+        return not (self._stand_in_count or self.predictor.is_scalar)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self._pilot.rows
+
+    @property
+    def stand_ins(self) -> np.ndarray | None:
+        return self._pilot.rows if self._stand_in_count else None
+
+    @property
+    def structure(self) -> Hashable:
+        return self.name, self._is_softened, self._stand_in_count > 0
+
+    # What it takes from a pilot estimate
+
+    @cached_property
+    def _pilot(self) -> _Pilot:
+        """Return that of the constant model, which serves until another is assigned."""
+        start = {latent.name: latent.start[None] for latent in self.predictor.latents()}
+        pilot, _, _ = self._learn(start)
+        return pilot
+
+    def _learn(self, mode: Arrays) -> tuple[_Pilot, Leverages, Linked]:
+        """Return the numbers at one point's latents, the leverages behind them, and the rows' η."""
+        predictor = self.predictor
+        variables = predictor.constrain(mode)
+        linked = predictor.linked(predictor.report(variables))
+        group_sd = population.group_sd(predictor, variables) if self._is_softened else 0.0
+        leverages = Leverages(
+            partial(population.columns, predictor),
+            self._row_information(linked, group_sd),
+            population.prior_precision(predictor, variables),
+        )
+        corner = self._prior_corners(leverages.values)
+        rows, leverage = self._thinned(leverages.values, linked)
+        return _Pilot(rows, leverage, corner[rows], group_sd), leverages, linked
 
     @property
     def _multipliers(self) -> np.ndarray:
         """Return what multiplies θ in each row, as far as that changes its information."""
         return np.ones(len(self.sizes)) if self.information.is_scale else self.sizes
 
-    def _corners(self, most: np.ndarray | float) -> np.ndarray:
-        """Return each row's c, if its information on log θ levels off at ``most``."""
-        power = self.information.power
-        near_zero = self.information.near_zero
+    def _corners(self, limit: np.ndarray | float) -> np.ndarray:
+        """Return each row's c, if its information on log θ levels off at ``limit``.
+
+        That solves near_zero · (multiplier · c)^(2k) = limit.
+        """
         assert self.setting.typical is not None
-        log_corner = (np.log(most) - np.log(near_zero)) / (2 * power) - np.log(self._multipliers)
-        middle = np.log(self.setting.typical.value)
-        return np.exp(np.clip(log_corner, middle - _LOG_RANGE, middle + _LOG_RANGE))
+        log_ratio = np.log(limit) - np.log(self.information.near_zero)
+        log_corner = log_ratio / (2 * self.information.power) - np.log(self._multipliers)
+        log_typical = np.log(self.setting.typical.value)
+        return np.exp(np.clip(log_corner, log_typical - _LOG_RANGE, log_typical + _LOG_RANGE))
 
     def _row_information(self, linked: Linked, group_sd: float) -> np.ndarray:
-        """Return each row's information on the sampled η, with its weight."""
+        """Return W: each row's information on the sampled η, times its weight."""
+
+        def log_information(
+            eta: Expr, a: Expr, gain: Expr, group_sd: Expr, power: Expr, corner: Expr
+        ) -> Expr:
+            a = self._softened(a, gain, group_sd)
+            return 2 * (log_root_information(self.setting, eta, a, power, corner) + log(gain))
+
         power = self.information.power
-
-        def log_information(eta: Expr, a: Expr, gain: Expr, *numbers: Expr) -> Expr:
-            a = self._sharpness(a, gain, numbers[0])
-            return 2 * (log_root_information(self.setting, eta, a, *numbers[1:]) + log(gain))
-
+        # ``constant`` is the factor of w that `log_root_information` leaves out.
         if self.setting.is_bounded:
-            corner = np.ones(1)
+            corner = np.ones(1)  # not used
             constant = self.sizes
         else:
             corner = self._corners(self.information.limit)
@@ -210,52 +232,69 @@ class JeffreysFactor(RowPrior):
         least = logs.max() + _LEAST_LOG_INFORMATION
         return self.setting.weights * constant * np.exp(np.maximum(logs, least))
 
-    def _learn(self, mode: Arrays) -> tuple[_Pilot, Leverages, Linked]:
-        """Return the numbers at one estimate, the leverages behind them, and the rows' η."""
-        predictor = self.predictor
-        weights = self.setting.weights
-        variables = predictor.constrain(mode)
-        linked = predictor.linked(predictor.report(variables))
-        group_sd = predictor.group_sd(variables) if self._is_softened else 0.0
-        information = self._row_information(linked, group_sd)
-        precision = predictor.wiggle_precision(variables)
-        leverages = Leverages(predictor.population_columns, information, precision)
-
-        rows = np.arange(len(weights))
-        leverage = leverages.values
-        corner = np.ones(len(weights))
+    def _prior_corners(self, leverage: np.ndarray) -> np.ndarray:
+        """Return each row's c in the prior, where J also levels off once the data are ample."""
         if self.information.is_scale:
-            corner = self._corners(self.information.limit)
-        elif not self.setting.is_bounded:
-            # One row has the share leverage / weight of all the information on its own θ.
-            with np.errstate(divide="ignore"):
-                most = 1 / (1 / self.information.limit + weights / (_AMPLE * leverage))
-                corner = self._corners(most)
-        if count := 1 if predictor.is_scalar else self._stand_ins:
-            rows = representatives(
-                leverage, np.broadcast_to(linked.eta[0], len(rows)), count, weights
-            )
-            leverage = np.full(count, leverage.sum() / count)
-        return _Pilot(rows, leverage, corner[rows], group_sd), leverages, linked
+            return self._corners(self.information.limit)
+        if self.setting.is_bounded:
+            return np.ones(len(leverage))  # not used
+        # One row has the share leverage / weight of all the information on its own θ. Its limit is
+        # a little below the smaller of the family's, and of that share of an ample amount.
+        with np.errstate(divide="ignore"):
+            inverse_of_ample = self.setting.weights / (_AMPLE_INFORMATION * leverage)
+            return self._corners(1 / (1 / self.information.limit + inverse_of_ample))
+
+    def _thinned(self, leverage: np.ndarray, linked: Linked) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows that the sum runs over, and the leverage that each of them carries."""
+        if self._uses_all_rows:
+            return np.arange(len(leverage)), leverage
+        count = 1 if self.predictor.is_scalar else self._stand_in_count
+        eta = np.broadcast_to(linked.eta[0], len(leverage))
+        rows = representatives(leverage, eta, count, self.setting.weights)
+        return rows, np.full(count, leverage.sum() / count)
 
     def _slopes(self, linked: Linked, pilot: _Pilot) -> np.ndarray:
         """Return the slope of the log factor in each row's sampled η."""
 
-        def slope(eta: Expr, a: Expr, gain: Expr, *numbers: Expr) -> Expr:
-            return gain * derivative_in(self.log_density, eta, a, gain, *numbers)
+        def slope(eta: Expr, a: Expr, gain: Expr, *inputs: Expr) -> Expr:
+            return gain * derivative_in(self.log_density, eta, a, gain, *inputs)
 
-        part: Part = pilot.rows
-        numbers = pilot.leverage, pilot.corner, pilot.group_sd, self.information.power
-        slopes = on_arrays(slope, linked.eta[:, part], linked.a, linked.gain, *numbers)[0]
-        return np.bincount(pilot.rows, slopes, len(self.sizes))
+        inputs = pilot.leverage, pilot.corner, pilot.group_sd, self.information.power
+        slopes = on_arrays(slope, linked.eta[:, pilot.rows], linked.a, linked.gain, *inputs)[0]
+        return np.bincount(pilot.rows, weights=slopes, minlength=len(self.sizes))
 
-    def adapt(self, mode: Arrays) -> bool:
-        """Take the leverages of a pilot estimate; say whether the mode will move."""
-        if self.predictor.is_scalar or self._adaptations == _MOST_ADAPTATIONS:
+    def adapt(self, mode: Arrays, axes: Arrays) -> bool:
+        """Take the leverages at the mode; say whether it will move."""
+        if self.predictor.is_scalar or self._searches == _MOST_SEARCHES:
             return False
         pilot, leverages, linked = self._learn(mode)
-        shift = leverages.shift(self._slopes(linked, pilot) - self._slopes(linked, self._pilot))
-        if shift > _NEGLIGIBLE_SHIFT or self._is_softened:
+        change = self._slopes(linked, pilot) - self._slopes(linked, self._pilot)
+        shift = leverages.shift(change)
+        if shift > _SHIFT_FOR_NEW_LEVERAGES or self._is_softened:
             self._pilot = pilot
-        self._adaptations += shift > _SMALL_SHIFT
-        return shift > _SMALL_SHIFT
+        will_move = shift > _SHIFT_FOR_NEW_SEARCH
+        if will_move:
+            self._searches += 1
+        return will_move
+
+    @property
+    def adapted(self) -> dict[str, np.ndarray]:
+        fields = self._pilot._asdict()
+        return {f"{self.name}_{field}": np.asarray(value) for field, value in fields.items()}
+
+    def restore(self, adapted: Arrays) -> None:
+        rows, leverage, corner, group_sd = (
+            adapted[f"{self.name}_{field}"] for field in _Pilot._fields
+        )
+        self._pilot = _Pilot(rows, leverage, corner, float(group_sd))
+        has_all_rows = np.array_equal(rows, np.arange(len(self.sizes)))
+        self._stand_in_count = 0 if self.predictor.is_scalar or has_all_rows else len(rows)
+
+    def keep_only(self, shares: np.ndarray) -> None:
+        """Let each row keep only a share of its leverage, as a refit keeps only a share of it.
+
+        A level without rows would otherwise be left with a thin wall across a very wide normal.
+        """
+        if not self.predictor.is_scalar:
+            pilot = self._pilot
+            self._pilot = pilot._replace(leverage=pilot.leverage * shares[pilot.rows])

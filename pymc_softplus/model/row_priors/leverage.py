@@ -5,6 +5,7 @@ leverages are h = diag(W X (X'WX + P)^-1 X'). Writing X'WX + P = LL' gives h_i =
 They add up to the effective number of coefficients, and to 1 in each level of a lone factor.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,7 +13,10 @@ from scipy import linalg
 
 # Gives the (column, row) design in some of the rows, so that it need never be held whole
 Columns = Callable[[np.ndarray], np.ndarray]
-_CELLS_AT_ONCE = 200_000
+# The design is made in chunks of about so many cells, which bounds the memory that it takes.
+_CHUNK_CELLS = 200_000
+# Each chunk adds a whole (column, column) matrix, so even a wide design takes so many rows at once.
+_FEWEST_CHUNK_ROWS = 1024
 # Added to the diagonal, as a share of its mean, so that collinear columns count once
 _RIDGE = 1e-12
 
@@ -24,34 +28,44 @@ class Leverages:
         self, columns: Columns, information: np.ndarray, prior_precision: np.ndarray
     ) -> None:
         width = len(prior_precision)
-        count = -(-len(information) // max(_CELLS_AT_ONCE // width, 1024))
+        row_count = len(information)
+        chunk_rows = max(_CHUNK_CELLS // width, _FEWEST_CHUNK_ROWS)
         self._columns = columns
-        self._parts = np.array_split(np.arange(len(information)), count)
+        self._chunks = np.array_split(np.arange(row_count), math.ceil(row_count / chunk_rows))
 
         precision = np.zeros((width, width))
-        for rows in self._parts:
-            rooted = columns(rows) * np.sqrt(information[rows])
-            precision += rooted @ rooted.T
+        for rows in self._chunks:
+            weighted = columns(rows) * np.sqrt(information[rows])
+            precision += weighted @ weighted.T
         precision += np.diag(prior_precision + _RIDGE * precision.diagonal().mean())
         factor = linalg.cholesky(precision, lower=True)
         self._whitener = linalg.solve_triangular(factor, np.eye(width), lower=True)
 
-        variances = [np.square(self._whitened(rows)).sum(axis=0) for rows in self._parts]
+        variances = [np.square(self._whitened(rows)).sum(axis=0) for rows in self._chunks]
         self.values = information * np.concatenate(variances)
 
     def _whitened(self, rows: np.ndarray) -> np.ndarray:
+        """Return L^-1 x for some rows."""
         return self._whitener @ self._columns(rows)
 
     def shift(self, slopes: np.ndarray) -> float:
-        """Return by how many posterior sds the mode moves if each row's η gains a slope."""
-        whitened_gradient = sum(self._whitened(rows) @ slopes[rows] for rows in self._parts)
+        """Return by how many posterior sds the mode moves if each row's η gains a slope.
+
+        Newton's step is (LL')^-1 X' slopes, whose length in those sds is |L^-1 X' slopes|.
+        """
+        whitened_gradient = sum(self._whitened(rows) @ slopes[rows] for rows in self._chunks)
         return float(np.linalg.norm(whitened_gradient))
 
 
 def representatives(
     leverages: np.ndarray, eta: np.ndarray, count: int, weights: np.ndarray | float = 1.0
 ) -> np.ndarray:
-    """Return rows that each stand for an equal share of all leverage, spread evenly along η."""
+    """Return rows that each stand for an equal share of all leverage, spread evenly along η.
+
+    The rows are lined up by η, each as long as its leverage, and the line is cut into ``count``
+    equal pieces. The row at the middle of each piece is taken, so one may be taken several times.
+    """
     order = np.lexsort((leverages / weights, eta))
-    total = np.cumsum(leverages[order])
-    return order[np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)]
+    ends = np.cumsum(leverages[order])
+    middles = (np.arange(count) + 0.5) * ends[-1] / count
+    return order[np.searchsorted(ends, middles)]
