@@ -63,7 +63,7 @@ class Job:
         problem = settle(self.problem())
         for name, each in problem.predictors.items():
             setting, bases, slopes = each.setting, [], None
-            for shrunk in each.shrunk:
+            for shrunk in each.penalised:
                 rows, form = each.rows[shrunk.term.name], shrunk.penalty.form
                 if shrunk.penalty.levels:
                     slopes = rows.first // len(form), rows.values @ form.T
@@ -88,7 +88,7 @@ class Job:
             renamed[f"{name}_level"] = linear[..., 0]
             if linear.shape[-1] > 1:
                 renamed[f"{name}_slopes"] = linear[..., 1:]
-            for shrunk in each.shrunk:
+            for shrunk in each.penalised:
                 values, scales = unit * found[shrunk.raw], unit * found[shrunk.scales.name]
                 if shrunk.penalty.levels:
                     renamed[f"{name}_effects"], renamed[f"{name}_sds"] = values, scales

@@ -54,29 +54,29 @@ class Predictor:
 
         terms = self.design.penalised
         penalties = {term.name: term.penalty(rows[term.name], setting.weights) for term in terms}
-        self.shrunk = [_shrinkage(setting, term, penalties[term.name]) for term in terms]
+        self.penalised = [_shrinkage(setting, term, penalties[term.name]) for term in terms]
         self.linear = Coefficients(setting, rows, penalties)
         self.link: GivenLink
         if setting.link.is_estimated:
             self.link = EstimatedLink(setting, rows, self.linear.mean_row)
         else:
             self.link = GivenLink(setting)
-        self.parts: list[PriorPart] = [self.linear, self.link, *self.shrunk]
+        self.parts: list[PriorPart] = [self.linear, self.link, *self.penalised]
 
         # Large groups fix intercept + effect, so for the first a held model samples that sum.
-        centred = [part for part in self.shrunk if part.is_centred]
+        centred = [part for part in self.penalised if part.is_centred]
         if setting.is_held and self.linear.has_level and centred:
             centred[0].level_variable = self.linear.raw
 
     @property
     def smooths(self) -> list[Shrinkage]:
         """Return the parts for the penalised terms that are not groups."""
-        return [part for part in self.shrunk if not part.is_grouped]
+        return [part for part in self.penalised if not part.is_grouped]
 
     @property
     def groups(self) -> list[Shrinkage]:
         """Return the parts for the terms in which each row bears on just one level."""
-        return [part for part in self.shrunk if part.is_grouped]
+        return [part for part in self.penalised if part.is_grouped]
 
     @property
     def prior_inputs(self) -> list[Input]:
@@ -94,7 +94,7 @@ class Predictor:
         linear = [self.linear.to_coefficients, self.linear.origin.value[:, None]]
         penalised = [
             [part.form.value, part.is_centred, part.scales.has_own_prior.tolist()]
-            for part in self.shrunk
+            for part in self.penalised
         ]
         link = [number.value for number in self.link.inputs]
         return [self.design.state(), linear, penalised, link]
@@ -128,7 +128,7 @@ class Predictor:
     def report(self, variables: Mapping[str, Numeric], xp: ModuleType = np) -> dict[str, Numeric]:
         """Return what is recorded, in the data's units, from tensors or from arrays of draws."""
         report = Report()
-        for part in (self.linear, *self.shrunk, self.link):
+        for part in (self.linear, *self.penalised, self.link):
             part.report(variables, report, xp)
         return report.recorded
 
@@ -136,7 +136,7 @@ class Predictor:
         """Return the variables behind recorded values."""
         report = Report(dict(recorded))
         variables: dict[str, np.ndarray] = {}
-        for part in (self.link, *self.shrunk, self.linear):
+        for part in (self.link, *self.penalised, self.linear):
             variables |= part.unreport(report)
         return variables
 

@@ -47,7 +47,7 @@ class Problem:
         What was learnt from the table, and its fitted rows.
     is_held : bool, default False
         Which of the two forms in `model.forms` its PyMC model has. Inference needs the compiled
-        one, and `as_sampled` the held one.
+        one, and `free_values` the held one.
     adapted : mapping, optional
         What the default priors took from an earlier pilot estimate. With it the problem is
         settled, and needs no other.
@@ -169,7 +169,7 @@ class Problem:
             latents |= predictor.unconstrain(predictor.unreport(reported))
         return latents
 
-    def as_sampled(self, reported: Arrays) -> dict[str, np.ndarray]:
+    def free_values(self, reported: Arrays) -> dict[str, np.ndarray]:
         """Return (chain, draw, ...) values of a held model's free variables."""
         return self._held_form.free_values(reported)
 

@@ -114,7 +114,7 @@ class Posterior:
         if self.memo.free_variables is None:
             with hold_warnings():
                 held = Problem(self.binding, self.rows, is_held=True)
-            self.memo.free_variables = held.as_sampled(self.draws.values)
+            self.memo.free_variables = held.free_values(self.draws.values)
         return self.draws.values | self.memo.free_variables
 
     def check_has_seen_data(self, question: str) -> None:

@@ -86,6 +86,11 @@ class Term(ABC, Generic[R]):
         """Return all the columns that it reads."""
         return self.covariates
 
+    @property
+    def cyclic_covariates(self) -> list[str]:
+        """Return the covariates along which it repeats itself, so that no value is out of range."""
+        return []
+
     @abstractmethod
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         """Fix levels, knots and transforms from the fitted rows."""
@@ -97,6 +102,10 @@ class Term(ABC, Generic[R]):
         In a model, each field of the named tuple is a data variable ``{name}_raw_{field}``. The
         prior has taken ``form``, ``scale``, ``loadings`` and ``mean_row`` from that pattern.
         """
+
+    def in_groups_of(self, frame: pd.DataFrame, rows: R, allow_unseen: bool) -> R:
+        """Return its ``rows``, but with each in the groups that it has in another table."""
+        return rows
 
     @abstractmethod
     def eta(self, coefficients: Numeric, rows: R) -> Numeric:

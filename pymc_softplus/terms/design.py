@@ -77,6 +77,13 @@ class Design:
         """Replay every term on clean rows."""
         return {term.name: term.rows(frame, allow_unseen) for term in self.terms}
 
+    def in_groups_of(self, frame: pd.DataFrame, rows: TermRows, allow_unseen: bool) -> TermRows:
+        """Return every term's ``rows``, but with each in the groups that it has in another table."""
+        return {
+            term.name: term.in_groups_of(frame, rows[term.name], allow_unseen)
+            for term in self.terms
+        }
+
     def predict(
         self, draws: Mapping[str, np.ndarray], rows: TermRows, part: Part, unseen: Unseen
     ) -> np.ndarray:

@@ -70,6 +70,10 @@ class Smooth(Penalised[Band]):
         return list(self.x.columns)
 
     @property
+    def cyclic_covariates(self) -> list[str]:
+        return list(self.x.columns) if self.knots.cyclic else []
+
+    @property
     def variables(self) -> list[Variable]:
         basis = {f"{self.name}_basis": range(self.knots.size)}
         return [Variable(self.name, basis), Variable(self.scale)]

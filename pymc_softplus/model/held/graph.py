@@ -41,7 +41,7 @@ def row_data(predictor: Predictor, rows: TermRows) -> list[Input]:
 def free_values(predictor: Predictor, recorded: Arrays) -> dict[str, np.ndarray]:
     """Return the values of a predictor's free variables, given the recorded ones."""
     variables = predictor.unreport(recorded)
-    return variables | {part.raw: part.free_values(variables) for part in predictor.shrunk}
+    return variables | {part.raw: part.free_values(variables) for part in predictor.penalised}
 
 
 def _record(predictor: Predictor, variables: Mapping[str, Tensor]) -> dict[str, Tensor]:

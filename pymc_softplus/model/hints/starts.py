@@ -57,7 +57,7 @@ def _can_explain_rows_away(family: Family, predictors: Predictors) -> bool:
         return len(family.parameters) > 1
     if any(isinstance(parameter, Forgiving) for parameter in family.parameters):
         return True
-    if any(predictor.shrunk for predictor in predictors.values()):
+    if any(predictor.penalised for predictor in predictors.values()):
         return False  # a smooth or a group follows odd rows by itself
     spreads = [predictors[x.name] for x in family.parameters[1:] if x.domain == "positive"]
     return any(not spread.is_scalar for spread in spreads)

@@ -99,7 +99,7 @@ class Shrinkage(PriorPart):
             is_grouped=self.is_grouped,
         )
 
-    def _sd(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
+    def prior_sd(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
         """Return the values' prior sds, in a shape that broadcasts against them."""
         scales = self.scales.values(variables, xp)
         if self.loadings is None:
@@ -110,7 +110,7 @@ class Shrinkage(PriorPart):
 
     def precision(self, variables: Arrays) -> np.ndarray:
         """Return each latent value's prior precision, given one draw of the scales."""
-        return np.broadcast_to(self._sd(variables, np)[0] ** -2.0, self.size)
+        return np.broadcast_to(self.prior_sd(variables, np)[0] ** -2.0, self.size)
 
     def columns(self, rows: tuple) -> np.ndarray:
         """Return the (value, row) amounts that each latent value adds to η in some rows."""
@@ -125,7 +125,7 @@ class Shrinkage(PriorPart):
     def add_variables(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
         variables = self.scales.add_variables()
         shape = self.form.tensor.shape[:1]
-        sd = self._sd(variables, pt)
+        sd = self.prior_sd(variables, pt)
         if self.is_centred:
             level = 0.0 if self.level_variable is None else self._level(earlier)[0]
             variables[self.raw] = pm.Normal(self.raw, level, sd, shape=shape) - level
@@ -136,7 +136,7 @@ class Shrinkage(PriorPart):
     def free_values(self, variables: Arrays) -> np.ndarray:
         """Return the held model's free variable, from which `add_variables` gives these values."""
         if not self.is_centred:
-            return variables[self.raw] / self._sd(variables, np)
+            return variables[self.raw] / self.prior_sd(variables, np)
         level = 0.0 if self.level_variable is None else self._level(variables)
         return variables[self.raw] + level
 
@@ -148,7 +148,7 @@ class Shrinkage(PriorPart):
 
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         variables = self.scales.draw(rng, count)
-        variables[self.raw] = self._sd(variables, np) * rng.standard_normal((count, self.size))
+        variables[self.raw] = self.prior_sd(variables, np) * rng.standard_normal((count, self.size))
         return variables
 
     def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:

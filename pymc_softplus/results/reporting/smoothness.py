@@ -40,7 +40,7 @@ def degrees_of_freedom(posterior: Posterior) -> dict[tuple[str, str], float]:
     result = {}
     for name, predictor in problem.predictors.items():
         variables = predictor.unreport(posterior.pooled)
-        for smooth in predictor.wiggly:
+        for smooth in predictor.smooths:
             standardised = variables[smooth.raw] / smooth.prior_sd(variables, np)
             regressors = _regressors(smooth.scales.values(variables, np))
             draws, columns = regressors.shape
