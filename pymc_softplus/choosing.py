@@ -59,7 +59,7 @@ def _chosen_parameter(specification: Specification, parameter: str | None) -> st
     """Return the parameter whose link is to vary, if the links can be set side by side."""
     family = specification.family
     links = specification.links
-    positive = [x.name for x in family.parameters if _takes_exp(x)]
+    positive = [x.name for x in specification.parameters if _takes_exp(x)]
     if not positive:
         raise SpecificationError(
             f"compare_links needs a parameter that may take any positive value, and a "

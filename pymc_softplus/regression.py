@@ -35,12 +35,15 @@ class Regression:
         ``"weibull"``, ``"hurdle_gamma"``, ``"tweedie"``, ``"sinh_arcsinh"``,
         ``"generalized_extreme_value"``, or a family of your own.
     **options
-        A one-sided formula for any other parameter, such as ``sigma="~ x"``, and:
+        For any other parameter a one-sided formula, such as ``sigma="~ x"``, or a number that fixes
+        it, such as ``nu=4``. And:
 
         - ``links``: a link or its name for any parameter, as in ``{"mu": "exp"}``.
         - ``priors``: omitted for weak priors that scale with the data, ``"flat"``, or by
           parameter either ``"flat"`` or a `Prior` for any term.
         - ``weights``: a column of whole-number frequencies.
+        - ``precision``: a column that divides each row's variance, such as the number of units that
+          it averages. For the normal, lognormal, Student-t, Gamma and Tweedie families.
         - ``missing``: ``"raise"`` (the default) or ``"drop"`` for incomplete rows.
         - ``exposure``: a column that multiplies mu after the link, for counts and amounts.
         - ``trials``: a column or a number, for the binomial family.
@@ -202,13 +205,13 @@ class LocationScaleRegression(Regression):
     Parameters
     ----------
     formula : str
-    sigma : str, optional
-        A one-sided formula.
+    sigma : str or float, optional
+        A one-sided formula, or a fixed value.
     **options
-        ``links``, ``priors``, ``weights`` and ``missing``, as for `Regression`.
+        ``links``, ``priors``, ``weights``, ``precision`` and ``missing``, as for `Regression`.
     """
 
-    def __init__(self, formula: str, sigma: str | None = None, **options: Any) -> None:
+    def __init__(self, formula: str, sigma: str | float | None = None, **options: Any) -> None:
         super().__init__(formula, "normal", sigma=sigma, **options)
 
 

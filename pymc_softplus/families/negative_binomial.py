@@ -18,7 +18,13 @@ from pymc_softplus.distributions.negative_binomial import (
     negative_binomial_logp,
 )
 from pymc_softplus.families.base import Family, Parameter
-from pymc_softplus.families.counts import ALPHA, MU_BESIDE_ALPHA, count_fields, count_restricted_mean, dispersion
+from pymc_softplus.families.counts import (
+    ALPHA,
+    MU_BESIDE_ALPHA,
+    count_fields,
+    count_restricted_mean,
+    dispersion,
+)
 from pymc_softplus.families.information import Information, Mean, Typical, of_count_mean
 from pymc_softplus.families.sample import Estimate
 

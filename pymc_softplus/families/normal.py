@@ -21,6 +21,9 @@ def normal_logp(y: Expr, mu: Expr, sigma: Expr) -> Expr:
 def location_and_scale(sample: Sample) -> dict[str, Estimate]:
     """Return the mean, and the standard deviation around the fitted mean."""
     y = sample.y
+    if "sigma" in sample.fixed:  # then y may vary less than sigma by chance, or not at all
+        sigma = sample.fixed["sigma"]
+        return {"sigma": Estimate(sigma), "mu": Estimate(sample.mean(y), max(sample.sd(y), sigma))}
     return {"sigma": Estimate(sample.residual_sd(y)), "mu": Estimate(sample.mean(y), sample.sd(y))}
 
 

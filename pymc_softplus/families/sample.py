@@ -1,7 +1,7 @@
 """What a family's start function is given, and what it gives back."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -47,13 +47,16 @@ class Sample:
     Attributes
     ----------
     y, weights, exposure : numpy.ndarray
-        One value for each row; weights and exposure are 1 where the model has none.
+        One value for each row; weights and exposure are 1 where the model has none. The weights
+        hold any precisions too, relative to their mean.
     fitted : callable
         Gives the least-squares fit of any values on the main formula.
     coefficients : int
         How many that fit uses.
     name : str
         The response as the formula writes it.
+    fixed : mapping
+        The values of any fixed parameters, by name. They take the place of their estimates.
     """
 
     y: np.ndarray
@@ -62,6 +65,7 @@ class Sample:
     fitted: Callable[[np.ndarray], np.ndarray]
     coefficients: int
     name: str
+    fixed: Mapping[str, float] = field(default_factory=dict)
 
     def mean(self, values: np.ndarray) -> float:
         """Give the weighted mean of one value per row."""

@@ -260,6 +260,10 @@ def _start_logp(y: Expr, mu: Expr, log_phi: Expr, power_logit: Expr) -> Expr:
     return _logp(y, mu, exp(log_phi), power)
 
 
+def _phi_logp(y: Expr, mu: Expr, power: Expr, log_phi: Expr) -> Expr:
+    return _logp(y, mu, exp(log_phi), power)
+
+
 def _start(sample: Sample) -> dict[str, Estimate]:
     """Estimate phi and the power by likelihood, around the least-squares fit of the mean."""
     mean_rate = sample.rate()
@@ -268,9 +272,13 @@ def _start(sample: Sample) -> dict[str, Estimate]:
     y = sample.y / unit
     fitted = sample.fitted(sample.y / sample.exposure) * sample.exposure / unit
     mu = np.maximum(fitted, LEAST_FITTED_SHARE * mean_rate.value * sample.exposure / unit)
-    first_phi = sample.mean((y - mu) ** 2 / mu**_FIRST_POWER)
-    log_phi, power_logit = sample.maximise(_start_logp, [np.log(first_phi), 0], y, mu)
-    power = _LEAST_START_POWER + _START_POWER_RANGE * sc.expit(power_logit)
+    power = sample.fixed.get("power", _FIRST_POWER)
+    first_log_phi = np.log(sample.mean((y - mu) ** 2 / mu**power))
+    if "power" in sample.fixed:
+        (log_phi,) = sample.maximise(_phi_logp, [first_log_phi], y, mu, np.array(power))
+    else:
+        log_phi, power_logit = sample.maximise(_start_logp, [first_log_phi, 0], y, mu)
+        power = _LEAST_START_POWER + _START_POWER_RANGE * sc.expit(power_logit)
     phi = np.exp(log_phi) * unit ** (2 - power)  # back in the response's own unit
     return {"mu": mean_rate, "phi": Estimate(phi), "power": Estimate(power)}
 

@@ -9,7 +9,12 @@ from pymc_softplus._kernel import Expr
 from pymc_softplus.distributions.counts import POISSON, draw_poisson, poisson_logp
 from pymc_softplus.distributions.zeros import ZeroInflated, inflated_logp
 from pymc_softplus.families.base import Family
-from pymc_softplus.families.counts import INFLATION_PSI, MU, count_fields_with_zeros, start_with_zeros
+from pymc_softplus.families.counts import (
+    INFLATION_PSI,
+    MU,
+    count_fields_with_zeros,
+    start_with_zeros,
+)
 
 
 def _logp(y: Expr, mu: Expr, psi: Expr) -> Expr:

@@ -24,7 +24,11 @@ class Questions:
     def _on_table(
         self, data: Table | None, quantity: Quantity, new_groups: str, random_seed: Seed
     ) -> Evaluation:
-        return self._posterior.on_table(data, new_groups, random_seed, quantity.parameter)
+        posterior = self._posterior
+        needs_precision = quantity.needs_precision(posterior)
+        return posterior.on_table(
+            data, new_groups, random_seed, quantity.parameter, needs_precision=needs_precision
+        )
 
     def predict(
         self,

@@ -17,7 +17,7 @@ from pymc_softplus.formula.totals import check_no_totals
 from pymc_softplus.links import Link
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.specification import Specification
-from pymc_softplus.model.typical import typical_values
+from pymc_softplus.model.typical import Precisions, typical_values
 from pymc_softplus.response.base import Response
 from pymc_softplus.response.censoring import RESPONSE, Marks
 from pymc_softplus.response.columns import exposure_in, weights_in
@@ -85,21 +85,25 @@ class Binding:
         rows = Rows(frame.drop(columns=POSITION), terms, weights, exposure, marks, positions)
 
         unlinked = cls(spec, response, designs, links={}, typical={})
-        typical = typical_values(response, marks, spec.links, unlinked.sample(rows))
+        typical = typical_values(response, rows, spec.links, unlinked.sample(rows))
         links = {name: link.resolved(typical[name].value) for name, link in spec.links.items()}
         return replace(unlinked, links=links, typical=typical), rows
 
     def sample(self, rows: Rows) -> Sample:
-        """Return the fitted rows as a family sees them."""
+        """Return the fitted rows as a family sees them: as if all had the mean precision."""
+        known = self.response.known
+        precisions = Precisions.of(known, rows)
+        weights = rows.weights * precisions.relative
         main = self.family.parameter_names[0]
         design = self.designs[main]
         return Sample(
             y=rows.y - self.response.origin(rows.marks),
-            weights=rows.weights,
+            weights=weights,
             exposure=rows.marks.get(TRIALS, rows.exposure),
-            fitted=lambda values: design.least_squares(values, rows.terms[main], rows.weights),
+            fitted=lambda values: design.least_squares(values, rows.terms[main], weights),
             coefficients=sum(term.width for term in design.terms),
             name=self.response.label,
+            fixed=known.at_precision(known.fixed, precisions.mean),
         )
 
     @property

@@ -134,7 +134,9 @@ class CompiledRegression:
 
     def _gap(self, edge: Edge, graphs: Mapping[str, CompiledGraph]) -> Tensor:
         marks = self.likelihood.tensors()
-        excess = marks.pop(RESPONSE) - self.likelihood.binding.response.origin(marks)
+        response = self.likelihood.binding.response
+        excess = marks.pop(RESPONSE) - response.origin(marks)
         scale = edge.scale.setting.name
-        others = [graph.as_fitted.value for name, graph in graphs.items() if name != scale]
+        others = response.arguments(marks, [graph.as_fitted.value for graph in graphs.values()])
+        del others[response.family.parameter_names.index(scale)]
         return edge.gap(graphs[scale].sampled_eta, excess, marks.get("weights", 1.0), others)

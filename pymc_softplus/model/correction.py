@@ -46,7 +46,7 @@ def _constant_model(response: Response, mark_names: Sequence[str]) -> ScalarFunc
     After the share and the exposure, it takes the row's marks. Then come all the parameters'
     values, all their spreads, and all their steps.
     """
-    parameters = response.family.parameters
+    parameters = response.known.estimated
     count = len(parameters)
     shapes = [k for k in range(1, count) if parameters[k].domain == "positive"]
 
@@ -82,7 +82,7 @@ def corrected(
     response: Response, marks: Marks, sample: Sample, estimates: Mapping[str, Estimate]
 ) -> dict[str, Estimate]:
     """Move each estimate by as much as the constant model moves when it takes the view in."""
-    parameters = response.family.parameters
+    parameters = response.known.estimated
     in_order = [estimates[parameter.name] for parameter in parameters]
     values = [estimate.value for estimate in in_order]
     spreads = [estimate.spread or abs(estimate.value) or 1 for estimate in in_order]

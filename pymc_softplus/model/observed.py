@@ -32,7 +32,7 @@ class Signature:
 
     def split(self, inputs: Sequence[T]) -> tuple[Sequence[T], dict[str, T]]:
         """Return the parameters among some inputs, and the marks by name."""
-        count = len(self.response.family.parameters)
+        count = len(self.response.known.estimated)
         return inputs[:count], dict(zip(self.marks, inputs[count:], strict=True))
 
     def logcdf(self, y: np.ndarray, *inputs: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ class ResponseRV(RandomVariable):
     def __init__(self, takes: Signature, **options: object) -> None:
         self.takes = takes
         family = takes.response.family
-        count = len(family.parameters) + len(takes.marks)
+        count = len(takes.response.known.estimated) + len(takes.marks)
         defaults = {
             "name": family.name,
             "signature": ",".join(["()"] * count) + "->()",

@@ -1,18 +1,19 @@
 """What a regression is before it meets data."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pymc_softplus._types import Json
 from pymc_softplus.errors import SpecificationError, check_choice, listing
-from pymc_softplus.families.base import Family
+from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.formula.parser import Formula
 from pymc_softplus.links import Link
 from pymc_softplus.model.priors.user import TermPriors, checked_term_priors
 from pymc_softplus.response import kind_for
 from pymc_softplus.response.base import Response
 from pymc_softplus.response.censoring import column_name
+from pymc_softplus.response.known import Known, check_takes_precision, fixed_values
 from pymc_softplus.terms.design import Design, parse
 
 _COMMON_OPTIONS = ("links", "priors", "weights", "missing")
@@ -35,6 +36,11 @@ class Specification:
     @property
     def family(self) -> Family:
         return self.response.family
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        """Return the family's parameters that are not fixed, and so have a formula."""
+        return self.response.known.estimated
 
     @property
     def options(self) -> Json:
@@ -89,6 +95,7 @@ class Specification:
                 lines.append(f"  {formula:{width}}    {details}")
             else:
                 lines += [f"  {formula}", f"      {details}"]
+        lines += [f"  {name} = {x:g}, fixed" for name, x in self.response.known.fixed.items()]
         for option, value in self.options.items():
             if value and option != "missing":
                 lines.append(f"  {option}: {value}")
@@ -120,8 +127,10 @@ def specify(family: Family, formula: str, options: Mapping[str, Any]) -> Specifi
     _check_keywords(family, options, response_keywords)
 
     designs = {main: parse(formula, two_sided=True, parameter=main)}
+    fixed = fixed_values(family, options)
     for name in others:
-        designs[name] = parse(options.get(name, "~ 1"), two_sided=False, parameter=name)
+        if name not in fixed:
+            designs[name] = parse(options.get(name, "~ 1"), two_sided=False, parameter=name)
     for name in ("weights", "exposure"):
         column_name(name, options.get(name, ""))
     missing = options.get("missing", "raise")
@@ -130,11 +139,13 @@ def specify(family: Family, formula: str, options: Mapping[str, Any]) -> Specifi
     feature = designs[main].formula.response
     assert feature is not None
     response_options = {name: options[name] for name in response_keywords if name in options}
+    response = response_kind.specify(family, feature, response_options)
+    known = replace(response.known, fixed=fixed)
     return Specification(
-        response=response_kind.specify(family, feature, response_options),
+        response=replace(response, known=known),
         designs=designs,
-        links=_links(family, options.get("links", {})),
-        priors=_priors(family, options.get("priors")),
+        links=_links(known, options.get("links", {})),
+        priors=_priors(known, options.get("priors")),
         weights=options.get("weights"),
         exposure=options.get("exposure"),
         missing=missing,
@@ -146,6 +157,8 @@ def _check_keywords(family: Family, keywords: Collection[str], of_response: list
     main, *others = family.parameter_names
     if main in keywords:
         raise SpecificationError(f"the main formula already belongs to {main}. Remove {main}=.")
+    if "precision" in keywords and "precision" in of_response:
+        check_takes_precision(family)
     allowed = [*others, *_COMMON_OPTIONS]
     if family.takes_exposure:
         allowed.append("exposure")
@@ -154,21 +167,26 @@ def _check_keywords(family: Family, keywords: Collection[str], of_response: list
         check_choice(f"keyword for a {family.name} regression", keyword, allowed)
 
 
-def _by_parameter(option: str, value: object, family: Family, example: str) -> Mapping[str, Any]:
-    """Refuse anything but a mapping from some of a family's parameters."""
+def _by_parameter(option: str, value: object, known: Known, example: str) -> Mapping[str, Any]:
+    """Refuse anything but a mapping from some of the estimated parameters."""
     if not isinstance(value, Mapping):
         raise SpecificationError(f"{option} must be {example}, but is {value!r}.")
     for name in value:
-        check_choice(f"parameter in {option}", name, family.parameter_names)
+        check_choice(f"parameter in {option}", name, known.family.parameter_names)
+        if name in known.fixed:
+            raise SpecificationError(
+                f"{option} are for parameters that are estimated, but {name} is fixed at "
+                f"{known.fixed[name]:g}. Remove {name!r} from {option}=, or remove {name}=."
+            )
     return value
 
 
-def _links(family: Family, option: object) -> dict[str, Link]:
+def _links(known: Known, option: object) -> dict[str, Link]:
     """Return every parameter's link: the one in ``links=``, or else the family's."""
-    example = f"a dict such as {{{family.parameter_names[0]!r}: 'exp'}}"
-    chosen = _by_parameter("links", option, family, example)
+    example = f"a dict such as {{{known.estimated[0].name!r}: 'exp'}}"
+    chosen = _by_parameter("links", option, known, example)
     links = {}
-    for parameter in family.parameters:
+    for parameter in known.estimated:
         links[parameter.name] = parameter.checked_link(chosen.get(parameter.name, parameter.link))
     for name, link in links.items():
         if not isinstance(link.sharpness, str | float | None):
@@ -179,11 +197,11 @@ def _links(family: Family, option: object) -> dict[str, Link]:
     return links
 
 
-def _priors(family: Family, option: object) -> dict[str, TermPriors]:
+def _priors(known: Known, option: object) -> dict[str, TermPriors]:
     """Return every parameter's priors, given ``priors=``."""
-    names = family.parameter_names
+    names = [parameter.name for parameter in known.estimated]
     if option is None or (isinstance(option, str) and option == "flat"):
         return dict.fromkeys(names, option)
     example = f"None, 'flat' or a dict such as {{{names[0]!r}: {{'x': pms.Prior(...)}}}}"
-    chosen = _by_parameter("priors", option, family, example)
+    chosen = _by_parameter("priors", option, known, example)
     return {name: checked_term_priors(name, chosen.get(name)) for name in names}

@@ -7,6 +7,7 @@ limits or its threshold. Read in this order:
 - ``view``: the likelihood and the draws under censoring and truncation.
 - ``censoring`` and its kinds, ``event``, ``censored`` and ``interval``; then ``truncated``.
 - ``binary``, ``trials`` and ``excess``: responses that need more than a column of numbers.
+- ``known``: fixed parameters, and each row's precision.
 - ``limits`` and ``columns``: the checks of options and columns that these share.
 """
 

@@ -12,7 +12,8 @@ from pymc_softplus._types import Json
 from pymc_softplus.errors import DataError
 from pymc_softplus.families.base import Family
 from pymc_softplus.formula.features import Feature
-from pymc_softplus.response.censoring import RESPONSE, Censoring, Marks
+from pymc_softplus.response.censoring import RESPONSE, Censoring, Marks, column_name
+from pymc_softplus.response.known import Known
 from pymc_softplus.response.limits import advice_on_open_ends
 from pymc_softplus.response.view import OPTIONS, ParameterValues, View
 
@@ -28,12 +29,16 @@ class Response:
 
     feature: Feature
     view: View
-    option_names: ClassVar[tuple[str, ...]] = OPTIONS
+    known: Known
+    option_names: ClassVar[tuple[str, ...]] = (*OPTIONS, "precision")
 
     @classmethod
     def specify(cls, family: Family, feature: Feature, options: Mapping[str, Any]) -> Self:
         """Check the options that concern it."""
-        return cls(feature, View.specify(family, feature, options))
+        known = Known(family)
+        if "precision" in options:
+            known = Known(family, precision=column_name("precision", options["precision"]))
+        return cls(feature, View.specify(family, feature, options), known)
 
     @property
     def family(self) -> Family:
@@ -41,7 +46,7 @@ class Response:
 
     @property
     def options(self) -> Json:
-        return self.view.options
+        return self.view.options | self.known.options
 
     @property
     def label(self) -> str:
@@ -50,7 +55,7 @@ class Response:
     @property
     def condition_columns(self) -> list[str]:
         """Return the columns that `conditions` reads."""
-        return []
+        return self.known.columns
 
     @property
     def columns(self) -> list[str]:
@@ -78,7 +83,7 @@ class Response:
 
     def conditions(self, frame: pd.DataFrame) -> Marks:
         """Return what is known of rows before their response is."""
-        return {}
+        return self.known.marks(frame)
 
     def numbers(self, frame: pd.DataFrame) -> np.ndarray:
         """Return the response as it stands in the table, one float for each row."""
@@ -125,8 +130,11 @@ class Response:
         return 0
 
     def arguments(self, marks: Mapping[str, Any], parameters: Sequence[Any]) -> list[Any]:
-        """Return what the family's functions take after their own first argument."""
-        return list(parameters)
+        """Return what the family's functions take after their own first argument.
+
+        ``parameters`` are the estimated ones, as they are everywhere in this class.
+        """
+        return self.known.completed(marks, parameters)
 
     def order(self, marks: Marks) -> np.ndarray:
         """Return the order of rows in which their log-likelihood is quickest to add up."""

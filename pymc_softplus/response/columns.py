@@ -31,7 +31,10 @@ def checked_column(
 
 def weights_in(frame: pd.DataFrame, column: str | None) -> np.ndarray:
     """Return how many rows each row stands for."""
-    rule = "whole numbers that are not negative, since they count repeated rows"
+    rule = (
+        "whole numbers that are not negative, since they count repeated rows (if a row is an "
+        "average of that many units, pass the column as precision= instead)"
+    )
     return checked_column(frame, column, "weights", rule, lambda w: (w >= 0) & (w % 1 == 0))
 
 

@@ -102,9 +102,9 @@ class Excess(Response):
         return replace(learnt, rate=float(np.average(is_above, weights=weights)))
 
     def conditions(self, frame: pd.DataFrame) -> Marks:
-        if isinstance(self.threshold, str):
-            return {_THRESHOLD: numbers(frame[self.threshold])}
-        return {_THRESHOLD: np.array(self.cut)}
+        is_column = isinstance(self.threshold, str)
+        threshold = numbers(frame[self.threshold]) if is_column else np.array(self.cut)
+        return {_THRESHOLD: threshold, **super().conditions(frame)}
 
     def observe(self, frame: pd.DataFrame) -> Marks:
         marks = super().observe(frame)

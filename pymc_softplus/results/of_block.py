@@ -21,6 +21,7 @@ from pymc_softplus.model.priors.sharpness import sharpness_entries
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.specification import Specification
 from pymc_softplus.response.base import Response
+from pymc_softplus.response.known import Known
 from pymc_softplus.response.view import View
 from pymc_softplus.results.draws import Draws
 from pymc_softplus.results.posterior import Posterior
@@ -60,7 +61,7 @@ def _binding(block: Block) -> Binding:
         support="real",
         **dict.fromkeys(functions, _unknown),  # type: ignore[arg-type]
     )
-    response = Response(Feature.of_column(name), View(family))
+    response = Response(Feature.of_column(name), View(family), Known(family))
     designs = {name: setting.design}
     links = {name: link}
     spec = Specification(response, designs, links, {name: setting.priors}, None, None, "keep rows")

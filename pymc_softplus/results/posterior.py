@@ -162,13 +162,25 @@ class Posterior:
         )
         return replace(self.on(), unseen=unseen, averages_groups=new_groups == "average")
 
-    def with_group_columns(self, data: Table, unseen: Unseen) -> pd.DataFrame:
-        """Return a table in which rows without a group column belong to no fitted group."""
+    def completed(self, data: Table, unseen: Unseen, needs_precision: bool) -> pd.DataFrame:
+        """Return a table with the columns that a question can do without.
+
+        Rows without a group column belong to no fitted group.
+        """
         table = as_frame(data)
         lacking = [name for name in self.grouping_columns if not has_columns(table, [name])]
         if lacking and unseen.is_zero:
-            return table.assign(**dict.fromkeys(lacking, NO_GROUP))
-        return table
+            table = table.assign(**dict.fromkeys(lacking, NO_GROUP))
+        precision = self.binding.response.known.precision
+        is_covariate = precision in self.binding.specification.columns(self.parameters)
+        if precision is None or is_covariate or has_columns(table, [precision]):
+            return table
+        if needs_precision:
+            raise DataError(
+                f"the distribution of a row depends on its precision, but the table has no column "
+                f"{precision!r}. For single units, pass data.assign(**{{{precision!r}: 1}})."
+            )
+        return table.assign(**{precision: 1.0})
 
     def on_table(
         self,
@@ -178,6 +190,7 @@ class Posterior:
         parameter: str | None = None,
         also: Iterable[str] = (),
         observed: bool = False,
+        needs_precision: bool = True,
     ) -> Evaluation:
         """Evaluate on a caller's table; None stands for the fitted rows.
 
@@ -187,7 +200,9 @@ class Posterior:
         also = list(also)
         if data is None and set(also) <= set(self.rows.frame):
             return at
-        table = self.rows.frame if data is None else self.with_group_columns(data, at.unseen)
+        table = self.rows.frame
+        if data is not None:
+            table = self.completed(data, at.unseen, needs_precision)
         if observed:
             return at.with_rows(self.binding.observed_rows(table, at.unseen.is_allowed))
         parameters = [parameter] if parameter else self.parameters

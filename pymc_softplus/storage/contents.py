@@ -87,6 +87,7 @@ def _describe(posterior: Posterior) -> Json:
         "built_in": is_built_in(posterior.family),
         "parameters": parameters,
         "options": spec.options,
+        "fixed": dict(spec.response.known.fixed),
         "response": binding.response.state(),
         "has_jeffreys": binding.has_jeffreys,
         "method": draws.method,
@@ -125,7 +126,7 @@ def _restore_specification(description: Json, families: Families) -> Specificati
     parameters = description["parameters"]
     formulas = {name: stored["formula"] for name, stored in parameters.items()}
     (_, main_formula), *other_formulas = formulas.items()
-    options = dict(other_formulas) | description["options"]
+    options = dict(other_formulas) | description["options"] | description.get("fixed", {})
     options["links"] = {name: _decode_link(stored["link"]) for name, stored in parameters.items()}
     options["priors"] = {
         name: _decode_priors(stored["priors"]) for name, stored in parameters.items()
@@ -152,7 +153,8 @@ def _find_family(description: Json, families: Families) -> Family:
         family = _by_name(families).get(name)
         fix = "Pass it as families=[family]"
     parameter_names = list(description["parameters"])
-    if family is None or family.parameter_names != parameter_names:
+    fixed = description.get("fixed", {})
+    if family is None or [x for x in family.parameter_names if x not in fixed] != parameter_names:
         raise SpecificationError(f"the fit needs the family {name!r} of {parameter_names}. {fix}.")
     return family
 

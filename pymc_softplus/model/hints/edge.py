@@ -71,11 +71,13 @@ def _fence_for(scale: Predictor) -> Fence | None:
 
 def find_edge(binding: Binding, predictors: Predictors) -> Edge | None:
     """Return the edge of a regression's support, if it has one that can be fenced off."""
-    if not any(link.image == "real" for link in binding.links.values()):
+    may_be_negative = any(link.image == "real" for link in binding.links.values())
+    is_negative = any(value < 0 for value in binding.response.known.fixed.values())
+    if not (may_be_negative or is_negative):
         return None  # only a negative shape ends the support
     if binding.response.view.censoring:
         return None  # a censored row may be possible although the value that stands for it is not
-    for parameter in binding.family.parameters:
+    for parameter in binding.specification.parameters:
         if isinstance(parameter, Scale) and parameter.least is not None:
             scale = predictors[parameter.name]
             fence = _fence_for(scale)

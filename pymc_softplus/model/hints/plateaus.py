@@ -62,8 +62,8 @@ def _probes(predictor: Predictor, raw: np.ndarray, end: float) -> Iterator[Probe
 def by_parameter(family: Family, predictors: Predictors, mode: Arrays) -> Iterator[list[Probe]]:
     """Yield the probes of each parameter that has flat priors, and a link with an end."""
     for parameter in family.parameters:
-        predictor = predictors[parameter.name]
-        if predictor.setting.is_flat and predictor.setting.link.image != "real":
+        predictor = predictors.get(parameter.name)  # a fixed parameter has none
+        if predictor and predictor.setting.is_flat and predictor.setting.link.image != "real":
             raw = mode[predictor.linear.raw]
             probes: list[Probe] = []
             for end in parameter.plateaus:

@@ -59,8 +59,8 @@ def _can_explain_rows_away(family: Family, predictors: Predictors) -> bool:
         return True
     if any(predictor.penalised for predictor in predictors.values()):
         return False  # a smooth or a group follows odd rows by itself
-    spreads = [predictors[x.name] for x in family.parameters[1:] if x.domain == "positive"]
-    return any(not spread.is_scalar for spread in spreads)
+    spreads = [x.name for x in family.parameters[1:] if x.domain == "positive"]
+    return any(not predictors[name].is_scalar for name in spreads if name in predictors)
 
 
 def _central_half(columns: np.ndarray) -> np.ndarray:

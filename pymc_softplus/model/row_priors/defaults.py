@@ -15,6 +15,7 @@ from pymc_softplus.model.row_priors.jeffreys import JeffreysFactor, is_needed
 from pymc_softplus.model.row_priors.wall import WallPrior
 from pymc_softplus.model.row_priors.widening import may_widen, widen
 from pymc_softplus.model.rows import Rows
+from pymc_softplus.model.typical import Precisions, of_mean_row
 from pymc_softplus.response.trials import TRIALS
 
 # A constant scale needs a floor only if the mean leaves fewer rows than this to estimate it.
@@ -28,33 +29,40 @@ _UNSEEN_SHAPE_SD = 0.6
 def _factors(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[JeffreysFactor]:
     """Yield Jeffreys' factor for each parameter that needs one."""
     family = binding.family
-    for parameter in family.parameters:
+    known = binding.response.known
+    typical = of_mean_row(known, rows, binding.typical)
+    ones = np.ones(len(rows))
+    for parameter in known.estimated:
         predictor = predictors[parameter.name]
-        information = information_on(parameter, family, binding.typical)
+        if parameter is family.parameters[0]:
+            information = information_on(parameter, family, typical)
+            sizes = rows.marks.get(TRIALS, rows.exposure)
+            precisions = Precisions.of(known, rows).relative
+        else:  # on which a precise row says no more than another
+            information = information_on(parameter, family, binding.typical)
+            sizes = precisions = ones
         if is_needed(predictor, information):
-            is_main = parameter is family.parameters[0]
-            sizes = rows.marks.get(TRIALS, rows.exposure) if is_main else 1.0
-            yield JeffreysFactor(predictor, information, np.broadcast_to(sizes, len(rows)))
+            yield JeffreysFactor(predictor, information, sizes, precisions)
 
 
 def _floors(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[Floor]:
     """Yield a floor for each softplus scale that could sink to zero."""
     mean = predictors[binding.family.parameter_names[0]]
     spare_rows = len(rows) - sum(len(latent.start) for latent in mean.latents())
-    for parameter in binding.family.parameters:
+    for parameter in binding.specification.parameters:
         if not (isinstance(parameter, Scale) and parameter.of_deviations):
             continue
         scale = predictors[parameter.name]
         may_sink = not scale.is_scalar or spare_rows < _SPARE_ROWS
         if may_sink and scale.setting.link.is_additive and scale.linear.has_default_prior:
-            yield Floor(scale, mean)
+            yield Floor(scale, mean, binding.response.known.precisions(rows.frame))
 
 
 def _walls(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[WallPrior]:
     """Yield a wall for each shape that has one within the reach of its link."""
     if not binding.has_jeffreys:
         return
-    for parameter in binding.family.parameters:
+    for parameter in binding.specification.parameters:
         predictor = predictors[parameter.name]
         if isinstance(parameter, Walled) and predictor.linear.has_default_prior:
             wall = parameter.wall(rows.y, rows.weights)
@@ -70,7 +78,7 @@ def _narrow_unseen_shapes(binding: Binding, rows: Rows, predictors: Predictors) 
         return
     events = rows.weights @ ~view.is_censored(rows.marks)
     if events < _FEWEST_EVENTS:
-        for parameter in binding.family.parameters[1:]:
+        for parameter in binding.specification.parameters[1:]:
             if parameter.domain == "positive":
                 predictors[parameter.name].setting.prior_sd.value = _UNSEEN_SHAPE_SD
 

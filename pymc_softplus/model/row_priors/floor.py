@@ -12,6 +12,7 @@ row that is fitted exactly pulls its log scale down with a slope of 1.
 The floor starts at a share of the typical scale, and is only ever lowered. At a pilot estimate, let
 v be the posterior variance of a row's mean. The row's leverage is then h = v / scale², and without
 the row its mean would have the standard error sqrt(v / (1 - h)). The floor drops to a share of it.
+The scale is that of one unit, so v is multiplied by the row's precision.
 """
 
 import numpy as np
@@ -51,10 +52,11 @@ def _depth(scale: Expr, log_floor: Expr) -> Expr:
 class Floor(RowPrior):
     """The floor in each row under a scale of deviations from the predictor ``mean``."""
 
-    def __init__(self, predictor: Predictor, mean: Predictor) -> None:
+    def __init__(self, predictor: Predictor, mean: Predictor, precisions: np.ndarray) -> None:
         super().__init__(predictor, "floor")
         assert self.setting.typical is not None
         self._mean = mean
+        self._precisions = precisions
         self._typical = self.setting.typical.value
         self._weights = self.setting.weights
         start = np.full(len(self._weights), np.log(_SHARE_OF_SCALE * self._typical))
@@ -77,7 +79,7 @@ class Floor(RowPrior):
 
     def adapt(self, mode: Arrays, axes: Arrays) -> bool:
         """Lower it to a share of the mean's standard error without the row; say if that matters."""
-        variance = self._variance_of_mean(mode, axes)
+        variance = self._variance_of_mean(mode, axes) * self._precisions
         scale = self.predictor.value(self.predictor.recorded_at(mode))[0]
         scale = np.broadcast_to(scale, len(self._weights))
         pressure_before = self._pressure(scale).sum()

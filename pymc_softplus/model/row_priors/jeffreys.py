@@ -111,12 +111,22 @@ class _Pilot(NamedTuple):
 
 
 class JeffreysFactor(RowPrior):
-    """The factor for one parameter. ``sizes`` are the rows' exposures or trials, or 1."""
+    """The factor for one parameter.
 
-    def __init__(self, predictor: Predictor, information: Information, sizes: np.ndarray) -> None:
+    ``sizes`` are the rows' exposures or trials, and ``precisions`` multiply their information.
+    """
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        information: Information,
+        sizes: np.ndarray,
+        precisions: np.ndarray,
+    ) -> None:
         super().__init__(predictor, "jeffreys")
         self.information = information
         self.sizes = sizes
+        self._precisions = precisions
         self._is_softened = self.setting.is_softplus and bool(predictor.groups)
         self._stand_in_count = _stand_in_count(predictor)
         self._searches = 0
@@ -230,7 +240,7 @@ class JeffreysFactor(RowPrior):
             constant = self.information.near_zero * (corner * self._multipliers) ** (2 * power)
         logs = on_arrays(log_information, *self.arguments(linked), group_sd, power, corner)[0]
         least = logs.max() + _LEAST_LOG_INFORMATION
-        return self.setting.weights * constant * np.exp(np.maximum(logs, least))
+        return self.setting.weights * self._precisions * constant * np.exp(np.maximum(logs, least))
 
     def _prior_corners(self, leverage: np.ndarray) -> np.ndarray:
         """Return each row's c in the prior, where J also levels off once the data are ample."""
@@ -241,7 +251,9 @@ class JeffreysFactor(RowPrior):
         # One row has the share leverage / weight of all the information on its own θ. Its limit is
         # a little below the smaller of the family's, and of that share of an ample amount.
         with np.errstate(divide="ignore"):
-            inverse_of_ample = self.setting.weights / (_AMPLE_INFORMATION * leverage)
+            inverse_of_ample = (
+                self.setting.weights * self._precisions / (_AMPLE_INFORMATION * leverage)
+            )
             return self._corners(1 / (1 / self.information.limit + inverse_of_ample))
 
     def _thinned(self, leverage: np.ndarray, linked: Linked) -> tuple[np.ndarray, np.ndarray]:

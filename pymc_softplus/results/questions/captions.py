@@ -15,6 +15,8 @@ def _unit(scenario: Scenario) -> str:
     """Say at which exposure or number of trials each row is taken, if that matters."""
     binding = scenario.posterior.binding
     sizes = [] if scenario.quantity.parameter else list(binding.response.condition_columns)
+    if not scenario.quantity.needs_precision(scenario.posterior):
+        sizes = [name for name in sizes if name != binding.response.known.precision]
     if binding.specification.exposure and scenario.posterior.parameters[0] in scenario.parameters:
         sizes.append(binding.specification.exposure)
     own = [name for name in sizes if name not in scenario.settings[0]]

@@ -38,7 +38,7 @@ class _Effects(NamedTuple):
 def _response_has_natural_zero(posterior: Posterior) -> bool:
     """Tell whether a change of the columns' unit only rescales the response, unlike log y."""
     feature = posterior.binding.response.feature
-    frame = posterior.rows.frame[feature.columns]
+    frame = posterior.rows.frame[list(feature.columns)]
     try:
         with hold_warnings():
             plain = feature.numbers(frame)

@@ -31,6 +31,10 @@ class Quantity(ABC):
     def label(self) -> str:
         """Name it in a few words."""
 
+    def needs_precision(self, posterior: Posterior) -> bool:
+        """Tell whether it changes with a row's precision."""
+        return self.parameter is None
+
     def described(self, response: str) -> str:
         """Name it, with the response that it belongs to."""
         return f"{self.label} of {response}"
@@ -57,6 +61,9 @@ class Mean(Quantity):
 
     is_location = True
     label = "mean"
+
+    def needs_precision(self, posterior: Posterior) -> bool:
+        return posterior.binding.response.known.precision_moves_mean
 
     def of(self, rows: Distribution) -> np.ndarray:
         return rows.on_response_scale(rows.mean_of(_mean))
@@ -231,6 +238,12 @@ def as_quantity(posterior: Posterior, what: What) -> Quantity:
     named |= {name: ParameterValue(name) for name in posterior.parameters}
     if isinstance(what, str) and what in named:
         return named[what]
+    fixed = posterior.binding.response.known.fixed
+    if isinstance(what, str) and what in fixed:
+        raise SpecificationError(
+            f"what= needs a parameter that was estimated, but {what} is fixed at {fixed[what]:g}. "
+            f"Fit without {what}= to estimate it."
+        )
     raise SpecificationError(
         f"unknown quantity {what!r:.80}. {suggest(what, named)} For the median, write "
         "pms.Quantile(0.5); there are also pms.Survival(t), pms.Hazard(t) and "

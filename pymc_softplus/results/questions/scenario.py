@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_softplus._types import Level, Seed, Table
 from pymc_softplus.errors import DataError, SpecificationError, check_choice, hold_warnings
 from pymc_softplus.formula.headers import has_columns
-from pymc_softplus.formula.table import POSITION, select
+from pymc_softplus.formula.table import POSITION, as_frame, select
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.response.columns import weights_in
 from pymc_softplus.results.evaluation import Evaluation
@@ -158,10 +158,13 @@ def scenario(posterior: Posterior, question: Question) -> Scenario:
         needed = binding.specification.columns(posterior.parameters) + conditions
         if quantity.parameter:
             needed = binding.specification.columns([quantity.parameter])
-        table = posterior.with_group_columns(question.data, evaluation.unseen)
+        table = as_frame(question.data)
         # A column that is set in every row need not be there.
         absent = {name: x for name, x in settings[0].items() if not has_columns(table, [name])}
-        table, frame, weights = _new_rows(posterior, table.assign(**absent), needed)
+        table = posterior.completed(
+            table.assign(**absent), evaluation.unseen, quantity.needs_precision(posterior)
+        )
+        table, frame, weights = _new_rows(posterior, table, needed)
     settings_index = crossed(*indexes) if indexes else pd.Index(["all"])
     return Scenario(
         posterior,

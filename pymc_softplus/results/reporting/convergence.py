@@ -61,7 +61,9 @@ def _cause(posterior: Posterior, found: Diagnostics) -> str:
     if tuning.get("is_fixed"):
         return f"The trouble is in {where}. Omit tune= and target_accept=, and the fit tunes itself"
     at = posterior.at_plug_in()
-    for scale in (x.name for x in posterior.family.parameters if x.domain == "positive"):
+    for scale in (
+        x.name for x in posterior.binding.specification.parameters if x.domain == "positive"
+    ):
         ratios = at.parameter(scale, slice(None)) / posterior.binding.typical[scale].value
         falls = ratios.min() < 1e-10
         rises = ratios.max() > 1e10
