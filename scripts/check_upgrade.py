@@ -50,7 +50,8 @@ def main(commit: str) -> None:
     archive = subprocess.run(["git", "archive", commit], check=True, cwd=ROOT, capture_output=True)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder / "old", filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder / "old", filter="data")
         venv.create(folder / "venv", with_pip=True)
         python = folder / "venv" / "bin" / "python"
         environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={folder / 'cache'}"}

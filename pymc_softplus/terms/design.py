@@ -78,7 +78,7 @@ class Design:
         return {term.name: term.rows(frame, allow_unseen) for term in self.terms}
 
     def in_groups_of(self, frame: pd.DataFrame, rows: TermRows, allow_unseen: bool) -> TermRows:
-        """Return every term's ``rows``, but with each in the groups that it has in another table."""
+        """Return every term's ``rows``, each in the groups that it has in another table."""
         return {
             term.name: term.in_groups_of(frame, rows[term.name], allow_unseen)
             for term in self.terms

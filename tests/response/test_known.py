@@ -55,22 +55,23 @@ def test_a_normal_fit_matches_weighted_least_squares():
 
 
 @pytest.mark.parametrize(
-    "family, fixed, reference",
+    "family, fixed, reference, dispersion",
     [
-        ("gamma", {}, sm.families.Gamma(LOG)),
-        ("tweedie", {"power": 1.5}, sm.families.Tweedie(LOG, 1.5)),
+        ("gamma", {}, sm.families.Gamma(LOG), 1 / 3),
+        ("tweedie", {"power": 1.5}, sm.families.Tweedie(LOG, 1.5), 8.0),
     ],
 )
-def test_a_fit_matches_a_glm_with_prior_weights(family, fixed, reference):
+def test_a_fit_matches_a_glm_with_prior_weights(family, fixed, reference, dispersion):
     data = cells()
-    glm = sm.GLM(data[family], sm.add_constant(data["x"]), reference, var_weights=data["n"]).fit()
+    glm = sm.GLM(data[family], sm.add_constant(data["x"]), reference, var_weights=data["n"])
+    glm = glm.fit(scale=dispersion)  # the true one
     options = {"precision": "n", "links": {"mu": "exp"}, **fixed}
     flat = pms.Regression(f"{family} ~ x", family, priors="flat", **options).fit(data, **LAPLACE)
     np.testing.assert_allclose(flat.summary().loc["mu", "mode"], glm.params, rtol=1e-5)
     default = pms.Regression(f"{family} ~ x", family, **options).fit(data, **QUIET)
     summary = default.summary().loc["mu"]
     np.testing.assert_array_less(abs(summary["mean"] - glm.params.values), 0.2 * glm.bse.values)
-    np.testing.assert_allclose(summary["sd"], glm.bse, rtol=0.12)  # glm's phi is Pearson's
+    np.testing.assert_allclose(summary["sd"], glm.bse, rtol=0.12)
 
 
 DENSITIES = {
@@ -122,7 +123,7 @@ def test_a_mean_needs_no_precision_but_a_quantile_does():
     assert "its own n" not in repr(fit.average(new))
     assert "its own n" in repr(fit.average(what="variance"))
     with pytest.raises(pms.DataError, match=r"no column 'n'.*data\.assign\(\*\*\{'n': 1\}\)"):
-        fit.predict_quantile(new, 0.9)
+        fit.predict_quantile(new, q=0.9)
     variances = fit.average(new, "variance", at={"n": [1, 4]})["estimate"]
     assert variances[1] == pytest.approx(4 * variances[4])
 

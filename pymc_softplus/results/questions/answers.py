@@ -93,7 +93,7 @@ def crossed(*indexes: pd.Index) -> pd.Index:
     codes: list[np.ndarray] = []
     for index, place in zip(named, places, strict=True):
         if isinstance(index, pd.MultiIndex):
-            levels += index.levels
+            levels.extend(index.levels)
             codes += [level_codes[place] for level_codes in index.codes]
         else:
             own_codes, labels = pd.factorize(index)
