@@ -5,21 +5,31 @@ theme:
 nav:
   - Home: index.md
   - tutorial.md
-  - links.md
-  - coefficients.md
-  - models.md
-  - censoring.md
-  - extremes.md
-  - blocks.md
-  - priors.md
-  - coverage.md
-  - checking.md
-  - saving.md
-  - upgrading.md
-  - migrating.md
-  - limits.md
-  - performance.md
-  - reproduction.md
+  - Case studies:
+      - studies/claims.md
+      - studies/crash.md
+      - studies/survival.md
+      - studies/rain.md
+  - Guide:
+      - links.md
+      - coefficients.md
+      - questions.md
+      - models.md
+      - weights.md
+      - censoring.md
+      - extremes.md
+      - priors.md
+      - checking.md
+      - blocks.md
+      - saving.md
+      - migrating.md
+      - upgrading.md
+  - Evidence:
+      - coverage.md
+      - performance.md
+      - reproduction.md
+      - limits.md
+  - methods.md
   - api.md
   - contributing.md
 markdown_extensions:

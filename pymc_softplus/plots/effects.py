@@ -60,7 +60,7 @@ def _responses(posterior: Posterior, grid: Evaluation) -> tuple[np.ndarray, str]
     held = numbers(grid.rows.frame[size])[0]
     with np.errstate(invalid="ignore"):  # a row of no trials
         scaled = y * held / numbers(posterior.rows.frame[size])
-    return scaled, f" at {size} = {held:.3g}"
+    return scaled, f" at {size} = {float(f'{held:.3g}'):.12g}"
 
 
 def _is_on_response_scale(posterior: Posterior, quantity: Quantity) -> bool:

@@ -7,17 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stdout
 from pathlib import Path
 
+import manual
+import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 
 import pymc_softplus as pms
 
 ROOT = Path(__file__).parents[2]
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text()
-]
+NUMBER = r"(?<![\w.])-?\d[\d,]*\.?\d*(?:e[-+]\d+)?"
 short_runs = pytest.mark.filterwarnings("ignore::pymc_softplus.ConvergenceWarning")
 
 
@@ -35,18 +34,48 @@ def example(monkeypatch, tmp_path):
     return importlib.import_module
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_in_the_docs_runs(page):
-    text, names = page.read_text(), {}
-    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-    printed, number = output_of(exec, code, names), r"-?\d+\.?\d*"
-    assert "pms" in names
-    for shown in re.findall(r"```text\n(.*?)```", text, re.DOTALL):
-        assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
+def lines_of_numbers(text):
+    """Return a printed text's words, and the numbers in each line. How NUTS went is left out."""
+    text = re.sub(r"(?s)NUTS: .*", "", text)
+    lines = [re.findall(NUMBER, line) for line in text.splitlines()]
+    # In any order, since links that are all but tied change places.
+    return sorted(re.sub(NUMBER, "", text).split()), [line for line in lines if line]
+
+
+def assert_alike(printed, shown, slack):
+    """Allow Monte Carlo error: 8% of a number, its last digit, and a share of its line's median."""
+    words, lines = lines_of_numbers(printed)
+    shown_words, shown_lines = lines_of_numbers(shown)
+    assert words == shown_words
+    for line, shown_line in zip(lines, shown_lines, strict=True):
         found, expected = (
-            [float(x) for x in re.findall(number, each)] for each in (printed, shown)
+            np.array([float(x.replace(",", "")) for x in y]) for y in (line, shown_line)
         )
-        assert found == pytest.approx(expected, rel=0.08, abs=0.011)
+        last_digit = np.array([10.0 ** -len(x.partition(".")[2]) for x in shown_line])
+        middle = np.sort(abs(expected))[len(expected) // 2]
+        allowed = np.maximum(0.08 * abs(expected), 1.1 * last_digit) + slack * middle
+        assert np.all(abs(found - expected) <= allowed), (line, shown_line)
+
+
+@pytest.mark.parametrize("shown", ["mean 1.2 0.5 1.5", "median 2.0 0.5 3.0", "mean 2.0 0.5"])
+def test_an_outdated_output_is_noticed(shown):
+    assert_alike("mean 2.0 0.5 3.0", "mean 2.1 0.4 3.1", slack=0.25)
+    with pytest.raises((AssertionError, ValueError)):
+        assert_alike("mean 2.0 0.5 3.0", shown, slack=0.25)
+
+
+@pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
+def test_the_docs_show_what_their_code_prints_and_draws(page):
+    examples = 0
+    for example in manual.examples(page):
+        examples += 1
+        # The ends of an interval err by a share of its width, which its line's numbers stand for.
+        slack = 0 if page.name == "README.md" else 0.25
+        assert_alike(example.printed, example.source["shown"] or "", slack)
+        if example.source["image"]:
+            with Image.open(page.parent / example.source["image"]) as image:
+                assert image.info[manual.DESCRIPTION] == example.description, "run make manual"
+    assert examples == page.read_text(encoding="utf-8").count("```python")
 
 
 @short_runs
@@ -57,8 +86,6 @@ def test_code_in_the_docs_runs(page):
         ("crabs", "crabs.csv", r"NB, exp +3 +7(39|40)"),
         ("rents", "rent99.csv", r"softplus +0 +3928"),
         ("bike_rentals", None, r"exp, one curve +2 "),
-        ("survival_times", None, r"female +1[2-8]\d\."),
-        ("return_levels", None, r"1960 +1[1-5]\d\."),
         ("breach_sizes", None, r"no covariates +66\d\d"),
     ],
 )

@@ -35,7 +35,10 @@ class Answer(pd.DataFrame):
 
     def __repr__(self) -> str:
         notes = [textwrap.fill(note, _WIDTH) for note in self.notes]
-        return "\n".join([super().__repr__(), "", *notes])
+        # In a terminal, pandas would hide the middle columns of a table of effects.
+        with pd.option_context("display.max_columns", None, "display.expand_frame_repr", False):
+            table = super().__repr__()
+        return "\n".join([table, "", *notes])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)

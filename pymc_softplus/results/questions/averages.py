@@ -23,9 +23,9 @@ def _draws(
     values = np.stack([combine(setting) for setting in rows.settings], axis=-1)
     values = values.reshape(len(values), -1)
     warn_if_not_finite(rows.quantity.label, np.isinf(values).mean(), np.isnan(values).mean())
-    how = "summed" if total else "averaged"
+    how = "Sum" if total else "Average"
     notes = (
-        f"The {captions.quantity_name(rows)}, {how} over {captions.over_rows(rows)}.",
+        f"{how} of {captions.quantity_name(rows)}, over {captions.over_rows(rows)}.",
         *reach.range_notes(rows, rows.settings, "at"),
         *reach.follow_up_notes(rows),
     )

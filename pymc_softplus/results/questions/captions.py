@@ -1,14 +1,18 @@
 """The words under an average or an effect: which quantity, in which unit, over which rows."""
 
+from pymc_softplus.results.questions.quantities import Survival
 from pymc_softplus.results.questions.scenario import Scenario
 
 
 def quantity_name(scenario: Scenario) -> str:
     """Name the quantity, with its response if there is one."""
     posterior = scenario.posterior
+    if scenario.quantity.parameter:
+        return scenario.quantity.parameter
     if not posterior.rows.marks:  # a block
-        return scenario.quantity.label
-    return scenario.quantity.described(posterior.binding.response.label)
+        return f"the {scenario.quantity.label}"
+    name = scenario.quantity.described(posterior.binding.response.label)
+    return name if isinstance(scenario.quantity, Survival) else f"the {name}"
 
 
 def _unit(scenario: Scenario) -> str:

@@ -126,11 +126,11 @@ def _effects(
 
     name = captions.quantity_name(rows)
     notes = [
-        f"Effects on the {name}, averaged over {captions.over_rows(rows)}.",
+        f"Effects on {name}, averaged over {captions.over_rows(rows)}.",
         f"Changes: {_described(chosen)}.",
     ]
     if not has_ratio:
-        notes.append(f"The {name} has no natural zero, so there is no ratio.")
+        notes.append(f"There is no ratio, since {name} has no natural zero.")
     changes = [
         end
         for contrast in chosen

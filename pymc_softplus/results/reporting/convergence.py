@@ -120,10 +120,9 @@ def convergence(posterior: Posterior) -> tuple[str, list[str]]:
         f"largest R-hat {r_hat:.3f}, smallest bulk ESS {ess:.0f}"
     )
     if tuning.get("attempts", 1) > 1:
-        line += (
-            f", after {tuning['attempts']} attempts (target_accept={tuning['target_accept']}, "
-            f"1 draw in {tuning['thin']} kept)"
-        )
+        thinning = f", 1 draw in {tuning['thin']} kept" if tuning["thin"] > 1 else ""
+        line += f", after {tuning['attempts']} attempts"
+        line += f" (target_accept={tuning['target_accept']}{thinning})"
     checks = {
         f"{found.divergences} divergence(s)": not found.divergences,
         f"R-hat reaches {r_hat:.3f}, above {MAX_R_HAT}": found.chains_agree,
