@@ -107,6 +107,37 @@ def whole(job: Job, who: str, length: str) -> dict[str, float]:
     return clock | {"elpd": float(elpd)}
 
 
+def subgroups(job: Job, who: str) -> dict[str, float]:
+    """Time a fit, then an average and an effect by the halves of its first column."""
+    first, second, *_ = columns = job.terms["mu"]
+    data = job.data.assign(**{first: 1.0 * (job.data[first] > job.data[first].mean())})
+    formula = "y ~ " + " + ".join(columns)
+    change = data[second].quantile([0.25, 0.75]).tolist()
+    clock = Clock()
+    if who == "ours":
+        import pymc_softplus as pms
+
+        model = pms.NegativeBinomialRegression(formula, links={"mu": "exp"})
+        fit = clock("fit", lambda: model.fit(data, random_seed=1, progressbar=False))
+        clock("average", lambda: fit.average(by=first))
+        options = {"change": {second: tuple(change)}, "variables": second, "by": first}
+        table = clock("effect", lambda: fit.effects(**options))
+        return clock | {"estimate": table["estimate"].iloc[0]}
+
+    import bambi
+
+    peer = bambi.Model(formula, data, "negativebinomial")
+    options = {"inference_method": "nutpie", "random_seed": 1, "progressbar": False}
+    with threadpool_limits(1):
+        idata = clock("fit", lambda: peer.fit(cores=2, chains=4, tune=400, **options))
+    clock("average", lambda: bambi.interpret.predictions(peer, idata, average_by=first))
+    contrast = {second: change}
+    result = clock(
+        "effect", lambda: bambi.interpret.comparisons(peer, idata, contrast, average_by=first)
+    )
+    return clock | {"estimate": float(result.summary["estimate"].iloc[0])}
+
+
 def _distribution(family: str, mu: np.ndarray, *shape: np.ndarray) -> Any:
     return {
         "poisson": lambda: stats.poisson(mu),

@@ -175,6 +175,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     task, path, *arguments = sys.argv[1:]
     tasks = [sample, without_factor, gradient, laplace, growth, memory]
-    tasks += [analysis.whole, analysis.against_scipy]
+    tasks += [analysis.whole, analysis.subgroups, analysis.against_scipy]
     measure = next(each for each in tasks if each.__name__ == task)
     print(json.dumps(measure(pickle.loads(Path(path).read_bytes()), *arguments)))

@@ -30,6 +30,25 @@ def analysis() -> None:
             row(name, who, *seconds, f"{totals[-1] / seconds[0] - 1:.2f}×", lead, found["elpd"])
 
 
+def subgroups() -> None:
+    """Print the seconds of an average and an effect by subgroup, beside Bambi's `interpret`."""
+    calls = ["fit", "average", "effect"]
+    heading("job", "by", *calls, "two calls / fit", "lead", "first effect")
+    for name in ("visits", "50000"):
+        run = Runner(name)
+        run("subgroups", "ours")  # fills the cache
+        results = {"ours": run("subgroups", "ours")}
+        if find_spec("bambi") and name == "visits":
+            results["bambi"] = run("subgroups", "bambi")
+        totals = {who: found["average"] + found["effect"] for who, found in results.items()}
+        for who, found in results.items():
+            share = f"{totals[who] / found['fit']:.2f}×"
+            lead = f"**{totals[who] / totals['ours']:.1f}×**" if who == "bambi" else ""
+            row(
+                name, who, *(found[call] for call in calls), share, lead, f"{found['estimate']:.4f}"
+            )
+
+
 def scipy() -> None:
     """Print our leads over ArviZ and SciPy on the same draws, for 2,000 rows that all differ."""
     heading("family", "`loo`", "`residuals`", "`predict_quantile`")
@@ -114,7 +133,8 @@ def draw(leads: dict[str, list[float]], path: str) -> None:
 
 
 TABLES = {
-    x.__name__: x for x in (analysis, scipy, gradient, laplace, factor, growth, memory, fits.others)
+    x.__name__: x
+    for x in (analysis, subgroups, scipy, gradient, laplace, factor, growth, memory, fits.others)
 }
 
 if __name__ == "__main__":

@@ -123,7 +123,7 @@ class Cell:
     high: float
     table: Table
     tables: int
-    others: dict[str, float] = field(default_factory=dict)
+    others: dict[str, Any] = field(default_factory=dict)
     terms: str = "x"
     position: Callable[[Table], Any] = lambda table: table["x"]
     options: dict[str, Any] = field(default_factory=dict)
@@ -157,6 +157,14 @@ def _bump(table: Table) -> np.ndarray:
     return np.sin(np.pi * np.clip(2 * table["x"] - 1, 0, 1) / 2) ** 2
 
 
+def _averages(family: str, low: float, high: float, others: dict[str, Any], **fixed: float) -> Cell:
+    """Give 30 rows that are averages of `SIZES` units, with ``others`` as they are in each row."""
+    options = {"precision": "n", **fixed}
+    table = line(len(SIZES)).assign(n=SIZES)
+    return Cell("30 averages", family, "mu", low, high, table, 60, others | fixed, options=options)
+
+
+SIZES = np.random.default_rng(0).permutation(np.geomspace(0.5, 100, 30))
 NB, PARETO = "negative_binomial", "generalized_pareto"
 CELLS = [
     Cell("rare events", "poisson", "mu", 0.07, 0.1, arms(30), 200),
@@ -191,6 +199,9 @@ CELLS = [
         options={"censored": (None, 9)},
     ),
     _few_rows("tweedie", "mu", 0.3, 3, phi=1.5, power=1.5),
+    _averages("tweedie", 0.05, 2, {"phi": 10 / SIZES}, power=1.5),
+    _averages("gamma", 0.5, 10, {"alpha": 0.5 * SIZES}),
+    _averages("normal", 1, 6, {"sigma": 3 / np.sqrt(SIZES)}),
     _few_rows("normal", "sigma", 0.5, 3, mu=0),
     Cell("a 100-fold range", "normal", "sigma", 1, 100, hundredfold(300), 40, {"mu": 0}),
     Cell("8 levels of 6", "normal", "sigma", 1, 4, levels(8, 6), 30, {"mu": 0}, "g"),

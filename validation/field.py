@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from field_models import MODELS, Model
 from matplotlib import pyplot
+from matplotlib.axes import Axes
 
 import pymc_softplus as pms
 
@@ -37,6 +38,24 @@ def gap_to_flat(model: Model, link: str, fit: pms.Fit, data: pd.DataFrame, seed:
     return float((gaps / theirs["sd"]).max())
 
 
+def ask(fit: pms.Fit, data: pd.DataFrame) -> list[Axes]:
+    """Ask further questions, by the column of fewest values, and return their plots."""
+    counts = data.dropna(axis=1).nunique()
+    by = counts[counts > 1].idxmin()
+    median = fit.average(what=pms.Quantile(0.5))["estimate"].item()
+    quantities = [pms.Survival(median), pms.RestrictedMean(median)]
+    tables = [fit.average(what=quantity) for quantity in quantities]
+    if counts[by] <= 20:
+        tables.append(fit.effects(quantities[0], by=by).iloc[:, :3])
+    groups = fit._posterior.grouping_columns
+    if groups:
+        population = data.drop(columns=groups).head(20)
+        tables.append(fit.average(population, quantities[0], new_groups="average"))
+    if not all(np.isfinite(table.to_numpy()).all() for table in tables):
+        raise ValueError("an average or an effect by subgroup is not finite")
+    return [fit.plot_residuals(by), fit.plot_survival(by=by), *fit.plot_worm(by=by)]
+
+
 def use(fit: pms.Fit, data: pd.DataFrame) -> None:
     """Read, check and plot a fit. Notices of infinite means or doubtful rows are its right."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -46,6 +65,7 @@ def use(fit: pms.Fit, data: pd.DataFrame) -> None:
             raise ValueError("a prediction, residual, effect or criterion is not finite")
         repr(fit)
         axes = [fit.plot_worm(), *(fit.plot_effect(x) for x in effects.index[:1] if x in data)]
+        axes += ask(fit, data)
     for ax in axes:
         ax.figure.canvas.draw()
     pyplot.close("all")

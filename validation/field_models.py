@@ -203,4 +203,42 @@ MODELS = [
         {"trials": "n"},
         "n = ncases + ncontrols",
     ),
+    # Precisions and fixed parameters
+    Model(
+        "HSAUR/BCG",
+        "normal",
+        "effect ~ Latitude + (1 | Study)",
+        "",
+        {"sigma": 1, "precision": "precision"},
+        "effect = log(BCGTB / BCGVacc / NoVaccTB * NoVacc)\n"
+        "precision = 1 / (1 / BCGTB - 1 / BCGVacc + 1 / NoVaccTB - 1 / NoVacc)",
+    ),
+    Model(
+        "MASS/Insurance",
+        "tweedie",
+        "rate ~ Group + Age",
+        "mu",
+        {"precision": "Holders", "power": 1.5},
+        "rate = Claims / Holders",
+        "Holders < 100",
+    ),
+    _mean(
+        "dslabs/murders",
+        "gamma",
+        "rate ~ region",
+        "rate = total / population",
+        precision="population",
+    ),
+    Model(
+        "Ecdat/Caschool",
+        "normal",
+        "testscr ~ s(avginc) + mealpct",
+        "sigma",
+        {"sigma": "~ mealpct", "precision": "enrltot"},
+    ),
+    Model("Ecdat/Caschool", "lognormal", "avginc ~ mealpct", "sigma", {"precision": "teachers"}),
+    Model("datasets/stackloss", "student_t", "`stack.loss` ~ `Air.Flow`", "sigma", {"nu": 4}),
+    _mean("MASS/leuk", "weibull", "time ~ ag + np.log(wbc)", alpha=1),
+    _mean("MASS/quine", NB, "Days ~ Eth + Age", alpha=1.2),
+    Model("texmex/portpirie", "generalized_extreme_value", "SeaLevel ~ Year", "sigma", {"xi": 0}),
 ]

@@ -26,6 +26,7 @@ Both sums are taken in units of exp(level), a whole power of e near their size, 
 """
 
 import math
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -36,10 +37,12 @@ from pymc_softplus._kernel import (
     Step,
     by_count,
     compiled,
+    derivative_in,
     exp,
     expm1,
     floor,
     log,
+    on_arrays,
     only_if,
     series,
     sqrt,
@@ -193,6 +196,21 @@ def _tails(y: Expr, mu: Expr, phi: Expr, power: Expr) -> Tails:
     return Tails(among_positive.lower + log_positive, among_positive.upper + log_positive)
 
 
+def _restricted_mean(t: Expr, mu: Expr, phi: Expr, power: Expr) -> Expr:
+    """Return E min(Y, t), which is mu - E[Y; Y > t] + t S, with S = P(Y > t).
+
+    In an exponential family, E[Y - mu; Y > t] is the variance times the slope of S in mu.
+    """
+
+    def logsf(mu: Expr, t: Expr, phi: Expr, power: Expr) -> Expr:
+        return _tails(t, mu, phi, power).upper
+
+    log_survival = logsf(mu, t, phi, power)
+    survival = exp(log_survival)
+    slope = where(survival > 0, survival * derivative_in(logsf, mu, t, phi, power), 0)
+    return -mu * expm1(log_survival) + t * survival - phi * mu**power * slope
+
+
 def _newton_step(log_y: Expr, q: Expr, mu: Expr, phi: Expr, power: Expr) -> Expr:
     """Return the step in log y that would bring the log of the smaller tail to its target."""
     lower, upper = _tails(exp(log_y), mu, phi, power)
@@ -308,5 +326,6 @@ TWEEDIE = Family(
     variance=lambda mu, phi, power: phi * mu**power,
     quantile=_quantile,
     draw=_draw,
+    restricted_mean=partial(on_arrays, _restricted_mean),
     **tail_fields("nonnegative", _logp, _tails),
 )

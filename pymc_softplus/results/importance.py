@@ -13,7 +13,7 @@ A few huge weights would make that noisy. So, for each row:
 1. The weights are scaled so that the largest is 1. The ``tail_length`` largest are the *tail*, the
    next one is the *cut-off*, and all that are not in the tail are the *body*.
 2. A generalised Pareto distribution with shape k and scale sigma is fitted to the tail's excess
-   over the cut-off (`_fit_pareto`).
+   over the cut-off (`_fit_pareto`). A weak prior then draws k towards 0.5, and leaves sigma.
 3. The i-th smallest of the n weights in the tail becomes the cut-off plus that distribution's
    quantile at (i - 1/2) / n, but at most 1 (`_smooth_tails`).
 
@@ -163,7 +163,7 @@ def _fit_pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     k = _log1p(theta[:, None] * excess).mean(axis=1)
     sigma = k / theta
     shrunk_k = (count * k + _PRIOR_DRAWS * _PRIOR_K) / (count + _PRIOR_DRAWS)
-    has_spread = quartile[:, 0] > excess[:, 0]
+    has_spread = quartile[:, 0] > excess[:, 0]  # false if the lowest quarter is tied
     return arviz.pareto_k_as_reported(shrunk_k, has_spread), sigma
 
 
@@ -172,7 +172,7 @@ def _k_on_grid(
 ) -> np.ndarray:
     """Return the (row, point) means of log(1 + theta x), for theta = point * slope - offset.
 
-    There is a term for every row, point and value, so four values share each logarithm.
+    The logarithms dominate the cost, so four values are multiplied before each is taken.
     """
     rows, count = excess.shape
     # Zeros fill the values up to a multiple of four, and add log(1) to the sum.

@@ -264,6 +264,8 @@ def test_properties_of_the_distribution_agree_with_scipy(name):
         ("negative_binomial", [40, 0.3]),
         ("hurdle_negative_binomial", [0.01, 2, 0.4]),
         ("zero_inflated_poisson", [7, 0.4]),
+        ("tweedie", [3, 2, 1.4]),
+        ("tweedie", [50, 0.1, 1.7]),
     ],
 )
 def test_a_restricted_mean_is_the_same_with_and_without_its_closed_form(name, values):

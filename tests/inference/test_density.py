@@ -63,6 +63,12 @@ NUMPY_NAMES |= {"lt": "less", "le": "less_equal", "eq": "equal"}
 NUMPY_NAMES |= {name: f"logical_{name}" for name in ("and", "or", "not")}
 
 
+# Python's Elemwise takes at most 32 operands, which a flattened sum of all the priors can exceed.
+UNFUSED = Mode("py", "fast_compile").excluding(
+    "fusion", "local_add_canonizer", "flatten_nested_add_mul"
+)
+
+
 def interpreted(roots, inputs):
     def compute(node, args):
         if node.op == "run":
@@ -99,9 +105,7 @@ def assert_is_the_models(regression, data):
     # PyMC's own graph of all rows at once, with NumPy's exp and log in place of our loops
     logp = model.logp()
     with mock.patch.object(scalar, "evaluate", in_numpy), pytensor.config.change_flags(cxx=""):
-        whole = pytensor.function(
-            values, [logp, *pt.grad(logp, values)], mode=Mode("py", "fast_compile")
-        )
+        whole = pytensor.function(values, [logp, *pt.grad(logp, values)], mode=UNFUSED)
         expected, *slopes = whole(*point)
     found, gradient = density(x)
     assert found == pytest.approx(expected, rel=1e-12)

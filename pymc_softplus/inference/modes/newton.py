@@ -11,7 +11,10 @@ The gain is the squared distance to the maximum in sds, if the density is normal
 3. If gradients are costly, quasi-Newton steps follow, which need no new measurement.
 
 The climb has converged once the gain has vanished and the curvature no longer changes. Both are
-needed: towards an asymptote the gain vanishes too, but the curvature keeps fading.
+needed: towards an asymptote the gain vanishes too, but the curvature keeps fading. A small gain
+counts as vanished if rounding leaves no step that climbs.
+
+An *axis* is a column of a root of the dense values' covariance, along which H is measured.
 """
 
 import numpy as np
@@ -167,7 +170,7 @@ def _correct_axes(approximation: Quadratic, z: np.ndarray, fall: np.ndarray, gai
     dense_gain = z @ z
     least_bend = _LEAST_BEND * dense_gain
     # If the large groups made half of the gain or more, the fall says little of the axes.
-    is_mostly_dense = least_bend > _LEAST_BEND * gain / 2
+    is_mostly_dense = dense_gain > gain / 2
     if bend > least_bend and is_mostly_dense:
         correction = np.eye(len(z)) + np.outer(z, z / np.sqrt(bend * dense_gain) - fall / bend)
         approximation.axes = approximation.axes @ correction

@@ -15,8 +15,14 @@ A *place* is an index into x, and a *position* one into y and z. The positions r
     | hyperparameters | smooths, small groups | linear terms | large groups | sloped groups |
     0             hyper_end              shrunk_end      dense_end     scalar_end        size
 
+The values before ``dense_end`` are *dense*: the approximation has their full joint covariance. A
+*large* group has too many levels for that, and a *sloped* one several values for each level. Their
+levels are independent given the dense values. For a sloped level, the first two lines above hold
+with a small matrix in place of each number.
+
 A shrunk value, whose prior has a scale, has no offset: that prior is centred on zero. Nor has a
 hyperparameter, so that y holds the log scales themselves. A linear term's offset is its mode.
+(`Hyper.offsets` are something else: the logs of the scales that a hyperparameter of 0 stands for.)
 
 Its numbers
 -----------
@@ -32,12 +38,13 @@ at the mode, and ``coupling`` acts on x until it is multiplied by the rotation a
   coupling V' R[r, r]' R[r, earlier].
 - The linear terms l have no scale to follow. They get the "rotation" T[l, l], which whitens them
   outright, the precision 1, and the coupling R[l, earlier].
-- A level of a large or sloped group has the precision matrix P = (spread spread')⁻¹, and its mean
-  falls by B times the dense values' change. It gets the coupling P B.
+- Given the dense values, a level of a large or sloped group has the covariance spread spread', with
+  the inverse P, and its mean falls by B times their change. It gets the coupling P B.
 
-Lastly, ``information`` is the precision less the prior's at the mode, but at least zero, and
-``pull`` is such that z = 0 gives the mode. Without hyperparameters y = z, and the map is just
-x[places] = mode + T z.
+Lastly, ``information`` is the precision less that part of the prior's which follows the scales, so a
+hyperparameter's keeps its prior's 1. It is at least zero, and where that clips it the map departs
+from the approximation. ``pull`` is such that z = 0 gives the mode. Without hyperparameters y = z,
+and the map is just x[places] = mode + T z.
 """
 
 from itertools import pairwise

@@ -14,9 +14,10 @@ from scipy import stats
 
 # The sum at half this spacing is the first that may be returned. For exp(c z) it has 13 digits.
 _FIRST_SPACING = 1.6
-# At most some 2,000 nodes follow, 0.006 apart.
+# The nodes end up 0.006 apart, at which even a step in f errs by under 0.0013 of its height. So a
+# sum that has not settled by then is returned as it is.
 _MOST_HALVINGS = 8
-# The relative change at which a sum has settled. The finer sum's own error is at most a third of
+# The relative change at which a sum has settled. The finer sum's own error is about a third of
 # that at a kink, and far less for a smooth f.
 _SETTLED = 1.5e-3
 
@@ -46,8 +47,9 @@ def normal_mean(function: Callable[[float], np.ndarray], reach: float, in_logs: 
         steps *= 2
         fine = times(total, spacing)
         change = np.abs(fine - coarse if in_logs else coarse / fine - 1)
-        # Zeros and infinite values give NaN here, and finer nodes would not change them.
-        change = np.nan_to_num(change, nan=0, posinf=0).clip(max=1)
+        # A sum that stays zero or infinite gives NaN here, and finer nodes would not change it.
+        change = np.nan_to_num(change, nan=0).clip(max=1)
+        # A row is summarised over its draws, so its change is averaged over them too.
         if change.mean(axis=0).max() < _SETTLED:
             break
     return fine
