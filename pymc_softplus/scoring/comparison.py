@@ -1,4 +1,9 @@
-"""Rank models that were fitted to the same rows."""
+"""Rank models that were fitted to the same rows.
+
+Scores can be set side by side only if they are of the same responses, leave out the same units, and
+are all probabilities or all densities, row by row. `compare` checks those three things in turn on
+each model's `criteria.observations`, and then ranks by elpd or by DIC.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,38 +21,56 @@ from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.scoring import loo
 
 Model = Posterior | criteria.Elpd | Container
-# Criteria that differ by less than this in elpd, or a tenth of their error, agree.
+# Two criteria agree if they differ by no more than this in elpd...
 _SMALL_GAP = 2.0
+# ...or by no more than the standard error of LOO divided by this.
+_SMALL_GAPS_IN_AN_ERROR = 10
+# Observed values that differ by this share differ only by rounding.
+_ROUNDING = 1e-12
 
 
-def _differences(ours: pd.DataFrame, theirs: pd.DataFrame, columns: list[str]) -> int:
+def _count_differing_rows(ours: pd.DataFrame, theirs: pd.DataFrame, columns: list[str]) -> int:
     """Count the rows that differ in some columns, where both are known."""
-    alike = np.array_equal(ours["weight"], theirs["weight"])
-    a, b = (
-        x.reindex(columns=columns).to_numpy(float)[
-            slice(None) if alike else repeated(np.arange(len(x)), x["weight"].to_numpy(float))
-        ]
-        for x in (ours, theirs)
-    )
-    return int(
-        (~np.isclose(a, b, rtol=1e-12, atol=0) & ~np.isnan(a) & ~np.isnan(b)).any(axis=1).sum()
-    )
+    # One model may have a weighted row where the other has its repeats.
+    has_same_weights = np.array_equal(ours["weight"], theirs["weight"])
+
+    def values_of(rows: pd.DataFrame) -> np.ndarray:
+        values = rows.reindex(columns=columns).to_numpy(float)
+        if has_same_weights:
+            return values
+        return values[repeated(np.arange(len(rows)), rows["weight"].to_numpy(float))]
+
+    our_values = values_of(ours)
+    their_values = values_of(theirs)
+    is_known = ~np.isnan(our_values) & ~np.isnan(their_values)
+    differs = is_known & ~np.isclose(our_values, their_values, rtol=_ROUNDING, atol=0)
+    return int(differs.any(axis=1).sum())
+
+
+def _mismatch(ours: pd.DataFrame, theirs: pd.DataFrame) -> str | None:
+    """Say how two models' rows differ, if they do."""
+    our_size = ours["weight"].sum()
+    their_size = theirs["weight"].sum()
+    if our_size != their_size:
+        return f"have {our_size:.0f} and {their_size:.0f} rows"
+    other_responses = _count_differing_rows(ours, theirs, ["y"])
+    if other_responses:
+        return f"have different responses in {other_responses} row(s)"
+    other_ends = _count_differing_rows(ours, theirs, criteria.ENDS)
+    if other_ends:
+        return f"treat {other_ends} row(s) as differently observed"
+    return None
 
 
 def _check_same_rows(observed: Mapping[str, pd.DataFrame]) -> None:
-    for (first, ours), (name, theirs) in combinations(observed.items(), 2):
-        sizes = ours["weight"].sum(), theirs["weight"].sum()
-        if sizes[0] != sizes[1]:
-            problem = f"have {sizes[0]:.0f} and {sizes[1]:.0f} rows"
-        elif count := _differences(ours, theirs, ["y"]):
-            problem = f"have different responses in {count} row(s)"
-        elif count := _differences(ours, theirs, criteria.ENDS):
-            problem = f"treat {count} row(s) as differently observed"
-        else:
+    """Refuse models that differ in their rows, or in what was observed of them."""
+    for first, second in combinations(observed, 2):
+        problem = _mismatch(observed[first], observed[second])
+        if problem is None:
             continue
         raise DataError(
             f"only fits of the same rows and the same response can be compared, but {first!r} and "
-            f"{name!r} {problem}. Fit both to one table, in one order, with the same "
+            f"{second!r} {problem}. Fit both to one table, in one order, with the same "
             "transformation of the response, threshold, censoring and truncation."
         )
 
@@ -58,7 +81,8 @@ def _check_same_units(observed: Mapping[str, pd.DataFrame]) -> None:
 
     def left_out(name: str) -> str:
         count = len(np.unique(groups[name]))
-        return f"{name!r} leaves out " + (f"{count} whole groups" if count else "single rows")
+        units = f"{count} whole groups" if count else "single rows"
+        return f"{name!r} leaves out {units}"
 
     for first, second in pairwise(groups):
         if not np.array_equal(groups[first], groups[second]):
@@ -73,21 +97,26 @@ def _on_one_scale(
     models: Mapping[str, Model], observed: Mapping[str, pd.DataFrame]
 ) -> Mapping[str, Model]:
     """Score densities by probabilities if they stand beside counts; refuse any other mixture."""
-    shares = {
-        name: x["is_probability"] @ x["weight"] / x["weight"].sum() for name, x in observed.items()
-    }
-    kinds = {name: share for name, share in shares.items() if not np.isnan(share)}
-    if len(set(kinds.values())) < 2:
+    probability_shares = {}
+    for name, rows in observed.items():
+        share = rows["is_probability"] @ rows["weight"] / rows["weight"].sum()
+        if not np.isnan(share):  # a container need not say what it has observed
+            probability_shares[name] = share
+    if len(set(probability_shares.values())) < 2:
         return models
-    densities = {name: models[name] for name, share in kinds.items() if share < 1}
-    if len(densities) == len(kinds):
+    densities = {name: models[name] for name, share in probability_shares.items() if share < 1}
+    if len(densities) == len(probability_shares):
+        names = listing(probability_shares)
         raise DataError(
-            f"a probability cannot be set against a density, but among {listing(kinds)} some give "
+            f"a probability cannot be set against a density, but among {names} some give "
             "a row a probability, such as a point mass at zero, where others give it a density. "
             "Compare families that treat those rows alike."
         )
-    rounded = {k: x.rounded() for k, x in densities.items() if isinstance(x, Posterior)}
-    if containers := densities.keys() - rounded.keys():
+    rounded = {
+        name: model.rounded() for name, model in densities.items() if isinstance(model, Posterior)
+    }
+    containers = densities.keys() - rounded.keys()
+    if containers:
         raise DataError(
             f"a density cannot be set against the probability of a count, and "
             f"{listing(sorted(containers))} holds only densities. Pass its Fit in its place."
@@ -117,30 +146,34 @@ def _warn_if_far_from_loo(name: str, posterior: Posterior, ic: str, elpd: float)
         return False
     if not criteria.elpd_of_fit(posterior, "loo").warning:
         return False
-    exact = loo.quiet_loo(posterior)
-    if abs(elpd - exact.elpd) <= max(_SMALL_GAP, exact.se / 10):
+    reference = loo.quiet_loo(posterior)
+    gap = elpd - reference.elpd
+    if abs(gap) <= max(_SMALL_GAP, reference.se / _SMALL_GAPS_IN_AN_ERROR):
         return False
     warn(
         f"{ic} of {name!r} is unreliable: some rows bear strongly on their own fit, and on the "
-        f"elpd scale it differs from leave-one-out by {elpd - exact.elpd:+.1f}. Use ic='loo'."
+        f"elpd scale it differs from leave-one-out by {gap:+.1f}. Use ic='loo'."
     )
     return True
 
 
 def _by_dic(models: Mapping[str, Model]) -> pd.DataFrame:
+    """Return the table of DICs, the lowest first."""
     rows = {}
     for name, model in models.items():
         if not isinstance(model, Posterior):
             raise SpecificationError(
                 f"ic='dic' needs a Fit, but {name!r} is a {type(model).__name__}. Use ic='loo'."
             )
-        rows[name] = vars(criteria.dic(model))
-        _warn_if_far_from_loo(name, model, "dic", -rows[name]["dic"] / 2)
+        result = criteria.dic(model)
+        _warn_if_far_from_loo(name, model, "dic", elpd=-result.dic / 2)
+        rows[name] = vars(result)
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values("dic", kind="stable")
     return table.assign(dic_diff=table["dic"] - table["dic"].min())
 
 
 def _elpd(name: str, model: Model, ic: str) -> criteria.Elpd:
+    """Return one model's LOO or WAIC, with a warning if it is unreliable."""
     if isinstance(model, criteria.Elpd):
         return model
     if not isinstance(model, Posterior):
@@ -158,8 +191,13 @@ def _elpd(name: str, model: Model, ic: str) -> criteria.Elpd:
 
 
 def _by_elpd(models: Mapping[str, Model], ic: str) -> pd.DataFrame:
-    results = {name: _elpd(name, model, ic) for name, model in models.items()}
-    ranked = sorted(results.items(), key=lambda item: -item[1].elpd)
-    rows = {name: (x.elpd, x.se, x.p, *x.difference(ranked[0][1]), x.warning) for name, x in ranked}
+    """Return the table of LOOs or WAICs, the highest first."""
+    scores = {name: _elpd(name, model, ic) for name, model in models.items()}
+    ranking = sorted(scores, key=lambda name: -scores[name].elpd)
+    rows = {}
+    for name in ranking:
+        score = scores[name]
+        gap_to_best, gap_error = score.difference(scores[ranking[0]])
+        rows[name] = (score.elpd, score.se, score.p, gap_to_best, gap_error, score.warning)
     columns = ["elpd", "se", "p", "elpd_diff", "dse", "warning"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)

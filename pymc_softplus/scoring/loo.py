@@ -1,4 +1,10 @@
-"""A fit's leave-one-out score: plain importance sampling, then the repair of doubtful rows."""
+"""A fit's leave-one-out score: plain importance sampling, then the repair of doubtful rows.
+
+Row i scores elpd_i = log p(y_i | all other rows). `results.criteria` estimates that for every row
+from the fit's own draws. If any row's Pareto k is too high, `repair` scores the worst rows again.
+A row's effective number of parameters is p_i = log p(y_i | all rows) - elpd_i, so it gains what the
+repair takes from elpd_i.
+"""
 
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -12,6 +18,7 @@ from pymc_softplus.results.memo import Criterion
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.scoring.repair.stages import Repair
 
+# A warning lists the labels of at most so many rows.
 _ROWS_NAMED = 5
 
 
@@ -23,35 +30,40 @@ def _rounding_gain(posterior: Posterior, rows: np.ndarray) -> np.ndarray:
     """
     exact = replace(posterior, is_rounded=False).on()
     rounded = posterior.on()
-    return np.array(
-        [
-            log_mean_exp(rounded.log_likelihood(x) - exact.log_likelihood(x))[0]
-            for x in rows[:, None]
-        ]
-    )
+    gains = np.empty(len(rows))
+    for place, one_row in enumerate(rows[:, None]):
+        log_ratios = rounded.log_likelihood(one_row) - exact.log_likelihood(one_row)
+        gains[place] = log_mean_exp(log_ratios)[0]
+    return gains
 
 
 def _repaired(
     posterior: Posterior, repair: bool, refit: bool, executor: Executor | None
 ) -> criteria.Elpd:
+    """Return the plain LOO, with new scores for the rows that need and can get them."""
     plain = criteria.elpd_of_fit(posterior, "loo")
+    is_wanted = repair or refit
     is_hopeless = np.prod(posterior.shape) < FEWEST_DRAWS and not refit
-    if not (plain.warning and (repair or refit)) or is_hopeless:
+    if not plain.warning or not is_wanted or is_hopeless:
         return plain
+
     table = plain._rows.copy()
-    before = table["elpd"].to_numpy(copy=True)
-    stages = Repair(replace(posterior, is_rounded=False), before, table["pareto_k"].to_numpy())
+    plain_elpd = table["elpd"].to_numpy(copy=True)
+    # The repair works on the likelihood that was fitted, so any rounding is put back afterwards.
+    stages = Repair(replace(posterior, is_rounded=False), plain_elpd, table["pareto_k"].to_numpy())
     if repair:
         stages.by_own_level()
         stages.by_whole_lines()
     stages.by_refits(executor, is_unlimited=refit)
     scores = stages.scores
     if posterior.is_rounded:
-        changed = np.flatnonzero(scores.elpd != before)
+        changed = np.flatnonzero(scores.elpd != plain_elpd)
         scores.elpd[changed] += _rounding_gain(posterior, changed)
+
     if refit:
-        table.loc[table[criteria.DOUBTFUL].to_numpy() & ~scores.is_doubtful, "pareto_k"] = 0.0
-    table["p"] += before - scores.elpd
+        is_mended = table[criteria.DOUBTFUL].to_numpy() & ~scores.is_doubtful
+        table.loc[is_mended, "pareto_k"] = 0.0
+    table["p"] += plain_elpd - scores.elpd
     table["elpd"] = scores.elpd
     table[criteria.LAST_K] = scores.k
     table[criteria.DOUBTFUL] = scores.is_doubtful
@@ -78,7 +90,8 @@ def warn_of_doubtful_rows(result: criteria.Elpd, subject: str, fix: str) -> None
     if not result.warning:
         return
     labels = result.unreliable.unique().tolist()
-    fix = f"Use at least {FEWEST_DRAWS} draws" if result._draws < FEWEST_DRAWS else fix
+    if result._draws < FEWEST_DRAWS:
+        fix = f"Use at least {FEWEST_DRAWS} draws"
     warn(
         f"loo of {subject} may be too high: {len(result.unreliable)} row(s) have a Pareto k above "
         f"{pareto_limit(result._draws):.2f}, labelled {listing(labels, _ROWS_NAMED)}. "

@@ -1,4 +1,8 @@
-"""Score rows by fits that have not seen them.
+"""K-fold cross-validation: score rows by fits that have not seen them.
+
+The *units*, which are single rows or whole groups, are dealt at random into k folds. A row of
+weight n counts as n rows. The model is fitted once without each fold, and a row i in that fold
+scores elpd_i = log mean p(y_i | draw), over the draws of that refit.
 
 Every refit keeps what the whole table gave: knots, levels, the sharpness and the default priors.
 Held-out rows leave the likelihood and Jeffreys' factor, so a held-out level has its normal prior,
@@ -8,6 +12,7 @@ and a held-out group its population.
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -49,9 +54,16 @@ class _Refit:
     options: Options
 
 
-def _run(job: _Refit) -> tuple[np.ndarray, list[str]]:
-    """Return the score of each held-out row, and what is wrong with the refit."""
-    with hold_warnings():  # the first fit has given those on the table
+class _Scored(NamedTuple):
+    """The score of each held-out row, and what is wrong with the refit."""
+
+    scores: np.ndarray
+    problems: list[str]
+
+
+def _score_fold(job: _Refit) -> _Scored:
+    """Fit the model without some rows, and score them."""
+    with hold_warnings():  # the first fit has already given those about the table
         counts = job.rows.weights - np.bincount(job.held_out, minlength=len(job.rows))
         problem = Problem(job.binding, job.rows, adapted=job.adapted, counts=counts)
         try:
@@ -60,58 +72,60 @@ def _run(job: _Refit) -> tuple[np.ndarray, list[str]]:
             raise DataError(
                 f"without some held-out rows the model cannot be fitted: {error}"
             ) from error
-        rows, back = np.unique(job.held_out, return_inverse=True)
-        unseen = job.binding.restored_rows(job.rows.frame.iloc[rows])
-        return criteria.log_mean_likelihood(posterior.on(unseen))[back], convergence(posterior)[1]
+        distinct, place_in_distinct = np.unique(job.held_out, return_inverse=True)
+        unseen = job.binding.restored_rows(job.rows.frame.iloc[distinct])
+        scores = criteria.log_mean_likelihood(posterior.on(unseen))
+        _, problems = convergence(posterior)
+        return _Scored(scores[place_in_distinct], problems)
 
 
-def _refit(
+def _score_folds(
     posterior: Posterior,
     folds: Sequence[np.ndarray],
     rng: np.random.Generator,
     executor: Executor | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the scores of the folds' rows in turn, and whether each refit is doubtful."""
+) -> list[_Scored]:
+    """Refit without each fold's rows, and warn if any refit is doubtful."""
     check_executor(executor)
     chains, draws = posterior.shape
     adapted = posterior.problem.adapted
-    cores = 1 if executor else posterior.cores
-    method = posterior.draws.method
-    jobs = [
-        _Refit(
-            posterior.binding,
-            posterior.rows,
-            adapted,
-            fold,
-            Options(method, draws, chains, seed, False, cores=cores),
+    jobs = []
+    for held_out, seed in zip(folds, rng.spawn(len(folds)), strict=True):
+        options = Options(
+            method=posterior.draws.method,
+            draws=draws,
+            chains=chains,
+            random_seed=seed,
+            progressbar=False,
+            cores=1 if executor else posterior.cores,
         )
-        for fold, seed in zip(folds, rng.spawn(len(folds)), strict=True)
-    ]
-    results = on_executor(_run, jobs, executor, "Refitting")
-    if problems := [found[0] for _, found in results if found]:
+        jobs.append(_Refit(posterior.binding, posterior.rows, adapted, held_out, options))
+    results = on_executor(_score_fold, jobs, executor, "Refitting")
+    doubtful = [result for result in results if result.problems]
+    if doubtful:
         warn(
-            f"{len(problems)} of {len(jobs)} refits are doubtful: {problems[0]}.",
+            f"{len(doubtful)} of {len(jobs)} refits are doubtful: {doubtful[0].problems[0]}.",
             ConvergenceWarning,
         )
-    is_doubtful = np.array([bool(found) for _, found in results])
-    return np.concatenate([scores for scores, _ in results]), is_doubtful
+    return results
 
 
 def _group_codes(posterior: Posterior, groups: str | ArrayLike) -> np.ndarray:
-    rows = posterior.rows
-    table = posterior.rows.frame
-    if not isinstance(groups, str):
-        if np.shape(groups) != (len(rows),):
+    """Return each fitted row's group as a code, given a column's name or the rows' labels."""
+    if isinstance(groups, str):
+        name = groups
+        fix = f"Pass the labels themselves, as groups=data.loc[fit.predict().index, {name!r}]"
+        table = posterior.fitted_table([name], fix)
+    else:
+        row_count = len(posterior.rows)
+        if np.shape(groups) != (row_count,):
             raise SpecificationError(
-                f"groups must name a column, or have a label for each of the {len(rows)} fitted "
+                f"groups must name a column, or have a label for each of the {row_count} fitted "
                 f"rows, but has shape {np.shape(groups)}."
             )
-        table = pd.DataFrame({"groups": groups})
-        groups = "groups"
-    else:
-        fix = f"Pass the labels themselves, as groups=data.loc[fit.predict().index, {groups!r}]"
-        table = posterior.fitted_table([groups], fix)
-    column = select(table, [groups], "keep rows")[groups]
+        name = "groups"
+        table = pd.DataFrame({name: groups})
+    column = select(table, [name], "keep rows")[name]
     return codes_in(column, merged(levels_of(column)))
 
 
@@ -126,21 +140,37 @@ def kfold(
     posterior.check_has_seen_data("kfold")
     check_whole("k", k, 2)
     rng = generator(seed)
+    # From here on, a row appears once for each of its repeats.
     rows = repeated(np.arange(len(posterior.rows)), posterior.rows.weights)
     units = np.arange(len(rows)) if groups is None else _group_codes(posterior, groups)[rows]
-    if k > units.max() + 1:
-        count = units.max() + 1
+    unit_count = units.max() + 1
+    if k > unit_count:
         kind = "rows" if groups is None else "groups"
-        raise SpecificationError(f"k is {k}, but there are only {count} {kind}. Use k={count}.")
-    fold = (rng.permutation(units.max() + 1) % k)[units]
-    scores, doubtful = _refit(posterior, [rows[fold == each] for each in range(k)], rng, executor)
-    elpd = scores[np.argsort(np.argsort(fold, kind="stable"))]
-    if impossible := np.isinf(elpd).sum():
-        warn(f"{impossible} held-out row(s) are impossible in every draw, so the elpd is -inf.")
+        raise SpecificationError(
+            f"k is {k}, but there are only {unit_count} {kind}. Use k={unit_count}."
+        )
+    fold_of_unit = rng.permutation(unit_count) % k
+    fold_of_row = fold_of_unit[units]
+    folds = [rows[fold_of_row == fold] for fold in range(k)]
+
+    elpd = np.empty(len(rows))
+    is_from_doubtful_refit = np.empty(len(rows), dtype=bool)
+    for fold, result in enumerate(_score_folds(posterior, folds, rng, executor)):
+        is_held_out = fold_of_row == fold
+        elpd[is_held_out] = result.scores
+        is_from_doubtful_refit[is_held_out] = bool(result.problems)
+    is_impossible = np.isinf(elpd)
+    if is_impossible.any():
+        warn(
+            f"{is_impossible.sum()} held-out row(s) are impossible in every draw, "
+            "so the elpd is -inf."
+        )
+
     table = criteria.observations(posterior).iloc[rows].assign(weight=1.0, elpd=elpd)
-    if len(np.unique(units)) < len(units):
+    has_whole_groups = len(np.unique(units)) < len(units)
+    if has_whole_groups:
         table[criteria.GROUP] = pd.factorize(units)[0]
-    table[criteria.DOUBTFUL] = doubtful[fold] | np.isinf(elpd)
+    table[criteria.DOUBTFUL] = is_from_doubtful_refit | is_impossible
     with np.errstate(invalid="ignore"):
         table["p"] = criteria.fitted_scores(posterior)[rows] - elpd
         return criteria.elpd_from(table, "kfold", int(np.prod(posterior.shape)))

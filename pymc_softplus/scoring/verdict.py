@@ -1,4 +1,8 @@
-"""Which link the data prefer, from the leave-one-out scores of three fits."""
+"""Which link the data prefer, from the leave-one-out scores of three fits.
+
+One link *beats* another if its gain in elpd is clear. The link between wins if it beats both
+others. Softplus or exp wins if it beats the other, and the link between does not beat it.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -8,10 +12,14 @@ import numpy as np
 from pymc_softplus.errors import listing
 from pymc_softplus.results import criteria
 
-SOFTPLUS, BETWEEN, EXP = "softplus", "between", "exp"
-# A link beats another by more than so many standard errors, and so much elpd. Below 4 the error is
-# itself unreliable (Sivula, Magnusson, Matamoros and Vehtari 2025).
-_ERRORS, _LEAST_GAIN = 2.0, 4.0
+SOFTPLUS = "softplus"
+BETWEEN = "between"
+EXP = "exp"
+# A clear gain is more than so many standard errors...
+_LEAST_STANDARD_ERRORS = 2.0
+# ...and more than so much elpd. Below that, the error is itself unreliable (Sivula, Magnusson,
+# Matamoros and Vehtari 2025).
+_LEAST_GAIN = 4.0
 
 
 class Verdict(NamedTuple):
@@ -21,13 +29,12 @@ class Verdict(NamedTuple):
     sentence: str
 
 
-def _is_clear(gain: float, error: float) -> bool:
-    return gain > max(_ERRORS * error, _LEAST_GAIN)
-
-
 def _winner(scores: Mapping[str, criteria.Elpd]) -> str | None:
+    """Return the link that wins, if any does."""
+
     def beats(one: str, other: str) -> bool:
-        return _is_clear(*scores[one].difference(scores[other]))
+        gain, error = scores[one].difference(scores[other])
+        return gain > max(_LEAST_STANDARD_ERRORS * error, _LEAST_GAIN)
 
     if beats(BETWEEN, SOFTPLUS) and beats(BETWEEN, EXP):
         return BETWEEN
@@ -38,7 +45,15 @@ def _winner(scores: Mapping[str, criteria.Elpd]) -> str | None:
 
 
 def _gap(scores: Mapping[str, criteria.Elpd], one: str, other: str) -> str:
-    return "{:.1f} ± {:.1f}".format(*scores[one].difference(scores[other]))
+    gain, error = scores[one].difference(scores[other])
+    return f"{gain:.1f} ± {error:.1f}"
+
+
+def _winner_in_rows(scores: Mapping[str, criteria.Elpd], is_kept: np.ndarray) -> str | None:
+    """Return the link that wins on some of the rows, if any does."""
+    if not is_kept.any():
+        return None
+    return _winner({link: score._in_rows(is_kept) for link, score in scores.items()})
 
 
 def verdict(parameter: str, scores: Mapping[str, criteria.Elpd], failed: list[str]) -> Verdict:
@@ -58,9 +73,7 @@ def verdict(parameter: str, scores: Mapping[str, criteria.Elpd], failed: list[st
             f"clearly, and {ahead} leads {behind} by {_gap(scores, ahead, behind)} in elpd.",
         )
     is_doubtful = np.any([each._rows[criteria.DOUBTFUL] for each in scores.values()], axis=0)
-    if is_doubtful.all() or winner != _winner(
-        {name: each._in_rows(~is_doubtful) for name, each in scores.items()}
-    ):
+    if winner != _winner_in_rows(scores, ~is_doubtful):
         return Verdict(
             "undecided",
             f"There is no verdict on {parameter}, since the lead of {winner!r} rests on "

@@ -7,11 +7,19 @@ those places can be visited, so L(x) is replaced by
     ∫ f(x + t v) L(x + t v) dt / ∫ f(x + t v) dt.
 
 For any v this is the same estimate with less variance (Vehtari, Mononen et al. 2016, section 3.6).
-If v is the direction in which the row moves the posterior, nearly no variance is left.
+If v is the direction in which the row moves the posterior, nearly no variance is left. The caller
+chooses v, and gives log f and log L as functions of t.
 
-Each integral is a trapezoid sum in u, with t = centre + width · sinh(u). The nodes then lie densely
-at the centre and still reach a long tail. Every second node gives a coarser sum. Where the two
-differ, or an end node counts, the nodes are laid again around the mass that was found.
+Each integral is a trapezoid sum over evenly spaced u, with t = centre + width · sinh(u):
+
+    ∫ h(t) dt ≈ step · Σ_u h(t(u)) · width · cosh(u).
+
+The nodes then lie densely at the centre and still reach a long tail. Every second node gives a
+coarser sum. Where the two differ, or an end node counts, the nodes are laid again around the mass
+that was found. The numerator and the denominator are refined apart, since their masses may lie far
+from each other.
+
+Values at the nodes are (line, node) arrays. Centres, widths and integrals have one entry a line.
 """
 
 from collections.abc import Callable
@@ -19,70 +27,103 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The nodes reach 44 widths each way. On a normal curve one width wide the coarse sum is within 1%.
-_U = 0.32 * np.arange(-14, 15)
+# With this step in u, the coarse sum over a normal curve one width wide is within 1%.
+_STEP = 0.32
+# So many steps reach 44 widths each way.
+_STEPS_EACH_WAY = 14
+_U = _STEP * np.arange(-_STEPS_EACH_WAY, _STEPS_EACH_WAY + 1)
 NODES = len(_U)
-# The error of a trapezoid sum falls at least fourfold when its nodes are doubled.
-_COARSE_ERROR, _END_SHARE = 0.1, 0.002
+# The coarse sum may be off by this share of the fine one. The fine one is then much closer, since
+# the error of a trapezoid sum falls at least fourfold when its nodes are doubled.
+_LARGEST_COARSE_ERROR = 0.1
+# If the two end nodes hold more of the mass than this, more may lie beyond them.
+_LARGEST_END_SHARE = 0.002
+# A new width is this many sds of the mass found. Less resolves a peak, and more reaches a tail.
+_WIDTH_IN_SDS = 0.5
+# A peak that one node holds alone has no sd, but may lie anywhere up to the node's neighbours. So a
+# new width is at least this share of the gap between nodes there.
+_LEAST_WIDTH_IN_GAPS = 0.1
+# Each refinement costs all of a line's nodes again. A line that needs more is given up.
 _MOST_REFINEMENTS = 8
 
 
 class Heights(NamedTuple):
-    """log f and log L at (line, node) points."""
+    """log f and log L at some points."""
 
     without_row: np.ndarray
     of_row: np.ndarray
 
+    @property
+    def with_row(self) -> np.ndarray:
+        """Return log f L, the log density of the posterior that has seen the row."""
+        return self.without_row + self.of_row
 
-# Takes the numbers of some lines, and their (line, node) values of t
+
+# Both take the numbers of some lines, and their (line, node) values of t.
 Lines = Callable[[np.ndarray, np.ndarray], Heights]
+_LogIntegrand = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-class _Sums(NamedTuple):
+class _Integrals(NamedTuple):
     """For each line: the log integral, whether it holds, and where to lay the nodes if not."""
 
-    log_integral: np.ndarray
+    log_value: np.ndarray
     is_accurate: np.ndarray
-    centre: np.ndarray
-    width: np.ndarray
+    next_centre: np.ndarray
+    next_width: np.ndarray
+
+
+def nan_as_impossible(log_density: np.ndarray) -> np.ndarray:
+    """Replace NaN and +inf, which arise outside the support, by -inf."""
+    return np.where(log_density < np.inf, log_density, -np.inf)
 
 
 def _nodes(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Return the (line, node) values of t."""
     return centre[:, None] + width[:, None] * np.sinh(_U)
 
 
-def _sums(log_heights: np.ndarray, centre: np.ndarray, width: np.ndarray) -> _Sums:
-    log_heights = np.where(log_heights < np.inf, log_heights, -np.inf)  # NaN is outside the support
-    top = log_heights.max(axis=1)
-    spacings = width[:, None] * np.cosh(_U)  # up to the step in u, which cancels in the ratio
-    masses = np.exp(log_heights - top[:, None]) * spacings
+def _trapezoid_sums(log_heights: np.ndarray, centre: np.ndarray, width: np.ndarray) -> _Integrals:
+    """Add up an integrand from its logs at the nodes.
+
+    The factor ``step`` is left out of the sums, since it cancels in their ratio.
+    """
+    log_heights = nan_as_impossible(log_heights)
+    log_peak = log_heights.max(axis=1)
+    dt_du = width[:, None] * np.cosh(_U)
+    masses = np.exp(log_heights - log_peak[:, None]) * dt_du
     total = masses.sum(axis=1)
     shares = masses / total[:, None]
+
     coarse_error = np.abs(2 * shares[:, ::2].sum(axis=1) - 1)
     end_share = shares[:, 0] + shares[:, -1]
-    is_accurate = (coarse_error < _COARSE_ERROR) & (end_share < _END_SHARE)
+    is_accurate = (coarse_error < _LARGEST_COARSE_ERROR) & (end_share < _LARGEST_END_SHARE)
 
     t = _nodes(centre, width)
     mean = (shares * t).sum(axis=1)
     sd = np.sqrt((shares * (t - mean[:, None]) ** 2).sum(axis=1))
-    # A peak that one node holds alone may lie anywhere up to its neighbours.
-    least = 0.1 * (shares * spacings).sum(axis=1) * (_U[1] - _U[0])
-    return _Sums(top + np.log(total), is_accurate, mean, np.maximum(sd / 2, least))
+    du = _U[1] - _U[0]
+    least_width = _LEAST_WIDTH_IN_GAPS * (shares * dt_du).sum(axis=1) * du
+    return _Integrals(
+        log_value=log_peak + np.log(total),
+        is_accurate=is_accurate,
+        next_centre=mean,
+        next_width=np.maximum(_WIDTH_IN_SDS * sd, least_width),
+    )
 
 
-def _refined(first: _Sums, log_heights: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> _Sums:
-    """Lay the nodes again on the lines that need it, until none does."""
-    sums = _Sums(*(each.copy() for each in first))
+def _refine(integrals: _Integrals, log_integrand: _LogIntegrand) -> None:
+    """Improve the integrals in place, by laying the nodes again on the lines that need it."""
     for _ in range(_MOST_REFINEMENTS):
-        lines = np.flatnonzero(~sums.is_accurate & np.isfinite(sums.log_integral))
+        lines = np.flatnonzero(~integrals.is_accurate & np.isfinite(integrals.log_value))
         if not len(lines):
             break
-        centre = sums.centre[lines]
-        width = sums.width[lines]
-        again = _sums(log_heights(lines, _nodes(centre, width)), centre, width)
-        for whole, part in zip(sums, again, strict=True):
-            whole[lines] = part
-    return sums
+        centre = integrals.next_centre[lines]
+        width = integrals.next_width[lines]
+        log_heights = log_integrand(lines, _nodes(centre, width))
+        refined = _trapezoid_sums(log_heights, centre, width)
+        for of_all_lines, of_refined_lines in zip(integrals, refined, strict=True):
+            of_all_lines[lines] = of_refined_lines
 
 
 def averaged_log_likelihood(heights: Lines, widths: np.ndarray) -> np.ndarray:
@@ -90,17 +131,14 @@ def averaged_log_likelihood(heights: Lines, widths: np.ndarray) -> np.ndarray:
 
     ``widths`` are guesses at the posterior's sd along the lines, on which t = 0 is the draw.
     """
-
-    def without_row(lines: np.ndarray, t: np.ndarray) -> np.ndarray:
-        return heights(lines, t).without_row
-
-    def with_row(lines: np.ndarray, t: np.ndarray) -> np.ndarray:
-        return np.add(*heights(lines, t))
-
+    all_lines = np.arange(len(widths))
+    centres = np.zeros(len(widths))
     with np.errstate(all="ignore"):
-        centre = np.zeros(len(widths))
-        first = heights(np.arange(len(widths)), _nodes(centre, widths))
-        above = _refined(_sums(np.add(*first), centre, widths), with_row)
-        below = _refined(_sums(first.without_row, centre, widths), without_row)
-        ratio = above.log_integral - below.log_integral
-    return np.where(above.is_accurate & below.is_accurate, ratio, np.nan)
+        # Both integrals start from the same nodes, so one evaluation serves both.
+        first = heights(all_lines, _nodes(centres, widths))
+        numerator = _trapezoid_sums(first.with_row, centres, widths)
+        _refine(numerator, lambda lines, t: heights(lines, t).with_row)
+        denominator = _trapezoid_sums(first.without_row, centres, widths)
+        _refine(denominator, lambda lines, t: heights(lines, t).without_row)
+        log_ratio = numerator.log_value - denominator.log_value
+    return np.where(numerator.is_accurate & denominator.is_accurate, log_ratio, np.nan)

@@ -1,12 +1,25 @@
 """Try the ways to score a row in turn, the cheapest first, for as long as the budget lasts.
 
+1. `Repair.by_own_level` integrates out the effect of the row's own level in a grouping. A point on
+   a line costs the rows of that level.
+2. `Repair.by_whole_lines` integrates along a line through the whole posterior. A point costs as
+   much as a gradient of the fit.
+3. `Repair.by_refits` fits the model again without the row.
+
+Each way takes the worst rows first; `scores` says which are *doubtful* and which *rough*.
+
 Costs are counted in rows' likelihoods, and never by the clock. The budget is a multiple of what the
-fit's own sampling cost, so a fit and its saved copy give the same result on any machine.
+fit's own sampling cost, so a fit and its saved copy give the same result on any machine:
+
+    cost of a gradient = rows + 2 · coordinates + a fixed amount
+    cost of the fit    = gradients · cost of a gradient
+    cost of a row      = lines · nodes · cost of a point
+
+The first two ways each have that budget. The third is limited by its number of refits.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -17,177 +30,150 @@ from pymc_softplus.errors import DataError, hold_warnings
 from pymc_softplus.fitting.inferring import posterior_of
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.results.chunks import for_each_chunk, slices
-from pymc_softplus.results.importance import leave_one_out, pareto_limit
+from pymc_softplus.results.importance import pareto_limit
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.reporting.convergence import has_failed
 from pymc_softplus.scoring.repair import bridge
 from pymc_softplus.scoring.repair.own_level import groupings
 from pymc_softplus.scoring.repair.quadrature import NODES
+from pymc_softplus.scoring.repair.scores import (
+    FAILED,
+    LARGEST_ERROR,
+    Score,
+    Scores,
+    evenness_of,
+    score_from_lines,
+)
 from pymc_softplus.scoring.repair.whole_posterior import WholePosterior, without
 
-# Draws that get a line: in a level, and through the whole posterior as the budget allows. What
-# variance the lines leave is small, so few will do.
-_LINES_IN_A_LEVEL, _FEWEST_LINES, _MOST_LINES = 500, 100, 300
 # Under a sharp softplus the draws can miss half of a level's posterior without the row, where its
 # likelihood is all but zero, and k is then only ½. So rows are looked at again from this k on.
 _SUSPECT_K = 0.3
-# A low k may be luck, and the score is then too high. Weights that are less even than this
-# therefore go on to the next way whatever their k. A limit of 0.3 leaves sparse crossed groups too
-# high by 2 in all.
-_ROUGH = 0.7
-# From this evenness on, a k from so few lines is noise, and says less than the evenness does.
-_EVEN = 0.5
-# The share of lines that may be left out because their sums do not settle
-_UNSETTLED = 0.02
-# A score with a larger Monte Carlo error, in log units, stays doubtful.
-_LARGEST_ERROR = 0.3
-# A gradient costs its rows, twice its coordinates and a fixed amount. A fit counts as at least so
-# many gradients, and so much in all: about a second, which a small fit spends on other things.
-_FIXED_COST, _FEWEST_GRADIENTS, _LEAST_COST = 400, 10_000, 1e8
-# What each kind of line may cost, in fits, and how many refits may follow
-_FITS_A_STAGE, _MOST_REFITS = 1.5, 2
+
+# The draws that get a line in a level. What variance the lines leave is small, so few will do.
+_LINES_IN_A_LEVEL = 500
+# Lines through the whole posterior cost far more. A row gets at least this many, or else none...
+_FEWEST_LINES = 100
+# ...and a doubtful row up to this many, as the budget allows.
+_MOST_LINES = 300
+
+# What a gradient costs for each coordinate, in rows' likelihoods
+_COORDINATE_COST = 2
+# What a gradient costs however small the model is
+_FIXED_COST = 400
+# A fit counts as at least so many gradients, also if its method has counted none.
+_FEWEST_GRADIENTS = 10_000
+# A fit counts as at least this cost: about a second, which a small fit spends on other things.
+_LEAST_COST = 1e8
+# What each kind of line may cost, in fits
+_FITS_A_STAGE = 1.5
+
+# The refits that may follow, unless the user lifts the limit
+_MOST_REFITS = 2
+# A refit scores one row, so it has half the default draws. Too few show in the bridge's error.
 _REFIT_DRAWS = 500
+_REFIT_CHAINS = 4
+
 _LABEL = "Repairing LOO"
 
 
-class _Score(NamedTuple):
-    """A row's elpd, with the Pareto k and the evenness of the weights behind it."""
-
-    elpd: float
-    k: float
-    evenness: float
-
-
-_FAILED = _Score(np.nan, np.inf, 0.0)
-
-
-@dataclass
-class Scores:
-    """The same for every row. A k of 0 stands for no doubt, and ``limit`` is the highest good k."""
-
-    elpd: np.ndarray
-    k: np.ndarray
-    evenness: np.ndarray
-    limit: float
-
-    @property
-    def is_doubtful(self) -> np.ndarray:
-        return ~(self.k <= self.limit)
-
-    @property
-    def is_rough(self) -> np.ndarray:
-        return self.is_doubtful | (self.evenness < _ROUGH)
-
-    def worst_first(self, is_chosen: np.ndarray) -> np.ndarray:
-        """Return some rows: the doubtful ones first, and each kind by rising evenness."""
-        order = np.lexsort([self.evenness, ~self.is_doubtful])
-        return order[is_chosen[order]]
-
-    def offer(self, row: int, score: _Score) -> None:
-        """Keep a row's new score if it ends a doubt, or starts none and has more even weights.
-
-        Uneven weights err upwards, so a much lower score is kept even if it starts a doubt.
-        """
-        was_good = self.k[row] <= self.limit
-        is_good = score.k <= self.limit
-        is_better = is_good if is_good != was_good else score.evenness > self.evenness[row]
-        is_much_lower = score.elpd < self.elpd[row] - _LARGEST_ERROR
-        if (is_better or is_much_lower) and np.isfinite(score.elpd):
-            self.elpd[row], self.k[row], self.evenness[row] = score
-
-
-def _evenness(log_likelihood: np.ndarray) -> np.ndarray:
-    """Return the share of the draws that is effective under the weights 1 / likelihood."""
-    weights = np.exp(log_likelihood.min(axis=0) - log_likelihood)
-    return weights.mean(axis=0) ** 2 / (weights**2).mean(axis=0)
-
-
-def _from_lines(log_likelihood: np.ndarray) -> _Score:
-    """Return a row's score from its averaged log-likelihood on each line."""
-    settled = log_likelihood[np.isfinite(log_likelihood)]
-    if len(settled) < (1 - _UNSETTLED) * len(log_likelihood):
-        return _FAILED
-    (elpd,), (k,) = leave_one_out(settled[:, None], 1.0)
-    evenness = float(_evenness(settled))
-    if np.sqrt(max(1 / evenness - 1, 0) / len(settled)) > _LARGEST_ERROR:
-        k = np.inf
-    return _Score(elpd, 0.0 if evenness >= _EVEN else k, evenness)
-
-
 class _Refit(NamedTuple):
+    """A fit, and the row to leave out of it."""
+
     posterior: Posterior
     row: int
 
 
-def _refitted_score(job: _Refit, cores: int | None) -> _Score:
+def _refitted_score(job: _Refit, cores: int | None) -> Score:
     """Return a row's score from a refit without it."""
-    posterior = job.posterior
-    part = np.array([job.row])
-    options = Options(posterior.draws.method, _REFIT_DRAWS, 4, job.row, False, cores=cores)
-    with hold_warnings(), np.errstate(all="ignore"):  # the first fit has given those on the table
+    posterior, row = job
+    options = Options(
+        method=posterior.draws.method,
+        draws=_REFIT_DRAWS,
+        chains=_REFIT_CHAINS,
+        random_seed=row,
+        progressbar=False,
+        cores=cores,
+    )
+    # The first fit has already given the warnings about the table.
+    with hold_warnings(), np.errstate(all="ignore"):
         try:
-            refit = posterior_of(without(posterior.problem, job.row), options)
+            refit = posterior_of(without(posterior.problem, row), options)
         except DataError:  # under flat priors, nothing else may determine a coefficient
-            return _FAILED
-        found = [bridge.bridged(*(x.on().log_likelihood(part)[:, 0] for x in (posterior, refit)))]
-        if posterior.draws.has_current_priors:
-            whole = WholePosterior(posterior)
-            x = whole.flattened(whole.problem.unconstrained(refit.draws.values))
-            found += bridge.through_maps(whole, job.row, x)
-    best = min(found, key=lambda each: each.error)
-    if not best.error < _LARGEST_ERROR or has_failed(refit):
-        return _FAILED
-    return _Score(best.score, 0.0, 1.0)
+            return FAILED
+        best = bridge.best_score(posterior, refit, row)
+    if not best.error < LARGEST_ERROR or has_failed(refit):
+        return FAILED
+    return Score(elpd=best.score, k=0.0, evenness=1.0)
 
 
 class Repair:
-    """Improves a fit's ``scores`` in place."""
+    """Starts from each row's plain ``elpd`` and Pareto ``k``, and improves its ``scores``."""
 
     def __init__(self, posterior: Posterior, elpd: np.ndarray, k: np.ndarray) -> None:
         self.posterior = posterior
-        limit = pareto_limit(int(np.prod(posterior.shape)))
-        self.scores = Scores(elpd.copy(), k.copy(), np.ones(len(k)), limit)
         self._is_suspect = ~(k <= _SUSPECT_K)
-        at = posterior.on()
-        suspects = np.flatnonzero(self._is_suspect)
-        for_each_chunk(
-            lambda rows: _evenness(at.log_likelihood(rows)),
-            [suspects[part] for part in slices(len(suspects), at.size)],
-            self.scores.evenness.__setitem__,
-            _LABEL,
-            posterior.cores,
+        self.scores = Scores(
+            elpd=elpd.copy(),
+            k=k.copy(),
+            evenness=self._plain_evenness(),
+            k_limit=pareto_limit(int(np.prod(posterior.shape))),
         )
+
+    def _plain_evenness(self) -> np.ndarray:
+        """Return the evenness of each row's plain weights, taken as 1 unless it is suspect."""
+        evaluation = self.posterior.on()
+        suspects = np.flatnonzero(self._is_suspect)
+        evenness = np.ones(len(self._is_suspect))
+
+        def measure(rows: np.ndarray) -> np.ndarray:
+            return evenness_of(evaluation.log_likelihood(rows))
+
+        def store(rows: np.ndarray, values: np.ndarray) -> None:
+            evenness[rows] = values
+
+        chunks = [suspects[part] for part in slices(len(suspects), evaluation.size)]
+        for_each_chunk(measure, chunks, store, _LABEL, self.posterior.cores)
+        return evenness
 
     @cached_property
     def _gradient_cost(self) -> int:
-        size = sum(x[0, 0].size for x in self.posterior.draws.values.values())
-        return len(self.posterior.rows) + 2 * size + _FIXED_COST
+        coordinates = sum(x[0, 0].size for x in self.posterior.draws.values.values())
+        return len(self.posterior.rows) + _COORDINATE_COST * coordinates + _FIXED_COST
 
     @cached_property
     def _budget(self) -> float:
+        """Return what one kind of line may cost in all."""
         draws = self.posterior.draws
-        gradients = np.sum(draws.statistics.get("n_steps", 0)) * draws.tuning.get("thin", 1)
-        cost = max(gradients, _FEWEST_GRADIENTS) * self._gradient_cost
-        return _FITS_A_STAGE * max(cost, _LEAST_COST)
+        gradients_of_kept_draws = np.sum(draws.statistics.get("n_steps", 0))
+        gradients = gradients_of_kept_draws * draws.tuning.get("thin", 1)
+        fit_cost = max(gradients, _FEWEST_GRADIENTS) * self._gradient_cost
+        return _FITS_A_STAGE * max(fit_cost, _LEAST_COST)
 
-    def _along_lines(self, log_likelihood: Callable[[int], np.ndarray], rows: Sequence) -> None:
-        def score(row: int) -> _Score:
-            return _from_lines(log_likelihood(row))
+    def _score_along_lines(self, on_lines: Callable[[int], np.ndarray], rows: np.ndarray) -> None:
+        """Offer new scores for some rows. ``on_lines`` gives a row's averaged log-likelihoods."""
+
+        def score(row: int) -> Score:
+            return score_from_lines(on_lines(row))
 
         with np.errstate(all="ignore"):
-            for_each_chunk(score, rows, self.scores.offer, _LABEL, self.posterior.cores)
+            for_each_chunk(score, rows.tolist(), self.scores.offer, _LABEL, self.posterior.cores)
 
     def by_own_level(self) -> None:
-        """Integrate out the effects of the rows' own levels, one grouping after another."""
-        at = self.posterior.on(most_draws=_LINES_IN_A_LEVEL)
+        """Integrate out the effects of the rows' own levels, one grouping after another.
+
+        The first grouping takes all suspect rows, and each later one those that are still rough.
+        """
+        evaluation = self.posterior.on(most_draws=_LINES_IN_A_LEVEL)
+        points_a_row = evaluation.size * NODES
         is_chosen = self._is_suspect
-        left = self._budget
-        for grouping in groupings(at):
+        budget_left = self._budget
+        for grouping in groupings(evaluation):
             rows = self.scores.worst_first(is_chosen)
-            costs = np.cumsum(at.size * NODES * grouping.sizes[rows])
-            rows = rows[costs <= left]
-            self._along_lines(grouping.log_likelihood, rows.tolist())
-            left -= costs[: len(rows)].max(initial=0)
+            running_cost = np.cumsum(points_a_row * grouping.level_sizes[rows])
+            is_affordable = running_cost <= budget_left
+            self._score_along_lines(grouping.log_likelihood, rows[is_affordable])
+            budget_left -= running_cost[is_affordable].max(initial=0)
             is_chosen = self.scores.is_rough
 
     def by_whole_lines(self) -> None:
@@ -196,20 +182,23 @@ class Repair:
             return
         whole = WholePosterior(self.posterior)
         is_doubtful = self.scores.is_doubtful
-        affordable = int(self._budget // (NODES * self._gradient_cost))
+        is_only_uneven = self.scores.is_rough & ~is_doubtful
+        lines_left = int(self._budget // (NODES * self._gradient_cost))
         # Doubtful rows get as many lines as can be afforded, and the others what is left.
-        kinds = (is_doubtful, _MOST_LINES), (self.scores.is_rough & ~is_doubtful, _FEWEST_LINES)
-        for is_chosen, most in kinds:
-            rows = self.scores.worst_first(is_chosen)[: affordable // _FEWEST_LINES]
-            count = min(affordable // max(len(rows), 1), most)
-            self._along_lines(partial(whole.log_likelihood, count=count), rows.tolist())
-            affordable -= count * len(rows)
+        for is_chosen, most_lines in [(is_doubtful, _MOST_LINES), (is_only_uneven, _FEWEST_LINES)]:
+            most_rows = lines_left // _FEWEST_LINES
+            rows = self.scores.worst_first(is_chosen)[:most_rows]
+            lines_a_row = min(lines_left // max(len(rows), 1), most_lines)
+            self._score_along_lines(partial(whole.log_likelihood, most_lines=lines_a_row), rows)
+            lines_left -= lines_a_row * len(rows)
 
     def by_refits(self, executor: Executor | None, is_unlimited: bool) -> None:
         """Refit without each row that is still doubtful, or without the worst few."""
         rows = self.scores.worst_first(self.scores.is_doubtful)
-        rows = rows if is_unlimited else rows[:_MOST_REFITS]
+        if not is_unlimited:
+            rows = rows[:_MOST_REFITS]
         jobs = [_Refit(self.posterior, int(row)) for row in rows]
+        # An executor's workers already share out the cores.
         run = partial(_refitted_score, cores=1 if executor else self.posterior.cores)
-        for job, found in zip(jobs, on_executor(run, jobs, executor, "Refitting"), strict=True):
-            self.scores.offer(job.row, found)
+        for job, score in zip(jobs, on_executor(run, jobs, executor, "Refitting"), strict=True):
+            self.scores.offer(job.row, score)
