@@ -11,8 +11,8 @@ from pymc_softplus._kernel import keep_freed_memory
 from pymc_softplus._progress import progress
 from pymc_softplus._threads import available_cores, in_threads, one_blas_thread
 
-P = TypeVar("P")
-T = TypeVar("T")
+Chunk = TypeVar("Chunk")
+Result = TypeVar("Result")
 # Draws times rows. A chunk's few arrays stay in the cache, and Python's share of the time is small.
 CHUNK_CELLS = 2**19
 
@@ -24,9 +24,9 @@ def slices(rows: int, draws: int) -> list[slice]:
 
 
 def for_each_chunk(
-    work: Callable[[P], T],
-    chunks: Sequence[P],
-    collect: Callable[[P, T], object],
+    work: Callable[[Chunk], Result],
+    chunks: Sequence[Chunk],
+    collect: Callable[[Chunk, Result], object],
     label: str,
     cores: int | None = None,
 ) -> None:
@@ -46,7 +46,8 @@ def kinds_of_rows(columns: Iterable[np.ndarray], rows: int) -> np.ndarray:
     for column in columns:
         codes, distinct = pd.factorize(column, use_na_sentinel=False)
         if len(distinct) > 1:
+            # One number for each pair of a kind so far and a value in this column
             kinds, distinct = pd.factorize(kinds * len(distinct) + codes)
-        if len(distinct) == rows:
+        if len(distinct) == rows:  # no two rows are equal, whatever the other columns hold
             break
     return kinds

@@ -11,55 +11,59 @@ from pymc_softplus.results.checks import each_row
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions.predictions import log_likelihood, row_labels
 
+# Draws times rows up to which a container holds the log-likelihood, which then takes 400 MB
 LOG_LIKELIHOOD_CELLS = 50_000_000
-_OBSERVED_ROWS = 5_000_000
-
-
-_SAMPLE = ("chain", "draw")
+# The response is listed once for each repeat of a row. If weights make it longer than this, it is
+# left out, to spare memory.
+_MOST_REPEATED_ROWS = 5_000_000
 
 
 def labelled(posterior: Posterior, values: Mapping[str, np.ndarray]) -> xr.Dataset:
     """Label (chain, draw, ...) values. Dimensions that no term names are named as by PyMC."""
-    dims = {
-        x.name: x.dims for design in posterior.binding.designs.values() for x in design.variables
+    named_dims = {
+        variable.name: variable.dims
+        for design in posterior.binding.designs.values()
+        for variable in design.variables
     }
-    labels: dict[str, Sequence[Level]] = dict(
-        zip(_SAMPLE, map(range, posterior.shape), strict=True)
-    )
+    chains, draws = posterior.shape
+    coords: dict[str, Sequence[Level]] = {"chain": range(chains), "draw": range(draws)}
     variables = {}
-    for name, x in values.items():
-        own = dims.get(name) or {f"{name}_dim_{k}": range(n) for k, n in enumerate(x.shape[2:])}
-        variables[name] = ([*_SAMPLE, *own], x)
-        labels = labels | dict(own)
-    return xr.Dataset(variables, {dim: list(each) for dim, each in labels.items()})
+    for name, array in values.items():
+        dims = named_dims.get(name)
+        if not dims:
+            dims = {f"{name}_dim_{axis}": range(size) for axis, size in enumerate(array.shape[2:])}
+        variables[name] = (["chain", "draw", *dims], array)
+        coords.update(dims)
+    return xr.Dataset(variables, {dim: list(labels) for dim, labels in coords.items()})
 
 
 def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     """Return the recorded draws, the sampler's statistics and the response."""
     rows = posterior.rows
-    found = {"posterior": labelled(posterior, posterior.draws.values)}
-    if statistics := posterior.draws.statistics:
-        found["sample_stats"] = labelled(posterior, statistics)
-    if rows.weights.sum() <= max(_OBSERVED_ROWS, len(rows)):
+    datasets = {"posterior": labelled(posterior, posterior.draws.values)}
+    if posterior.draws.statistics:
+        datasets["sample_stats"] = labelled(posterior, posterior.draws.statistics)
+    if rows.weights.sum() <= max(_MOST_REPEATED_ROWS, len(rows)):
         y = rows.y.astype(posterior.family.values.dtype)
         observed = xr.Dataset(
             {posterior.binding.response_name: ("obs", y)}, {"obs": row_labels(rows)}
         )
-        found["observed_data"] = observed.isel(obs=each_row(posterior))
-    return found
+        datasets["observed_data"] = observed.isel(obs=each_row(posterior))
+    return datasets
 
 
 def with_log_likelihood(posterior: Posterior) -> dict[str, xr.Dataset]:
     """Return `groups` with the free variables, and the log-likelihood if it is small enough."""
-    found = groups(posterior)
+    datasets = groups(posterior)
+    datasets["posterior"] = labelled(posterior, posterior.with_free_variables())
     weights = posterior.rows.weights
-    found["posterior"] = labelled(posterior, posterior.with_free_variables())
-    small = weights.sum() * np.prod(posterior.shape) <= LOG_LIKELIHOOD_CELLS
-    if small and posterior.draws.method != "prior":
+    cells = weights.sum() * np.prod(posterior.shape)
+    if cells <= LOG_LIKELIHOOD_CELLS and posterior.draws.method != "prior":
         values = log_likelihood(posterior.on(), posterior.shape)
-        values = values.isel(obs=each_row(posterior)) if weights.max() > 1 else values
-        found["log_likelihood"] = values.to_dataset()
-    return found
+        if weights.max() > 1:
+            values = values.isel(obs=each_row(posterior))
+        datasets["log_likelihood"] = values.to_dataset()
+    return datasets
 
 
 def inference_data(posterior: Posterior) -> Container:

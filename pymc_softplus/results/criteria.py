@@ -1,4 +1,21 @@
-"""LOO, WAIC and DIC."""
+"""LOO, WAIC and DIC, from a fit or from an ArviZ container.
+
+With l the (draw, row) log-likelihood, a row's *fitted score* is log mean exp(l) over the draws.
+That flatters the model, which has seen the row. Each row's share of the expected log predictive
+density is therefore
+
+    elpd = fitted score - p,
+
+where p is its effective number of parameters. For WAIC, p is the variance of l over the draws. For
+LOO, `importance` gives the elpd, and p follows. Over n rows, the total has the standard error
+sqrt(n var(elpd)) (Vehtari et al. 2017). A row of weight w counts as w rows.
+
+DIC works on the deviance D = -2 Σ l (Spiegelhalter et al. 2002):
+
+    p_d = mean D - D(posterior mean),    dic = mean D + p_d.
+
+An `Elpd` keeps a table with one line for each row: what `observations` gives, and the row's scores.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -25,15 +42,19 @@ _WAIC_VARIANCE = 0.4
 ENDS = ["low", "high", "least", "most"]
 # If whole groups were left out, each row's group, numbered in order of appearance
 GROUP = "group"
-# Whether a row could not be scored reliably, and the Pareto k behind its score after any repair
-DOUBTFUL, LAST_K = "is_doubtful", "last_k"
-_SCORES = ["elpd", "p", "pareto_k", DOUBTFUL, LAST_K]
+# Whether a row could not be scored reliably
+DOUBTFUL = "is_doubtful"
+# The Pareto k behind a row's score, after any repair
+LAST_K = "last_k"
+_SCORE_COLUMNS = ["elpd", "p", "pareto_k", DOUBTFUL, LAST_K]
 
 
 def total_and_error(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """Return the sum over repeated rows, and its standard error."""
     total = weights @ values
-    return float(total), float(np.sqrt(weights @ (values - total / weights.sum()) ** 2))
+    mean = total / weights.sum()
+    error = np.sqrt(weights @ (values - mean) ** 2)
+    return float(total), float(error)
 
 
 def _total_over_units(values: np.ndarray, rows: pd.DataFrame) -> tuple[float, float]:
@@ -73,6 +94,7 @@ class Elpd:
     _draws: int = field(default=0, repr=False, compare=False)
 
     def _repeated(self, name: str) -> pd.Series:
+        """Return a column of the table, with weighted rows repeated."""
         return self._rows[name].iloc[repeated(np.arange(len(self._rows)), self._weights)]
 
     @property
@@ -110,9 +132,22 @@ class Elpd:
         return arviz.loo_result(self.elpd, self.se, self.p, pointwise, k, self._draws, limit)
 
     def _in_rows(self, is_kept: np.ndarray) -> "Elpd":
+        """Return the criterion of some rows alone."""
         return elpd_from(self._rows[is_kept], self._criterion, self._draws)
 
     def difference(self, other: "Elpd") -> tuple[float, float]:
+        """Give the gain in elpd over another score of the same rows.
+
+        Parameters
+        ----------
+        other : Elpd
+            The score to subtract.
+
+        Returns
+        -------
+        tuple of float
+            The difference, and its standard error from the paired rows.
+        """
         if np.array_equal(self._weights, other._weights):
             gaps = self._rows["elpd"].to_numpy() - other._rows["elpd"].to_numpy()
             return _total_over_units(gaps, self._rows)
@@ -134,32 +169,35 @@ class Dic:
     p_d: float
 
 
-def _scores(ic: str, r_eff: float, log_likelihood: np.ndarray) -> np.ndarray:
-    """Return each row's log mean likelihood, elpd, p and, for LOO, Pareto k."""
+def _row_scores(ic: str, r_eff: float, log_likelihood: np.ndarray) -> np.ndarray:
+    """Return as columns each row's fitted score, elpd, p and, only for LOO, Pareto k."""
     if not np.isfinite(log_likelihood).all():
         raise DataError(
             f"{ic} needs a finite log-likelihood, but some draws make a row impossible. "
             "That happens with method='laplace' near the edge of the support: use NUTS."
         )
-    within = log_mean_exp(log_likelihood)
+    fitted = log_mean_exp(log_likelihood)
     if ic == "waic":
         p = log_likelihood.var(axis=0)
-        return np.column_stack([within, within - p, p])
+        return np.column_stack([fitted, fitted - p, p])
     elpd, k = leave_one_out(log_likelihood, r_eff)
-    return np.column_stack([within, elpd, within - elpd, k])
+    return np.column_stack([fitted, elpd, fitted - elpd, k])
 
 
-def _relative_efficiency(draws: Iterable[np.ndarray]) -> float:
+def _relative_efficiency(variables: Iterable[np.ndarray]) -> float:
     """Return ArviZ's default: the mean effective sample size per draw of the posterior."""
-    stacked = np.concatenate([x.reshape(*x.shape[:2], -1) for x in draws], axis=2)
-    if len(stacked) == 1:
+    stacked = np.concatenate([x.reshape(*x.shape[:2], -1) for x in variables], axis=2)
+    chains, draws, _ = stacked.shape
+    if chains == 1:
         return 1.0
-    return float(np.nanmean(arviz.ess(stacked, "mean")) / np.prod(stacked.shape[:2]))
+    return float(np.nanmean(arviz.ess(stacked, "mean")) / (chains * draws))
 
 
 def _elpd(ic: str, scores: np.ndarray, draws: int, observed: pd.DataFrame) -> Elpd:
-    rows = observed.assign(**dict(zip(["elpd", "p", "pareto_k"], scores.T[1:], strict=False)))
+    """Set the `_row_scores` beside what was observed, mark the doubtful rows, and add up."""
+    rows = observed.assign(elpd=scores[:, 1], p=scores[:, 2])
     if ic == "loo":
+        rows["pareto_k"] = scores[:, 3]
         rows[LAST_K] = rows["pareto_k"]
         rows[DOUBTFUL] = ~(rows["pareto_k"] <= pareto_limit(draws))
     else:
@@ -182,6 +220,7 @@ def elpd_from(rows: pd.DataFrame, criterion: str, draws: int) -> Elpd:
     weights = rows["weight"].to_numpy()
     total, error = _total_over_units(rows["elpd"].to_numpy(), rows)
     if "pareto_k" in rows and weights.sum() > 1:
+        # The variance over rows has the divisor that the installed ArviZ gives it.
         error *= float(np.sqrt(weights.sum() / (weights.sum() - arviz.LOO_DDOF)))
     p = float(weights @ rows["p"].to_numpy())
     return Elpd(total, error, p, bool(rows[DOUBTFUL].any()), rows, criterion, draws)
@@ -193,29 +232,36 @@ def observations(model: Posterior | Elpd | Container, var_name: str | None = Non
     A fit's rows also have `ENDS`.
     """
     if isinstance(model, Elpd):
-        return model._rows.drop(columns=_SCORES, errors="ignore")
+        return model._rows.drop(columns=_SCORE_COLUMNS, errors="ignore")
     if isinstance(model, Posterior):
-        rows = model.rows
-        kinds = model.binding.response.is_probability(rows.marks) | model.is_rounded
-        columns = {"y": rows.y, "weight": rows.weights, "is_probability": kinds.astype(float)}
-        view = model.binding.response.view
-        ends = zip(ENDS, [*view.ends(rows.marks), *view.range(rows.marks)], strict=True)
-        return pd.DataFrame(
-            columns | {k: x + np.zeros(len(rows)) for k, x in ends}, rows.frame.index
-        )
-    values = log_likelihood_in(model, var_name)
-    observed = arviz.group(model, "observed_data")
+        return _observations_of_fit(model)
+    return _observations_of_idata(model, var_name)
+
+
+def _observations_of_fit(posterior: Posterior) -> pd.DataFrame:
+    rows = posterior.rows
+    response = posterior.binding.response
+    is_probability = response.is_probability(rows.marks) | posterior.is_rounded
+    columns = {"y": rows.y, "weight": rows.weights, "is_probability": is_probability.astype(float)}
+    ends = [*response.view.ends(rows.marks), *response.view.range(rows.marks)]
+    for name, end in zip(ENDS, ends, strict=True):
+        columns[name] = end + np.zeros(len(rows))  # one number may stand for all rows
+    return pd.DataFrame(columns, index=rows.frame.index)
+
+
+def _observations_of_idata(idata: Container, var_name: str | None) -> pd.DataFrame:
+    log_likelihood = log_likelihood_in(idata, var_name)
+    name = log_likelihood.name
+    row_count = log_likelihood[0, 0].size
     table = pd.DataFrame(
-        {"y": np.nan, "weight": 1.0, "is_probability": np.nan}, range(values[0, 0].size)
+        {"y": np.nan, "weight": 1.0, "is_probability": np.nan}, index=range(row_count)
     )
-    if (
-        observed is not None
-        and values.name in observed
-        and observed[values.name].size == len(table)
-    ):
-        y = observed[values.name].to_numpy().ravel()
-        return table.assign(y=y, is_probability=float(y.dtype.kind in "iub"))
-    return table
+    observed = arviz.group(idata, "observed_data")
+    if observed is None or name not in observed or observed[name].size != row_count:
+        return table
+    y = observed[name].to_numpy().ravel()
+    is_discrete = y.dtype.kind in "iub"
+    return table.assign(y=y, is_probability=float(is_discrete))
 
 
 def log_mean_likelihood(at: Evaluation) -> np.ndarray:
@@ -236,48 +282,57 @@ def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
     """Return a fit's plain LOO or its WAIC, without a warning."""
     posterior.check_has_seen_data(ic)
     memo = posterior.memo
-    if Criterion(ic) not in memo.elpds:
-        at = posterior.on()
-        draws = posterior.draws.values
-        if ic == "loo" and posterior.draws.has_current_priors:  # as ArviZ sees them
-            draws = posterior.with_free_variables()
-        r_eff = _relative_efficiency(draws.values()) if ic == "loo" else 1.0
-        scores = at.by_row(lambda x: _scores(ic, r_eff, at.log_likelihood(x)), ic.upper(), True)
-        memo.log_mean_likelihood = scores[:, 0]
-        memo.elpds[Criterion(ic)] = _elpd(ic, scores, at.size, observations(posterior))
-    return memo.elpds[Criterion(ic)]
+    criterion = Criterion(ic)
+    if criterion in memo.elpds:
+        return memo.elpds[criterion]
+    evaluation = posterior.on()
+    if ic != "loo":
+        r_eff = 1.0
+    elif posterior.draws.has_current_priors:  # the variables as ArviZ sees them
+        r_eff = _relative_efficiency(posterior.with_free_variables().values())
+    else:
+        r_eff = _relative_efficiency(posterior.draws.values.values())
+
+    def score(rows: np.ndarray) -> np.ndarray:
+        return _row_scores(ic, r_eff, evaluation.log_likelihood(rows))
+
+    scores = evaluation.by_row(score, ic.upper(), is_observed=True)
+    memo.log_mean_likelihood = scores[:, 0]
+    memo.elpds[criterion] = _elpd(ic, scores, evaluation.size, observations(posterior))
+    return memo.elpds[criterion]
 
 
 def log_likelihood_in(idata: Container, var_name: str | None = None) -> xr.DataArray:
     """Return the one pointwise log-likelihood in an ArviZ container."""
-    found = arviz.group(idata, "log_likelihood")
-    if found is None:
+    group = arviz.group(idata, "log_likelihood")
+    if group is None:
         raise SpecificationError(
             f"a Fit, or an ArviZ container with a log_likelihood group, is needed, but this "
             f"{type(idata).__name__} has none. Call pm.compute_log_likelihood(idata) first."
         )
-    known = [str(name) for name in found.data_vars]
+    known = [str(name) for name in group.data_vars]
     if var_name is not None or len(known) != 1:
         check_choice("var_name", var_name, known)
-    return found[var_name or known[0]].transpose("chain", "draw", ...)
+    return group[var_name or known[0]].transpose("chain", "draw", ...)
 
 
 def elpd_of_idata(idata: Container, ic: str, var_name: str | None = None) -> Elpd:
     """Return the LOO or WAIC of any model's stored log-likelihood, without a warning."""
-    values = log_likelihood_in(idata, var_name).to_numpy()
-    matrix = values.reshape(values.shape[0] * values.shape[1], -1)
+    by_chain = log_likelihood_in(idata, var_name).to_numpy()
+    log_likelihood = by_chain.reshape(by_chain.shape[0] * by_chain.shape[1], -1)
+    draws, row_count = log_likelihood.shape
     posterior = arviz.group(idata, "posterior")
-    variables = [] if posterior is None else posterior.data_vars.values()
-    draws = [x.transpose("chain", "draw", ...).to_numpy().astype(float) for x in variables]
-    r_eff = _relative_efficiency(draws or [values[:1]]) if ic == "loo" else 1.0
+    arrays = [] if posterior is None else posterior.data_vars.values()
+    variables = [x.transpose("chain", "draw", ...).to_numpy().astype(float) for x in arrays]
+    r_eff = _relative_efficiency(variables) if ic == "loo" and variables else 1.0
     scores: list[np.ndarray] = []
     for_each_chunk(
-        lambda part: _scores(ic, r_eff, np.asfortranarray(matrix[:, part], float)),
-        slices(*matrix.shape[::-1]),
-        lambda _, found: scores.append(found),
-        ic.upper(),
+        work=lambda rows: _row_scores(ic, r_eff, np.asfortranarray(log_likelihood[:, rows], float)),
+        chunks=slices(row_count, draws),
+        collect=lambda _, chunk_scores: scores.append(chunk_scores),
+        label=ic.upper(),
     )
-    return _elpd(ic, np.vstack(scores), len(matrix), observations(idata, var_name))
+    return _elpd(ic, np.vstack(scores), draws, observations(idata, var_name))
 
 
 def _mean_deviance(at: Evaluation) -> float:

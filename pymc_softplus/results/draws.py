@@ -12,15 +12,20 @@ from pymc_softplus.model.problem import Problem
 
 def recorded(problem: Problem, latents: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Turn unconstrained values into the recorded variables."""
-    predictors = problem.predictors.values()
-    return {k: v for each in predictors for k, v in each.report(each.constrain(latents)).items()}
+    variables: dict[str, np.ndarray] = {}
+    for predictor in problem.predictors.values():
+        variables |= predictor.report(predictor.constrain(latents))
+    return variables
 
 
 @dataclass(frozen=True)
 class Draws:
     """Each recorded variable: as (chain, draw, ...) draws, at the mode, and as DIC plugs it in.
 
-    ``tuning`` says how NUTS was run, and whether the user fixed that.
+    ``statistics`` are the sampler's, for each draw. ``tuning`` says how NUTS was run, and whether
+    the user fixed that. ``cautions`` are reasons not to rely on the draws, and ``conflicts`` say
+    where a prior is at odds with the data. ``has_current_priors`` is false for a fit that was saved
+    under earlier default priors, whose density can therefore not be built again.
     """
 
     method: str
@@ -38,14 +43,17 @@ class Draws:
         """Record the outcome of inference."""
         values = recorded(problem, outcome.values)
         plug_in = {name: each.mean(axis=(0, 1)) for name, each in values.items()}
-        middle = {name: x.mean(axis=(0, 1)) for name, x in outcome.values.items()}
-        for each in problem.predictors.values():
+        latent_means = {name: x.mean(axis=(0, 1)) for name, x in outcome.values.items()}
+        for predictor in problem.predictors.values():
             # With an estimated sharpness the coefficients lie on a curved ridge, their mean off it.
-            if each.setting.link.is_estimated:
-                plug_in |= each.report(each.constrain(middle))
+            if predictor.setting.link.is_estimated:
+                plug_in |= predictor.report(predictor.constrain(latent_means))
         mode = recorded(problem, outcome.mode) if outcome.mode else _unknown(plug_in)
-        if (attempt := outcome.attempt) is None:
-            return cls(method, values, {}, mode, plug_in, outcome.cautions)
+        attempt = outcome.attempt
+        if attempt is None:
+            return cls(
+                method, values, statistics={}, mode=mode, plug_in=plug_in, cautions=outcome.cautions
+            )
         tuning = {
             "attempts": attempt.number,
             "thin": attempt.run.draws // attempt.z.shape[1],
@@ -60,8 +68,11 @@ class Draws:
         """Record independent draws from the prior, whose mean need not exist."""
         values = {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in pooled.items()}
         plug_in = {name: np.median(x, axis=0) for name, x in pooled.items()}
-        return cls("prior", values, {}, _unknown(plug_in), plug_in, [])
+        return cls(
+            "prior", values, statistics={}, mode=_unknown(plug_in), plug_in=plug_in, cautions=[]
+        )
 
 
 def _unknown(like: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return NaN in the shape of each variable."""
     return {name: np.full(np.shape(x), np.nan) for name, x in like.items()}

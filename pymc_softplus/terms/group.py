@@ -1,6 +1,11 @@
-"""The term ``(1 | g)``: an intercept for each level, from one normal population."""
+"""The term ``(1 | g)``: an intercept for each level, from one normal population.
 
-from collections.abc import Callable, Mapping
+Row i adds u[code_i] to its predictor, and the effects u are independent normals around 0 whose sd
+is the term's scale. Their draws are (draw, level) values. A level that was not fitted gets a new
+draw from that population, or zero.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -41,15 +46,24 @@ def with_unseen(
     ``scaled`` turns standard normal values into a new level's effects.
     """
     fitted = draws[name]
+    draw_count, level_count, *effect_shape = fitted.shape
     present, codes = np.unique(rows.codes, return_inverse=True)
-    known = (present < fitted.shape[1]) & (not unseen.all_zero)
-    effects = np.zeros((len(fitted), len(present), *fitted.shape[2:]), order="F")
-    effects[:, known] = fitted[:, present[known]]
-    for k in np.flatnonzero(~known) if not (unseen.is_zero or unseen.all_zero) else ():
-        # Seeded by the level, so that all its rows share one effect in whichever chunk.
-        rng = np.random.default_rng([unseen.seed, present[k], *name.encode()])
-        effects[:, k] = scaled(rng.standard_normal(effects[:, k].shape))
+    effects = np.zeros((draw_count, len(present), *effect_shape), order="F")
+    if unseen.all_zero:
+        return effects, Codes(codes)
+    is_fitted = present < level_count
+    effects[:, is_fitted] = fitted[:, present[is_fitted]]
+    if not unseen.is_zero:
+        for place in np.flatnonzero(~is_fitted):
+            # Seeded by the level, so that all its rows share one effect in whichever chunk.
+            rng = np.random.default_rng([unseen.seed, present[place], *name.encode()])
+            effects[:, place] = scaled(rng.standard_normal((draw_count, *effect_shape)))
     return effects, Codes(codes)
+
+
+def _joined(parts: Iterable[Level]) -> str:
+    """Join one level of each column by colons, and escape the colons within a level."""
+    return ":".join(str(label(part)).replace(":", r"\:") for part in parts)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,18 +105,19 @@ class Group(Penalised[Codes]):
         return [Variable(self.name, {f"{self.name}_level": self.fitted}), Variable(self.scale)]
 
     def _labels(self, frame: pd.DataFrame) -> pd.Series:
+        """Return the label of each row's level."""
         for name in self.grouping:
             check_exact(frame[name])
         if len(self.grouping) == 1:
             return frame[self.grouping[0]]
         rows = zip(*(frame[name].tolist() for name in self.grouping), strict=True)
-        escaped = [":".join(str(label(part)).replace(":", r"\:") for part in row) for row in rows]
-        return pd.Series(escaped, dtype="category", name=self.column)
+        return pd.Series([_joined(row) for row in rows], dtype="category", name=self.column)
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         column = self._labels(frame)
         levels = merged(levels_of(column))
-        if alike := look_alikes(levels, column):
+        alike = look_alikes(levels, column)
+        if alike:
             warn(
                 f"{self.label} takes {listing(alike)} as different groups. "
                 "Unify them if they are one."
@@ -113,11 +128,12 @@ class Group(Penalised[Codes]):
     def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Codes:
         column = self._labels(frame)
         codes = codes_in(column, self.fitted)
-        new = column[codes < 0]
+        is_new = codes < 0
+        new = column[is_new]
         if len(new) and not allow_unseen:
             fix = "A fit's methods take new_groups='sample' to draw them, or 'zero' for no effect."
             raise unseen_levels(self.label, new, self.fitted, fix)
-        codes[codes < 0] = len(self.fitted) + codes_in(new, merged(levels_of(new)))
+        codes[is_new] = len(self.fitted) + codes_in(new, merged(levels_of(new)))
         return Codes(codes)
 
     def in_groups_of(self, frame: pd.DataFrame, rows: Codes, allow_unseen: bool) -> Codes:
@@ -127,9 +143,11 @@ class Group(Penalised[Codes]):
         return coefficients[..., rows.codes]
 
     def predict(self, draws: Mapping[str, np.ndarray], rows: Codes, unseen: Unseen) -> np.ndarray:
-        return self.eta(
-            *with_unseen(self.name, draws, rows, unseen, lambda z: draws[self.scale] * z)
-        )
+        def scaled(z: np.ndarray) -> np.ndarray:
+            return draws[self.scale] * z
+
+        effects, codes = with_unseen(self.name, draws, rows, unseen, scaled)
+        return self.eta(effects, codes)
 
     def effects(self, draws: Mapping[str, np.ndarray]) -> tuple[list[tuple], np.ndarray]:
         return [(self.column, level, "Intercept") for level in self.fitted], draws[self.name]
@@ -141,12 +159,14 @@ class Group(Penalised[Codes]):
 
     def rough_fit(self, values: np.ndarray, rows: Codes, weights: np.ndarray) -> np.ndarray:
         sums = np.bincount(rows.codes, weights * values)
-        return self.eta(sums / (np.bincount(rows.codes, weights) + 1), rows)
+        counts = np.bincount(rows.codes, weights)
+        # Each level's mean is shrunk, as if it had one more row with the value 0.
+        return self.eta(sums / (counts + 1), rows)
 
     def penalty(self, rows: Codes, weights: np.ndarray) -> Penalty:
         size = len(self.fitted)
         rows_each = np.median(np.bincount(rows.codes, weights))
-        return Penalty(np.ones(size), np.empty((0, size)), float(rows_each))
+        return Penalty(form=np.ones(size), trends=np.empty((0, size)), rows_each=float(rows_each))
 
     def mean_row(self, rows: Codes, weights: np.ndarray) -> np.ndarray:
         return np.bincount(rows.codes, weights) / weights.sum()

@@ -1,4 +1,16 @@
-"""The terms ``(1 + x | g)`` and ``(1 + x || g)``: several effects for each level."""
+"""The terms ``(1 + x | g)`` and ``(1 + x || g)``: several effects for each level.
+
+Row i adds z_i' u[code_i] to its predictor, where z_i holds its ``width`` columns of the ``inner``
+formula. Each level's effects u are normal around 0, with the covariance
+
+    diag(sd) R diag(sd).
+
+The sds are the term's scale. R is a correlation matrix, and the identity under ``||``. Draws of the
+effects are (draw, level, effect) values. Those of R hold its entries below the diagonal, by rows.
+
+With all levels' effects in one vector, the design is a band: row i has its ``width`` values from
+column ``first`` = width · code_i on. `Effects` keeps it in that form.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -16,6 +28,10 @@ from pymc_softplus.terms.base import Entry, Penalised, Penalty, Population, Unse
 from pymc_softplus.terms.group import Codes, Group, with_unseen
 from pymc_softplus.terms.linear import Linear
 from pymc_softplus.terms.scaling import orthonormaliser, standardise
+
+# Added to R's diagonal for each effect, which keeps R positive definite if a correlation has been
+# rounded to 1
+_DIAGONAL_MARGIN = 1e-15
 
 
 class Effects(NamedTuple):
@@ -47,14 +63,17 @@ class Slopes(Penalised[Effects]):
             dim="", factors=tuple(map(Factor, formula.features)), products=tuple(formula.products)
         )
         is_correlated = special.options["is_correlated"]
-        label = f"({formula.text} {'|' if is_correlated else '||'} {group.column})"
+        bar = "|" if is_correlated else "||"
+        label = f"({formula.text} {bar} {group.column})"
         return cls(
             label=label, group=replace(group, label=label), inner=inner, is_correlated=is_correlated
         )
 
     @property
     def stem(self) -> str:
-        return "_".join([self.group.stem, *self.covariates[: not self.inner.has_intercept]])
+        if self.inner.has_intercept:
+            return self.group.stem
+        return "_".join([self.group.stem, *self.covariates[:1]])
 
     @property
     def covariates(self) -> list[str]:
@@ -66,8 +85,12 @@ class Slopes(Penalised[Effects]):
 
     @property
     def claims(self) -> list[str]:
-        names = ([self.inner.factors[k].feature.label for k in x] for x in self.inner.products)
-        return [f"({':'.join(sorted(each)) or 1} | {self.group.column})" for each in names]
+        claims = []
+        for product in self.inner.products:
+            features = sorted(self.inner.factors[position].feature.label for position in product)
+            effect = ":".join(features) or "1"
+            claims.append(f"({effect} | {self.group.column})")
+        return claims
 
     @property
     def correlation(self) -> str:
@@ -75,27 +98,37 @@ class Slopes(Penalised[Effects]):
 
     @property
     def _pairs(self) -> list[str]:
+        """Return a label for each correlation, in the order of their draws."""
+        if not self.is_correlated:
+            return []
         labels = self.inner.labels
-        below = np.tril_indices(self.inner.width, -1)
-        return [
-            f"{labels[j]}, {labels[i]}" for i, j in zip(*below, strict=True) if self.is_correlated
-        ]
+        rows, columns = np.tril_indices(self.inner.width, -1)
+        return [f"{labels[j]}, {labels[i]}" for i, j in zip(rows, columns, strict=True)]
 
     @property
     def variables(self) -> list[Variable]:
-        terms = {f"{self.name}_term": self.inner.labels}
-        effects = Variable(self.name, {f"{self.name}_level": self.group.fitted, **terms})
-        pairs = Variable(self.correlation, {f"{self.name}_pair": self._pairs}, has_unit=False)
-        return [effects, Variable(self.scale, terms), *[pairs] * bool(self._pairs)]
+        term_dim = {f"{self.name}_term": self.inner.labels}
+        variables = [
+            Variable(self.name, {f"{self.name}_level": self.group.fitted, **term_dim}),
+            Variable(self.scale, term_dim),
+        ]
+        if self._pairs:
+            pair_dim = {f"{self.name}_pair": self._pairs}
+            variables.append(Variable(self.correlation, pair_dim, has_unit=False))
+        return variables
 
     @property
     def entries(self) -> list[Entry]:
-        kinds = ("sd", self.scale, self.inner.labels), ("cor", self.correlation, self._pairs)
-        return [
-            Entry(f"{kind}({label} | {self.group.column})", variable, (k,))
-            for kind, variable, labels in kinds
-            for k, label in enumerate(labels)
+        column = self.group.column
+        sds = [
+            Entry(f"sd({label} | {column})", self.scale, (place,))
+            for place, label in enumerate(self.inner.labels)
         ]
+        correlations = [
+            Entry(f"cor({pair} | {column})", self.correlation, (place,))
+            for place, pair in enumerate(self._pairs)
+        ]
+        return sds + correlations
 
     def levels(self, column: str, frame: pd.DataFrame) -> list[Level] | None:
         return self.inner.levels(column, frame)
@@ -104,87 +137,110 @@ class Slopes(Penalised[Effects]):
         learnt = replace(
             self, group=self.group.learn(frame, weights), inner=self.inner.learn(frame, weights)
         )
+        learnt._check_slopes_vary(frame)
+        return learnt
+
+    def _check_slopes_vary(self, frame: pd.DataFrame) -> None:
+        """Refuse a slope whose column is constant within every level."""
         with hold_warnings():
-            values, first = learnt.rows(frame)
-        _, example, codes = np.unique(first, return_index=True, return_inverse=True)
-        varies = (values != values[example[codes]]).any(axis=0)
-        for label in np.array(learnt.inner.labels)[~varies]:
+            values, first = self.rows(frame)
+        _, example_of_level, codes = np.unique(first, return_index=True, return_inverse=True)
+        varies = (values != values[example_of_level[codes]]).any(axis=0)
+        for label in np.array(self.inner.labels)[~varies]:
             if label != "Intercept":
                 raise DataError(
                     f"a slope must vary within some group, but in {self.label} {str(label)!r} is "
                     f"the same in all rows of each level. Keep it as a plain term, and write "
                     f"(1 | {self.group.column})."
                 )
-        return learnt
+
+    def _first(self, frame: pd.DataFrame, allow_unseen: bool) -> np.ndarray:
+        """Return where the effects of each row's level start among those of all levels."""
+        return self.inner.width * self.group.rows(frame, allow_unseen).codes
+
+    def _codes(self, rows: Effects) -> np.ndarray:
+        """Return each row's level."""
+        return rows.first // self.inner.width
 
     def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Effects:
         values = np.ascontiguousarray(self.inner.rows(frame).design.T)
-        return Effects(values, self.inner.width * self.group.rows(frame, allow_unseen).codes)
+        return Effects(values, self._first(frame, allow_unseen))
 
     def in_groups_of(self, frame: pd.DataFrame, rows: Effects, allow_unseen: bool) -> Effects:
-        return Effects(rows.values, self.inner.width * self.group.rows(frame, allow_unseen).codes)
+        return Effects(rows.values, self._first(frame, allow_unseen))
 
     def eta(self, coefficients: Numeric, rows: Effects) -> Numeric:
         leading = [coefficients.shape[axis] for axis in range(coefficients.ndim - 2)]
-        return band_product(coefficients.reshape((*leading, -1)), *rows)
+        return band_product(coefficients.reshape((*leading, -1)), rows.values, rows.first)
 
     def covariance_factor(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the Cholesky factor of the effects' covariance in each draw."""
         sd = draws[self.scale]
-        size = self.inner.width
-        # The margin keeps a correlation that has been rounded to 1 positive definite.
-        correlation = np.zeros((*sd.shape, size)) + np.eye(size) * (1 + 1e-15 * size)
+        width = self.inner.width
+        correlation = np.zeros((*sd.shape, width)) + np.eye(width) * (1 + _DIAGONAL_MARGIN * width)
         if self._pairs:
-            correlation[(..., *np.tril_indices(size, -1))] = draws[self.correlation]
+            # The Cholesky factorisation reads only the lower triangle.
+            rows, columns = np.tril_indices(width, -1)
+            correlation[..., rows, columns] = draws[self.correlation]
         return sd[..., None] * np.linalg.cholesky(correlation)
 
     def predict(self, draws: Mapping[str, np.ndarray], rows: Effects, unseen: Unseen) -> np.ndarray:
         def scaled(z: np.ndarray) -> np.ndarray:
             return np.einsum("dij,dj->di", self.covariance_factor(draws), z)
 
-        size = self.inner.width
-        effects, (codes,) = with_unseen(self.name, draws, Codes(rows.first // size), unseen, scaled)
-        return self.eta(effects, Effects(rows.values, size * codes))
+        effects, present = with_unseen(self.name, draws, Codes(self._codes(rows)), unseen, scaled)
+        return self.eta(effects, Effects(rows.values, self.inner.width * present.codes))
 
     def population(self, draws: Mapping[str, np.ndarray], rows: Effects) -> Population:
-        codes = rows.first // self.inner.width
-        return Population(codes, rows.values, draws[self.name], self.covariance_factor(draws))
+        factor = self.covariance_factor(draws)
+        return Population(self._codes(rows), rows.values, draws[self.name], factor)
 
-    def _to_columns(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the coefficients of orthonormal columns that span the same."""
+    def _orthonormal_form(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the matrix B for which ``values @ B.T`` has orthonormal columns."""
         shares = weights / weights.sum()
         has_intercept = self.inner.has_intercept
-        plain = standardise(values.T, shares, has_intercept)
+        standardised = standardise(values.T, shares, has_intercept)
+        slopes = slice(1 if has_intercept else 0, None)
         basis = np.eye(self.inner.width)
-        rest = slice(int(has_intercept), None)
-        basis[rest, rest] = orthonormaliser(plain.matrix[rest], shares)
-        return basis @ plain.to_data
+        basis[slopes, slopes] = orthonormaliser(standardised.matrix[slopes], shares)
+        return basis @ standardised.to_data
 
     def rough_fit(self, values: np.ndarray, rows: Effects, weights: np.ndarray) -> np.ndarray:
-        size = self.inner.width
-        count = len(self.group.fitted)
-        columns = rows.values @ self._to_columns(rows.values, weights).T
-        codes = rows.first // size
-        sums = [
-            [np.bincount(codes, weights * a * b, count) for a in columns.T]
-            for b in (*columns.T, values)
-        ]
-        both: np.ndarray = np.array(sums).T
-        effects = np.linalg.solve(both[..., :size] + np.eye(size), both[..., size:])[..., 0]
+        # A ridge regression in each level, on orthonormal columns Z: u = (Z'WZ + I)⁻¹ Z'W values
+        width = self.inner.width
+        level_count = len(self.group.fitted)
+        codes = self._codes(rows)
+        columns = rows.values @ self._orthonormal_form(rows.values, weights).T
+
+        def cross_products(vector: np.ndarray) -> np.ndarray:
+            """Return Z'W times a vector, as (level, effect) values."""
+            sums = [np.bincount(codes, weights * z * vector, level_count) for z in columns.T]
+            return np.column_stack(sums)
+
+        gram = np.stack([cross_products(z) for z in columns.T], axis=-1)
+        effects = np.linalg.solve(gram + np.eye(width), cross_products(values)[..., None])[..., 0]
         return self.eta(effects, Effects(columns, rows.first))
 
     def penalty(self, rows: Effects, weights: np.ndarray) -> Penalty:
-        # Correlated effects have a prior that does not depend on the origin or unit of a column.
-        form = np.diag(1 / np.sqrt(np.average(rows.values**2, axis=0, weights=weights)))
-        form = self._to_columns(rows.values, weights) if self.is_correlated else form
+        if self.is_correlated:
+            # The effects' prior then does not depend on the origin or unit of a column.
+            form = self._orthonormal_form(rows.values, weights)
+        else:
+            mean_squares = np.average(rows.values**2, axis=0, weights=weights)
+            form = np.diag(1 / np.sqrt(mean_squares))
         levels = len(self.group.fitted)
-        pairs = len(self._pairs)
-        return Penalty(form, np.empty((0, 0)), len(weights) / levels, levels=levels, pairs=pairs)
+        return Penalty(
+            form=form,
+            trends=np.empty((0, 0)),
+            rows_each=len(weights) / levels,
+            levels=levels,
+            pairs=len(self._pairs),
+        )
 
     def mean_row(self, rows: Effects, weights: np.ndarray) -> np.ndarray:
-        codes = rows.first // self.inner.width
+        codes = self._codes(rows)
         shares = weights / weights.sum()
-        return np.column_stack([np.bincount(codes, shares * x) for x in rows.values.T])
+        return np.column_stack([np.bincount(codes, shares * column) for column in rows.values.T])
 
     def expand(self, values: Numeric, form: Numeric) -> Numeric:
         leading = [values.shape[axis] for axis in range(values.ndim - 1)]
@@ -192,7 +248,9 @@ class Slopes(Penalised[Effects]):
 
     def effects(self, draws: Mapping[str, np.ndarray]) -> tuple[list[tuple], np.ndarray]:
         group = self.group
-        labels = [(group.column, x, term) for x in group.fitted for term in self.inner.labels]
+        labels = [
+            (group.column, level, term) for level in group.fitted for term in self.inner.labels
+        ]
         return labels, draws[self.name].reshape(-1, len(labels))
 
     def state(self) -> Json:

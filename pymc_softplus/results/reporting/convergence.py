@@ -1,4 +1,10 @@
-"""How the sampling went, what is wrong with it, and why."""
+"""How the sampling went, what is wrong with it, and why.
+
+A fit warns of divergences, a high R-hat or a low effective sample size. `_cause` then picks the
+quantity that is most to blame, and goes through the known causes, the most specific first.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,9 +14,29 @@ from pymc_softplus.inference.sampling.tuning import STUCK_R_HAT
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.reporting.listed import monitored, monitored_labels
 
-# A fit warns long before its draws are too poor to be scored. From this R-hat, or this share of
-# divergent draws, they are.
-_FAILED_R_HAT, _FAILED_SHARE = 1.1, 0.05
+# A fit warns long before its draws are too poor to be scored. From this R-hat they are...
+_FAILED_R_HAT = 1.1
+# ...or above this share of divergent draws.
+_FAILED_DIVERGENT_SHARE = 0.05
+
+# The numbers below only choose which advice a warning gives.
+# A chain this short could hardly reach the effective size that is asked of it, in any model.
+_TOO_FEW_DRAWS = 1.5 * ESS_PER_CHAIN
+# A positive parameter below this multiple of its typical value has fallen to zero...
+_VANISHING_RATIO = 1e-10
+# ...and one above this multiple has grown without bound.
+_UNBOUNDED_RATIO = 1e10
+# The samplers' own limit on the depth of a trajectory, for a fit that has recorded none
+_DEFAULT_TREE_DEPTH = 10
+# Trajectories count as cut short if more than this share of them reach the limit.
+_CUT_SHORT_SHARE = 0.3
+# So much more depth is advised, which allows trajectories four times as long.
+_EXTRA_TREE_DEPTH = 2
+# A row is in the flat part of a softplus if its predictor is negative in over this share of draws.
+_FLAT_SHARE = 0.1
+# That share need only be rough, so it is taken from this many draws.
+_FLAT_CHECK_DRAWS = 100
+
 _OTHER_METHODS = {
     "laplace": "Laplace approximation: {} draws from a normal at the mode",
     "prior": "Prior only: {} draws, which have not seen the response",
@@ -31,112 +57,167 @@ def has_failed(posterior: Posterior) -> bool:
     """Tell whether a fit's draws are too far from its posterior for their score to count."""
     if posterior.draws.cautions:
         return True
-    if (found := diagnostics(posterior)) is None:
+    checks = diagnostics(posterior)
+    if checks is None:
         return False
-    most_divergences = _FAILED_SHARE * np.prod(posterior.shape)
-    return not found.r_hat.max() < _FAILED_R_HAT or bool(found.divergences > most_divergences)
+    most_divergences = _FAILED_DIVERGENT_SHARE * np.prod(posterior.shape)
+    return not checks.r_hat.max() < _FAILED_R_HAT or bool(checks.divergences > most_divergences)
 
 
-def _suspect(posterior: Posterior, found: Diagnostics) -> tuple[int, np.ndarray]:
+class _Suspect(NamedTuple):
+    """The quantity that is most to blame, with its (chain, draw) values."""
+
+    parameter: str
+    term: str
+    values: np.ndarray
+
+
+def _suspect(posterior: Posterior, checks: Diagnostics) -> _Suspect:
     """Return the quantity that mixes worst, or in which divergent draws stand out most."""
     values = monitored(posterior.binding, posterior.draws.values)
-    if found.mixed:
+    if checks.mixed:
         ranks = values.reshape(-1, values.shape[2]).argsort(axis=0).argsort(axis=0)
-        diverging = posterior.draws.statistics["diverging"].ravel()
-        k = np.abs(ranks[diverging].mean(axis=0) - len(ranks) / 2).argmax()
+        is_divergent = posterior.draws.statistics["diverging"].ravel()
+        middle_rank = len(ranks) / 2
+        worst = np.abs(ranks[is_divergent].mean(axis=0) - middle_rank).argmax()
     else:
-        k = np.nan_to_num(found.ess).argmin()
-    return int(k), values[..., k]
+        worst = np.nan_to_num(checks.ess).argmin()
+    parameter, term = monitored_labels(posterior.binding, posterior.draws.values)[worst]
+    return _Suspect(parameter, term, values[..., worst])
 
 
-def _cause(posterior: Posterior, found: Diagnostics) -> str:
-    """Name the likeliest cause of a failure, and its cure."""
-    k, values = _suspect(posterior, found)
-    tuning = posterior.draws.tuning
-    name, term = monitored_labels(posterior.binding, posterior.draws.values)[k]
-    depth = tuning.get("max_treedepth", 10)
-    where = f"{term!r} of {name}"
-    if values.shape[1] <= 1.5 * ESS_PER_CHAIN:
-        return f"{values.shape[1]} draws a chain are too few: try more draws"
-    if tuning.get("is_fixed"):
-        return f"The trouble is in {where}. Omit tune= and target_accept=, and the fit tunes itself"
-    at = posterior.at_plug_in()
-    for scale in (
-        x.name for x in posterior.binding.specification.parameters if x.domain == "positive"
-    ):
-        ratios = at.parameter(scale, slice(None)) / posterior.binding.typical[scale].value
-        falls = ratios.min() < 1e-10
-        rises = ratios.max() > 1e10
-        if not posterior.binding.links[scale].is_additive and (falls or rises):
+def _runaway_parameter(posterior: Posterior) -> str | None:
+    """Say which positive parameter runs off to zero or infinity in some rows, if any does."""
+    binding = posterior.binding
+    at_mean = posterior.at_plug_in()
+    for parameter in binding.specification.parameters:
+        if parameter.domain != "positive":
+            continue
+        name = parameter.name
+        ratios = at_mean.parameter(name, slice(None)) / binding.typical[name].value
+        falls = ratios.min() < _VANISHING_RATIO
+        rises = ratios.max() > _UNBOUNDED_RATIO
+        if not binding.links[name].is_additive and (falls or rises):
+            fate = "falls to zero" if falls else "grows without bound"
             return (
-                f"In some rows {scale} {'falls to zero' if falls else 'grows without bound'}, as "
-                f"when their responses are all equal: remove those rows, or give {scale} "
-                "fewer terms"
+                f"In some rows {name} {fate}, as when their responses are all equal: remove those "
+                f"rows, or give {name} fewer terms"
             )
-    is_cut_short = np.mean(posterior.draws.statistics["tree_depth"] >= depth) > 0.3
-    if is_cut_short and tuning.get("attempts", 1) > 1 and not found.r_hat.max() < STUCK_R_HAT:
+    return None
+
+
+def _short_trajectories(posterior: Posterior, checks: Diagnostics, where: str) -> str | None:
+    """Say why many trajectories reach the limit on their depth, if they do."""
+    tuning = posterior.draws.tuning
+    depth = tuning.get("max_treedepth", _DEFAULT_TREE_DEPTH)
+    share_cut_short = np.mean(posterior.draws.statistics["tree_depth"] >= depth)
+    if share_cut_short <= _CUT_SHORT_SHARE:
+        return None
+    was_retried = tuning.get("attempts", 1) > 1
+    if was_retried and not checks.r_hat.max() < STUCK_R_HAT:
         return (
             f"The chains are stuck in {where}, as when many responses are tied and the likelihood "
             "has a spike there: use a family for counts or for exact zeros, or state the rounding "
             "with interval= or a cap with censored="
         )
-    if is_cut_short:
-        return (
-            f"Trajectories are cut short before they cross {where}: try "
-            f"max_treedepth={depth + 2:.0f}, "
-            "or a narrower prior on it"
-        )
-    if values.mean(axis=1).std() > values.std(axis=1).mean():
+    return (
+        f"Trajectories are cut short before they cross {where}: try "
+        f"max_treedepth={depth + _EXTRA_TREE_DEPTH:.0f}, or a narrower prior on it"
+    )
+
+
+def _reaches_flat_part(posterior: Posterior, parameter: str) -> bool:
+    """Tell whether a parameter has a softplus link, and some row often lies where that is flat."""
+    if not posterior.binding.links[parameter].is_softplus:
+        return False
+    evaluation = posterior.on(most_draws=_FLAT_CHECK_DRAWS)
+
+    def negative_share(rows: np.ndarray) -> np.ndarray:
+        return (evaluation.predictor(parameter, rows) < 0).mean(axis=0)
+
+    return bool(evaluation.by_row(negative_share, "Checking").max() > _FLAT_SHARE)
+
+
+def _cause(posterior: Posterior, checks: Diagnostics) -> str:
+    """Name the likeliest cause of a failure, and its cure."""
+    parameter, term, values = _suspect(posterior, checks)
+    where = f"{term!r} of {parameter}"
+    draws = values.shape[1]
+    if draws <= _TOO_FEW_DRAWS:
+        return f"{draws} draws a chain are too few: try more draws"
+    if posterior.draws.tuning.get("is_fixed"):
+        return f"The trouble is in {where}. Omit tune= and target_accept=, and the fit tunes itself"
+    if cause := _runaway_parameter(posterior):
+        return cause
+    if cause := _short_trajectories(posterior, checks, where):
+        return cause
+    sd_between_chains = values.mean(axis=1).std()
+    sd_within_chains = values.std(axis=1).mean()
+    if sd_between_chains > sd_within_chains:
         return (
             f"The chains settle at different values of {where}, so the posterior may have several "
-            f"modes: give {name} fewer terms, or a prior that chooses"
+            f"modes: give {parameter} fewer terms, or a prior that chooses"
         )
-    link = posterior.binding.links[name]
-    if link.is_softplus:
-        eta = posterior.on(most_draws=100)
-        if eta.by_row(lambda part: (eta.predictor(name, part) < 0).mean(0), "Checking").max() > 0.1:
-            return (
-                f"In some rows {name} is near zero, where the softplus is flat and the data say "
-                f"little of {term!r}: set a prior on it, use a smaller a, or use "
-                f"links={{{name!r}: 'exp'}}"
-            )
+    if _reaches_flat_part(posterior, parameter):
+        return (
+            f"In some rows {parameter} is near zero, where the softplus is flat and the data say "
+            f"little of {term!r}: set a prior on it, use a smaller a, or use "
+            f"links={{{parameter!r}: 'exp'}}"
+        )
     return (
         f"The data say little of {where}, or tie it to other terms: set a prior on it, or remove it"
     )
 
 
-def convergence(posterior: Posterior) -> tuple[str, list[str]]:
-    """Return one line on how the sampling went, and what is wrong with it and what to try."""
+def _nuts_line(posterior: Posterior, checks: Diagnostics) -> str:
+    """Say in one line how NUTS was run, and how it went."""
     chains, draws = posterior.shape
-    cautions = posterior.draws.cautions
-    found = diagnostics(posterior)
     tuning = posterior.draws.tuning
-    if found is None:
-        return _OTHER_METHODS[posterior.draws.method].format(chains * draws), cautions
-    r_hat = found.r_hat.max()
-    ess = found.ess.min()
     line = (
-        f"NUTS: {chains} chain(s) of {draws} draws, {found.divergences} divergence(s), "
-        f"largest R-hat {r_hat:.3f}, smallest bulk ESS {ess:.0f}"
+        f"NUTS: {chains} chain(s) of {draws} draws, {checks.divergences} divergence(s), "
+        f"largest R-hat {checks.r_hat.max():.3f}, smallest bulk ESS {checks.ess.min():.0f}"
     )
     if tuning.get("attempts", 1) > 1:
         thinning = f", 1 draw in {tuning['thin']} kept" if tuning["thin"] > 1 else ""
         line += f", after {tuning['attempts']} attempts"
         line += f" (target_accept={tuning['target_accept']}{thinning})"
-    checks = {
-        f"{found.divergences} divergence(s)": not found.divergences,
-        f"R-hat reaches {r_hat:.3f}, above {MAX_R_HAT}": found.chains_agree,
-        f"the effective sample size falls to {ess:.0f}, below {ESS_PER_CHAIN} a chain": (
-            found.draws_suffice
-        ),
-    }
-    failed = "; ".join(problem for problem, passed in checks.items() if not passed)
-    if failed and not cautions:
-        failed += f". {_cause(posterior, found)}"
-    return line, [*cautions, failed] if failed else cautions
+    return line
+
+
+def _failed_checks(checks: Diagnostics) -> list[str]:
+    """Describe each check that the draws fail."""
+    failures = []
+    if checks.divergences:
+        failures.append(f"{checks.divergences} divergence(s)")
+    if not checks.chains_agree:
+        failures.append(f"R-hat reaches {checks.r_hat.max():.3f}, above {MAX_R_HAT}")
+    if not checks.draws_suffice:
+        failures.append(
+            f"the effective sample size falls to {checks.ess.min():.0f}, "
+            f"below {ESS_PER_CHAIN} a chain"
+        )
+    return failures
+
+
+def convergence(posterior: Posterior) -> tuple[str, list[str]]:
+    """Return one line on how the sampling went, and what is wrong with it and what to try."""
+    cautions = posterior.draws.cautions
+    checks = diagnostics(posterior)
+    if checks is None:
+        chains, draws = posterior.shape
+        return _OTHER_METHODS[posterior.draws.method].format(chains * draws), cautions
+    line = _nuts_line(posterior, checks)
+    failures = _failed_checks(checks)
+    if not failures:
+        return line, cautions
+    problem = "; ".join(failures)
+    if not cautions:  # a caution already names a cause
+        problem += f". {_cause(posterior, checks)}"
+    return line, [*cautions, problem]
 
 
 def warn_if_unconverged(posterior: Posterior) -> None:
     """Raise the one warning of a fit that cannot be trusted."""
-    if problems := convergence(posterior)[1]:
+    _, problems = convergence(posterior)
+    if problems:
         warn(f"do not rely on this fit yet: {'; '.join(problems)}.", ConvergenceWarning)

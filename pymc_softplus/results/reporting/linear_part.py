@@ -1,6 +1,16 @@
-"""Where a softplus coefficient may be read as an additive effect."""
+"""Where a softplus coefficient may be read as an additive effect.
 
-from collections.abc import Callable, Collection, Mapping
+A softplus of sharpness a is nearly the identity for a large predictor η. Above the *threshold* that
+`ops.linearity` gives, a step in η changes the parameter by that step, to within a tolerance.
+`linear_part` reports each coefficient's threshold, and the share of rows whose η lies above it
+before the step. All of that is at the posterior mean.
+
+`sharpness_verdict` puts an estimated a into words. The prior of log(a · typical value) is normal
+around 0. For each end of that scale, it takes the ratio of the end's posterior probability to its
+prior probability.
+"""
+
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -13,14 +23,21 @@ from pymc_softplus.errors import (
     hold_warnings,
     is_number,
 )
+from pymc_softplus.formula.factors import Factor
 from pymc_softplus.links import Softplus
 from pymc_softplus.model.priors.sharpness import LOG_SHARPNESS_SD, sharpness_entries
 from pymc_softplus.ops.linearity import linear_threshold
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.reporting.summary import term_index
 
-# Beyond these values of a times the typical size, a softplus acts as exp, or as a rectifier.
-_EXP_END, _ADDITIVE_END = 0.1, 20.0
+# Below this value of a times the typical size, a softplus acts as exp...
+_EXP_END = 0.1
+# ...and above this one as a rectifier.
+_ADDITIVE_END = 20.0
+# What the data say of an end, by the ratio of its posterior to its prior probability
+_STANCES = ["rule out", "lean weakly away from", "cannot rule out", "favour"]
+# The ratios at which one of those gives way to the next
+_STANCE_LIMITS = [0.05, 0.5, 2]
 
 
 def checked_steps(
@@ -37,52 +54,61 @@ def checked_steps(
 
 def softplus_predictors(posterior: Posterior) -> dict[str, tuple[float, np.ndarray]]:
     """Return a, and each row's predictor, at the posterior mean, for every softplus link."""
-    at = posterior.at_plug_in()
-    found = {}
+    at_mean = posterior.at_plug_in()
+    predictors = {}
     for name, link in posterior.binding.links.items():
-        if isinstance(link, Softplus):
-            drawn = [posterior.draws.plug_in[x.variable] for x in sharpness_entries(name, link)]
-            a = float((drawn or link.arguments)[0])
-            found[name] = a, np.broadcast_to(at.predictor(name, slice(None))[0], len(at.rows))
-    return found
+        if not isinstance(link, Softplus):
+            continue
+        estimated = sharpness_entries(name, link)
+        a = posterior.draws.plug_in[estimated[0].variable] if estimated else link.arguments[0]
+        eta = at_mean.predictor(name, slice(None))[0]
+        predictors[name] = float(a), np.broadcast_to(eta, len(at_mean.rows))
+    return predictors
 
 
-def _switches(posterior: Posterior, name: str) -> Callable[[str], np.ndarray | float]:
-    """Return what gives, for a term, how far each row's η lies above where the term's step starts.
+def _is_switch(factor: Factor, frame: pd.DataFrame) -> bool:
+    """Tell whether a factor has levels, or takes just the values 0 and 1."""
+    if factor.levels is not None:
+        return True
+    with hold_warnings():
+        values = factor.values(frame)
+    return isinstance(values, np.ndarray) and set(np.unique(values)) == {0, 1}
+
+
+class _Steps:
+    """Where the step of each linear term of one parameter starts.
 
     A number steps on from where it stands. A switch or a factor moves between its own levels, so
     its step starts with it turned off, and with every interaction that it is a part of.
     """
-    linear = posterior.binding.designs[name].linear
-    frame = posterior.rows.frame
-    (columns,) = posterior.rows.terms[name][linear.name]
-    coefficients = posterior.draws.plug_in[linear.name]
-    products = linear.factors_by_column(frame)
 
-    def is_switch(position: int) -> bool:
-        factor = linear.factors[position]
-        if factor.levels is not None:
-            return True
-        with hold_warnings():
-            values = factor.values(frame)
-        return isinstance(values, np.ndarray) and set(np.unique(values)) == {0, 1}
+    def __init__(self, posterior: Posterior, parameter: str) -> None:
+        linear = posterior.binding.designs[parameter].linear
+        frame = posterior.rows.frame
+        self._labels = linear.labels
+        (self._columns,) = posterior.rows.terms[parameter][linear.name]  # (column, row)
+        self._coefficients = posterior.draws.plug_in[linear.name]
+        # For each column, the set of the positions of the factors whose product it is
+        self._products = linear.factors_by_column(frame)
+        self._switches = {
+            position for position, factor in enumerate(linear.factors) if _is_switch(factor, frame)
+        }
 
-    switches = set(filter(is_switch, range(len(linear.factors))))
-
-    def above_start(term: str) -> np.ndarray | float:
-        place = linear.labels.index(term)
-        product = products[place]
-        values = columns[place]
-        if not product <= switches:
+    def above_start(self, term: str) -> np.ndarray | float:
+        """Return how far each row's η lies above where a term's step starts."""
+        place = self._labels.index(term)
+        product = self._products[place]
+        if not product.issubset(self._switches):
+            values = self._columns[place]
             # Two values a step apart, such as 1 and 2, are a switch too.
             is_pair = np.ptp(values) == 1 and len(np.unique(values)) == 2
-            return coefficients[place] * (values - values.min()) if is_pair else 0.0
+            return self._coefficients[place] * (values - values.min()) if is_pair else 0.0
+        is_same_product = [other == product for other in self._products]
         # Without an intercept, each level has a value of its own and none is a step.
-        if np.all(columns[[each == product for each in products]].sum(axis=0) == 1):
+        if np.all(self._columns[is_same_product].sum(axis=0) == 1):
             return 0.0
-        return (coefficients * [each >= product for each in products]) @ columns
-
-    return above_start
+        is_turned_off = [other.issuperset(product) for other in self._products]
+        return (self._coefficients * is_turned_off) @ self._columns
 
 
 def linear_part(
@@ -97,13 +123,14 @@ def linear_part(
         for term, variable, index in posterior.binding.designs[name].linear.entries
         if term != "Intercept"
     }
-    steps = checked_steps(change, "term", [term for _, term in coefficients])
-    switched_on = {name: _switches(posterior, name) for name in predictors}
+    changes = checked_steps(change, "term", [term for _, term in coefficients])
+    steps = {name: _Steps(posterior, name) for name in predictors}
     rows = []
     for (name, term), coefficient in coefficients.items():
         a, eta = predictors[name]
-        threshold = linear_threshold(coefficient * steps.get(term, 1), a, tolerance)
-        before = eta if term in steps else eta - switched_on[name](term)
+        threshold = linear_threshold(coefficient * changes.get(term, 1), a, tolerance)
+        # A change that the user names starts from where each row stands.
+        before = eta if term in changes else eta - steps[name].above_start(term)
         share = np.average(before > threshold, weights=posterior.rows.weights)
         rows.append((coefficient, threshold, share))
     columns = ["coefficient", "threshold", "share"]
@@ -115,16 +142,21 @@ def sharpness_verdict(posterior: Posterior, name: str) -> str:
     link = posterior.binding.links[name]
     (entry,) = sharpness_entries(name, link)
     a = link.sharpness_at(posterior.pooled[entry.variable])
-    logs = np.log(a * posterior.binding.typical[name].value)
+    log_sharpness = np.log(a * posterior.binding.typical[name].value)
 
-    def stance(side: int, end: float) -> str:
-        prior = special.ndtr(-side * np.log(end) / LOG_SHARPNESS_SD)
-        factor = np.mean(side * logs > side * np.log(end)) / prior
-        words = ["rule out", "lean weakly away from", "cannot rule out", "favour"]
-        return words[int(np.searchsorted([0.05, 0.5, 2], factor))]
+    def stance(end: float, side: int) -> str:
+        """Judge the values above an end if ``side`` is 1, and those below it if that is -1."""
+        prior_probability = special.ndtr(-side * np.log(end) / LOG_SHARPNESS_SD)
+        probability = np.mean(side * log_sharpness > side * np.log(end))
+        return _STANCES[int(np.searchsorted(_STANCE_LIMITS, probability / prior_probability))]
 
-    low = stance(-1, _EXP_END)
-    high = stance(1, _ADDITIVE_END)
-    verdict = f"the data {low} multiplicative effects (exp), and {high} purely additive ones"
-    open_ends = [end for end, said in (("above", high), ("below", low)) if said != "rule out"]
-    return verdict + (f"; they do not bound a from {' or '.join(open_ends)}" if open_ends else "")
+    on_exp = stance(_EXP_END, side=-1)
+    on_additive = stance(_ADDITIVE_END, side=1)
+    verdict = (
+        f"the data {on_exp} multiplicative effects (exp), and {on_additive} purely additive ones"
+    )
+    stances = {"above": on_additive, "below": on_exp}
+    open_ends = [end for end, said in stances.items() if said != "rule out"]
+    if open_ends:
+        verdict += f"; they do not bound a from {' or '.join(open_ends)}"
+    return verdict

@@ -15,26 +15,30 @@ def summary(posterior: Posterior, level: float) -> pd.DataFrame:
     """Return the table of coefficients, scales and sharpnesses."""
     rows = listed(posterior.binding)
     draws = listed_draws(posterior.binding, posterior.draws.values).reshape(-1, len(rows))
-    bounds = median_and_interval(draws, level)
-    found = diagnostics(posterior)
+    _, lower, upper = median_and_interval(draws, level).T
+    mode = posterior.draws.mode
+    checks = diagnostics(posterior)  # of the summary's rows, and then of other coefficients
     columns = {
         "mean": draws.mean(axis=0),
         "sd": draws.std(axis=0, ddof=1),
-        "lower": bounds[:, 1],
-        "upper": bounds[:, 2],
-        "mode": [float(np.asarray(posterior.draws.mode[x.variable])[x.place]) for _, x in rows],
-        "ess_bulk": found.ess[: len(rows)] if found else np.nan,
-        "r_hat": found.r_hat[: len(rows)] if found else np.nan,
+        "lower": lower,
+        "upper": upper,
+        "mode": [float(np.asarray(mode[entry.variable])[entry.place]) for _, entry in rows],
+        "ess_bulk": checks.ess[: len(rows)] if checks else np.nan,
+        "r_hat": checks.r_hat[: len(rows)] if checks else np.nan,
     }
     return pd.DataFrame(columns, term_index([(name, entry.label) for name, entry in rows]))
 
 
 def ordered_index(labels: Sequence[tuple], names: list[str]) -> pd.MultiIndex:
     """Return an index whose levels keep the order and the types of the labels."""
-    coded = [
-        pd.factorize(pd.Index([x[k] for x in labels], dtype=object)) for k in range(len(names))
-    ]
-    codes, levels = zip(*coded, strict=True)
+    codes = []
+    levels = []
+    for position in range(len(names)):
+        parts = pd.Index([label[position] for label in labels], dtype=object)
+        part_codes, distinct_parts = pd.factorize(parts)
+        codes.append(part_codes)
+        levels.append(distinct_parts)
     return pd.MultiIndex(levels, codes, names=names)
 
 
