@@ -5,11 +5,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_PATIENCE = 2.0  # seconds
+# Seconds before a bar appears, so that quick tasks show none
+_PATIENCE = 2.0
+# Seconds between two paintings of a bar
+_REFRESH_INTERVAL = 0.1
+# Whether an enclosing task has the bar
 _is_taken: ContextVar[bool] = ContextVar("progress_is_taken", default=False)
 
 
 class _Bar:
+    """A count of steps, which the task advances and another thread shows."""
+
     def __init__(self, label: str, steps: int | None) -> None:
         self.label = label
         self.steps = steps
@@ -28,10 +34,15 @@ class _Bar:
         console = Console(stderr=True)
         if not (console.is_interactive or console.is_jupyter):
             return
-        options = {"redirect_stdout": False, "redirect_stderr": False, "auto_refresh": False}
-        with Progress(console=console, transient=True, **options) as display:  # type: ignore[arg-type]
+        with Progress(
+            console=console,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+            auto_refresh=False,
+        ) as display:
             task = display.add_task(self.label, total=self.steps, completed=self.done)
-            while not self.finished.wait(0.1):
+            while not self.finished.wait(_REFRESH_INTERVAL):
                 display.update(task, completed=self.done, refresh=True)
 
 
@@ -42,7 +53,8 @@ def progress(
     """Give a function to call after each step. Tasks inside this one show no bars of their own."""
     bar = _Bar(label, steps)
     painter = threading.Thread(target=bar.show, daemon=True)
-    if is_shown := is_wanted and not _is_taken.get():
+    is_shown = is_wanted and not _is_taken.get()
+    if is_shown:
         painter.start()
     token = _is_taken.set(True)
     try:

@@ -27,7 +27,8 @@ def _quota_in(folder: Path) -> float:
     """Return how many cores' time one control group allows, in version 2 or 1 of their files."""
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         with suppress(OSError, ValueError):  # absent, or "max"
-            quota, period = map(int, " ".join((folder / x).read_text() for x in names).split())
+            text = " ".join((folder / name).read_text() for name in names)
+            quota, period = map(int, text.split())
             return quota / period if quota > 0 else math.inf
     return math.inf
 
@@ -41,8 +42,8 @@ def cpu_quota(root: Path = Path("/")) -> float:
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                groups += [own, *own.parents]
+                innermost = Path(path.lstrip("/"))
+                groups += [innermost, *innermost.parents]
     return min(_quota_in(mount / group) for mount in mounts for group in groups)
 
 
@@ -98,7 +99,8 @@ def on_executor(
     """Run long jobs on the user's executor, or else here, and show their progress."""
     results = []
     with progress(label, len(jobs)) as advance:
-        for result in executor.map(work, jobs) if executor else map(work, jobs):
+        outcomes = executor.map(work, jobs) if executor else map(work, jobs)
+        for result in outcomes:
             results.append(result)
             advance()
     return results

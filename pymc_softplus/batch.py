@@ -22,6 +22,7 @@ from pymc_softplus.errors import (
 )
 from pymc_softplus.fit.front import Fit
 from pymc_softplus.fit.making import fit_table
+from pymc_softplus.fitting.inferring import worker_options
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.model.specification import Specification
 
@@ -40,6 +41,7 @@ def _attempt(specification: Specification, data: Table, options: Options) -> Att
 
 
 def _outcomes(jobs: list[Job], executor: Executor | None) -> Iterator[tuple[int, Attempt]]:
+    """Yield each job's position and its outcome, as the jobs finish."""
     if executor is None:
         yield from enumerate(_attempt(*job) for job in jobs)
         return
@@ -56,6 +58,7 @@ def _outcomes(jobs: list[Job], executor: Executor | None) -> Iterator[tuple[int,
 
 
 def _named(datasets: Tables) -> dict[Hashable, Table]:
+    """Return the tables by their keys, or else by their positions."""
     is_table = isinstance(datasets, pd.DataFrame | str) or hasattr(datasets, "schema")
     if is_table or not isinstance(datasets, Iterable):
         raise SpecificationError(
@@ -65,40 +68,58 @@ def _named(datasets: Tables) -> dict[Hashable, Table]:
     return dict(datasets if isinstance(datasets, Mapping) else enumerate(datasets))
 
 
+def _jobs(
+    specification: Specification, tables: list[Table], executor: Executor | None, options: Options
+) -> list[Job]:
+    """Return a job for each table, with a seed of its own."""
+    seeds = generator(options.random_seed).spawn(len(tables))
+    quiet = worker_options(options, executor)
+    return [
+        (specification, table, replace(quiet, random_seed=seed))
+        for table, seed in zip(tables, seeds, strict=True)
+    ]
+
+
+def _error_for(failures: dict[Hashable, Exception], fits: list[Fit | None]) -> Exception:
+    """Return one error that names the first failure, and carries all failures and all fits."""
+    name, first = next(iter(failures.items()))
+    kind = type(first) if isinstance(first, DataError | SpecificationError) else RuntimeError
+    error: Any = kind(
+        f"data set {name!r} failed: {first}\nOf {len(fits)} data sets, {len(failures)} failed "
+        f"({listing(failures)}). This error's .fits holds the finished fits, with None for "
+        "each failure, and .failures the errors."
+    )
+    error.fits = fits
+    error.failures = failures
+    return error
+
+
 def fit_many(
     specification: Specification, datasets: Tables, executor: Executor | None, options: Options
 ) -> list[Fit]:
     """Fit every table; afterwards raise one error for all that failed."""
     check_executor(executor)
     tables = _named(datasets)
-    names = list(tables)
-    seeds = generator(options.random_seed).spawn(len(tables))
-    # An executor's workers already share out the cores.
-    shared = replace(options, progressbar=False, cores=options.cores or (1 if executor else None))
-    pairs = zip(tables.values(), seeds, strict=True)
-    jobs = [(specification, table, replace(shared, random_seed=seed)) for table, seed in pairs]
+    jobs = _jobs(specification, list(tables.values()), executor, options)
     outcomes = _outcomes(jobs, executor)
     if options.progressbar:
         outcomes = iter(track(outcomes, "Fitting", len(jobs), console=Console(stderr=True)))
-    fits: list[Any] = [None] * len(jobs)
+    outcome_by_position = dict(outcomes)
+
+    fits: list[Any] = []
     failures = {}
-    for k, outcome in sorted(outcomes, key=lambda pair: pair[0]):
+    for position, name in enumerate(tables):
+        outcome = outcome_by_position[position]
         if isinstance(outcome, Exception):
-            failures[names[k]] = outcome
+            failures[name] = outcome
+            fits.append(None)
             continue
-        fits[k], notices = outcome
-        fits[k]._posterior.keep_to(options.cores)
+        fit, notices = outcome
+        fit._posterior.keep_to(options.cores)
+        fits.append(fit)
         for message, category in notices:
-            warn(f"data set {names[k]!r}: {message}", category)
+            warn(f"data set {name!r}: {message}", category)
     if failures:
-        name, first = next(iter(failures.items()))
-        kind = type(first) if isinstance(first, DataError | SpecificationError) else RuntimeError
-        error: Any = kind(
-            f"data set {name!r} failed: {first}\nOf {len(jobs)} data sets, {len(failures)} failed "
-            f"({listing(failures)}). This error's .fits holds the finished fits, with None for "
-            "each failure, and .failures the errors."
-        )
-        error.fits = fits
-        error.failures = failures
-        raise error from first
+        first_failure = next(iter(failures.values()))
+        raise _error_for(failures, fits) from first_failure
     return fits

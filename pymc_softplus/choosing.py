@@ -1,5 +1,9 @@
 """Fit one table under three links for one parameter, and say which the data prefer.
 
+The links are the default softplus, exp, and one between them: a softplus whose sharpness is 1 over
+the parameter's typical value, so that it bends where the data lie. `scoring.verdict` judges their
+leave-one-out scores.
+
 The table is read once, the two softplus fits share one compiled model, and all three share a Pareto
 fit's regression for exceeding its threshold.
 """
@@ -26,7 +30,7 @@ from pymc_softplus.families.base import Parameter
 from pymc_softplus.fit.link_choice import LinkChoice
 from pymc_softplus.fit.making import finished
 from pymc_softplus.fitting.exceedance import exceedance_of
-from pymc_softplus.fitting.inferring import posterior_of
+from pymc_softplus.fitting.inferring import posterior_of, worker_options
 from pymc_softplus.formula.table import as_frame
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.links import Exp, Link, Softplus
@@ -81,10 +85,12 @@ def _chosen_parameter(specification: Specification, parameter: str | None) -> st
             f"links differ only in how terms act, but {parameter} has none, so every link gives "
             f"the same model. Give {parameter} a formula with terms{other}."
         )
-    if isinstance(own := specification.priors[parameter], dict) and own:
+    priors = specification.priors[parameter]
+    if isinstance(priors, dict) and priors:
         raise SpecificationError(
             f"a prior by term means something else under each link, but {parameter} has one for "
-            f"{listing(own)}. Remove it, or fit each link with its own priors and call pms.compare."
+            f"{listing(priors)}. Remove it, or fit each link with its own priors and call "
+            "pms.compare."
         )
     return parameter
 
@@ -103,17 +109,19 @@ def _bindings(
     binding, rows = Binding.learn(specification, data)
     typical = binding.typical[parameter].value
     links = {SOFTPLUS: Softplus(), BETWEEN: Softplus(1 / typical), EXP: Exp()}
-    return {
+    bindings = {
         name: replace(
             binding,
             specification=_with_link(specification, parameter, link),
             links=binding.links | {parameter: link.resolved(typical)},
         )
         for name, link in links.items()
-    }, rows
+    }
+    return bindings, rows
 
 
 def _scored(binding: Binding, rows: Rows, options: Options) -> _Scored:
+    """Fit one link and score it, both in the worker."""
     with hold_warnings() as notices:
         posterior = posterior_of(Problem(binding, rows), options)
         loo.quiet_loo(posterior)
@@ -139,9 +147,7 @@ def compare_links(
     bindings, rows = _bindings(specification, parameter, table)
     if not is_number(options.random_seed):  # a generator's state would depend on the executor
         options = replace(options, random_seed=int(generator(options.random_seed).integers(2**62)))
-    # An executor's workers already share out the cores.
-    each = replace(options, progressbar=False, cores=options.cores or (1 if executor else None))
-    run = partial(_scored, rows=rows, options=each)
+    run = partial(_scored, rows=rows, options=worker_options(options, executor))
 
     results = {}
     with progress("Comparing links", len(bindings), options.progressbar) as advance:
@@ -154,9 +160,9 @@ def compare_links(
     fits = {}
     for name, (posterior, notices) in results.items():
         posterior.keep_to(options.cores)
-        with hold_warnings() as later:
+        with hold_warnings() as later_notices:
             fits[name] = finished(posterior, table, exceedance)
-        for message, category in notices + later:
+        for message, category in notices + later_notices:
             warn(f"under the link {name!r}: {message}", category)
     posteriors = {name: result.posterior for name, result in results.items()}
     scores = {name: loo.loo(x, subject=repr(name)) for name, x in posteriors.items()}

@@ -1,4 +1,8 @@
-"""The Bernoulli regression for lying above a Pareto fit's threshold."""
+"""The Bernoulli regression for lying above a Pareto fit's threshold.
+
+A Pareto fit describes only the rows above its threshold u. A risk over all rows needs both factors
+of P(y > level) = P(y > u) P(y > level | y > u). The first is fitted here, to the whole table.
+"""
 
 from dataclasses import replace
 
@@ -20,18 +24,21 @@ def _default_terms(binding: Binding, name: str) -> str:
     """Join the parameters' terms, leaving out those that would model something twice."""
     terms: list[str] = []
     for design in binding.designs.values():
-        joined = [*terms, design.formula.right] if design.columns else terms
+        candidates = [*terms, design.formula.right] if design.columns else terms
+        right_side = " + ".join([*candidates, "1"])
         try:
-            specify(BERNOULLI, f"{name} ~ {' + '.join([*joined, '1'])}", {})
-            terms = list(dict.fromkeys(joined))
+            specify(BERNOULLI, f"{name} ~ {right_side}", {})
         except SpecificationError:
             continue
+        terms = list(dict.fromkeys(candidates))
     has_intercepts = all(design.linear.has_intercept for design in binding.designs.values())
-    return " + ".join(terms if terms and has_intercepts else [*terms, "1"])
+    if not terms or not has_intercepts:
+        terms.append("1")
+    return " + ".join(terms)
 
 
 def exceedance_of(binding: Binding, table: pd.DataFrame, options: Options) -> Posterior | None:
-    """Fit it on all rows, if the response has a threshold that some do not exceed."""
+    """Fit the chance of exceeding the threshold; None unless some rows do not exceed one."""
     response = binding.response
     spec = binding.specification
     if not isinstance(response, Excess):
@@ -54,9 +61,8 @@ def exceedance_of(binding: Binding, table: pd.DataFrame, options: Options) -> Po
 
     def fitted(terms: str) -> Posterior:
         shared = {"weights": spec.weights, "missing": spec.missing}
-        return posterior_of(
-            Problem.of(specify(BERNOULLI, f"{name} ~ {terms}", shared), frame), options
-        )
+        bernoulli = specify(BERNOULLI, f"{name} ~ {terms}", shared)
+        return posterior_of(Problem.of(bernoulli, frame), options)
 
     if response.exceedance:
         return fitted(response.exceedance.formula.right)

@@ -1,6 +1,8 @@
 """Run inference on a problem, and keep what a fit needs of it."""
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +22,7 @@ _ROUGH_R_HAT = 1.1
 
 
 def _monitor(problem: Problem, latents: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return the (chain, draw, quantity) values by which convergence is judged."""
     return monitored(problem.binding, recorded(problem, latents))
 
 
@@ -30,13 +33,15 @@ def prior_draws(problem: Problem, options: Options) -> Draws:
     pooled = draw_independently(problem, generator(options.random_seed), count)
     if not problem.row_priors:
         return Draws.of_prior(pooled, options.chains)
+    # A factor on the rows cannot be drawn from directly, so those parameters' draws are replaced.
     prior, outcome = infer(problem.prior_alone(), options, _monitor)
     for predictor in {prior.predictors[each.parameter] for each in prior.row_priors}:
         chains = predictor.report(predictor.constrain(outcome.values))
         pooled |= {name: x.reshape(-1, *x.shape[2:]) for name, x in chains.items()}
     draws = Draws.of_prior(pooled, options.chains)
     assert outcome.attempt is not None
-    if (r_hat := outcome.attempt.diagnostics.r_hat.max()) > _ROUGH_R_HAT:
+    r_hat = outcome.attempt.diagnostics.r_hat.max()
+    if r_hat > _ROUGH_R_HAT:
         draws.cautions.append(
             f"the chains that drew from the prior disagree (R-hat {r_hat:.2f}): try more draws"
         )
@@ -64,3 +69,10 @@ def posterior_of(problem: Problem, options: Options) -> Posterior:
     if outcome.attempt:
         posterior.memo.diagnostics = outcome.attempt.diagnostics
     return posterior
+
+
+def worker_options(options: Options, executor: Executor | None) -> Options:
+    """Return the options for one fit among several, which shows no progress bar of its own."""
+    # An executor's workers already share out the cores.
+    default_cores = 1 if executor else None
+    return replace(options, progressbar=False, cores=options.cores or default_cores)

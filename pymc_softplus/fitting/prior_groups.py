@@ -20,30 +20,42 @@ def whole_inference_data(posterior: Posterior, random_seed: Seed) -> Container:
     """Return a copy of the fit's container, with predictive draws and the prior."""
     rng = generator(random_seed)
     shape = posterior.shape
-    found = {name: x.copy(deep=True) for name, x in with_log_likelihood(posterior).items()}
+    chains, draws_a_chain = shape
+    groups = {name: x.copy(deep=True) for name, x in with_log_likelihood(posterior).items()}
     rows = posterior.rows
     if rows.weights.max() > 1:  # repeated rows get draws of their own
         rows = posterior.binding.restored_rows(rows.frame.iloc[each_row(posterior)])
 
     def simulated(source: Posterior) -> xr.Dataset:
-        at = source.on(rows).with_unseen(Unseen(int(rng.integers(2**62))))
-        return predictive(at, shape, source.draws.method == "prior", as_seen=True).to_dataset()
+        """Draw the response of each row from a posterior or a prior."""
+        unseen = Unseen(seed=int(rng.integers(2**62)))
+        evaluation = source.on(rows).with_unseen(unseen)
+        is_prior = source.draws.method == "prior"
+        return predictive(evaluation, shape, is_prior=is_prior, as_seen=True).to_dataset()
 
-    found["posterior_predictive"] = simulated(posterior)
+    groups["posterior_predictive"] = simulated(posterior)
     if not posterior.draws.has_current_priors:
         warn("the fit was saved under earlier default priors, so the prior groups are left out.")
-        return arviz.inference_data(found)
+        return arviz.inference_data(groups)
     problem = posterior.problem
     logs = log_priors(problem, posterior.pooled) or {"flat": np.zeros(np.prod(shape))}
-    found["log_prior"] = labelled(posterior, {name: x.reshape(shape) for name, x in logs.items()})
+    groups["log_prior"] = labelled(posterior, {name: x.reshape(shape) for name, x in logs.items()})
     try:
-        options = Options("prior", shape[1], shape[0], rng, False, cores=posterior.cores)
+        options = Options(
+            method="prior",
+            draws=draws_a_chain,
+            chains=chains,
+            random_seed=rng,
+            progressbar=False,
+            cores=posterior.cores,
+        )
         draws = prior_draws(problem, options)
     except SpecificationError as error:
         warn(f"the groups prior and prior_predictive are left out: {error}")
-        return arviz.inference_data(found)
+        return arviz.inference_data(groups)
     for caution in draws.cautions:
         warn(f"{caution}.", ConvergenceWarning)
     prior = Posterior(posterior.binding, posterior.rows, draws, cores=posterior.cores)
-    found |= {"prior": labelled(prior, draws.values), "prior_predictive": simulated(prior)}
-    return arviz.inference_data(found)
+    groups["prior"] = labelled(prior, draws.values)
+    groups["prior_predictive"] = simulated(prior)
+    return arviz.inference_data(groups)

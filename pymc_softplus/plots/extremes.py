@@ -14,6 +14,20 @@ from pymc_softplus.response.excess import Excess
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions import grids, tail_risk
 
+# By default a curve starts at this multiple of the mean gap between exceedances, just above the
+# shortest period that has a return level...
+_SHORTEST_PERIOD_IN_GAPS = 1.1
+# ...and ends at this multiple of the length of the record.
+_LONGEST_PERIOD_IN_RECORDS = 10
+_CURVE_POINTS = 60
+# A period so long that any model of extremes has a return level for it
+_TRIAL_PERIOD = 1e9
+# Intervals of xi are cut off at these values, so that one wide interval does not flatten the plot.
+_LOWEST_XI_SHOWN = -1
+_HIGHEST_XI_SHOWN = 20
+# As many counts of exceedances as fit along the top without touching
+_MOST_TOP_TICKS = 6
+
 
 def return_levels(
     posterior: Posterior,
@@ -28,19 +42,25 @@ def return_levels(
     response = posterior.binding.response
     rows = posterior.rows
     rate = response.rate if isinstance(response, Excess) else 1.0
-    one = grids.at_one_row(posterior, at)
-    span = (rows.weights.sum() + 1) / rate
-    typical = tail_risk.with_chance(posterior, one)
+    one_row = grids.at_one_row(posterior, at)
+    # The return period of the largest row, counted in rows. The i-th largest has 1 / i of it.
+    record_length = (rows.weights.sum() + 1) / rate
+    typical = tail_risk.with_chance(posterior, one_row)
     with hold_warnings():  # the curve begins where it is known
         if period is None:
-            tail_risk.return_level(typical, 1e9, per_period, level)
-            period = np.geomspace(1.1 / rate, 10 * span, 60) / per_period
+            # This refuses a bad per_period before it is divided by.
+            tail_risk.return_level(typical, _TRIAL_PERIOD, per_period, level)
+            shortest = _SHORTEST_PERIOD_IN_GAPS / rate
+            longest = _LONGEST_PERIOD_IN_RECORDS * record_length
+            period = np.geomspace(shortest, longest, _CURVE_POINTS) / per_period
         table = tail_risk.return_level(typical, np.atleast_1d(period), per_period, level)
     layer = Layer(ax, label, "return period", f"return level of {response.label}")
     layer.ax.set_xscale("log")
-    if not one.rows.frame.shape[1] and response.view.is_whole:
-        y = np.sort(repeated(rows.y, rows.weights))[::-1]
-        layer.data(span / np.arange(1, len(y) + 1) / per_period, y)
+    has_covariates = one_row.rows.frame.shape[1] > 0
+    if not has_covariates and response.view.is_whole:
+        descending = np.sort(repeated(rows.y, rows.weights))[::-1]
+        ranks = np.arange(1, len(descending) + 1)
+        layer.data(record_length / ranks / per_period, descending)
     return layer.curve(np.atleast_1d(period), table)
 
 
@@ -51,13 +71,15 @@ def stability(table: pd.DataFrame, ax: Axes | None, label: str) -> Axes:
     layer.ax.axhline(0, color=GREY, lw=0.8)
     layer.ax.vlines(
         table.index,
-        table["xi_lower"].clip(-1),
-        table["xi_upper"].clip(upper=20),
+        table["xi_lower"].clip(lower=_LOWEST_XI_SHOWN),
+        table["xi_upper"].clip(upper=_HIGHEST_XI_SHOWN),
         color=layer.colour,
     )
     if layer.is_first and len(table):
-        near = np.linspace(table.index.min(), table.index.max(), 6)
-        shown = table.iloc[np.unique(np.abs(table.index.to_numpy() - near[:, None]).argmin(axis=1))]
+        evenly_spaced = np.linspace(table.index.min(), table.index.max(), _MOST_TOP_TICKS)
+        nearest = np.abs(table.index.to_numpy() - evenly_spaced[:, None]).argmin(axis=1)
+        shown = table.iloc[np.unique(nearest)]
         top = layer.ax.secondary_xaxis("top", xlabel="exceedances")
         top.set_xticks(shown.index, [f"{count:,}" for count in shown["exceedances"]])
-    return layer.finish(layer.ax.plot(table.index, table["xi"], "o", color=layer.colour)[0])
+    (points,) = layer.ax.plot(table.index, table["xi"], "o", color=layer.colour)
+    return layer.finish(points)
