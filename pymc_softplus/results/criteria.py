@@ -80,7 +80,7 @@ class Elpd:
     pointwise : pandas.Series
         Each row's share of ``elpd``, with weighted rows repeated.
     pareto_k : pandas.Series or None
-        For LOO, each row's Pareto k before any repair.
+        For LOO, each row's Pareto k before any repair; with ``refit``, 0 for a mended row.
     unreliable : pandas.Index
         The labels of the rows whose scores are still doubtful.
     """

@@ -1,5 +1,7 @@
 """Smooths, groups, exposure, weights and an estimated sharpness."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -276,3 +278,16 @@ def test_the_crabs_say_little_about_the_sharpness(crabs):
     assert (
         "lean weakly away from multiplicative" in report and "do not bound a from above" in report
     )
+
+
+@pytest.mark.parametrize("scale", [0.05, 2])
+def test_the_printed_degrees_of_freedom_are_the_trace_of_the_hat_matrix(scale):
+    x = np.linspace(0, 1, 200)
+    data = {"x": x, "y": np.sin(9 * x) + np.random.default_rng(0).normal(size=200)}
+    pinned = pms.Prior("LogNormal", mu=np.log(scale), sigma=0.01)
+    model = pms.LocationScaleRegression("y ~ s(x)", sigma=1, priors={"mu": {"s(x)": pinned}})
+    fit = model.fit(data, **QUIET)
+    # With a sigma of 1, a row's leverage is the posterior variance of its mean.
+    trace = float(fit.predict_draws().var(["chain", "draw"]).sum())
+    printed = re.search(r"s\(x\) of mu, (\d+\.\d)", " ".join(repr(fit).split()))
+    assert float(printed[1]) == pytest.approx(trace - 1, abs=0.3)  # less the intercept

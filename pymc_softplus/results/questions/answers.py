@@ -74,7 +74,8 @@ class LabelledDraws(NamedTuple):
             coords[dim] = labels.to_numpy()
             positions.append(codes)
         grid = np.full((len(self.values), *map(len, list(coords.values())[2:])), np.nan)
-        grid[:, *positions] = self.values
+        cells: tuple[slice | np.ndarray, ...] = (slice(None), *positions)
+        grid[cells] = self.values
         return xr.DataArray(grid.reshape(*shape, *grid.shape[1:]), coords, list(coords), name)
 
     def _codes_and_labels(self, level: int) -> tuple[np.ndarray, pd.Index]:

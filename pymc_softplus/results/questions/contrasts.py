@@ -39,12 +39,9 @@ class Contrast(NamedTuple):
         return setting, {**setting, name: start + self.step}
 
 
-def _is_pair(value: object) -> bool:
-    return (
-        pd.api.types.is_list_like(value)
-        and not isinstance(value, Mapping | set)
-        and len(value) == 2
-    )  # type: ignore[arg-type]
+def _is_pair(value: Any) -> bool:
+    is_ordered = pd.api.types.is_list_like(value) and not isinstance(value, Mapping | set)
+    return is_ordered and len(value) == 2
 
 
 def _of_number(scenario: Scenario, name: str, change: Any) -> Contrast:

@@ -124,11 +124,12 @@ class Distribution:
     def _matters(self, name: str, statistic: Statistic) -> bool:
         """Tell whether a statistic changes with one parameter, as a mean does not with a shape."""
         far = self.reach(name) * self.spreads[name]
-        low, high = (statistic(self.typical.shifted(name, shift)) for shift in (-far, far))
-        return not all(
-            np.array_equal(*np.broadcast_arrays(end, statistic(self.typical)), equal_nan=True)
-            for end in (low, high)
-        )
+        for shift in (-far, far):
+            shifted = statistic(self.typical.shifted(name, shift))
+            shifted, typical = np.broadcast_arrays(shifted, statistic(self.typical))
+            if not np.array_equal(shifted, typical, equal_nan=True):
+                return True
+        return False
 
     def mean_of(self, statistic: Statistic, in_logs: bool = False) -> np.ndarray:
         """Return a statistic's mean over groups. With ``in_logs``, both are logarithms."""
