@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 from pathlib import Path
@@ -20,6 +21,8 @@ def pytest_configure():
     # once. This import comes before the workers start.
     importlib.import_module("arviz")
     precompile_headers()
+    # Compiling makes millions of small objects, which the collector would search again and again.
+    gc.set_threshold(100_000, 20, 20)
 
 
 @pytest.fixture(scope="session")
