@@ -43,6 +43,8 @@ case $platform in
 arm)
     [ -e "$home/installed" ] || install linux-aarch64 aarch64-manylinux_2_34
     touch "$home/installed"
+    # On QEMU 7.2's default processor, which has SME, NumPy's own matrix products are wrong.
+    export QEMU_CPU=neoverse-n1
     PYTHONPATH="$PWD:$packages" qemu-aarch64-static -L /usr/aarch64-linux-gnu "$python/bin/python" "${tests[@]}"
     ;;
 windows)
