@@ -19,8 +19,12 @@ _UPRIGHT = 48
 _IN_LEGEND = 40
 # Tick labels need room for so many characters side by side. With less, they are tilted.
 _NARROWEST_TICK = 8
-# More entries than this make a legend hide the data, so it stands beside the axes.
-_ENTRIES_INSIDE = 7
+# Tilted labels are broken at this width, as long as there are so few that two lines fit.
+_TILTED = 20
+_MOST_BROKEN = 8
+# More lines than this make a legend hide the data, so it stands beside the axes.
+_LINES_INSIDE = 7
+_LINES_A_COLUMN = 20
 
 
 def plain(text: object) -> str:
@@ -45,6 +49,8 @@ def label_levels(ax: Axes, levels: Sequence[object]) -> None:
     angle = 40 if len(levels) <= 16 else 90
     size = min(10, 300 / len(levels))
     labels = [plain(text) for text in texts]
+    if len(levels) <= _MOST_BROKEN:
+        labels = [wrapped(text, max(_TILTED, longest_word)) for text in texts]
     ax.set_xticks(positions, labels, rotation=angle, ha="right", rotation_mode="anchor", size=size)
 
 
@@ -79,13 +85,14 @@ class Layer:
     def finish(self, artist: Artist) -> Axes:
         """Enter one artist in the legend, which shows once it has something to tell apart."""
         artist.set(gid="fit", label=self.label)
-        entries = len(self.ax.get_legend_handles_labels()[0])
-        if entries > _ENTRIES_INSIDE:
-            columns = -(-entries // 16)
+        _, entries = self.ax.get_legend_handles_labels()
+        lines = sum(len(entry.splitlines()) for entry in entries)
+        if lines > _LINES_INSIDE:
+            columns = -(-lines // _LINES_A_COLUMN)
             self.ax.legend(
                 frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, ncols=columns
             )
-        elif entries > 1:
+        elif len(entries) > 1:
             self.ax.legend(frameon=False)
         return self.ax
 
