@@ -14,6 +14,7 @@ from pymc_softplus.errors import (
     check_choice,
     generator,
     hold_warnings,
+    listing,
 )
 from pymc_softplus.families.base import Family
 from pymc_softplus.formula.headers import has_columns
@@ -162,13 +163,24 @@ class Posterior:
         )
         return replace(self.on(), unseen=unseen, averages_groups=new_groups == "average")
 
-    def completed(self, data: Table, unseen: Unseen, needs_precision: bool) -> pd.DataFrame:
+    def completed(
+        self, data: Table, unseen: Unseen, parameter: str | None, needs_precision: bool
+    ) -> pd.DataFrame:
         """Return a table with the columns that a question can do without.
 
-        Rows without a group column belong to no fitted group.
+        Rows without a group column belong to no fitted group. With a ``parameter``, only its own
+        groups matter.
         """
         table = as_frame(data)
         lacking = [name for name in self.grouping_columns if not has_columns(table, [name])]
+        used = self.binding.specification.columns([parameter] if parameter else self.parameters)
+        needed = [name for name in lacking if name in used]
+        if needed and not unseen.is_zero:
+            raise DataError(
+                f"each row needs its group, but the table has no column {listing(needed)}. Add "
+                "that, or pass new_groups='average' for the population of groups, or "
+                "new_groups='zero' for the typical one."
+            )
         if lacking and unseen.is_zero:
             table = table.assign(**dict.fromkeys(lacking, NO_GROUP))
         precision = self.binding.response.known.precision
@@ -202,7 +214,7 @@ class Posterior:
             return at
         table = self.rows.frame
         if data is not None:
-            table = self.completed(data, at.unseen, needs_precision)
+            table = self.completed(data, at.unseen, parameter, needs_precision)
         if observed:
             return at.with_rows(self.binding.observed_rows(table, at.unseen.is_allowed))
         parameters = [parameter] if parameter else self.parameters

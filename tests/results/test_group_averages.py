@@ -81,7 +81,7 @@ def test_a_known_group_keeps_its_effect_and_only_two_ways_need_no_column(normal_
     np.testing.assert_allclose(found[1:], normal_fit.predict({"x": [1]}, "variance", **AVERAGE))
     typical = np.median(pooled(normal_fit, "mu_coef") @ [[1, 1], NEW["x"]], axis=0)
     np.testing.assert_allclose(normal_fit.predict(NEW, new_groups="zero")["estimate"], typical)
-    with pytest.raises(pms.DataError, match="no column 'g'"):
+    with pytest.raises(pms.DataError, match=r"no column '[gh]', '[gh]'.*new_groups='average'"):
         normal_fit.predict(NEW, new_groups="sample")
 
 

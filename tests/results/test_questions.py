@@ -95,7 +95,7 @@ def test_a_printed_answer_names_its_quantity_unit_and_change(fit):
         assert part in text and part in table._repr_html_()
     offered = eval(re.search(r"at=(\{.*?\})", text)[1])
     assert "own t" not in repr(fit.effects(at=offered))
-    assert "P(y > 3), summed" in repr(fit.average(what=pms.Survival(3), total=True))
+    assert "Sum of P(y > 3)" in repr(fit.average(what=pms.Survival(3), total=True))
     assert type(table * 100) is pd.DataFrame
 
 

@@ -137,7 +137,7 @@ def summarize(draws: xr.DataArray, *, level: float = 0.95) -> pd.DataFrame:
             "of predict_draws, average_draws or effect_draws, or one variable of idata.posterior."
         )
     ordered = draws.transpose(*_SAMPLE, ...)
-    indexes = [ordered.get_index(dim) for dim in ordered.dims[2:]]
+    indexes = [ordered.get_index(dim).infer_objects() for dim in ordered.dims[2:]]
     index = crossed(*indexes) if indexes else pd.Index(["all"])
     count = ordered.shape[0] * ordered.shape[1]
     cells = LabelledDraws(ordered.to_numpy().astype(float).reshape(count, len(index)), index)

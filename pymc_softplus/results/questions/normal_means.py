@@ -20,6 +20,22 @@ _MOST_HALVINGS = 8
 # The relative change at which a sum has settled. The finer sum's own error is about a third of
 # that at a kink, and far less for a smooth f.
 _SETTLED = 1.5e-3
+# No single draw may change by more than this.
+_SETTLED_IN_ANY_DRAW = 3e-3
+
+
+def _has_settled(coarse: np.ndarray, fine: np.ndarray, in_logs: bool) -> bool:
+    """Tell whether two (draw, row) sums agree in every row: on average, and in each draw.
+
+    A draw that is tiny beside its row's median hardly bears on any summary, and counts for less.
+    """
+    change = np.abs(fine - coarse if in_logs else coarse / fine - 1)
+    # A sum that stays zero or infinite gives NaN here, and finer nodes would not change it.
+    change = np.nan_to_num(change, nan=0).clip(max=1)
+    log_size = fine if in_logs else np.log(np.abs(fine))
+    importance = np.exp(np.fmin(log_size - np.median(log_size, axis=0), 0))
+    worst = np.max(change * importance)
+    return bool(change.mean(axis=0).max() < _SETTLED and worst < _SETTLED_IN_ANY_DRAW)
 
 
 def normal_mean(function: Callable[[float], np.ndarray], reach: float, in_logs: bool) -> np.ndarray:
@@ -46,10 +62,6 @@ def normal_mean(function: Callable[[float], np.ndarray], reach: float, in_logs: 
         spacing /= 2
         steps *= 2
         fine = times(total, spacing)
-        change = np.abs(fine - coarse if in_logs else coarse / fine - 1)
-        # A sum that stays zero or infinite gives NaN here, and finer nodes would not change it.
-        change = np.nan_to_num(change, nan=0).clip(max=1)
-        # A row is summarised over its draws, so its change is averaged over them too.
-        if change.mean(axis=0).max() < _SETTLED:
+        if _has_settled(coarse, fine, in_logs):
             break
     return fine

@@ -162,7 +162,10 @@ def scenario(posterior: Posterior, question: Question) -> Scenario:
         # A column that is set in every row need not be there.
         absent = {name: x for name, x in settings[0].items() if not has_columns(table, [name])}
         table = posterior.completed(
-            table.assign(**absent), evaluation.unseen, quantity.needs_precision(posterior)
+            table.assign(**absent),
+            evaluation.unseen,
+            quantity.parameter,
+            quantity.needs_precision(posterior),
         )
         table, frame, weights = _new_rows(posterior, table, needed)
     settings_index = crossed(*indexes) if indexes else pd.Index(["all"])
