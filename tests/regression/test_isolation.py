@@ -55,7 +55,7 @@ def test_a_change_anywhere_in_the_package_renews_the_machine_code(cache_folder, 
     assert [cache_hits(), cache_hits()] == [0, 1]
     monkeypatch.setattr(disk, "PACKAGE_DIGEST", "another release")
     assert cache_hits() == 0
-    assert {"stages.py", "coordinates.py", "numba.py"} <= {path.name for path in disk._SOURCES}
+    assert {"stages.py", "conditional.py", "numba.py"} <= {path.name for path in disk._SOURCES}
 
 
 def test_without_a_folder_to_write_to_there_is_no_cache(cache_folder):
