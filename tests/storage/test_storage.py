@@ -23,6 +23,13 @@ def saved(tmp_path):
 
 
 @pytest.mark.platform
+def test_a_small_fit_gives_the_sample_mean_before_and_after_loading(tmp_path):
+    fit = pms.PoissonRegression("y ~ 1").fit({"y": [99, 101]}, random_seed=1, progressbar=False)
+    fit.save(tmp_path / "fit.nc")
+    assert fit.predict()["estimate"][0] == pytest.approx(100, abs=1)
+    pd.testing.assert_frame_equal(pms.load(tmp_path / "fit.nc").predict(), fit.predict())
+
+
 def test_a_loaded_fit_does_all_that_the_original_did(mixed_fit, tmp_path):
     mixed_fit.save(tmp_path / "first.nc")
     pms.load(tmp_path / "first.nc").save(tmp_path / "second.nc")
