@@ -46,7 +46,8 @@ def test_smooths_groups_and_an_estimated_sharpness_sample_in_a_block():
         formula = "~ x + s(z, k=8) + (1 | site)"
         rate = pms.predictor("mu", formula, data, link=pms.Softplus("estimate"), typical=4)
         pms.NegativeBinomial("y", mu=rate * data["time"].to_numpy(), alpha=8, observed=data["y"])
-        draws = pm.sample(target_accept=0.95, **SHORT).posterior
+        # nutpie, as in PyMC 6: PyMC 5's own sampler is very slow over these long trajectories.
+        draws = pm.sample(target_accept=0.95, nuts_sampler="nutpie", **SHORT).posterior
     assert {"mu_a", "mu_smooth_z", "mu_smooth_z_scale", "mu_group_site_scale"} <= set(
         draws.data_vars
     )
