@@ -41,8 +41,8 @@ at the mode, and ``coupling`` acts on x until it is multiplied by the rotation a
 - Given the dense values, a level of a large or sloped group has the covariance spread spread', with
   the inverse P, and its mean falls by B times their change. It gets the coupling P B.
 
-Lastly, ``information`` is the precision less that part of the prior's which follows the scales, so a
-hyperparameter's keeps its prior's 1. It is at least zero, and where that clips it the map departs
+Lastly, ``information`` is the precision less that part of the prior's which follows the scales, so
+a hyperparameter's keeps its prior's 1. It is at least zero, and where that clips it the map departs
 from the approximation. ``pull`` is such that z = 0 gives the mode. Without hyperparameters y = z,
 and the map is just x[places] = mode + T z.
 """
