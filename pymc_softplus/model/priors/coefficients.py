@@ -10,7 +10,8 @@ itself, whichever columns span it. With Z the standardised (column, row) values,
 Each row of the (value, column) ``basis`` holds the standardised coefficients of one value. It makes
 the rows of ``matrix`` orthogonal, each with a root mean square of `Setting.unit`. (Beyond four
 logistic slopes it is less, so that they share the variance of four.) With an intercept, the first
-value is thus the level: η at the mean of the columns, in units. ``origin`` holds the values that give the parameter its typical size in every row.
+value is thus the level: η at the mean of the columns, in units. ``origin`` holds the values that
+give the parameter its typical size in every row.
 
 Under flat priors the columns are only standardised. A coefficient with a prior of its own is itself
 a value, in the data's units, and the others keep their marginal default prior.
