@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_softplus.families import FAMILIES
+from pymc_softplus.families import is_built_in
 from pymc_softplus.families.base import Family, Forgiving
 from pymc_softplus.model.latent import Start
 from pymc_softplus.model.predictor import Predictor, Predictors
@@ -53,7 +53,7 @@ def _loose_scales(predictors: Predictors) -> dict[str, np.ndarray]:
 
 def _can_explain_rows_away(family: Family, predictors: Predictors) -> bool:
     """Tell whether the model has a way to treat some rows as odd ones."""
-    if FAMILIES.get(family.name) is not family:  # the user's, of which nothing more is known
+    if not is_built_in(family):  # the user's, of which nothing more is known
         return len(family.parameters) > 1
     if any(isinstance(parameter, Forgiving) for parameter in family.parameters):
         return True
