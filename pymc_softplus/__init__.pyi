@@ -4,7 +4,7 @@ from .distributions.generalized_pareto import GeneralizedPareto
 from .distributions.hurdle import HurdleNegativeBinomial
 from .distributions.negative_binomial import NegativeBinomial
 from .distributions.transforms import SoftplusTransform
-from .errors import ConvergenceWarning, DataError, PriorWarning, SpecificationError
+from .errors import ConvergenceWarning, DataError, ModelWarning, PriorWarning, SpecificationError
 from .families.base import Family, Parameter
 from .families.sample import Estimate, Sample
 from .fit.fitted import Fitted, fitted
@@ -61,6 +61,7 @@ __all__ = [
     "LinkChoice",
     "LocationScaleRegression",
     "Logistic",
+    "ModelWarning",
     "NegativeBinomial",
     "NegativeBinomialRegression",
     "Parameter",

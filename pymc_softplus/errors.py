@@ -31,6 +31,10 @@ class PriorWarning(UserWarning):
     """A default prior conflicts with the data, and moves the answer."""
 
 
+class ModelWarning(UserWarning):
+    """The data do not follow the model closely enough for its intervals to hold."""
+
+
 Notice = tuple[str, type[Warning]]
 _held: ContextVar[list[Notice] | None] = ContextVar("held_notices", default=None)
 

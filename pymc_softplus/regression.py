@@ -5,9 +5,10 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_softplus import batch, choosing
+from pymc_softplus import batch
 from pymc_softplus._compat.pytensor import pytensor_alone
 from pymc_softplus._types import Seed, Table
+from pymc_softplus.choosing.front import compare_links
 from pymc_softplus.errors import check_choice
 from pymc_softplus.families import as_family
 from pymc_softplus.families.base import Family
@@ -153,6 +154,10 @@ class Regression:
         only by more than two standard errors and 4 in elpd. For a probability, `SoftClip` takes
         the place of the softplus, and the logistic link that of exp.
 
+        The verdict must survive challengers. If letting straight lines bend gains clearly, the
+        links are compared with those curves. If products of the variables then gain at least half
+        of the gap between the softplus and exp, the verdict is ``"neither"``.
+
         Parameters
         ----------
         data : table
@@ -160,17 +165,17 @@ class Regression:
             By default the first one with a softplus or softclip link, or else the family's main
             probability. The others keep their links.
         executor : concurrent.futures.Executor, optional
-            Runs the three fits, with the same result.
+            Runs the fits, with the same result.
         **fit_arguments
             As for `fit`.
 
         Returns
         -------
         LinkChoice
-            With ``verdict, table, fits`` and ``plot()``.
+            With ``verdict, table, fits, best`` and ``plot()``.
         """
         options = Options.checked(**fit_arguments)
-        return choosing.compare_links(self._specification, data, parameter, executor, options)
+        return compare_links(self._specification, data, parameter, executor, options)
 
     def fit_many(
         self, datasets: batch.Tables, executor: Executor | None = None, **fit_arguments: Any

@@ -67,6 +67,12 @@ def is_built_in(family: Family) -> bool:
     return FAMILIES.get(family.name) is family
 
 
+def family_with_dispersion(family: Family) -> Family | None:
+    """Return the family that adds a parameter for the spread to a Poisson one."""
+    wider = FAMILIES.get(family.name.replace("poisson", "negative_binomial"))
+    return wider if is_built_in(family) and wider is not family else None
+
+
 def _reduce(family: Family) -> str | tuple:
     """Send a built-in family to other processes by name, since it may hold lambdas."""
     if is_built_in(family):

@@ -16,10 +16,11 @@ from pymc_softplus.fitting.prior_groups import whole_inference_data
 from pymc_softplus.links import Link
 from pymc_softplus.results import centiles, checks, containers, criteria
 from pymc_softplus.results.criteria import Dic, Elpd
+from pymc_softplus.results.misfit import findings, spreading
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions import predictions, tail_risk
 from pymc_softplus.results.reporting import groups, linear_part, report, sensitivity, summary
-from pymc_softplus.scoring import loo, refits
+from pymc_softplus.scoring import loo, new_rows, refits
 from pymc_softplus.storage import files
 
 
@@ -301,7 +302,7 @@ class Fit(Questions, Plots):
         Elpd
             With ``elpd, se, p, pointwise, pareto_k, unreliable, warning``.
         """
-        return loo.loo(self._posterior, repair, refit, executor)
+        return loo.loo(self._posterior.as_fitted, repair, refit, executor)
 
     def kfold(
         self,
@@ -328,7 +329,24 @@ class Fit(Questions, Plots):
         Elpd
             As from `loo`, without ``pareto_k``. `compare` takes it.
         """
-        return refits.kfold(self._posterior, k, groups, random_seed, executor)
+        return refits.kfold(self._posterior.as_fitted, k, groups, random_seed, executor)
+
+    def score(self, data: Table, *, new_groups: str = "raise", random_seed: Seed = None) -> Elpd:
+        """Score how well the fit predicts rows that it has not seen.
+
+        Parameters
+        ----------
+        data : table
+            Rows with their response, and with their weights if the model has any.
+        new_groups, random_seed
+            See `Fit`.
+
+        Returns
+        -------
+        Elpd
+            The sum of the rows' log predictive densities, with a ``p`` of 0. `compare` takes it.
+        """
+        return new_rows.score(self._posterior.as_fitted, data, new_groups, random_seed)
 
     def waic(self) -> Elpd:
         """Give the widely applicable information criterion, on the elpd scale.
@@ -338,7 +356,7 @@ class Fit(Questions, Plots):
         Elpd
             With ``elpd, se, p, pointwise, warning``.
         """
-        result = criteria.elpd_of_fit(self._posterior, "waic")
+        result = criteria.elpd_of_fit(self._posterior.as_fitted, "waic")
         return criteria.checked_waic(result, self._posterior.description)
 
     def dic(self) -> Dic:
@@ -349,7 +367,47 @@ class Fit(Questions, Plots):
         Dic
             With ``dic`` and ``p_d``.
         """
-        return criteria.dic(self._posterior)
+        return criteria.dic(self._posterior.as_fitted)
+
+    def check(
+        self, groups: str | ArrayLike | None = None, time: str | ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Check that the intervals are wide enough, the lines straight and the smooths flexible.
+
+        Parameters
+        ----------
+        groups : str or array_like, optional
+            Rows that may depend on each other: a column of the fitted table, a level of its index,
+            or a label for each fitted row.
+        time : str or array_like, optional
+            Likewise, dates or numbers along which they may. By default, each column or index of
+            dates, and each variable of the model whose values are distinct and evenly spaced.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each check its ``figure``, the ``measure`` that this is, whether it is ``ok``, and
+            if not the ``fix``: a call, a term for the formula, or a smooth's ``k``.
+        """
+        return findings.table(self._posterior, groups, time)
+
+    def robust(
+        self, groups: str | ArrayLike | None = None, time: str | ArrayLike | None = None
+    ) -> "Fit":
+        """Widen the fit so that its intervals hold if the rows vary otherwise than it assumes.
+
+        Parameters
+        ----------
+        groups, time : str or array_like, optional
+            As for `check`. Without either, the rows are taken to be independent.
+
+        Returns
+        -------
+        Fit
+            With draws that are spread to the sandwich covariance, and never narrower than this
+            fit's. Its criteria stay this fit's, and a new row is still drawn from the family.
+        """
+        return Fit(spreading.robust(self._posterior, groups, time))
 
     def prior_sensitivity(self) -> pd.DataFrame:
         """Say how far each summary row moves with the power of the prior and the likelihood.
@@ -360,7 +418,7 @@ class Fit(Questions, Plots):
             ``prior`` and ``likelihood`` by (parameter, term): the power-scaling sensitivities of
             Kallioinen et al. (2023). From 0.05 on, ``diagnosis`` says what they suggest.
         """
-        return sensitivity.prior_sensitivity(self._posterior)
+        return sensitivity.prior_sensitivity(self._posterior.as_fitted)
 
     def residuals(
         self, data: Table | None = None, *, random_seed: Seed = None, new_groups: str = "raise"

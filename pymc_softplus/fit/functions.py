@@ -37,8 +37,8 @@ def compare(fits: Mapping[str, Fit | Elpd | Container], ic: str = "loo") -> pd.D
     Parameters
     ----------
     fits : dict
-        For each name a `Fit`, the result of its `loo`, `waic` or `kfold`, or an ArviZ container
-        with a log-likelihood.
+        For each name a `Fit`, the result of its `loo`, `waic`, `kfold` or `score`, or an ArviZ
+        container with a log-likelihood.
     ic : {"loo", "waic", "dic"}, default "loo"
         ``"dic"`` needs `Fit` objects.
 
@@ -53,7 +53,7 @@ def compare(fits: Mapping[str, Fit | Elpd | Container], ic: str = "loo") -> pd.D
             f"compare needs a dict of fits by name, such as {{'softplus': fit}}, but got "
             f"{'an empty one' if fits == {} else 'a ' + type(fits).__name__}."
         )
-    models = {name: x._posterior if isinstance(x, Fit) else x for name, x in fits.items()}
+    models = {name: x._posterior.as_fitted if isinstance(x, Fit) else x for name, x in fits.items()}
     return comparison.compare(models, ic)
 
 

@@ -16,17 +16,18 @@ from pymc_softplus.plots import links
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LinkChoice:
-    """The result of `Regression.compare_links`. Printing it gives the table and one sentence.
+    """The result of `Regression.compare_links`. Printing it gives the table and the reasons.
 
     Attributes
     ----------
     verdict : str
-        ``"additive"``, ``"multiplicative"``, ``"between"`` or ``"undecided"``.
+        ``"additive"``, ``"multiplicative"``, ``"between"``, ``"neither"`` or ``"undecided"``.
     table : pandas.DataFrame
         As from `compare`, over ``"softplus"``, ``"between"`` and ``"exp"``; for a probability,
-        over ``"softclip"``, ``"between"`` and ``"logistic"``.
+        over ``"softclip"``, ``"between"`` and ``"logistic"``. Any challenger that changed the
+        comparison is there too, such as ``"exp, curved"`` or ``"softplus, products"``.
     fits : dict
-        The three fits, by the same names.
+        The fits, by the same names.
     parameter : str
         The parameter whose link was varied.
     """
@@ -36,6 +37,12 @@ class LinkChoice:
     fits: dict[str, Fit]
     parameter: str
     _sentence: str
+    _compared: list[str]
+
+    @property
+    def best(self) -> Fit:
+        """The fit that predicts best. Printing it gives its formula."""
+        return self.fits[self.table.index[0]]
 
     def __repr__(self) -> str:
         return f"{self.table.round(1).to_string()}\n\n{textwrap.fill(self._sentence, 100)}"
@@ -62,4 +69,6 @@ class LinkChoice:
                 f"axes must be a pair, but has the shape {shape}. Pass axes=plt.subplots(1, 2)[1]."
             )
         posteriors = {name: fit._posterior for name, fit in self.fits.items()}
-        return links.link_choice(posteriors, self.table, self.parameter, self.verdict, axes)
+        return links.link_choice(
+            posteriors, self._compared, self.table, self.parameter, self.verdict, axes
+        )

@@ -11,6 +11,7 @@ from pymc_softplus.formula.table import as_frame
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.specification import Specification
+from pymc_softplus.results.misfit.findings import warn_of_misfits
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.reporting.convergence import warn_if_unconverged
 from pymc_softplus.results.reporting.sensitivity import warn_of_conflicts
@@ -23,17 +24,22 @@ def fit_table(specification: Specification, data: Table, options: Options) -> Fi
     return finished(posterior, table, exceedance_of(posterior.binding, table, options))
 
 
+def _raise_warnings(posterior: Posterior) -> None:
+    warn_if_unconverged(posterior)
+    warn_of_conflicts(posterior)
+    warn_of_misfits(posterior)
+
+
 def finished(posterior: Posterior, table: pd.DataFrame, exceedance: Posterior | None) -> Fit:
     """Give a posterior its table and any regression for exceedance, and raise their warnings."""
     # From pandas 3 on, a shallow copy is safe from changes to the caller's table.
     posterior.table = table.copy(deep=int(pd.__version__.split(".")[0]) < 3)
     posterior.exceedance = exceedance
-    warn_if_unconverged(posterior)
-    warn_of_conflicts(posterior)
-    if posterior.exceedance:
+    _raise_warnings(posterior)
+    if exceedance:
+        exceedance.table = posterior.table
         with hold_warnings() as notices:
-            warn_if_unconverged(posterior.exceedance)
-            warn_of_conflicts(posterior.exceedance)
+            _raise_warnings(exceedance)
         for message, category in notices:
             warn(f"fit.exceedance, whose terms exceedance='~ ...' sets: {message}", category)
     return Fit(posterior)

@@ -56,7 +56,8 @@ def exceedance_of(binding: Binding, table: pd.DataFrame, options: Options) -> Po
             )
         return None
     with hold_warnings():  # the Pareto fit has given them
-        frame = usable_rows(spec, table)[0].drop(columns=POSITION)
+        frame = usable_rows(spec, table)[0]
+    positions = frame.pop(POSITION).to_numpy()
     name = "exceeds"
     while name in frame:
         name += "_"
@@ -67,7 +68,9 @@ def exceedance_of(binding: Binding, table: pd.DataFrame, options: Options) -> Po
     def fitted(terms: str) -> Posterior:
         shared = {"weights": spec.weights, "missing": spec.missing, "neighbours": spec.neighbours}
         bernoulli = specify(BERNOULLI, f"{name} ~ {terms}", shared)
-        return posterior_of(Problem.of(bernoulli, frame), options)
+        learnt, rows = Binding.learn(bernoulli, frame)
+        rows = replace(rows, positions=positions[rows.positions])  # in the caller's table
+        return posterior_of(Problem(learnt, rows), options)
 
     if response.exceedance:
         return fitted(response.exceedance.formula.right)

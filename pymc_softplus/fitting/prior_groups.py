@@ -38,7 +38,7 @@ def whole_inference_data(posterior: Posterior, random_seed: Seed) -> Container:
         warn("the fit was saved under earlier default priors, so the prior groups are left out.")
         return arviz.inference_data(groups)
     problem = posterior.problem
-    logs = log_priors(problem, posterior.pooled) or {"flat": np.zeros(np.prod(shape))}
+    logs = log_priors(problem, posterior.as_fitted.pooled) or {"flat": np.zeros(np.prod(shape))}
     groups["log_prior"] = labelled(posterior, {name: x.reshape(shape) for name, x in logs.items()})
     try:
         options = Options(

@@ -17,11 +17,13 @@ from pymc_softplus.results.questions.variables import covariates, fitted_codes
 Fits = Mapping[str, Posterior]
 
 
-def _scores(fits: Fits, table: pd.DataFrame, parameter: str, ax: Axes) -> None:
+def _scores(fits: Fits, drawn: list[str], table: pd.DataFrame, parameter: str, ax: Axes) -> None:
+    """Plot all scores, in the colour of their curve if that is drawn."""
     ax.axvline(0, color=GREY, lw=0.8)
     for place, name in enumerate(fits):
         gap, error = table.loc[name, ["elpd_diff", "dse"]]
-        ax.errorbar(gap, place, xerr=2 * error, fmt="o", color=COLOURS[place])
+        colour = COLOURS[drawn.index(name)] if name in drawn else GREY
+        ax.errorbar(gap, place, xerr=2 * error, fmt="o", color=colour)
     links = {name: fit.binding.links[parameter] for name, fit in fits.items()}
     labels = [k + "".join(f"\na = {a:.3g}" for a in link.arguments) for k, link in links.items()]
     ax.set_yticks(range(len(fits)), labels)
@@ -61,23 +63,34 @@ def _fitted_values(fits: Fits, parameter: str, ax: Axes) -> None:
 
 
 def link_choice(
-    fits: Fits, table: pd.DataFrame, parameter: str, verdict: str, axes: Sequence[Axes] | None
+    fits: Fits,
+    compared: list[str],
+    table: pd.DataFrame,
+    parameter: str,
+    verdict: str,
+    axes: Sequence[Axes] | None,
 ) -> np.ndarray:
-    """Draw the scores on the first of two axes, and the parameter's curves on the second."""
+    """Draw the scores on the first of two axes, and the parameter's curves on the second.
+
+    The curves are those of the three fits that were ``compared``, and of the best.
+    """
     if axes is None:
         from matplotlib import pyplot
 
         axes = pyplot.subplots(1, 2, figsize=(10, 4), width_ratios=(2, 3), layout="constrained")[1]
     left, right = axes
-    _scores(fits, table, parameter, left)
+    drawn = list(dict.fromkeys([*compared, table.index[0]]))
+    _scores(fits, drawn, table, parameter, left)
+    rivals = {name: fits[name] for name in compared}
     left.set_title(plain(f"Effects on {parameter}: {verdict}"))
     if names := covariates(next(iter(fits.values())), [parameter]):
-        x = max(names, key=lambda name: _disagreement(fits, parameter, name))
-        for name, fit in fits.items():
+        x = max(names, key=lambda name: _disagreement(rivals, parameter, name))
+        for name in drawn:
+            fit = fits[name]
             effect_plots.effect(
                 fit, x, ParameterValue(parameter), None, None, 0.95, right, name, shows_rows=False
             )
     else:
-        _fitted_values(fits, parameter, right)
+        _fitted_values(rivals, parameter, right)
     right.set_title("Where the links differ most")
     return np.array([left, right])

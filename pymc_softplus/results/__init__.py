@@ -7,5 +7,6 @@ Read `posterior` first: it is all that a fit knows. `evaluation` applies its dra
 - `reporting`: the summary, the printed report and its warnings;
 - `criteria` and `importance`: plain LOO, WAIC and DIC;
 - `checks`, `centiles` and `survival`: residuals, and what the fit implies beside the data's own;
+- `misfit`: whether the intervals are wide enough, and draws that are;
 - `containers`: the same draws for ArviZ, and `of_block`: those of a user's own model.
 """

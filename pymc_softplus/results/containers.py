@@ -59,7 +59,7 @@ def with_log_likelihood(posterior: Posterior) -> dict[str, xr.Dataset]:
     weights = posterior.rows.weights
     cells = weights.sum() * np.prod(posterior.shape)
     if cells <= LOG_LIKELIHOOD_CELLS and posterior.draws.method != "prior":
-        values = log_likelihood(posterior.on(), posterior.shape)
+        values = log_likelihood(posterior.as_fitted.on(), posterior.shape)
         if weights.max() > 1:
             values = values.isel(obs=each_row(posterior))
         datasets["log_likelihood"] = values.to_dataset()

@@ -237,14 +237,15 @@ def observations(model: Posterior | Elpd | Container, var_name: str | None = Non
     if isinstance(model, Elpd):
         return model._rows.drop(columns=_SCORE_COLUMNS, errors="ignore")
     if isinstance(model, Posterior):
-        return _observations_of_fit(model)
+        return observations_in(model)
     return _observations_of_idata(model, var_name)
 
 
-def _observations_of_fit(posterior: Posterior) -> pd.DataFrame:
-    rows = posterior.rows
-    response = posterior.binding.response
-    is_probability = response.is_probability(rows.marks) | posterior.is_rounded
+def observations_in(at: Posterior | Evaluation) -> pd.DataFrame:
+    """Return the `observations` of fitted or new rows."""
+    rows = at.rows
+    response = at.binding.response
+    is_probability = response.is_probability(rows.marks) | at.is_rounded
     columns = {"y": rows.y, "weight": rows.weights, "is_probability": is_probability.astype(float)}
     ends = [*response.view.ends(rows.marks), *response.view.range(rows.marks)]
     for name, end in zip(ENDS, ends, strict=True):

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -46,6 +46,14 @@ def _all_recorded(problem: Problem, outcome: Outcome) -> dict[str, np.ndarray]:
     return values
 
 
+class Spread(NamedTuple):
+    """How draws were spread to a sandwich covariance."""
+
+    by: str  # in words, such as "by row"
+    fitted_values: dict[str, np.ndarray]  # the draws as they were
+    mended: list[str]  # the names of the misfits that no longer hold
+
+
 @dataclass(frozen=True)
 class Draws:
     """Each recorded variable: as (chain, draw, ...) draws, at the mode, and as DIC plugs it in.
@@ -53,7 +61,8 @@ class Draws:
     ``statistics`` are the sampler's, for each draw. ``tuning`` says how NUTS was run, and whether
     the user fixed that. ``cautions`` are reasons not to rely on the draws, and ``conflicts`` say
     where a prior is at odds with the data. ``has_current_priors`` is false for a fit that was saved
-    under earlier default priors, whose density can therefore not be built again.
+    under earlier default priors, whose density can therefore not be built again. ``misfits``
+    words each check of the model that has failed, by its name.
     """
 
     method: str
@@ -65,6 +74,8 @@ class Draws:
     tuning: dict[str, float] = field(default_factory=dict)
     conflicts: list[str] = field(default_factory=list)
     has_current_priors: bool = True
+    misfits: dict[str, str] = field(default_factory=dict)
+    spread: Spread | None = None
 
     @classmethod
     def of(cls, problem: Problem, method: str, outcome: Outcome, is_fixed: bool) -> Self:

@@ -58,6 +58,19 @@ class Posterior:
         return replace(self, memo=self.memo.rounded, is_rounded=True)
 
     @property
+    def as_fitted(self) -> "Posterior":
+        """Return the fit before any spreading of its draws, from which criteria and checks come."""
+        if self.draws.spread is None:
+            return self
+        self.memo.as_fitted = self.memo.as_fitted or Memo()
+        return replace(
+            self,
+            draws=replace(self.draws, values=self.draws.spread.fitted_values, spread=None),
+            memo=self.memo.as_fitted,
+            exceedance=self.exceedance and self.exceedance.as_fitted,
+        )
+
+    @property
     def family(self) -> Family:
         return self.binding.family
 

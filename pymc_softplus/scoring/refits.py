@@ -31,14 +31,13 @@ from pymc_softplus.errors import (
     warn,
 )
 from pymc_softplus.fitting.inferring import posterior_of
-from pymc_softplus.formula.levels import codes_in, levels_of, merged
-from pymc_softplus.formula.table import select
 from pymc_softplus.formula.weights import repeated
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.results import criteria
+from pymc_softplus.results.misfit.units import group_codes
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.reporting.convergence import convergence
 
@@ -110,25 +109,6 @@ def _score_folds(
     return results
 
 
-def _group_codes(posterior: Posterior, groups: str | ArrayLike) -> np.ndarray:
-    """Return each fitted row's group as a code, given a column's name or the rows' labels."""
-    if isinstance(groups, str):
-        name = groups
-        fix = f"Pass the labels themselves, as groups=data.loc[fit.predict().index, {name!r}]"
-        table = posterior.fitted_table([name], fix)
-    else:
-        row_count = len(posterior.rows)
-        if np.shape(groups) != (row_count,):
-            raise SpecificationError(
-                f"groups must name a column, or have a label for each of the {row_count} fitted "
-                f"rows, but has shape {np.shape(groups)}."
-            )
-        name = "groups"
-        table = pd.DataFrame({name: groups})
-    column = select(table, [name], "keep rows")[name]
-    return codes_in(column, merged(levels_of(column)))
-
-
 def kfold(
     posterior: Posterior,
     k: int,
@@ -142,7 +122,7 @@ def kfold(
     rng = generator(seed)
     # From here on, a row appears once for each of its repeats.
     rows = repeated(np.arange(len(posterior.rows)), posterior.rows.weights)
-    units = np.arange(len(rows)) if groups is None else _group_codes(posterior, groups)[rows]
+    units = np.arange(len(rows)) if groups is None else group_codes(posterior, groups)[rows]
     unit_count = units.max() + 1
     if k > unit_count:
         kind = "rows" if groups is None else "groups"

@@ -14,6 +14,8 @@ from pymc_softplus.errors import listing
 from pymc_softplus.results import criteria
 
 BETWEEN = "between"
+NEITHER = "neither"
+UNDECIDED = "undecided"
 # A clear gain is more than so many standard errors...
 _LEAST_STANDARD_ERRORS = 2.0
 # ...and more than so much elpd. Below that, the error is itself unreliable (Sivula, Magnusson,
@@ -22,31 +24,35 @@ _LEAST_GAIN = 4.0
 
 
 class Verdict(NamedTuple):
-    """One of four words, and the sentence that explains it."""
+    """One word, the sentence that explains it, and the link that has won, if any has."""
 
     word: str
     sentence: str
+    winner: str | None = None
+
+
+def beats(one: criteria.Elpd, other: criteria.Elpd, share: float = 1.0) -> bool:
+    """Tell whether a gain is clear, or reaches some share of a clear one."""
+    gain, error = one.difference(other)
+    return gain > share * max(_LEAST_STANDARD_ERRORS * error, _LEAST_GAIN)
+
+
+def gap(one: criteria.Elpd, other: criteria.Elpd) -> str:
+    """Write a gain with its standard error."""
+    gain, error = one.difference(other)
+    return f"{gain:.1f} ± {error:.1f}"
 
 
 def _winner(scores: Mapping[str, criteria.Elpd]) -> str | None:
     """Return the link that wins, if any does."""
-
-    def beats(one: str, other: str) -> bool:
-        gain, error = scores[one].difference(scores[other])
-        return gain > max(_LEAST_STANDARD_ERRORS * error, _LEAST_GAIN)
-
     additive, _, multiplicative = scores
-    if beats(BETWEEN, additive) and beats(BETWEEN, multiplicative):
+    between = scores[BETWEEN]
+    if beats(between, scores[additive]) and beats(between, scores[multiplicative]):
         return BETWEEN
     for one, other in ((additive, multiplicative), (multiplicative, additive)):
-        if beats(one, other) and not beats(BETWEEN, one):
+        if beats(scores[one], scores[other]) and not beats(between, scores[one]):
             return one
     return None
-
-
-def _gap(scores: Mapping[str, criteria.Elpd], one: str, other: str) -> str:
-    gain, error = scores[one].difference(scores[other])
-    return f"{gain:.1f} ± {error:.1f}"
 
 
 def _winner_in_rows(scores: Mapping[str, criteria.Elpd], is_kept: np.ndarray) -> str | None:
@@ -60,7 +66,7 @@ def verdict(parameter: str, scores: Mapping[str, criteria.Elpd], failed: list[st
     """Return the verdict. It must hold with all rows, and without those that are doubtful."""
     if failed:
         return Verdict(
-            "undecided",
+            UNDECIDED,
             f"There is no verdict on {parameter}, since the draws under {listing(failed)} cannot "
             "be trusted: print those fits for the cause.",
         )
@@ -69,14 +75,14 @@ def verdict(parameter: str, scores: Mapping[str, criteria.Elpd], failed: list[st
     if winner is None:
         ahead, behind = sorted([additive, multiplicative], key=lambda name: -scores[name].elpd)
         return Verdict(
-            "undecided",
+            UNDECIDED,
             f"The data do not say whether effects on {parameter} add or multiply: no link wins "
-            f"clearly, and {ahead} leads {behind} by {_gap(scores, ahead, behind)} in elpd.",
+            f"clearly, and {ahead} leads {behind} by {gap(scores[ahead], scores[behind])} in elpd.",
         )
     is_doubtful = np.any([each._rows[criteria.DOUBTFUL] for each in scores.values()], axis=0)
     if winner != _winner_in_rows(scores, ~is_doubtful):
         return Verdict(
-            "undecided",
+            UNDECIDED,
             f"There is no verdict on {parameter}, since the lead of {winner!r} rests on "
             f"{is_doubtful.sum()} row(s) that could not be scored reliably.",
         )
@@ -87,8 +93,9 @@ def verdict(parameter: str, scores: Mapping[str, criteria.Elpd], failed: list[st
         return Verdict(
             "between",
             f"Effects on {parameter} multiply {pattern}: the link "
-            f"between beats {additive} by {_gap(scores, BETWEEN, additive)} in elpd, and "
-            f"{multiplicative} by {_gap(scores, BETWEEN, multiplicative)}.",
+            f"between beats {additive} by {gap(scores[BETWEEN], scores[additive])} in elpd, and "
+            f"{multiplicative} by {gap(scores[BETWEEN], scores[multiplicative])}.",
+            winner,
         )
     word = "additive" if winner == additive else "multiplicative"
     loser = multiplicative if winner == additive else additive
@@ -96,5 +103,6 @@ def verdict(parameter: str, scores: Mapping[str, criteria.Elpd], failed: list[st
     return Verdict(
         word,
         f"The data prefer {word} effects on {target}: {winner} beats {loser} by "
-        f"{_gap(scores, winner, loser)} in elpd.",
+        f"{gap(scores[winner], scores[loser])} in elpd.",
+        winner,
     )

@@ -22,7 +22,7 @@ from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.priors.user import Prior, TermPriors
 from pymc_softplus.model.specification import Specification, specify
 from pymc_softplus.results import containers
-from pymc_softplus.results.draws import Draws
+from pymc_softplus.results.draws import Draws, Spread
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.storage import migration, stored_table
 
@@ -33,6 +33,8 @@ Families = Family | Iterable[Family] | Mapping[str, Family] | None
 _EXCEEDANCE = "exceedance"
 # The group of what the default priors took from the mode
 _ADAPTED_GROUP = "prior_data"
+# The group of a robust fit's draws as they were before they were spread
+_UNSPREAD_GROUP = "unspread_posterior"
 # The fields of `Draws` that go into the description as they are
 _NOTES = ("cautions", "tuning", "conflicts", "has_current_priors")
 # The default priors of earlier formats had no Jeffreys factor.
@@ -52,6 +54,9 @@ def encode(posterior: Posterior) -> tuple[Json, dict[str, xr.Dataset]]:
         }
         groups[_ADAPTED_GROUP] = xr.Dataset(adapted)
     description = _describe(posterior) | {"table": table_description}
+    if spread := posterior.draws.spread:
+        description["spread"] = {"by": spread.by, "mended": spread.mended}
+        groups[_UNSPREAD_GROUP] = containers.labelled(posterior, spread.fitted_values)
     if posterior.exceedance:
         description[_EXCEEDANCE], exceedance_groups = encode(posterior.exceedance)
         groups |= {f"{_EXCEEDANCE}_{name}": group for name, group in exceedance_groups.items()}
@@ -92,6 +97,7 @@ def _describe(posterior: Posterior) -> Json:
         "has_jeffreys": binding.has_jeffreys,
         "method": draws.method,
         **{key: getattr(draws, key) for key in _NOTES},
+        "misfits": draws.misfits,
         "mode": _encode_point(draws.mode),
         "plug_in": _encode_point(draws.plug_in),
     }
@@ -185,6 +191,11 @@ def _restore_draws(tree: xr.DataTree, description: Json, binding: Binding, prefi
     method = description["method"]
     statistics = _arrays_in(tree, f"{prefix}sample_stats") if method == "nuts" else {}
     notes = {key: description[key] for key in _NOTES}
+    notes["misfits"] = description.get("misfits", {})  # from format 4 on
+    if "spread" in description:
+        unspread = tree[prefix + _UNSPREAD_GROUP]
+        fitted_values = {name: unspread[name].to_numpy() for name in values}
+        notes["spread"] = Spread(fitted_values=fitted_values, **description["spread"])
     return Draws(method, values, statistics, mode, plug_in, **notes)
 
 

@@ -15,7 +15,7 @@ from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.storage import contents
 from pymc_softplus.storage.contents import Families
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The root's two attributes: the version of the format, and the fit's description as JSON
 _VERSION_KEY = "pymc_softplus_format"
 _MODEL_KEY = "pymc_softplus_model"

@@ -4,9 +4,10 @@ Read in this order:
 
 - `base`: what every term must do, and what a penalised one adds.
 - `linear` and `group`: the two simplest terms. `slopes` joins them.
-- `splines`: the basis and penalty behind `smooth`, `smooth_by`, `monotone` and `surface`.
+- `knots` and `splines`: the basis and penalty of `smooth`, `smooth_by`, `monotone` and `surface`.
 - `neighbours`: the graph and field behind `mrf`.
 - `design`: a formula read into terms, which are then taken together.
+- `rewriting`: a formula with curves or products added.
 - `scaling` and `identification`: linear algebra on a design's columns.
 
 A new kind of term is a subclass of `Penalised` that is listed in `KINDS`.

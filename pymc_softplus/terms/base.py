@@ -26,6 +26,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_softplus._types import Json, Level, Numeric, Part
+from pymc_softplus.formula.features import Feature
 from pymc_softplus.formula.parser import Special
 from pymc_softplus.terms.neighbours import Neighbours
 
@@ -56,6 +57,25 @@ class Curve(NamedTuple):
     grid: np.ndarray
     draws: np.ndarray
     label: str = ""
+
+
+class Cells(NamedTuple):
+    """Small regions that hold a smooth's rows.
+
+    ``places`` numbers each row's part along each variable. ``curves`` says which curve a row lies
+    on, and ``multipliers`` what that is multiplied by.
+    """
+
+    places: list[np.ndarray]
+    curves: np.ndarray | int = 0
+    multipliers: np.ndarray | float = 1.0
+
+    def merged(self, count: int) -> np.ndarray:
+        """Return a code for each row's cell, with so many parts of each variable taken as one."""
+        codes = self.curves
+        for place in self.places:
+            codes = codes * (place.max() // count + 1) + place // count
+        return np.asarray(codes)
 
 
 class Unseen(NamedTuple):
@@ -213,6 +233,8 @@ class Penalty(NamedTuple):
     slope_shares : numpy.ndarray or None
         For a monotone smooth, how much each rise counts in the slope of its curve over the rows.
         A curve's shares add up to 1.
+    spans : numpy.ndarray or None
+        For a monotone smooth, the relative width over which each rise is the slope.
     graph : Neighbours or None
         For a map. What ``form`` expands is then a field on that graph.
     """
@@ -226,6 +248,7 @@ class Penalty(NamedTuple):
     pairs: int = 0
     contrasts: np.ndarray | None = None
     slope_shares: np.ndarray | None = None
+    spans: np.ndarray | None = None
     graph: Neighbours | None = None
 
 
@@ -285,6 +308,19 @@ class Penalised(Term[R]):
     def curves(self, draws: Mapping[str, np.ndarray], points: int) -> list[Curve]:
         """Return the curves that picture it, if any do."""
         return []
+
+    @property
+    def smoothed(self) -> list[Feature]:
+        """Return the features along which it bends."""
+        return []
+
+    def cells(self, frame: pd.DataFrame, parts: int) -> Cells | None:
+        """Cut each interval between its knots into parts; None unless a larger basis could help."""
+        return None
+
+    def finer_size(self, frame: pd.DataFrame, parts: int) -> int | tuple[int, ...]:
+        """Return the value of k that gives it a knot between each two such parts."""
+        raise NotImplementedError
 
     def effects(self, draws: Mapping[str, np.ndarray]) -> tuple[list[tuple], np.ndarray] | None:
         """Return (group, level, term) labels and (draw, effect) values, if it is a group's."""

@@ -22,9 +22,9 @@ from pymc_softplus._kernel import band_matrix
 from pymc_softplus.errors import check_choice
 from pymc_softplus.formula.parser import Special
 from pymc_softplus.terms.base import Penalty, Variable
+from pymc_softplus.terms.knots import Band, Knots
 from pymc_softplus.terms.smooth import Smooth
 from pymc_softplus.terms.smooth_by import SmoothBy
-from pymc_softplus.terms.splines import Band, Knots
 
 _SIGNS = {"increasing": 1.0, "decreasing": -1.0}
 # The walk's sd from one end of the range to the other, at a scale of 1. A stretch is all but flat
@@ -47,7 +47,7 @@ def _steps(knots: Knots, band: Band, weights: np.ndarray) -> np.ndarray:
     """Return the (rise, coefficient) steps of one rising curve."""
     basis = band_matrix(*band, knots.size)
     shares = weights / weights.sum()
-    steps = _unit_steps(knots.size)
+    steps = _unit_steps(knots.size) * np.diff(knots.centres)[:, None]
     steps -= (steps @ (shares @ basis))[:, None]
     size_of_line = np.sqrt(shares @ (basis @ steps.sum(axis=0)) ** 2)
     return steps / size_of_line
@@ -112,6 +112,7 @@ class Monotone(Smooth):
             trends=free.trends[: -len(steps)],  # all but the lines
             contrasts=np.kron(np.eye(len(steps)), _contrasts(self.knots.size - 1)),
             slope_shares=np.concatenate(slope_shares),
+            spans=np.tile(np.diff(self.knots.centres), len(steps)),
         )
 
 

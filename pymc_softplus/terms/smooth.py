@@ -1,4 +1,4 @@
-"""The term ``s(x)``: a centred cubic P-spline, with the basis and penalty of `splines`."""
+"""The term ``s(x)``: a centred cubic P-spline on `knots`, with the penalty of `splines`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,8 +14,9 @@ from pymc_softplus.errors import DataError, check_choice, check_whole, is_number
 from pymc_softplus.formula import limits
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.formula.parser import Special
-from pymc_softplus.terms.base import Curve, Penalised, Penalty, Variable
-from pymc_softplus.terms.splines import Band, Knots, penalty_free_form
+from pymc_softplus.terms.base import Cells, Curve, Penalised, Penalty, Variable
+from pymc_softplus.terms.knots import Band, Knots
+from pymc_softplus.terms.splines import penalty_free_form
 
 # Basis functions, unless k= says otherwise. More can follow quicker wiggles, and take longer.
 _DEFAULT_SIZE = 20
@@ -88,7 +89,7 @@ class Smooth(Penalised[Band]):
                 f"a smooth needs at least {LEAST_SIZE} distinct values, but {self.x.label!r} has "
                 f"{distinct}. Use it as a plain term."
             )
-        return replace(self, x=feature, knots=self.knots.spanning(x))
+        return replace(self, x=feature, knots=self.knots.placed_among(x, weights))
 
     def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Band:
         x = self.x.numbers(frame)
@@ -123,13 +124,30 @@ class Smooth(Penalised[Band]):
         return dense_product(values, form)
 
     def curves(self, draws: Mapping[str, np.ndarray], points: int) -> list[Curve]:
-        grid = np.linspace(self.knots.low, self.knots.high, points)
+        grid = self.knots.grid(points)
         heights = self.eta(draws[self.name], self.knots.basis(grid))
         return [Curve(self.x.label, grid, heights)]
 
+    @property
+    def smoothed(self) -> list[Feature]:
+        return [self.x]
+
+    def cells(self, frame: pd.DataFrame, parts: int) -> Cells | None:
+        if self.finer_size(frame, parts) == self.knots.size:
+            return None
+        return Cells([self.knots.parts(self.x.numbers(frame), parts)])
+
+    def finer_size(self, frame: pd.DataFrame, parts: int) -> int:
+        distinct = len(np.unique(self.x.numbers(frame)))
+        if distinct <= self.knots.size // 2:
+            return self.knots.size
+        return min(self.knots.finer_size(parts), limits.SPLINE_SIZE)
+
     def state(self) -> Json:
-        return {"transforms": self.x.states, "range": [self.knots.low, self.knots.high]}
+        state = {"transforms": self.x.states, "range": [self.knots.low, self.knots.high]}
+        return state | {"knots": self.knots.inner} if self.knots.inner else state
 
     def restore(self, state: Json) -> Self:
         knots = self.knots.spanning(np.array(state["range"]))
+        knots = knots.with_inner(tuple(state.get("knots", ())))
         return replace(self, x=self.x.restore(state["transforms"]), knots=knots)

@@ -22,9 +22,10 @@ from pymc_softplus.errors import DataError
 from pymc_softplus.formula.factors import Factor
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.formula.parser import Special
-from pymc_softplus.terms.base import Curve, Entry, Penalty, Variable
+from pymc_softplus.terms.base import Cells, Curve, Entry, Penalty, Variable
+from pymc_softplus.terms.knots import Band
 from pymc_softplus.terms.smooth import LEAST_SIZE, Smooth
-from pymc_softplus.terms.splines import Band, penalty_free_form
+from pymc_softplus.terms.splines import penalty_free_form
 
 
 def _multipliers(rows: Band) -> np.ndarray:
@@ -175,7 +176,7 @@ class SmoothBy(Smooth):
         return linalg.block_diag(*all_wiggles), trends
 
     def curves(self, draws: Mapping[str, np.ndarray], points: int) -> list[Curve]:
-        grid = np.linspace(self.knots.low, self.knots.high, points)
+        grid = self.knots.grid(points)
         values, first = self.knots.basis(grid)
         labels = [""]
         if self.by.levels:
@@ -185,6 +186,14 @@ class SmoothBy(Smooth):
             band = Band(values, first + code * self._curve_width)
             curves.append(Curve(self.x.label, grid, self.eta(draws[self.name], band), label))
         return curves
+
+    def cells(self, frame: pd.DataFrame, parts: int) -> Cells | None:
+        cells = super().cells(frame, parts)
+        if cells is None:
+            return None
+        if self.by.levels is None:
+            return cells._replace(multipliers=self.by.feature.numbers(frame))
+        return cells._replace(curves=self.by.codes(frame, notices=False))
 
     def state(self) -> Json:
         return super().state() | {"by": self.by.state()}

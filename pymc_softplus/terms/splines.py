@@ -1,7 +1,8 @@
-"""Cubic P-splines on equally spaced knots (Eilers and Marx 1996).
+"""The penalty of a cubic P-spline (Eilers and Marx 1996), on any `knots`.
 
 A curve is Bβ, where B is the (row, coefficient) matrix of B-splines. Its prior penalises |Dβ|²,
-where D takes second differences. With the eigendecomposition D'D = V diag(λ) V', that prior is
+where D takes second differences, or on unequal knots the changes in slope. With the
+eigendecomposition D'D = V diag(λ) V', that prior is
 
     β = wiggles @ z + null @ c,    wiggles = V diag(λ)^(-1/2) over the λ > 0,
 
@@ -17,80 +18,54 @@ square. Two changes then make the prior easy to read:
   mean square of the curve's departure from a line.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
-from pymc_softplus._kernel import BAND, band_matrix, cross_product
+from pymc_softplus._kernel import band_matrix, cross_product
+from pymc_softplus.terms.knots import Band, Knots
 
-# With equal spacing, the four B-splines that meet in an interval are the same cubics in each. These
-# are their coefficients: (power, spline), for a position that runs from 0 to 1.
-_CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
-
-
-class Band(NamedTuple):
-    """The (row, 4) non-zero basis values, and the column at which each row's values start."""
-
-    values: np.ndarray
-    first: np.ndarray
+# At a knot, the prior sd of the change in slope is the local spacing to this power. The integral of
+# the squared second derivative has 1/2, which rounds off a curve where the rows crowd, and the
+# second differences of the coefficients have -1, which follows noise in a tail.
+_BEND_POWER = -0.25
+# A singular value below this share of the largest is the constant's, which is zero.
+_ROUNDING = 1e-13
 
 
-class Knots(NamedTuple):
-    """The range of a basis of ``size`` functions."""
-
-    low: float
-    high: float
-    size: int
-    cyclic: bool
-
-    @property
-    def null_size(self) -> int:
-        """Return how many directions have no penalty: a constant, and a line unless cyclic."""
-        return 1 if self.cyclic else 2
-
-    def spanning(self, x: np.ndarray) -> "Knots":
-        """Return knots that cover some values; a cycle covers any."""
-        if self.cyclic:
-            return self
-        return self._replace(low=float(x.min()), high=float(x.max()))
-
-    def basis(self, x: np.ndarray) -> Band:
-        """Evaluate the basis. Beyond its ends it wraps if cyclic, or else goes on straight."""
-        intervals = self.size if self.cyclic else self.size - (BAND - 1)
-        position = (x - self.low) / (self.high - self.low) * intervals
-        if self.cyclic:
-            position = position % intervals
-        inside = position.clip(0, intervals)
-        first = np.minimum(inside.astype(np.int64), intervals - 1)
-        t = inside - first
-        overshoot = position - inside
-        # Each power of t, continued along its tangent
-        powers = [
-            np.ones(len(t)),
-            t + overshoot,
-            t * (t + 2 * overshoot),
-            t * t * (t + 3 * overshoot),
-        ]
-        values = np.column_stack(powers) @ _CUBICS
-        return Band(np.ascontiguousarray(values), first)
+def _bends(knots: Knots) -> np.ndarray:
+    """Return D, which gives each change in the coefficients' slope over its prior sd."""
+    count = knots.size + 2 * knots.cyclic
+    coefficients = np.eye(knots.size)[np.arange(count) % knots.size]
+    gaps = np.diff(knots.centres[:count])[:, None]
+    slopes = np.diff(coefficients, axis=0) / gaps
+    spacing = (gaps[1:] + gaps[:-1]) / 2
+    return np.diff(slopes, axis=0) / spacing**_BEND_POWER
 
 
 def spectrum(knots: Knots) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rising eigenvalues λ of the second-difference penalty, and its eigenvectors V."""
-    identity = np.eye(knots.size)
-    if knots.cyclic:
-        differences = np.roll(identity, 1, axis=0) - 2 * identity + np.roll(identity, -1, axis=0)
-    else:
-        differences = np.diff(identity, 2, axis=0)
+    """Return the rising eigenvalues λ of the penalty for equal spacing, and the directions V.
+
+    Under unequal spacing, D'D may be too ill-conditioned to decompose. Each direction is then the
+    one that has the same bends as an eigenvector, and together they keep their prior variance.
+    """
+    differences = _bends(knots._replace(inner=()))
     eigenvalues, eigenvectors = np.linalg.eigh(differences.T @ differences)
     eigenvalues[: knots.null_size] = 0  # which they are, but for rounding
-    return eigenvalues, eigenvectors
+    if not knots.inner:
+        return eigenvalues, eigenvectors
+
+    penalised = slice(knots.null_size, None)
+    bends = differences @ eigenvectors[:, penalised]
+    directions = np.linalg.lstsq(_bends(knots), bends, rcond=_ROUNDING)[0]
+    mean_square = np.average((directions**2).sum(axis=0), weights=1 / eigenvalues[penalised])
+    null, _ = np.linalg.qr(null_space(knots))
+    return eigenvalues, np.hstack([null, directions / np.sqrt(mean_square)])
 
 
 def null_space(knots: Knots) -> np.ndarray:
     """Return the (coefficient, direction) values that have no penalty, the constant first."""
-    return np.vander(np.arange(knots.size, dtype=float), knots.null_size, increasing=True)
+    line = knots.centres[: knots.size]
+    return np.vander(line - line[0], knots.null_size, increasing=True)
 
 
 def centred_form(

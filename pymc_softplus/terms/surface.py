@@ -14,6 +14,7 @@ Four directions have no penalty: 1, z, x and xz. The intercept has the first, an
 term's trends.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -25,13 +26,17 @@ from pymc_softplus._kernel import BAND, band_matrix, band_product, dense_product
 from pymc_softplus._types import Json, Numeric
 from pymc_softplus.errors import check_choice, check_whole
 from pymc_softplus.formula import limits
+from pymc_softplus.formula.features import Feature
 from pymc_softplus.formula.parser import Special
-from pymc_softplus.terms.base import Entry, Penalised, Penalty, Variable
+from pymc_softplus.terms.base import Cells, Entry, Penalised, Penalty, Variable
+from pymc_softplus.terms.knots import Knots
 from pymc_softplus.terms.smooth import LEAST_SIZE, Smooth
-from pymc_softplus.terms.splines import Knots, centred_form, null_space, spectrum
+from pymc_softplus.terms.splines import centred_form, null_space, spectrum
 
 # Basis functions in each margin, unless k= says otherwise. The surface has the square of it.
 _DEFAULT_SIZE = 6
+# A margin along which the rows crowd has more, since it must serve both the crowd and the tail.
+_CROWDED_SIZE = 10
 
 
 class Patch(NamedTuple):
@@ -46,6 +51,7 @@ class Surface(Penalised[Patch]):
     """A surface over two features. Its ``margins`` hold each one's knots and basis."""
 
     margins: tuple[Smooth, ...]
+    has_default_size: bool
     function = "te"
     kind = "surface"
 
@@ -70,7 +76,7 @@ class Surface(Penalised[Patch]):
             Smooth(label=label, x=x, knots=Knots(0.0, 1.0, size, cyclic=False))
             for x, size in zip(special.arguments, sizes, strict=True)
         )
-        return cls(label=label, margins=tuple(margins))
+        return cls(label=label, margins=tuple(margins), has_default_size="k" not in special.options)
 
     @property
     def stem(self) -> str:
@@ -99,7 +105,14 @@ class Surface(Penalised[Patch]):
         ]
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
-        return replace(self, margins=tuple(each.learn(frame, weights) for each in self.margins))
+        margins = []
+        for margin in self.margins:
+            learnt = margin.learn(frame, weights)
+            if learnt.knots.inner and self.has_default_size:
+                larger = replace(margin, knots=margin.knots._replace(size=_CROWDED_SIZE))
+                learnt = larger.learn(frame, weights)
+            margins.append(learnt)
+        return replace(self, margins=tuple(margins))
 
     def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Patch:
         x_band, z_band = (margin.rows(frame) for margin in self.margins)
@@ -134,6 +147,19 @@ class Surface(Penalised[Patch]):
 
     def expand(self, values: Numeric, form: Numeric) -> Numeric:
         return dense_product(values, form)
+
+    @property
+    def smoothed(self) -> list[Feature]:
+        return [margin.x for margin in self.margins]
+
+    def cells(self, frame: pd.DataFrame, parts: int) -> Cells | None:
+        if math.prod(self.finer_size(frame, parts)) <= self.width:
+            return None
+        return Cells([each.knots.parts(each.x.numbers(frame), parts) for each in self.margins])
+
+    def finer_size(self, frame: pd.DataFrame, parts: int) -> tuple[int, ...]:
+        largest = math.isqrt(limits.SURFACE_SIZE)
+        return tuple(min(margin.finer_size(frame, parts), largest) for margin in self.margins)
 
     def state(self) -> Json:
         return {"margins": [each.state() for each in self.margins]}

@@ -5,7 +5,8 @@ With the term's ``contrasts``, and in the predictor's unit,
     rises = total · weights / mean of the curve's weights
     √weights - 1 / √weights = values @ contrasts.
 
-A weight is thus about exp(v) for a small v, v² for a large one, and 1 / v² for a very negative one.
+Each weight counts in that mean by its span, so the total is the rise from end to end.
+A weight is about exp(v) for a small v, v² for a large one, and 1 / v² for a very negative one.
 Under exp itself, a sampler would meet walls too steep to follow.
 
 At a scale of zero all weights are equal, and the curve is a straight line. The total's prior is a
@@ -67,7 +68,8 @@ class Rises(Shrinkage):
         self._contrasts = Input(f"{self.raw}_contrasts", penalty.contrasts)
         members = np.repeat(np.eye(self._curve_count), rise_count // self._curve_count, axis=1)
         self._members = Input(f"{self.raw}_members", members)  # (curve, rise)
-        means = np.ascontiguousarray(members.T / members.sum(axis=1))
+        spans = members * penalty.spans
+        means = np.ascontiguousarray(spans.T / spans.sum(axis=1))
         self._means = Input(f"{self.raw}_means", means)
         slope_shares = np.ascontiguousarray((members * penalty.slope_shares).T)  # (rise, curve)
         self._slope_shares = Input(f"{self.raw}_slope_shares", slope_shares)
@@ -153,7 +155,7 @@ class Rises(Shrinkage):
         shares = np.maximum(mapped / (totals @ self._members.value), _LEAST_SHARE)
         # The contrasts add up to zero, which fixes the factor between shares and weights.
         roots = np.sqrt(shares)
-        factors = (1 / roots) @ self._means.value / (roots @ self._means.value)
+        factors = (1 / roots) @ self._members.value.T / (roots @ self._members.value.T)
         roots = roots * np.sqrt(factors @ self._members.value)
         values = (roots - 1 / roots) @ np.linalg.pinv(self._contrasts.value)
         return {self.raw: values, self.slopes: np.abs(mapped) @ self._slope_shares.value}

@@ -23,6 +23,7 @@ from pymc_softplus.results.questions.variables import (
     is_switch,
 )
 from pymc_softplus.terms.base import Unseen
+from pymc_softplus.terms.knots import Knots
 
 Held = Mapping[str, Level] | None
 # Points along a curve, and along each side of a surface
@@ -41,7 +42,10 @@ class SmoothCurves(NamedTuple):
 
 def _range(posterior: Posterior, name: str, points: int) -> np.ndarray:
     values = numbers(posterior.rows.frame[name])
-    return np.linspace(values.min(), values.max(), points)
+    knots = Knots(0, 1, _SURFACE_GRID, cyclic=False)  # which stand closer where the rows crowd
+    if values.min() == values.max():
+        return np.full(points, values[0])
+    return knots.placed_among(values, posterior.rows.weights).grid(points)
 
 
 def _typical_value(posterior: Posterior, name: str) -> Level:

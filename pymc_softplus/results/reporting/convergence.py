@@ -45,6 +45,7 @@ _OTHER_METHODS = {
 
 def diagnostics(posterior: Posterior) -> Diagnostics | None:
     """Check the summary's rows, then some other coefficients; None without NUTS."""
+    posterior = posterior.as_fitted
     draws = posterior.draws
     memo = posterior.memo
     if draws.method == "nuts" and memo.diagnostics is None:

@@ -59,13 +59,24 @@ def _constants(posterior: Posterior) -> list[str]:
 
 def _smooths(posterior: Posterior) -> list[str]:
     """Say what a smooth's row in the table is, and how flexible each smooth has turned out."""
+    posterior = posterior.as_fitted
     if posterior.draws.method == "prior" or not (degrees := degrees_of_freedom(posterior)):
         return []
     figures = "; ".join(f"{term} of {name}, {edf:.1f}" for (name, term), edf in degrees.items())
-    return [
-        "A smooth's row is its scale: the prior sd of its departure from a straight line, in the "
-        f"predictor's units. Effective degrees of freedom, where a line has 1: {figures}."
-    ]
+    designs = posterior.binding.designs.values()
+    scales = [term.variables[1] for each in designs for term in each.penalised if term.smoothed]
+    meanings = []
+    if any(scale.has_unit for scale in scales):
+        meanings.append(
+            "A smooth's row is its scale: the prior sd of its departure from a straight line, in "
+            "the predictor's units."
+        )
+    if not all(scale.has_unit for scale in scales):
+        meanings.append(
+            "A monotone smooth's row says how much its slope varies, without a unit: 0 is a "
+            "straight line."
+        )
+    return [f"{' '.join(meanings)} Effective degrees of freedom, where a line has 1: {figures}."]
 
 
 def _notes(posterior: Posterior, table: pd.DataFrame) -> list[str]:
@@ -75,12 +86,17 @@ def _notes(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     for name, link in posterior.binding.links.items():
         if link.is_estimated and posterior.draws.method != "prior":
             notes.append(f"Sharpness of {name}: {sharpness_verdict(posterior, name)}.")
-    line, problems = convergence(posterior)
-    return [
-        *notes,
-        line + ".",
-        *(f"Warning: {problem}." for problem in problems + posterior.draws.conflicts),
-    ]
+    line, problems = convergence(posterior.as_fitted)
+    notes.append(line + ".")
+    draws = posterior.draws
+    mended = draws.spread.mended if draws.spread else []
+    if draws.spread:
+        notes.append(
+            f"Robust: the draws are spread to the sandwich covariance, {draws.spread.by}. Criteria "
+            "stay those of the fit."
+        )
+    misfits = [message for name, message in draws.misfits.items() if name not in mended]
+    return notes + [f"Warning: {each}." for each in [*problems, *draws.conflicts, *misfits]]
 
 
 def as_text(posterior: Posterior) -> str:

@@ -1,38 +1,25 @@
-"""Fit one table under three links for one parameter, and say which the data prefer.
+"""Fit and score one table under three links for one parameter.
 
 The links are the default softplus, exp, and one between them: a softplus whose sharpness is 1 over
 the parameter's typical value, so that it bends where the data lie. For a probability they are the
-softclip in both those forms, and the logistic link. `scoring.verdict` judges their leave-one-out
-scores.
+softclip in both those forms, and the logistic link.
 
-The table is read once, the two softplus fits share one compiled model, and all three share a Pareto
-fit's regression for exceeding its threshold.
+The table is read once for the three, and the two softplus fits share one compiled model.
 """
 
 from concurrent.futures import Executor
-from dataclasses import replace
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+import pandas as pd
+
 from pymc_softplus._progress import progress
 from pymc_softplus._types import Table
-from pymc_softplus.errors import (
-    Notice,
-    SpecificationError,
-    check_choice,
-    check_executor,
-    generator,
-    hold_warnings,
-    is_number,
-    listing,
-    warn,
-)
+from pymc_softplus.errors import Notice, SpecificationError, check_choice, hold_warnings, listing
 from pymc_softplus.families.base import Parameter
-from pymc_softplus.fit.link_choice import LinkChoice
-from pymc_softplus.fit.making import finished
-from pymc_softplus.fitting.exceedance import exceedance_of
 from pymc_softplus.fitting.inferring import posterior_of, worker_options
-from pymc_softplus.formula.table import as_frame
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.links import Exp, Link, Logistic, SoftClip, Softplus
 from pymc_softplus.links.shares import distance_from_ends
@@ -40,17 +27,21 @@ from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.specification import Specification
+from pymc_softplus.results.criteria import Elpd
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.results.reporting.convergence import has_failed
-from pymc_softplus.scoring import comparison, loo
-from pymc_softplus.scoring.verdict import BETWEEN, verdict
+from pymc_softplus.scoring import loo
+from pymc_softplus.scoring.verdict import BETWEEN
 
 
-class _Scored(NamedTuple):
+class Scored(NamedTuple):
     """A fit that has its LOO in its memo, and the warnings that it held back."""
 
     posterior: Posterior
     notices: list[Notice]
+
+    @property
+    def score(self) -> Elpd:
+        return loo.quiet_loo(self.posterior)
 
 
 def _has_rival_links(parameter: Parameter) -> bool:
@@ -63,7 +54,7 @@ def _has_rival_links(parameter: Parameter) -> bool:
     return True
 
 
-def _chosen_parameter(specification: Specification, parameter: str | None) -> str:
+def chosen_parameter(specification: Specification, parameter: str | None) -> str:
     """Return the parameter whose link is to vary, if the links can be set side by side."""
     family = specification.family
     links = specification.links
@@ -135,52 +126,44 @@ def _bindings(
     return bindings, rows
 
 
-def _scored(binding: Binding, rows: Rows, options: Options) -> _Scored:
+def _scored(binding: Binding, rows: Rows, options: Options, is_challenger: bool) -> Scored:
     """Fit one link and score it, both in the worker."""
     with hold_warnings() as notices:
-        posterior = posterior_of(Problem(binding, rows), options)
+        # A product may repeat a smooth's trend, which does not matter to its predictions.
+        with hold_warnings() if is_challenger else nullcontext():
+            problem = Problem(binding, rows)
+        posterior = posterior_of(problem, options)
         loo.quiet_loo(posterior)
-    return _Scored(posterior, notices)
+    return Scored(posterior, notices)
 
 
-def compare_links(
-    specification: Specification,
-    data: Table,
-    parameter: str | None,
-    executor: Executor | None,
-    options: Options,
-) -> LinkChoice:
-    """Fit and score the three links. Each fit has the draws that it would have alone."""
-    check_executor(executor)
-    if options.method == "prior":
-        raise SpecificationError(
-            "compare_links needs fits that have seen the data, but has method='prior'. "
-            "Remove that argument."
-        )
-    parameter = _chosen_parameter(specification, parameter)
-    table = as_frame(data)
-    bindings, rows = _bindings(specification, parameter, table)
-    if not is_number(options.random_seed):  # a generator's state would depend on the executor
-        options = replace(options, random_seed=int(generator(options.random_seed).integers(2**62)))
-    run = partial(_scored, rows=rows, options=worker_options(options, executor))
+@dataclass(frozen=True)
+class Rivals:
+    """All that stays the same from one model to the next."""
 
-    results = {}
-    with progress("Comparing links", len(bindings), options.progressbar) as advance:
-        exceedance = exceedance_of(bindings[BETWEEN], table, replace(options, progressbar=False))
-        outcomes = executor.map(run, bindings.values()) if executor else map(run, bindings.values())
-        for name, outcome in zip(bindings, outcomes, strict=True):
-            results[name] = outcome
-            advance()
+    parameter: str
+    table: pd.DataFrame
+    options: Options
+    executor: Executor | None
 
-    fits = {}
-    for name, (posterior, notices) in results.items():
-        posterior.keep_to(options.cores)
-        with hold_warnings() as later_notices:
-            fits[name] = finished(posterior, table, exceedance)
-        for message, category in notices + later_notices:
-            warn(f"under the link {name!r}: {message}", category)
-    posteriors = {name: result.posterior for name, result in results.items()}
-    scores = {name: loo.loo(x, subject=repr(name)) for name, x in posteriors.items()}
-    failed = [name for name, posterior in posteriors.items() if has_failed(posterior)]
-    word, sentence = verdict(parameter, scores, failed)
-    return LinkChoice(word, comparison.compare(scores, "loo"), fits, parameter, sentence)
+    def fitted(
+        self, specification: Specification, is_challenger: bool = False, only: str | None = None
+    ) -> dict[str, Scored]:
+        """Fit a model under the three links, the additive one first, or under only one."""
+        # The written model has given the warnings about the table.
+        with hold_warnings() if is_challenger else nullcontext():
+            bindings, rows = _bindings(specification, self.parameter, self.table)
+        if only:
+            bindings = {only: bindings[only]}
+        options = worker_options(self.options, self.executor)
+        run = partial(_scored, rows=rows, options=options, is_challenger=is_challenger)
+        outcomes = (self.executor.map if self.executor else map)(run, bindings.values())
+
+        fits = {}
+        label = "Trying challengers" if is_challenger else "Comparing links"
+        with progress(label, len(bindings), self.options.progressbar) as advance:
+            for name, outcome in zip(bindings, outcomes, strict=True):
+                outcome.posterior.keep_to(self.options.cores)
+                fits[name] = outcome
+                advance()
+        return fits

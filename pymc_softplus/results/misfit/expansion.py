@@ -1,0 +1,176 @@
+"""A fit's log-likelihood to second order around its posterior mean.
+
+Each row has a *score* s and a *curvature* W: the first derivative of its log-likelihood in the
+predictors, and minus the second. The coefficients of the linear terms and smooths are taken in
+*coordinates* c that have unit posterior variance within each parameter, so that no unit or origin
+of a column matters. X is their design, and X̃ what `levels` leaves of it. Their information is
+
+    J = X' W X̃.
+
+The posterior covariance Σ of c stands for the inverse of J plus the prior's precision, whatever the
+prior. Where the posterior is far from normal, Σ may exceed J⁻¹. With Σ = LL' and the eigenvalues Λ
+of L'JL = QΛQ', the *bread* LQ max(Λ, 1)⁻¹ Q'L' is then the smaller of the two in each direction.
+"""
+
+from collections.abc import Collection, Mapping
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from pymc_softplus._types import Arrays
+from pymc_softplus.model.predictor import Predictor
+from pymc_softplus.model.priors.base import Report
+from pymc_softplus.model.problem import Problem
+from pymc_softplus.results.misfit.levels import Levels
+from pymc_softplus.results.posterior import Posterior
+
+# Coefficients whose draws have less than this share of their spread in some direction are tied in
+# it, as a centred smooth's are.
+_TIED = 1e-9
+
+# An array for each parameter
+ByParameter = Mapping[str, np.ndarray]
+
+
+def _as_sampled(predictor: Predictor, recorded: Arrays) -> Arrays:
+    """Return the terms' values on the scale of the scores, which an estimated sharpness changes."""
+    report = Report(dict(recorded))
+    predictor.link.unreport(report)
+    return report.recorded
+
+
+def _whitened(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return (draw, coordinate) values of unit covariance, and their map to the coefficients."""
+    centred = draws - draws.mean(axis=0)
+    sds = np.sqrt(np.einsum("dc,dc->c", centred, centred) / len(draws))
+    sds[sds == 0] = 1
+    triangle = np.linalg.qr(centred, mode="r") / sds / np.sqrt(len(draws))
+    _, lengths, axes = np.linalg.svd(triangle, full_matrices=False)
+    is_free = lengths > _TIED * lengths[0]
+    axes = axes[is_free].T
+    lengths = lengths[is_free]
+    return centred @ (axes / lengths / sds[:, None]), sds[:, None] * axes * lengths
+
+
+class Block:
+    """One parameter's share of an expansion.
+
+    Attributes
+    ----------
+    labels : list of str
+        The term of each coefficient.
+    coordinates, to_coefficients : numpy.ndarray
+        The (draw, coordinate) values of c, and the (coefficient, coordinate) map from them.
+    design, profiled : numpy.ndarray
+        X and X̃.
+    scores, curvatures : numpy.ndarray
+        Of single rows, in this predictor alone. Negative curvatures count as zero here.
+    levels : Levels or None
+        Its groups and maps.
+    """
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        pooled: Arrays,
+        point: Arrays,
+        scores: np.ndarray,
+        curvatures: np.ndarray,
+    ) -> None:
+        design = predictor.design
+        smooths = [part.term for part in predictor.smooths]
+        terms = [design.linear, *smooths]
+        self.labels = list(design.linear.labels)
+        for term in smooths:
+            self.labels += [term.label] * term.width
+
+        sampled = _as_sampled(predictor, pooled)
+        draws = np.hstack([sampled[term.name] for term in terms])
+        self.coordinates, self.to_coefficients = _whitened(draws)
+        maps = np.split(self.to_coefficients, np.cumsum([term.width for term in terms])[:-1])
+        self.design = design.linear.dense(predictor.rows[design.linear.name]) @ maps[0]
+        for term, to_term in zip(smooths, maps[1:], strict=True):
+            self.design += term.matrix(predictor.rows[term.name], term.width) @ to_term
+
+        self.scores = scores
+        self.curvatures = curvatures.clip(0)
+        self.profiled = self.design
+        self.levels = None
+        if predictor.groups:
+            weights = predictor.setting.weights
+            self.levels = Levels(predictor, _as_sampled(predictor, point), self.curvatures, weights)
+            self.scores = self.levels.at_their_mode(scores)
+            self._answers = self.levels.answers(self.design)
+            self.profiled = self.design - self.levels.absorbed(self._answers)
+
+    def profiled_but_for(self, names: Collection[str]) -> np.ndarray:
+        """Return X̃, with what some grouped terms absorb put back."""
+        if self.levels is None or not names:
+            return self.profiled
+        return self.design - self.levels.absorbed(self._answers, but=names)
+
+
+class Expansion:
+    """The blocks of all parameters, whose coordinates stand side by side.
+
+    Attributes
+    ----------
+    covariance, bread : numpy.ndarray
+        Σ, and the bread.
+    gain : numpy.ndarray
+        K = LQ max(Λ, 1)^(-1/2) Q'L'. It carries an excess of the scores' variance over their
+        information to the same relative excess of Σ.
+    """
+
+    def __init__(self, posterior: Posterior, problem: Problem | None = None) -> None:
+        self.posterior = posterior
+        self.problem = problem or posterior.problem
+        self.weights = posterior.rows.weights
+        self.point = {name: np.asarray(x)[None] for name, x in posterior.draws.plug_in.items()}
+        changes = self.problem.row_changes(self.point)
+        totals = changes.curvatures(posterior.parameters, priors=[])
+        self.curvatures = {pair: total / self.weights for pair, total in totals.items()}
+
+        pooled = posterior.pooled
+        self.blocks = {}
+        self.places = {}
+        end = 0
+        for name, predictor in self.problem.predictors.items():
+            scores = changes.slopes(name) + np.zeros(len(self.weights))
+            block = Block(predictor, pooled, self.point, scores, self.curvatures[name, name])
+            self.blocks[name] = block
+            self.places[name] = slice(end, end + block.design.shape[1])
+            end = self.places[name].stop
+
+        self.coordinates = np.hstack([block.coordinates for block in self.blocks.values()])
+        self.covariance = self.coordinates.T @ self.coordinates / len(self.coordinates)
+        self.information = self.information_of({k: x.design for k, x in self.blocks.items()})
+        variances, axes = np.linalg.eigh(self.covariance)
+        root = axes * np.sqrt(variances.clip(0))
+        excesses, rotation = np.linalg.eigh(root.T @ self.information @ root)
+        root = root @ rotation
+        self.bread = root / excesses.clip(1) @ root.T
+        self.gain = root / np.sqrt(excesses.clip(1)) @ root.T
+
+    def information_of(self, designs: ByParameter) -> np.ndarray:
+        """Return A' W X̃ for the designs A, made symmetric."""
+        product = np.empty_like(self.covariance)
+        for (first, second), curvatures in self.curvatures.items():
+            weighted = self.blocks[second].profiled * (self.weights * curvatures)[:, None]
+            product[self.places[first], self.places[second]] = designs[first].T @ weighted
+        return (product + product.T) / 2
+
+    @cached_property
+    def to_coefficients(self) -> np.ndarray:
+        """Return the (coefficient, coordinate) map for all parameters."""
+        return linalg.block_diag(*(block.to_coefficients for block in self.blocks.values()))
+
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        """Return the parameter and the term of each coefficient."""
+        return [(name, label) for name, block in self.blocks.items() for label in block.labels]
+
+    def variances(self, covariance: np.ndarray) -> np.ndarray:
+        """Return the coefficients' variances, given a covariance of the coordinates."""
+        return (self.to_coefficients @ covariance * self.to_coefficients).sum(axis=1)
