@@ -11,7 +11,8 @@ lies ahead of its nearest rival: the mean difference in elpd over the mean ``dse
 end is the other end.
 
 A cell falls short, and is bold, if over 2.5% of its tables get the opposite verdict, or if the
-links lie over 4 apart and under 90% get the right one. The exit code is the number of those.
+links lie over 4 apart and under 90% get the right one. The table of `rough_verdicts` follows, whose
+cells the text "rough" chooses. The exit code is the number of all that fall short.
 """
 
 import argparse
@@ -23,6 +24,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
+import rough_verdicts
 from coverage_cells import DRAW
 
 import pymc_softplus as pms
@@ -30,7 +32,7 @@ import pymc_softplus as pms
 # Each truth, and the link that stands for it
 LINKS = {"additive": "softplus", "between": "between", "multiplicative": "exp"}
 OPPOSITE = {"additive": "multiplicative", "multiplicative": "additive"}
-VERDICTS = [*LINKS, "undecided"]
+VERDICTS = [*LINKS, "neither", "undecided"]
 MOST_OPPOSITE, CLEARLY_APART, LEAST_RIGHT = 0.025, 4, 0.9
 
 
@@ -120,7 +122,7 @@ def one_table(setting: Setting, truth: str, seed: int) -> dict:
         choice = setting.regression().compare_links(
             data, random_seed=seed, progressbar=False, cores=1
         )
-        scores = {name: fit.loo().pointwise for name, fit in choice.fits.items()}
+        scores = {name: fit.loo().pointwise for name, fit in choice.fits.items() if "," not in name}
     rivals = [OPPOSITE[truth]] if truth in OPPOSITE else list(OPPOSITE)
     gaps = np.array([scores[LINKS[truth]] - scores[LINKS[rival]] for rival in rivals])
     return {
@@ -163,6 +165,7 @@ def main() -> int:
                 figures = [found["warned"], f"{found['apart']:.1f}"]
                 shares = [f"{100 * found[verdict]:.3g}" for verdict in VERDICTS]
                 print(f"| {' | '.join(map(str, heads + figures + shares))} |", flush=True)
+        short += rough_verdicts.study(pool, arguments.names, arguments.times)
     print(f"\n{short} fall short")
     return int(short)
 

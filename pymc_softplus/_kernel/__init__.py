@@ -58,9 +58,9 @@ from pymc_softplus._kernel.tensors.applying import (
     apply,
     as_tensor,
     compiled,
+    compiled_slopes,
     on_arrays,
     on_tensors,
-    slopes_on_arrays,
 )
 from pymc_softplus._kernel.tensors.host import HostFunction
 from pymc_softplus._kernel.tensors.lifting import Lifter
@@ -77,7 +77,7 @@ __all__ = [  # noqa: RUF022
     "by_count", "lost_in_rounding", "normal_log", "plain_log", "rarely", "unit_log1p",
     # Running it
     "HostFunction", "Lifter", "apply", "as_tensor", "compiled", "on_arrays", "on_tensors",
-    "slopes_on_arrays", "Plan", "Stage", "record_type", "keep_freed_memory",
+    "compiled_slopes", "Plan", "Stage", "record_type", "keep_freed_memory",
     # Products with design matrices
     "BAND", "band_matrix", "band_product", "cross_product", "dense_product",
 ]  # fmt: skip

@@ -32,6 +32,8 @@ _SMALL_TAIL = np.log(1e-4)
 # Residuals are summarised in bins of at least so many rows, and in at most so many bins.
 _ROWS_A_BIN = 25
 _MOST_BINS = 12
+# The rule by which a residual is averaged over u
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
 USE_NEW_ROWS = "Check along it with plot_residuals(column, data=table)"
 
 
@@ -67,6 +69,23 @@ def _tails(at: Evaluation, scores: Callable[[], np.ndarray]) -> np.ndarray:
     return at.by_row(partial(_tails_in, at, log_masses), "Residuals", is_observed=True).T
 
 
+def _normal_quantiles(
+    below: np.ndarray, mass: np.ndarray, above: np.ndarray, share: np.ndarray
+) -> np.ndarray:
+    """Return the normal quantiles at B + u M, from the logs of B, M and A."""
+    lower = np.logaddexp(below, mass + np.log(share))
+    upper = np.logaddexp(above, mass + np.log1p(-share))
+    # Invert the smaller tail, in logs: the larger one has been rounded towards 1.
+    return np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
+
+
+def mean_residuals(at: Evaluation) -> np.ndarray:
+    """Return each row's residual with u integrated out, so that nothing in it is random."""
+    below, mass, above = _tails(at, lambda: log_mean_likelihood(at))
+    shares = (1 + _NODES[:, None]) / 2
+    return _NODE_WEIGHTS @ _normal_quantiles(below, mass, above, shares) / 2
+
+
 def each_row(posterior: Posterior) -> np.ndarray:
     """Return the numbers of the fitted rows, each as often as its weight says."""
     return repeated(np.arange(len(posterior.rows)), posterior.rows.weights)
@@ -87,10 +106,7 @@ def residuals(
         rows = np.arange(len(at.rows))
         below, mass, above = _tails(at, lambda: log_mean_likelihood(at))
     share = (rng.integers(2**52, size=len(rows)) + 0.5) / 2**52  # never 0 or 1
-    lower = np.logaddexp(below, mass + np.log(share))
-    upper = np.logaddexp(above, mass + np.log1p(-share))
-    # Invert the smaller tail, in logs: the larger one has been rounded towards 1.
-    values = np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
+    values = _normal_quantiles(below, mass, above, share)
     return pd.Series(values, at.rows.frame.index[rows], name="residual")
 
 

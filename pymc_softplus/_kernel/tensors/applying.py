@@ -65,16 +65,15 @@ def on_arrays(function: ScalarFunction, *values: ArrayLike) -> np.ndarray:
     return compiled(function, len(values))(*values)
 
 
-def slopes_on_arrays(
-    function: Callable[[Mapping[str, Expr]], Expr],
-    arrays: Mapping[str, ArrayLike],
-    names: Sequence[str],
-) -> list[np.ndarray]:
-    """Return the slopes of a function of named values in some of them, from one loop."""
-    order = list(arrays)
+def compiled_slopes(
+    function: Callable[[Mapping[str, Expr]], Expr], order: Sequence[str], names: Sequence[str]
+) -> Callable[..., list[np.ndarray]]:
+    """Return the slopes of a function of named values in some of them, as one loop.
+
+    That takes an array for each name in ``order``.
+    """
     root = trace(lambda *values: function(dict(zip(order, values, strict=True))), len(order))
-    slopes = [derivative(root, order.index(name)) for name in names]
-    return evaluate_together(slopes, *arrays.values())
+    return partial(evaluate_together, [derivative(root, order.index(name)) for name in names])
 
 
 def apply(function: ScalarFunction, *values: TensorLike) -> Numeric:

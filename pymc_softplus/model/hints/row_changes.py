@@ -5,13 +5,13 @@ the compiler's, and exact. Its curvatures are differences of those slopes, which
 over the rows for each predictor. All are in the sampled predictors, the sums of the terms.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pymc_softplus._kernel import Expr, slopes_on_arrays
+from pymc_softplus._kernel import Expr, compiled_slopes
 from pymc_softplus._types import Arrays
 from pymc_softplus.model.likelihood import Likelihood
 from pymc_softplus.model.predictor import Predictors
@@ -25,11 +25,20 @@ _LEAST_RELATIVE_STEP = 1e-12
 
 # A row's values by name, as the compiler traces them
 Row = Mapping[str, Expr]
-RowFunction = Callable[[Row], Expr]
+# Takes a row function's arguments as arrays, and gives its slopes in some of them
+Slopes = Callable[..., list[np.ndarray]]
+# Tracing a likelihood takes longer than running it on thousands of rows.
+_traced: dict[Hashable, Slopes] = {}
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0)
+
+
+def _in_sampled(slopes: Slopes, values: Arrays, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Return a function's slopes in some sampled predictors, at some values of its arguments."""
+    in_eta = slopes(*values.values())
+    return {name: values[f"{name} gain"] * x for name, x in zip(names, in_eta, strict=True)}
 
 
 class RowChanges:
@@ -69,22 +78,32 @@ class RowChanges:
         arguments: Any = prior.arguments(self._linked(prior.parameter, row))
         return prior.log_density(*arguments, *(row[array.name] for array in prior.inputs))
 
-    def _slopes(
-        self, function: RowFunction, values: Arrays, names: Sequence[str]
-    ) -> dict[str, np.ndarray]:
-        """Return a function's slopes in some predictors, at some values of its arguments."""
-        slopes = slopes_on_arrays(function, values, names)
-        return {name: values[f"{name} gain"] * x for name, x in zip(names, slopes, strict=True)}
+    def _of_likelihood(self, names: Sequence[str]) -> Slopes:
+        """Return the log-likelihood's slopes in some predictors, traced once for each structure."""
+        binding = self._likelihood.binding
+        links = tuple(predictor.link.structure for predictor in self._predictors.values())
+        key = (
+            type(binding.response),
+            binding.response.view.structure,
+            bool(binding.specification.exposure),
+            links,
+            tuple(self._values),
+            tuple(names),
+        )
+        if key not in _traced:
+            _traced[key] = compiled_slopes(self._log_likelihood, list(self._values), names)
+        return _traced[key]
 
-    def slopes(self, name: str) -> np.ndarray:
-        """Return those of the log-likelihood alone, without the weights, in one predictor."""
-        return _finite(self._slopes(self._log_likelihood, self._values, [name])[name])
+    def slopes(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """Return those of the log-likelihood alone, without the weights, in some predictors."""
+        slopes = _in_sampled(self._of_likelihood(names), self._values, names)
+        return {name: _finite(x) for name, x in slopes.items()}
 
     def _curvatures(
-        self, function: RowFunction, values: Arrays, names: Sequence[str]
+        self, slopes: Slopes, values: Arrays, names: Sequence[str]
     ) -> dict[tuple[str, str], np.ndarray]:
         """Return minus a function's second derivatives, in each pair of some predictors."""
-        here = self._slopes(function, values, names)
+        here = _in_sampled(slopes, values, names)
         curvatures = {}
         for first in names:
             eta = values[first]
@@ -92,7 +111,7 @@ class RowChanges:
             step = _STEP * self._predictors[first].setting.unit * gain
             moved = eta + np.maximum(step, _LEAST_RELATIVE_STEP * np.abs(eta))
             sampled_step = (moved - eta) / gain  # as rounding has left it
-            ahead = self._slopes(function, {**values, first: moved}, names)
+            ahead = _in_sampled(slopes, {**values, first: moved}, names)
             for second in names:
                 curvatures[first, second] = _finite((here[second] - ahead[second]) / sampled_step)
         return curvatures
@@ -101,12 +120,13 @@ class RowChanges:
         self, names: Sequence[str], priors: Sequence[RowPrior]
     ) -> dict[tuple[str, str], np.ndarray]:
         """Return minus the second derivatives in some predictors, with those of priors on rows."""
-        of_likelihood = self._curvatures(self._log_likelihood, self._values, names)
+        of_likelihood = self._curvatures(self._of_likelihood(names), self._values, names)
         totals = {pair: self.weights * curvature for pair, curvature in of_likelihood.items()}
         for prior in priors:
             name = prior.parameter
             if name in names:
                 values = self._values | {array.name: array.value for array in prior.inputs}
-                of_prior = self._curvatures(partial(self._log_prior, prior), values, [name])
+                slopes = compiled_slopes(partial(self._log_prior, prior), list(values), [name])
+                of_prior = self._curvatures(slopes, values, [name])
                 totals[name, name] += of_prior[name, name]
         return totals

@@ -165,12 +165,15 @@ def shortfall(expansion: Expansion, parameter: str, term: Penalised) -> Shortfal
     if finest is None:
         return None
     scores = expansion.blocks[parameter].scores * finest.multipliers
+    curvatures = expansion.blocks[parameter].curvatures * finest.multipliers**2
     excesses = []
     p_values = []
     for parts in _PARTS:
         codes = finest.merged(_PARTS[-1] // parts)
         sums = np.bincount(codes, expansion.weights * scores)
         squares = np.bincount(codes, expansion.weights * scores**2)
+        # Among rare events most scores are small and of one sign, which the curvatures allow for.
+        squares = np.maximum(squares, np.bincount(codes, expansion.weights * curvatures))
         statistics = sums[squares > 0] ** 2 / squares[squares > 0]
         excesses.append(max(statistics.sum() - len(statistics), 0))
         p_values.append(special.chdtrc(len(statistics), statistics.sum()))

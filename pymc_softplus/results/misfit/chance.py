@@ -4,9 +4,10 @@ With a the move in the coefficient that a unit of a row's scores s causes, the r
 
     d = (a's)² - a'Wa
 
-to the excess of the sandwich over the fit. Under the model d has the mean 0 (White 1982). Its
-second and third moments come from responses that are simulated at the posterior mean, and add up
-over the rows. The sum is taken to be a shifted gamma with those moments.
+to the excess of the sandwich over the fit. Under the model d has about the mean 0 (White 1982). Its
+first three cumulants come from responses that are simulated from the draws, and add up over the
+rows. The sum is taken to be a shifted gamma with those cumulants. The responses are not censored,
+which errs towards a wider distribution.
 
 A standard error from the rows themselves would not do: the long tail that makes the excess large
 makes that error large too.
@@ -32,37 +33,34 @@ def _simulated(sandwich: Sandwich) -> RowChanges:
     expansion = sandwich.expansion
     posterior = expansion.posterior
     rows = posterior.rows
-    shape = int(np.clip(_RESPONSES // len(rows), 2, _MOST_A_ROW)), len(rows)
-    parameters = [np.broadcast_to(x, shape) for x in posterior.at_plug_in().parameters(slice(None))]
-    rng = np.random.default_rng(0)
-    y = posterior.binding.response.simulate(rng, rows.marks, parameters, as_seen=True)
-    rows = replace(rows, marks={**rows.marks, RESPONSE: y.astype(float)})
-    return RowChanges(
-        Likelihood(posterior.binding, rows), expansion.problem.predictors, expansion.point
+    at = posterior.on(most_draws=int(np.clip(_RESPONSES // len(rows), 2, _MOST_A_ROW)))
+    parameters = [np.broadcast_to(x, (at.size, len(rows))) for x in at.parameters(slice(None))]
+    response = posterior.binding.response
+    response = replace(response, view=replace(response.view, censoring=None))
+    y = response.simulate(np.random.default_rng(0), rows.marks, parameters, as_seen=True)
+    likelihood = Likelihood(
+        binding=replace(posterior.binding, response=response),
+        rows=replace(rows, marks={**rows.marks, RESPONSE: y.astype(float)}),
     )
+    return RowChanges(likelihood, expansion.problem.predictors, expansion.point)
 
 
 def p_values(sandwich: Sandwich, coefficients: np.ndarray, excesses: np.ndarray) -> np.ndarray:
-    """Return the chance of so large an excess in each of some coefficients.
-
-    The sandwich is by row, and the response is not censored.
-    """
+    """Return the chance of so large an excess in some coefficients, for a sandwich by row."""
     expansion = sandwich.expansion
     weights = expansion.weights
     changes = _simulated(sandwich)
-    scores = {name: changes.slopes(name) for name in expansion.blocks}
+    scores = changes.slopes(list(expansion.blocks))
     curvatures = changes.curvatures(list(expansion.blocks), priors=[])
-    variances = []
-    third_moments = []
+    cumulants = []
     for move in sandwich.to_coefficients.T[coefficients]:
         a = {name: x @ move[expansion.places[name]] for name, x in sandwich.designs.items()}
         d = np.square(sum(a[name] * scores[name] for name in a))
         for (first, second), weighted in curvatures.items():
             d -= a[first] * a[second] * weighted / weights
-        squares = d * d
-        variances.append(squares.mean(axis=0) @ weights)
-        third_moments.append((squares * d).mean(axis=0) @ weights)
-    sds = np.sqrt(variances)
+        # A row's mean is small beside its sd, so its higher moments serve as cumulants.
+        cumulants.append([power.mean(axis=0) @ weights for power in (d, d * d, d * d * d)])
+    means, variances, thirds = np.transpose(cumulants)
     with np.errstate(all="ignore"):  # a result of NaN is not a small one
-        skews = np.clip(third_moments / sds**3, 0, None)
-        return stats.pearson3.sf(excesses / sds, skews)
+        skews = (thirds / variances**1.5).clip(0)
+        return stats.pearson3.sf((excesses - means.clip(0)) / np.sqrt(variances), skews)

@@ -1,4 +1,4 @@
-"""A fit's log-likelihood to second order around its posterior mean.
+"""A fit's log-likelihood to second order around the centre of its posterior.
 
 Each row has a *score* s and a *curvature* W: the first derivative of its log-likelihood in the
 predictors, and minus the second. The coefficients of the linear terms and smooths are taken in
@@ -21,7 +21,7 @@ from scipy import linalg
 from pymc_softplus._types import Arrays
 from pymc_softplus.model.predictor import Predictor
 from pymc_softplus.model.priors.base import Report
-from pymc_softplus.model.problem import Problem
+from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.misfit.levels import Levels
 from pymc_softplus.results.posterior import Posterior
 
@@ -38,6 +38,21 @@ def _as_sampled(predictor: Predictor, recorded: Arrays) -> Arrays:
     report = Report(dict(recorded))
     predictor.link.unreport(report)
     return report.recorded
+
+
+def _centre(posterior: Posterior) -> dict[str, np.ndarray]:
+    """Return one draw: the mode, or the mean for a model with scales, which has none.
+
+    A shape's posterior may have a long tail, so a constant parameter then stands at its median.
+    """
+    centre = posterior.draws.mode
+    if not all(np.isfinite(x).all() for x in centre.values()):
+        centre = dict(posterior.draws.plug_in)
+        for design in posterior.binding.designs.values():
+            if design.is_constant:
+                name = design.linear.name
+                centre[name] = np.median(posterior.pooled[name], axis=0)
+    return {name: np.asarray(x)[None] for name, x in centre.items()}
 
 
 def _whitened(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,12 +138,13 @@ class Expansion:
         information to the same relative excess of Σ.
     """
 
-    def __init__(self, posterior: Posterior, problem: Problem | None = None) -> None:
+    def __init__(self, posterior: Posterior) -> None:
         self.posterior = posterior
-        self.problem = problem or posterior.problem
+        self.problem = posterior.problem
         self.weights = posterior.rows.weights
-        self.point = {name: np.asarray(x)[None] for name, x in posterior.draws.plug_in.items()}
+        self.point = _centre(posterior)
         changes = self.problem.row_changes(self.point)
+        scores = changes.slopes(posterior.parameters)
         totals = changes.curvatures(posterior.parameters, priors=[])
         self.curvatures = {pair: total / self.weights for pair, total in totals.items()}
 
@@ -137,8 +153,7 @@ class Expansion:
         self.places = {}
         end = 0
         for name, predictor in self.problem.predictors.items():
-            scores = changes.slopes(name) + np.zeros(len(self.weights))
-            block = Block(predictor, pooled, self.point, scores, self.curvatures[name, name])
+            block = Block(predictor, pooled, self.point, scores[name], self.curvatures[name, name])
             self.blocks[name] = block
             self.places[name] = slice(end, end + block.design.shape[1])
             end = self.places[name].stop
@@ -152,6 +167,11 @@ class Expansion:
         root = root @ rotation
         self.bread = root / excesses.clip(1) @ root.T
         self.gain = root / np.sqrt(excesses.clip(1)) @ root.T
+
+    @cached_property
+    def at_centre(self) -> Evaluation:
+        """Return the fitted rows at the one draw around which the expansion is made."""
+        return self.posterior.at_plug_in().with_values(self.point)
 
     def information_of(self, designs: ByParameter) -> np.ndarray:
         """Return A' W X̃ for the designs A, made symmetric."""

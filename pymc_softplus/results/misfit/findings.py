@@ -1,9 +1,11 @@
 """The checks of a fit: whether its intervals are wide enough, and its lines and bases right.
 
 A coefficient's *ratio* is its sandwich sd over its posterior sd. A check of spread or dependence
-fails if some ratio reaches 4/3, where a 95% interval covers 86%, and lies beyond chance. For that,
-the log of the coefficient's variance must exceed what independent rows would give by some standard
-errors, or its excess must be too large for `chance`, or the scores must show a drift.
+fails if some ratio reaches 4/3, where a 95% interval covers 86%, and lies beyond chance:
+
+- by row, the excess must be too large for the simulation in `chance`;
+- by cluster, the log of the variance must exceed that by row by some standard errors;
+- along time, that will do for rows that share a time, or else the residuals must show a drift.
 """
 
 from collections.abc import Iterator
@@ -20,7 +22,7 @@ from pymc_softplus.results.misfit import additions, chance, units
 from pymc_softplus.results.misfit.expansion import Expansion
 from pymc_softplus.results.misfit.sandwich import Sandwich
 from pymc_softplus.results.misfit.serial import Series
-from pymc_softplus.results.misfit.units import Column, Times
+from pymc_softplus.results.misfit.units import Column
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.reporting.convergence import has_failed
 from pymc_softplus.terms.rewriting import curve_of
@@ -32,7 +34,6 @@ _LEAST_RATIO = 4 / 3
 # The chance of a false alarm that each kind of check is allowed, over all that it looks at. The two
 # tests of ratios ignore that the fit has adapted to the rows, so their real chance is far less.
 _RATIO_LEVEL = 0.02
-_SIMULATED_LEVEL = 0.02
 _DRIFT_LEVEL = 0.008
 _BASIS_LEVEL = 0.004
 _LINE_LEVEL = 0.01
@@ -67,15 +68,6 @@ class _Ratios:
     def _is_large(self, variances: np.ndarray) -> np.ndarray:
         return variances >= _LEAST_RATIO**2 * self._fitted
 
-    def _is_clear(self, sandwich: Sandwich, variances: np.ndarray, null: np.ndarray) -> np.ndarray:
-        """Tell which variances are large, and exceed those under a null hypothesis clearly."""
-        is_large = self._is_large(variances)
-        if not is_large.any():
-            return is_large
-        limit = -special.ndtri(_RATIO_LEVEL / len(variances))
-        log_ratios = np.log(np.maximum(variances / null, 1))
-        return is_large & (log_ratios * variances > limit * sandwich.errors)
-
     def _is_clear_by_simulation(self) -> np.ndarray:
         """Tell which of the largest variances by row are too large for the model."""
         is_clear = np.zeros(len(self._fitted), bool)
@@ -84,7 +76,7 @@ class _Ratios:
         if len(suspects):
             excesses = (self._by_row - self._fitted)[suspects]
             p_values = chance.p_values(self._rows, suspects, excesses)
-            is_clear[suspects] = p_values < _SIMULATED_LEVEL / len(is_clear)
+            is_clear[suspects] = p_values < _RATIO_LEVEL / len(is_clear)
         return is_clear
 
     def _finding(
@@ -105,11 +97,8 @@ class _Ratios:
         return Finding(check, float(ratios[worst]), _RATIO, False, fix, message)
 
     def spread(self) -> Finding:
-        posterior = self._expansion.posterior
-        family = posterior.family
-        is_clear = self._is_clear(self._rows, self._by_row, self._fitted)
-        if not (is_clear.any() or posterior.binding.response.view.censoring):
-            is_clear = self._is_clear_by_simulation()
+        family = self._expansion.posterior.family
+        is_clear = self._is_clear_by_simulation()
         cause = f"the rows do not vary as this {family.name} model says"
         finding = self._finding(SPREAD, self._by_row, is_clear, cause, "fit.robust()")
         wider = family_with_dispersion(family)
@@ -121,8 +110,13 @@ class _Ratios:
     def _of_clusters(self, sandwich: Sandwich) -> tuple[np.ndarray, np.ndarray]:
         """Return the variances, and which of them are clearly not those of independent rows."""
         variances = self._variances(sandwich, sandwich.meat)
+        is_large = self._is_large(variances)
+        if not is_large.any():
+            return variances, is_large
         independent = np.maximum(self._by_row, self._fitted)
-        return variances, self._is_clear(sandwich, variances, independent)
+        log_ratios = np.log(np.maximum(variances / independent, 1))
+        limit = -special.ndtri(_RATIO_LEVEL / len(variances))
+        return variances, is_large & (log_ratios * variances > limit * sandwich.errors)
 
     def within(self, name: str, argument: str, clusters: np.ndarray) -> Finding:
         variances, is_clear = self._of_clusters(Sandwich(self._expansion, clusters))
@@ -130,26 +124,31 @@ class _Ratios:
         fix = f"fit.robust(groups={argument})"
         return self._finding(f"dependence within {name}", variances, is_clear, cause, fix)
 
-    def along(self, name: str, argument: str, times: Times, level: float, quick: bool) -> Finding:
-        """Check one time. If ``quick``, a drift is only measured where it may be clear."""
-        sandwich = Sandwich(self._expansion, times.codes)
-        variances, is_clear = self._of_clusters(sandwich)
-        series = Series(sandwich, times.distinct)
-        may_drift = series.may_drift
-        if may_drift or is_clear.any() or not quick:
-            drift = series.drift()
-            variances = self._variances(sandwich, sandwich.meat + drift.meat)
-            is_clear |= may_drift and special.chdtrc(1, drift.evidence) < level
+    def along(self, name: str, argument: str, series: Series, level: float) -> Finding:
+        sandwich = series.sandwich
+        _, is_clear = self._of_clusters(sandwich)
+        drift = series.drift()
+        variances = self._variances(sandwich, sandwich.meat + drift.meat)
+        is_clear |= series.may_drift and special.chdtrc(1, drift.evidence) < level
+        is_clear &= self._is_large(variances)
         cause = f"rows depend on each other along {name}"
-        fix = f"fit.robust(time={argument})"
         return self._finding(
-            f"{TIME} {name}", variances, is_clear & self._is_large(variances), cause, fix
+            f"{TIME} {name}", variances, is_clear, cause, f"fit.robust(time={argument})"
         )
 
-    def along_apparent_times(self, quick: bool) -> Iterator[Finding]:
+    def _is_suspect(self, series: Series) -> bool:
+        """Tell quickly whether the check along some times could fail."""
+        if series.may_drift:
+            return True
+        has_shared_times = len(series.sandwich.counts) < self._expansion.weights.sum()
+        return bool(has_shared_times and self._of_clusters(series.sandwich)[1].any())
+
+    def along_apparent_times(self, only_suspects: bool) -> Iterator[Finding]:
         found = units.apparent_times(self._expansion.posterior)
         for name, times in found.items():
-            yield self.along(name, repr(name), times, _DRIFT_LEVEL / len(found), quick)
+            series = Series(self._expansion, times)
+            if not only_suspects or self._is_suspect(series):
+                yield self.along(name, repr(name), series, _DRIFT_LEVEL / len(found))
 
 
 def _lines(expansion: Expansion) -> Iterator[Finding]:
@@ -195,10 +194,10 @@ def table(posterior: Posterior, groups: Column | None, time: Column | None) -> p
     if clusters is not None:
         found.append(ratios.within(*_name_and_argument("groups", groups), clusters))
     if times is None:
-        found += ratios.along_apparent_times(quick=False)
+        found += ratios.along_apparent_times(only_suspects=False)
     else:
         name, argument = _name_and_argument("time", time)
-        found.append(ratios.along(name, argument, times, _DRIFT_LEVEL, quick=False))
+        found.append(ratios.along(name, argument, Series(expansion, times), _DRIFT_LEVEL))
     return pd.DataFrame(found).drop(columns="message").set_index("check")
 
 
@@ -206,7 +205,7 @@ def _misfits(posterior: Posterior) -> dict[str, str]:
     """Word each check that a fit warns of and has failed, by its name."""
     expansion = Expansion(posterior)
     ratios = _Ratios(expansion)
-    along_time = [each for each in ratios.along_apparent_times(quick=True) if not each.ok]
+    along_time = [each for each in ratios.along_apparent_times(only_suspects=True) if not each.ok]
     # The call that mends dependence mends the spread too.
     of_intervals = max(along_time, key=lambda each: each.figure) if along_time else ratios.spread()
     return {each.check: each.message for each in [*_bases(expansion), of_intervals] if not each.ok}

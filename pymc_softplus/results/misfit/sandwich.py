@@ -44,8 +44,6 @@ class Sandwich:
         How many units each one stands for: a row's weight, or 1 for a cluster.
     designs, row_scores : dict
         By parameter, A and s.
-    scores : numpy.ndarray
-        The (unit, coordinate) values of ψ.
     """
 
     def __init__(self, expansion: Expansion, clusters: np.ndarray | None = None) -> None:
@@ -62,7 +60,11 @@ class Sandwich:
                 absorbed = block.levels.leverages(but=nested).clip(max=_MOST_ABSORBED)
             self.designs[name] = block.profiled_but_for(nested)
             self.row_scores[name] = block.scores / np.sqrt(1 - absorbed)
-        self.scores = self._by_unit(self.row_scores)
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """Return the (unit, coordinate) values of ψ."""
+        return self._by_unit(self.row_scores)
 
     def _holds(self, term: Grouping) -> bool:
         """Tell whether each level of a term lies within one unit."""

@@ -1,7 +1,8 @@
 """What dependence along time adds to the meat of a sandwich.
 
-Each time t has the standardised score r_t of the family's first parameter, and adds g_t r_t to the
-total score. The r_t are taken to be noise plus a drift, with the covariance
+Each time t has r_t, the sum of its rows' quantile residuals over the root of their number. It adds
+about g_t r_t to the total score of the family's first parameter. The r_t are taken to be noise plus
+a drift, with the covariance
 
     v M,    M = (1 - c) I + c R,    R[t, u] = exp(-|t - u| / τ).
 
@@ -20,7 +21,10 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+from pymc_softplus.results.checks import mean_residuals
+from pymc_softplus.results.misfit.expansion import Expansion
 from pymc_softplus.results.misfit.sandwich import Sandwich
+from pymc_softplus.results.misfit.units import Times
 
 # The grid of c, whose points have equal prior weights
 _SHARES = (0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 0.9, 0.97, 0.995)
@@ -40,6 +44,8 @@ _MOST_BINS = 8
 _ROWS_A_BIN = 40
 # A direction of g is absorbed if this share of its information is common to the rows of a time.
 _ABSORBED_SHARE = 0.5
+# A residual beyond this counts as this, so that one wild row cannot hide a drift.
+_LARGEST_RESIDUAL = 6
 # With fewer times left than this after absorbing, nothing can be learnt.
 _FEWEST_LEFT = 5
 
@@ -48,7 +54,7 @@ def _score_variances(sandwich: Sandwich, parameter: str) -> np.ndarray:
     """Return the variance of each row's score, as a step function of its predictor."""
     expansion = sandwich.expansion
     weights = expansion.weights
-    eta = expansion.posterior.at_plug_in().predictor(parameter, slice(None))[0]
+    eta = expansion.at_centre.predictor(parameter, slice(None))[0]
     eta = np.broadcast_to(eta, len(weights))
     count = int(np.clip(weights.sum() // _ROWS_A_BIN, 1, _MOST_BINS))
     # A bin is chosen by the middle rank of a value, so that equal rows share one.
@@ -56,8 +62,7 @@ def _score_variances(sandwich: Sandwich, parameter: str) -> np.ndarray:
     masses = np.bincount(codes, weights)
     bins = ((np.cumsum(masses) - masses / 2) / weights.sum() * count).astype(int)[codes]
     squares = np.bincount(bins, weights * sandwich.row_scores[parameter] ** 2)
-    variances = squares[bins] / np.bincount(bins, weights)[bins]
-    return variances.clip(np.finfo(float).tiny)
+    return squares[bins] / np.bincount(bins, weights)[bins]
 
 
 class _Tridiagonal(NamedTuple):
@@ -94,43 +99,50 @@ class Drift(NamedTuple):
 
 
 class Series:
-    """The scores by time. The sandwich's clusters are the distinct ``times``, in rising order."""
+    """The residuals by time. The clusters of its ``sandwich`` are the distinct times."""
 
-    def __init__(self, sandwich: Sandwich, times: np.ndarray) -> None:
-        self._sandwich = sandwich
-        self._parameter = sandwich.expansion.posterior.parameters[0]
-        gaps = np.diff(times)
+    def __init__(self, expansion: Expansion, times: Times) -> None:
+        sandwich = Sandwich(expansion, times.codes)
+        self.sandwich = sandwich
+        self._parameter = expansion.posterior.parameters[0]
+        gaps = np.diff(times.distinct)
         self._steps = (gaps / np.median(gaps)).clip(_LEAST_STEP)
-        self._variances = _score_variances(sandwich, self._parameter)
-        self._sds = np.sqrt(sandwich.members @ self._variances)
-        self._scores = sandwich.members @ sandwich.row_scores[self._parameter] / self._sds
+        residuals = mean_residuals(expansion.at_centre)
+        residuals = np.nan_to_num(residuals).clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+        residuals -= np.average(residuals, weights=expansion.weights)
+        sd = np.sqrt(np.average(residuals**2, weights=expansion.weights))
+        self._roots = np.sqrt(sandwich.members.sum(axis=1))
+        self._residuals = sandwich.members @ residuals / (self._roots * (sd or 1))
 
-    @property
+    @cached_property
     def may_drift(self) -> bool:
         """Tell by score tests, which take far less time than `drift`, whether that is needed."""
-        scores = self._scores[:, None]
-        squares = scores**2
+        residuals = self._residuals[:, None]
+        squares = residuals**2
         for memory in _QUICK_MEMORIES:
-            smoothed, _ = _drift_precision(self._steps, memory).solved(scores)
+            smoothed, _ = _drift_precision(self._steps, memory).solved(residuals)
             # The squares of R's entries are those of half the memory.
             smoothed_squares, _ = _drift_precision(self._steps, memory / 2).solved(squares)
-            products = np.sum(scores * (smoothed - scores))
+            products = np.sum(residuals * (smoothed - residuals))
             variance = 2 * np.sum(squares * (smoothed_squares - squares))
             if products > _QUICK_LIMIT * np.sqrt(max(variance, 0)):
                 return True
         return False
 
     @cached_property
+    def _by_row(self) -> np.ndarray:
+        """Return what each row adds to the total score for a residual of one sd."""
+        sds = np.sqrt(_score_variances(self.sandwich, self._parameter))
+        return self.sandwich.designs[self._parameter] * sds[:, None]
+
+    @cached_property
     def _loadings(self) -> np.ndarray:
         """Return g."""
-        design = self._sandwich.designs[self._parameter]
-        return self._sandwich.members @ (design * self._variances[:, None]) / self._sds[:, None]
+        return self.sandwich.members @ self._by_row / self._roots[:, None]
 
     def _absorbed(self) -> np.ndarray:
         """Return orthonormal (time, direction) values along which the fit has absorbed r."""
-        design = self._sandwich.designs[self._parameter]
-        weights = self._sandwich.expansion.weights * self._variances
-        total = design.T @ (design * weights[:, None])
+        total = self._by_row.T @ (self._by_row * self.sandwich.expansion.weights[:, None])
         common = self._loadings @ linalg.pinvh(total)
         # The eigenvalues of g total⁻¹ g' are the shares, and g's span holds its eigenvectors.
         span = linalg.orth(self._loadings)
@@ -139,9 +151,9 @@ class Series:
 
     def drift(self) -> Drift:
         """Weigh each point of the grid by its restricted likelihood."""
-        expansion = self._sandwich.expansion
+        expansion = self.sandwich.expansion
         meat = np.zeros_like(expansion.covariance)
-        columns = np.column_stack([self._absorbed(), self._scores])
+        columns = np.column_stack([self._absorbed(), self._residuals])
         left = len(columns) - (columns.shape[1] - 1)
         if left < _FEWEST_LEFT:
             return Drift(meat, 0.0)

@@ -60,12 +60,12 @@ def _within_groups(expansion: Expansion, clusters: np.ndarray) -> np.ndarray:
 
 
 def _along_time(expansion: Expansion, times: Times, least: np.ndarray) -> np.ndarray:
-    by_time = Sandwich(expansion, times.codes)
-    drift = Series(by_time, times.distinct).drift()
+    series = Series(expansion, times)
+    by_time = series.sandwich
     count = len(times.distinct)
     block_count = max(int(np.sqrt(count)), units.FEWEST_TIMES)
     by_block = Sandwich(expansion, times.codes * block_count // count)
-    with_drift = by_time.covariance(by_time.corrected_meat + drift.meat)
+    with_drift = by_time.covariance(by_time.corrected_meat + series.drift().meat)
     return _at_least(_at_least(least, with_drift), _corrected(by_block))
 
 

@@ -29,7 +29,9 @@ def conflicts(problem: Problem, estimate: Arrays) -> Iterator[str]:
                 continue
             changes = problem.row_changes(estimate)
             term = part.term
-            scores = term.eta(part.form.value, predictor.rows[term.name]) * changes.slopes(name)
+            scores = (
+                term.eta(part.form.value, predictor.rows[term.name]) * changes.slopes([name])[name]
+            )
             with np.errstate(invalid="ignore"):  # a step on which no row bears
                 z = scores @ changes.weights / np.sqrt(scores**2 @ changes.weights)
             if np.nanmin(z) < _CONFLICTING_Z:
