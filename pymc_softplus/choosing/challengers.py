@@ -6,7 +6,7 @@ limits are lenient: a challenger that is fitted in vain costs time, and one that
 the right verdict.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -35,7 +35,7 @@ def expected_gain(tested: Iterable[Line | Product]) -> float:
     return sum(max(lack.gain, 0) for lack in _taken(each.lack for each in tested))
 
 
-def is_lacking(tested: list[Line] | list[Product] | list[Line | Product]) -> bool:
+def is_lacking(tested: Sequence[Line | Product]) -> bool:
     """Tell whether some tests show that a fit lacks anything."""
     is_rejected = any(each.lack.p_value < _WORTH_FITTING / len(tested) for each in tested)
     return is_rejected or expected_gain(tested) > _LARGE_GAIN

@@ -19,7 +19,7 @@ from pymc_softplus.choosing.challengers import Screen
 from pymc_softplus.choosing.rivals import Rivals, Scored
 from pymc_softplus.model.specification import Specification
 from pymc_softplus.results.criteria import Elpd
-from pymc_softplus.results.misfit.additions import Line
+from pymc_softplus.results.misfit.additions import Line, Product
 from pymc_softplus.results.reporting.convergence import has_failed
 from pymc_softplus.scoring.verdict import NEITHER, UNDECIDED, Verdict, beats, gap, verdict
 
@@ -97,8 +97,11 @@ class Contest:
         """Return any straight lines that should bend, and the fits in which they do."""
         best = self._screens[_best(self._links)]
         straight = best.lines(parameters)
+        if not straight:
+            return [], {}
         # If another link with curves is right, the best one lacks either curves or products.
-        if not (straight and challengers.is_lacking([*straight, *best.products])):
+        tested: list[Line | Product] = [*straight, *best.products]
+        if not challengers.is_lacking(tested):
             return [], {}
         tests = [line for screen in self._screens.values() for line in screen.lines(parameters)]
         lines = challengers.bending(tests)

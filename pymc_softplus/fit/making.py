@@ -13,7 +13,7 @@ from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.specification import Specification
 from pymc_softplus.results.misfit.findings import warn_of_misfits
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.results.reporting.convergence import warn_if_unconverged
+from pymc_softplus.results.reporting.convergence import has_failed, warn_if_unconverged
 from pymc_softplus.results.reporting.sensitivity import warn_of_conflicts
 
 
@@ -27,7 +27,8 @@ def fit_table(specification: Specification, data: Table, options: Options) -> Fi
 def _raise_warnings(posterior: Posterior) -> None:
     warn_if_unconverged(posterior)
     warn_of_conflicts(posterior)
-    warn_of_misfits(posterior)
+    if posterior.draws.method != "prior" and not has_failed(posterior):
+        warn_of_misfits(posterior)
 
 
 def finished(posterior: Posterior, table: pd.DataFrame, exceedance: Posterior | None) -> Fit:

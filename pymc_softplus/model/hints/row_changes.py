@@ -5,7 +5,7 @@ the compiler's, and exact. Its curvatures are differences of those slopes, which
 over the rows for each predictor. All are in the sampled predictors, the sums of the terms.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -28,7 +28,7 @@ Row = Mapping[str, Expr]
 # Takes a row function's arguments as arrays, and gives its slopes in some of them
 Slopes = Callable[..., list[np.ndarray]]
 # Tracing a likelihood takes longer than running it on thousands of rows.
-_traced: dict[Hashable, Slopes] = {}
+_traced: dict[tuple, Slopes] = {}
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -62,6 +62,7 @@ class Rises(Shrinkage):
     def __init__(self, setting: Setting, term: Penalised, penalty: Penalty) -> None:
         super().__init__(setting, term, penalty)
         assert penalty.contrasts is not None and penalty.slope_shares is not None
+        assert penalty.spans is not None
         self.size, rise_count = penalty.contrasts.shape
         self._curve_count = rise_count - self.size
         self.slopes = f"{self.raw}_slope"

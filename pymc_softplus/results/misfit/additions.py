@@ -118,8 +118,9 @@ def _main_columns(factor: Factor, frame: pd.DataFrame) -> np.ndarray:
     """Return a variable's indicators, its basis, or its centred numbers."""
     if factor.levels is not None:
         return np.eye(len(factor.levels))[factor.codes(frame, notices=False), 1:]
-    if factor.width(frame.head(1)) > 1:
-        return np.column_stack(list(factor.feature.evaluate(frame).values()))
+    value = factor.feature.evaluate(frame)
+    if isinstance(value, dict):
+        return np.column_stack(list(value.values()))
     x = factor.feature.numbers(frame)
     return (x - x.mean())[:, None]
 

@@ -104,7 +104,8 @@ class Block:
         draws = np.hstack([sampled[term.name] for term in terms])
         self.coordinates, self.to_coefficients = _whitened(draws)
         maps = np.split(self.to_coefficients, np.cumsum([term.width for term in terms])[:-1])
-        self.design = design.linear.dense(predictor.rows[design.linear.name]) @ maps[0]
+        (linear,) = predictor.rows[design.linear.name]
+        self.design = linear.T @ maps[0]
         for term, to_term in zip(smooths, maps[1:], strict=True):
             self.design += term.matrix(predictor.rows[term.name], term.width) @ to_term
 

@@ -24,7 +24,6 @@ from pymc_softplus.results.misfit.sandwich import Sandwich
 from pymc_softplus.results.misfit.serial import Series
 from pymc_softplus.results.misfit.units import Column
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.results.reporting.convergence import has_failed
 from pymc_softplus.terms.rewriting import curve_of
 
 # How the names of the checks begin
@@ -177,7 +176,7 @@ def _bases(expansion: Expansion) -> Iterator[Finding]:
         yield Finding(check, found.ratio, "error / fitted sd", is_ok, fix, message)
 
 
-def _name_and_argument(option: str, column: Column) -> tuple[str, str]:
+def _name_and_argument(option: str, column: Column | None) -> tuple[str, str]:
     """Return what to call a caller's groups or times in a sentence, and in code."""
     return (column, repr(column)) if isinstance(column, str) else (option, option)
 
@@ -212,9 +211,7 @@ def _misfits(posterior: Posterior) -> dict[str, str]:
 
 
 def warn_of_misfits(posterior: Posterior) -> None:
-    """Check a new fit, unless its draws say nothing of the data. Note and raise what fails."""
-    if posterior.draws.method == "prior" or has_failed(posterior):
-        return
+    """Check a new fit. Note what fails in its draws, and raise a warning for each."""
     with one_blas_thread():
         posterior.draws.misfits.update(_misfits(posterior))
     for message in posterior.draws.misfits.values():
