@@ -27,7 +27,7 @@ from pymc_softplus.scoring.verdict import NEITHER, UNDECIDED, Verdict, beats, ga
 _SHARE_OF_LEAD = 0.5
 # Products are fitted if their score tests promise this share of it.
 _PROMISED_SHARE = 0.2
-# A verdict is withheld if the opposite link, with curves, comes this far towards a clear gain.
+# A winner that lacks something must beat its curved opposite by this share of a clear gain.
 _DOUBTING_SHARE = 0.5
 
 
@@ -139,21 +139,24 @@ class Contest:
         return self._links[_best(self._links)].score
 
     def _doubted(self, found: Verdict) -> Verdict | None:
-        """Withhold a verdict if the opposite link leads with curves that gained nothing clear."""
+        """Withhold a verdict if the winner failed its tests, and the opposite link can match it.
+
+        Curves cost some elpd, so the right link with curves may gain nothing clear in few rows.
+        """
         additive, _, multiplicative = self._links
         opposite = {additive: multiplicative, multiplicative: additive}.get(found.winner or "")
         if opposite not in self._vain_curves or found.winner is None:
             return None
         rival = self._vain_curves[opposite]
         winner = self._links[found.winner]
-        if not beats(rival.score, winner.score, _DOUBTING_SHARE):
+        if beats(winner.score, rival.score, _DOUBTING_SHARE):
             return None
         self.fits[self._challenger_name(opposite, "curved")] = rival
         return Verdict(
             UNDECIDED,
             f"The data do not say whether effects on {self._parameter} add or multiply: "
-            f"{found.winner} wins, but {opposite} with further curves leads it by "
-            f"{gap(rival.score, winner.score)} in elpd.",
+            f"{found.winner} wins, but does not describe them fully, and its lead over {opposite} "
+            f"with curves is {gap(winner.score, rival.score)} in elpd.",
         )
 
     @property

@@ -16,6 +16,7 @@ from collections.abc import Collection, Mapping
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from pymc_softplus._types import Arrays
@@ -28,6 +29,7 @@ from pymc_softplus.results.posterior import Posterior
 # Coefficients whose draws have less than this share of their spread in some direction are tied in
 # it, as a centred smooth's are.
 _TIED = 1e-9
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 # An array for each parameter
 ByParameter = Mapping[str, np.ndarray]
@@ -55,26 +57,34 @@ def _centre(posterior: Posterior) -> dict[str, np.ndarray]:
     return {name: np.asarray(x)[None] for name, x in centre.items()}
 
 
-def _whitened(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return (draw, coordinate) values of unit covariance, and their map to the coefficients."""
-    centred = draws - draws.mean(axis=0)
-    sds = np.sqrt(np.einsum("dc,dc->c", centred, centred) / len(draws))
+def _spread_over_terms(labels: list[str], count: int) -> np.ndarray:
+    """Return the places of so many coefficients: the first of each term, then an even spread."""
+    terms = pd.Series(labels).str.replace(r"\[.*?\]", "", regex=True)
+    by_term = terms.groupby(terms)
+    steps = by_term.cumcount() * _GOLDEN_RATIO % 1  # which fill the unit interval evenly
+    return np.sort(np.argsort(steps.groupby(terms).rank().to_numpy(), kind="stable")[:count])
+
+
+def _whitened(centred: np.ndarray) -> np.ndarray:
+    """Return (draw, coordinate) values of unit covariance that span some centred draws."""
+    sds = np.sqrt(np.einsum("dc,dc->c", centred, centred) / len(centred))
     sds[sds == 0] = 1
-    triangle = np.linalg.qr(centred, mode="r") / sds / np.sqrt(len(draws))
+    triangle = np.linalg.qr(centred, mode="r") / sds / np.sqrt(len(centred))
     _, lengths, axes = np.linalg.svd(triangle, full_matrices=False)
     is_free = lengths > _TIED * lengths[0]
-    axes = axes[is_free].T
-    lengths = lengths[is_free]
-    return centred @ (axes / lengths / sds[:, None]), sds[:, None] * axes * lengths
+    return centred @ (axes[is_free].T / lengths[is_free] / sds[:, None])
 
 
 class Block:
     """One parameter's share of an expansion.
 
+    Of more than ``most`` coefficients, only so many make the coordinates. The others follow them by
+    regression, which leaves the sandwich of those few as it is.
+
     Attributes
     ----------
     labels : list of str
-        The term of each coefficient.
+        The term of each coefficient that is kept.
     coordinates, to_coefficients : numpy.ndarray
         The (draw, coordinate) values of c, and the (coefficient, coordinate) map from them.
     design, profiled : numpy.ndarray
@@ -92,22 +102,31 @@ class Block:
         point: Arrays,
         scores: np.ndarray,
         curvatures: np.ndarray,
+        most: int | None,
     ) -> None:
         design = predictor.design
         smooths = [part.term for part in predictor.smooths]
         terms = [design.linear, *smooths]
-        self.labels = list(design.linear.labels)
-        for term in smooths:
-            self.labels += [term.label] * term.width
-
         sampled = _as_sampled(predictor, pooled)
+        widths = [sampled[term.name].shape[1] for term in terms]
+        labels = list(design.linear.labels)
+        for term, width in zip(smooths, widths[1:], strict=True):
+            labels += [term.label] * width
+        watched = np.arange(len(labels))
+        if most and len(labels) > most:
+            watched = _spread_over_terms(labels, most)
+        self.labels = [labels[place] for place in watched]
+
         draws = np.hstack([sampled[term.name] for term in terms])
-        self.coordinates, self.to_coefficients = _whitened(draws)
-        maps = np.split(self.to_coefficients, np.cumsum([term.width for term in terms])[:-1])
+        draws -= draws.mean(axis=0)
+        self.coordinates = _whitened(draws[:, watched])
+        slopes = draws.T @ self.coordinates / len(draws)
+        self.to_coefficients = slopes[watched]
+        to_linear, *to_smooths = np.split(slopes, np.cumsum(widths)[:-1])
         (linear,) = predictor.rows[design.linear.name]
-        self.design = linear.T @ maps[0]
-        for term, to_term in zip(smooths, maps[1:], strict=True):
-            self.design += term.matrix(predictor.rows[term.name], term.width) @ to_term
+        self.design = linear.T @ to_linear
+        for term, to_term in zip(smooths, to_smooths, strict=True):
+            self.design += term.matrix(predictor.rows[term.name], len(to_term)) @ to_term
 
         self.scores = scores
         self.curvatures = curvatures.clip(0)
@@ -139,7 +158,7 @@ class Expansion:
         information to the same relative excess of Σ.
     """
 
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, posterior: Posterior, most: int | None = None) -> None:
         self.posterior = posterior
         self.problem = posterior.problem
         self.weights = posterior.rows.weights
@@ -154,7 +173,9 @@ class Expansion:
         self.places = {}
         end = 0
         for name, predictor in self.problem.predictors.items():
-            block = Block(predictor, pooled, self.point, scores[name], self.curvatures[name, name])
+            block = Block(
+                predictor, pooled, self.point, scores[name], self.curvatures[name, name], most
+            )
             self.blocks[name] = block
             self.places[name] = slice(end, end + block.design.shape[1])
             end = self.places[name].stop

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_softplus._threads import one_blas_thread
-from pymc_softplus.errors import ModelWarning, warn
+from pymc_softplus.errors import ModelWarning, SpecificationError, warn
 from pymc_softplus.families import family_with_dispersion
 from pymc_softplus.results.misfit import additions, chance, units
 from pymc_softplus.results.misfit.expansion import Expansion
@@ -38,6 +38,10 @@ _BASIS_LEVEL = 0.004
 _LINE_LEVEL = 0.01
 # So many of the largest ratios are held to a simulation.
 _MOST_SIMULATED = 5
+# A new fit watches at most so many coefficients of a parameter, which bounds its time and memory.
+_MOST_WATCHED = 32
+# Fewer draws than this tell too little of the posterior covariance.
+_FEWEST_DRAWS = 100
 _RATIO = "right sd / fitted sd"
 
 
@@ -181,13 +185,25 @@ def _name_and_argument(option: str, column: Column | None) -> tuple[str, str]:
     return (column, repr(column)) if isinstance(column, str) else (option, option)
 
 
+def whole_expansion(posterior: Posterior, question: str) -> Expansion:
+    """Return the expansion in all coefficients, if there are draws enough for it."""
+    posterior.check_has_seen_data(question)
+    width = sum(term.width for x in posterior.binding.designs.values() for term in x.terms)
+    needed = max(2 * width, _FEWEST_DRAWS)
+    if np.prod(posterior.shape) < needed:
+        raise SpecificationError(
+            f"{question} needs {needed} draws for this model, but the fit has "
+            f"{np.prod(posterior.shape)}. Fit it again with draws={needed}."
+        )
+    return Expansion(posterior)
+
+
 def table(posterior: Posterior, groups: Column | None, time: Column | None) -> pd.DataFrame:
     """Return all checks, one to a row."""
     posterior = posterior.as_fitted
-    posterior.check_has_seen_data("check")
     clusters = None if groups is None else units.clusters(posterior, groups)
     times = None if time is None else units.times(posterior, time)
-    expansion = Expansion(posterior)
+    expansion = whole_expansion(posterior, "check")
     ratios = _Ratios(expansion)
     found = [ratios.spread(), *_lines(expansion), *_bases(expansion)]
     if clusters is not None:
@@ -202,7 +218,7 @@ def table(posterior: Posterior, groups: Column | None, time: Column | None) -> p
 
 def _misfits(posterior: Posterior) -> dict[str, str]:
     """Word each check that a fit warns of and has failed, by its name."""
-    expansion = Expansion(posterior)
+    expansion = Expansion(posterior, _MOST_WATCHED)
     ratios = _Ratios(expansion)
     along_time = [each for each in ratios.along_apparent_times(only_suspects=True) if not each.ok]
     # The call that mends dependence mends the spread too.
@@ -212,6 +228,8 @@ def _misfits(posterior: Posterior) -> dict[str, str]:
 
 def warn_of_misfits(posterior: Posterior) -> None:
     """Check a new fit. Note what fails in its draws, and raise a warning for each."""
+    if np.prod(posterior.shape) < _FEWEST_DRAWS:
+        return
     with one_blas_thread():
         posterior.draws.misfits.update(_misfits(posterior))
     for message in posterior.draws.misfits.values():

@@ -1,9 +1,9 @@
 """Spread a fit's draws to the sandwich covariance (Shaby 2014; Müller 2013).
 
-The covariance V is at least the fit's Σ in every direction, and at least the sandwich by row.
-Clusters and time each add what they have beyond that. Along time there are two estimates, and the
-larger counts in each direction: the drift of `serial`, and blocks of times as clusters (a fixed-b
-estimate), which assumes less and serves every parameter.
+The covariance V is at least the fit's Σ in every direction. Along time there are two estimates, and
+the larger counts in each direction: the drift of `serial`, and blocks of times as clusters (a
+fixed-b estimate), which assumes less and serves every parameter. With both clusters and time, each
+adds what it has beyond the sandwich by row.
 
 With T the map that carries Σ to V and moves the draws least, each draw's coordinates c move by
 (T - I) c. The free variables follow by their regression on c, so that a monotone curve stays
@@ -46,40 +46,45 @@ def _corrected(sandwich: Sandwich) -> np.ndarray:
     return sandwich.covariance(sandwich.corrected_meat)
 
 
+def _by_row(expansion: Expansion) -> np.ndarray:
+    return _at_least(expansion.covariance, _corrected(Sandwich(expansion)))
+
+
 def _within_groups(expansion: Expansion, clusters: np.ndarray) -> np.ndarray:
     sandwich = Sandwich(expansion, clusters)
     is_weak = sandwich.effective_clusters < _FEWEST_CLUSTERS
+    if not is_weak.any():
+        return _at_least(expansion.covariance, _corrected(sandwich))
     weak = dict.fromkeys(expansion.labels[k][1] for k in np.flatnonzero(is_weak))
-    if weak:
-        warn(
-            f"groups can only tell the sd of a coefficient that rests on {_FEWEST_CLUSTERS} or "
-            f"more of them, so the intervals of {listing(weak, 4)} may still be too narrow. Give "
-            "the groups an effect in the formula, as (1 | group), in place of any factor for them."
-        )
-    return _corrected(sandwich)
+    warn(
+        f"groups can only tell the sd of a coefficient that rests on {_FEWEST_CLUSTERS} or more "
+        f"of them, so the intervals of {listing(weak, 4)} may still be too narrow. Merge rare "
+        "levels, and give the groups an effect as (1 | group), in place of any factor for them."
+    )
+    return _at_least(_by_row(expansion), _corrected(sandwich))
 
 
-def _along_time(expansion: Expansion, times: Times, least: np.ndarray) -> np.ndarray:
+def _along_time(expansion: Expansion, times: Times) -> np.ndarray:
     series = Series(expansion, times)
     by_time = series.sandwich
+    with_drift = by_time.covariance(by_time.corrected_meat + series.drift().meat)
     count = len(times.distinct)
     block_count = max(int(np.sqrt(count)), units.FEWEST_TIMES)
     by_block = Sandwich(expansion, times.codes * block_count // count)
-    with_drift = by_time.covariance(by_time.corrected_meat + series.drift().meat)
-    return _at_least(_at_least(least, with_drift), _corrected(by_block))
+    return _at_least(_at_least(expansion.covariance, with_drift), _corrected(by_block))
 
 
 def _covariance(
     expansion: Expansion, clusters: np.ndarray | None, times: Times | None
 ) -> np.ndarray:
     """Return V."""
-    by_row = _at_least(expansion.covariance, _corrected(Sandwich(expansion)))
-    covariance = by_row.copy()
-    if clusters is not None:
-        covariance += _at_least(by_row, _within_groups(expansion, clusters)) - by_row
-    if times is not None:
-        covariance += _along_time(expansion, times, by_row) - by_row
-    return covariance
+    if clusters is None:
+        return _by_row(expansion) if times is None else _along_time(expansion, times)
+    within = _within_groups(expansion, clusters)
+    if times is None:
+        return within
+    along = _along_time(expansion, times)
+    return _at_least(_at_least(within, along), within + along - _by_row(expansion))
 
 
 def _regression(expansion: Expansion, draws: np.ndarray) -> np.ndarray:
@@ -130,14 +135,8 @@ def _spread(
     posterior: Posterior, clusters: np.ndarray | None, times: Times | None, by: str
 ) -> Posterior:
     """Return one regression with its draws spread, and without the misfits that this mends."""
-    expansion = Expansion(posterior)
+    expansion = findings.whole_expansion(posterior, "robust")
     draws = posterior.draws
-    draw_count, coordinate_count = expansion.coordinates.shape
-    if draw_count <= 2 * coordinate_count:
-        raise SpecificationError(
-            f"robust needs over twice as many draws as coefficients, but has {draw_count} for "
-            f"{coordinate_count}. Fit again with more draws."
-        )
     pooled = _moved(expansion, _covariance(expansion, clusters, times))
     pooled = _with_wider_levels(expansion, pooled)
     values = {
@@ -155,7 +154,6 @@ def _spread(
 def robust(posterior: Posterior, groups: Column | None, time: Column | None) -> Posterior:
     """Return the fit with its draws spread, and those of any regression for exceedance."""
     posterior = posterior.as_fitted
-    posterior.check_has_seen_data("robust")
     clusters = None if groups is None else units.clusters(posterior, groups)
     times = None if time is None else units.times(posterior, time)
     ways = []
