@@ -23,6 +23,7 @@ nav:
       - extremes.md
       - priors.md
       - checking.md
+      - robust.md
       - blocks.md
       - saving.md
       - migrating.md

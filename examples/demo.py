@@ -19,8 +19,8 @@ def main(folder: Path = Path("output"), draws: int = 1000) -> None:
     figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
     choice.plot(axes=axes[0])
     choice.fits["softplus"].plot_linear_part(ax=axes[1, 0])
-    for name, fit in choice.fits.items():
-        fit.plot_rootogram(ax=axes[1, 1], label=name)
+    for name in ("softplus", "between", "exp"):
+        choice.fits[name].plot_rootogram(ax=axes[1, 1], label=name)
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "demo.png", dpi=90)
     print(f"\nThe plots are in {folder.resolve()}")

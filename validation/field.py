@@ -2,13 +2,15 @@
 
     python validation/field.py [--seed N] [text that a model's name must contain ...]
 
-A fit passes if it raises no warning, and its coefficients lie within a third of a posterior sd of
-the flat-prior answer wherever there is one: its mean or, where that is skewed, its mode. The exit
-code is the number of failures. Each line also counts the rows that LOO doubts, before and after
-its repair.
+A fit passes if it raises no warning but a `ModelWarning`, whose advice must then work, and its
+coefficients lie within a third of a posterior sd of the flat-prior answer wherever there is one:
+its mean or, where that is skewed, its mode. The exit code is the number of failures. Each line also
+counts the rows that LOO doubts, before and after its repair, and says how much wider the robust fit
+is, with a ! if the fit has warned of its model.
 """
 
 import argparse
+import re
 import sys
 import time
 import warnings
@@ -27,6 +29,7 @@ def gap_to_flat(model: Model, link: str, fit: pms.Fit, data: pd.DataFrame, seed:
     """Give the largest gap of a posterior mean in sds, or NaN if flat priors give no answer."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", pms.ConvergenceWarning)
+        warnings.simplefilter("ignore", pms.ModelWarning)
         try:
             flat = model.regression(link, priors="flat").fit(
                 data, random_seed=seed, progressbar=False, tune=500
@@ -79,6 +82,19 @@ def use(fit: pms.Fit, data: pd.DataFrame) -> None:
     pyplot.close("all")
 
 
+def widening(fit: pms.Fit, advice: str) -> float:
+    """Make the fit robust, as any advice says, and give the largest ratio of a summary's sd."""
+    along = re.search(r"time='(.+?)'", advice)
+    robust = fit.robust(time=along[1] if along else None)
+    ratios = robust.summary()["sd"] / fit.summary()["sd"]
+    numbers = [fit.check()["figure"], robust.predict_quantile(q=0.9), ratios]
+    if not all(np.isfinite(np.asarray(x)).all() for x in numbers):
+        raise ValueError("a check, or a figure of the robust fit, is not finite")
+    if ratios.min() < 0.97 or "too narrow" in repr(robust):
+        raise ValueError("the robust fit is narrower than the fit, or still warns")
+    return ratios.max()
+
+
 def run(model: Model, link: str, seed: int = 1, whole: bool = True) -> tuple[str, list[str]]:
     """Give a line of figures, and what went wrong."""
     data, start = model.data(), time.perf_counter()
@@ -86,7 +102,9 @@ def run(model: Model, link: str, seed: int = 1, whole: bool = True) -> tuple[str
         warnings.simplefilter("always", UserWarning)
         fit = model.regression(link).fit(data, random_seed=seed, progressbar=False)
     seconds, table = time.perf_counter() - start, fit.summary()
-    faults = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+    notices = [each for each in caught if issubclass(each.category, UserWarning)]
+    faults = [str(each.message) for each in notices if each.category is not pms.ModelWarning]
+    advice = " ".join(str(each.message) for each in notices if each.category is pms.ModelWarning)
     gap = gap_to_flat(model, link, fit, data, seed) if whole else np.nan
     if gap > 1 / 3:
         faults.append(f"a mean lies {gap:.2f} sd from the flat-prior answer")
@@ -101,6 +119,7 @@ def run(model: Model, link: str, seed: int = 1, whole: bool = True) -> tuple[str
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             before, after = (len(fit.loo(repair=x).unreliable) for x in (False, True))
         line += f"  LOO doubts {before:2} -> {after}"
+        line += f"  robust x{widening(fit, advice):<4.1f}{'!' if advice else ' '}"
     return line, faults
 
 

@@ -299,4 +299,14 @@ MODELS = [
     # Centile curves
     _mean("carData/Davis", "box_cox_t", "weight ~ sex"),
     _mean("MASS/cats", "box_cox_normal", "Hwt ~ s(Bwt)", sigma="~ Bwt"),
+    # Smooths of skewed columns
+    _mean("MASS/Animals", "gamma", "brain ~ s(body)"),
+    _mean("carData/UN", "gamma", "infantMortality ~ s(ppgdp, shape='decreasing')"),
+    _mean("carData/Ornstein", NB, "interlocks ~ s(assets) + nation"),
+    _mean("MASS/Boston", "gamma", "medv ~ te(crim, lstat)"),
+    # Rows that vary more than their family says, or drift
+    _mean("MASS/quine", "poisson", "Days ~ Eth + Sex + Age"),
+    _mean("AER/NMES1988", "hurdle_poisson", "visits ~ chronic + insurance"),
+    _mean("ggplot2/economics", "gamma", "unemploy ~ psavert"),
+    _mean("datasets/Nile", "gamma", "value ~ time"),
 ]

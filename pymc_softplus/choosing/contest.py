@@ -131,8 +131,15 @@ class Contest:
                 f"The links are compared with a curve in {self._names(bent)}, which gains "
                 f"{gap(self._best_score, written)} over the best model as written."
             )
+        elif self._vain_curves:
+            additive, _, multiplicative = curved
+            ahead, behind = sorted([additive, multiplicative], key=lambda x: -curved[x].score.elpd)
+            self._notes.append(
+                f"A curve in {self._names(lines)} gains nothing clear, and with it {ahead} leads "
+                f"{behind} by {gap(curved[ahead].score, curved[behind].score)}."
+            )
         elif straight := self._screens[_best(self._links)].lines(parameters):
-            self._notes.append(f"A curve in {self._names(straight)} gains nothing clear.")
+            self._notes.append(f"Tests find no need of a curve in {self._names(straight)}.")
 
     @property
     def _best_score(self) -> Elpd:
@@ -148,7 +155,8 @@ class Contest:
         if opposite not in self._vain_curves or found.winner is None:
             return None
         rival = self._vain_curves[opposite]
-        winner = self._links[found.winner]
+        forms = [self._links[found.winner], self._vain_curves[found.winner]]
+        winner = max(forms, key=lambda fit: fit.score.elpd)
         if beats(winner.score, rival.score, _DOUBTING_SHARE):
             return None
         self.fits[self._challenger_name(opposite, "curved")] = rival

@@ -67,7 +67,7 @@ def test_where_no_curve_is_needed_only_the_three_links_are_fitted(monkeypatch):
     choice = model.compare_links(counts("1 + size + age / 10 + 4 * a"), **QUIET)
     assert (choice.verdict, len(fitted)) == ("additive", 3)
     assert choice.best is choice.fits["softplus"]
-    assert "A curve in size and age gains nothing clear" in " ".join(repr(choice).split())
+    assert "no need of a curve in size and age" in " ".join(repr(choice).split())
 
 
 @pytest.mark.parametrize(

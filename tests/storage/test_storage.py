@@ -171,3 +171,15 @@ def test_a_saved_fit_keeps_the_priors_it_was_fitted_with(name, error, tmp_path):
         assert set(found.data_vars) == set(expected["log_prior"])
         for variable, values in expected["log_prior"].items():
             np.testing.assert_allclose(found[variable][0, :5], values, rtol=1e-6, atol=error)
+
+
+@pytest.mark.parametrize("name", ["format_3_smooths", "format_4"])
+def test_smooths_along_skewed_columns_keep_their_knots(name, tmp_path):
+    """Format 3 has equal spacing. Format 4 has unequal knots, and draws that were spread."""
+    expected = json.loads((FIXTURES / f"{name}.json").read_text())
+    pms.load(FIXTURES / f"{name}.nc").save(tmp_path / "again.nc")
+    for fit in (pms.load(FIXTURES / f"{name}.nc"), pms.load(tmp_path / "again.nc")):
+        np.testing.assert_allclose(fit.predict(expected["rows"]), expected["predict"], rtol=1e-10)
+        assert fit.dic().dic == pytest.approx(expected["dic"], rel=1e-10)
+        np.testing.assert_allclose(fit.prior_sensitivity()["prior"], expected["prior"], rtol=1e-4)
+        assert ("Robust: " in repr(fit)) == (name == "format_4")

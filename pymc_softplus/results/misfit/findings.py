@@ -42,7 +42,7 @@ _MOST_SIMULATED = 5
 _MOST_WATCHED = 32
 # Fewer draws than this tell too little of the posterior covariance.
 _FEWEST_DRAWS = 100
-_RATIO = "right sd / fitted sd"
+_RATIO = "sd ratio"
 
 
 class Finding(NamedTuple):
@@ -160,7 +160,7 @@ def _lines(expansion: Expansion) -> Iterator[Finding]:
         is_ok = lack.p_value >= _LINE_LEVEL / len(lines)
         fix = "" if is_ok else curve_of(feature, distinct)
         check = f"straight line {feature.label} of {parameter}"
-        yield Finding(check, max(lack.gain, 0), "elpd that a curve would gain", is_ok, fix)
+        yield Finding(check, max(lack.gain, 0), "elpd gain", is_ok, fix)
 
 
 def _bases(expansion: Expansion) -> Iterator[Finding]:
@@ -177,7 +177,7 @@ def _bases(expansion: Expansion) -> Iterator[Finding]:
         )
         fix = "" if is_ok else f"k={found.size}"
         check = f"basis of {term.label} of {parameter}"
-        yield Finding(check, found.ratio, "error / fitted sd", is_ok, fix, message)
+        yield Finding(check, found.ratio, "error / sd", is_ok, fix, message)
 
 
 def _name_and_argument(option: str, column: Column | None) -> tuple[str, str]:
