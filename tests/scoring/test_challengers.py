@@ -35,7 +35,7 @@ def counts(truth):
         ("exp((age - 20) / 18) + 2 * a", "age + a", "additive", CURVED, "s(age) + a"),
         ("(1 + 9 * (dose > 0)) * 1.5**a", "dose + a", "multiplicative", CURVED, "I(dose**2)"),
         ("2 + 6 * (a + b > 0)", "a + b", "neither", ["softplus, products"], "a + b + a:b"),
-        ("2 + size + 3 * sin(size / 2)", "size", "neither", ["softplus, curved"], "s(size)"),
+        ("2 + size + 3 * sin(size / 2)", "size", "neither", ["exp, curved"], "s(size)"),
     ],
 )
 def test_a_curve_or_a_product_is_not_taken_for_a_link(truth, terms, verdict, challengers, best):

@@ -34,12 +34,18 @@ def choice():
     "expected, mean",
     [
         ("multiplicative", lambda x: np.exp(4 * x)),
-        ("between", lambda x: 200 * np.logaddexp(0, 7 * x - 3)),
         ("undecided", lambda x: 5 + x),
     ],
 )
 def test_the_verdict_names_the_truth(expected, mean):
     assert MODEL.compare_links(counts(mean), **QUIET).verdict == expected
+
+
+def test_the_link_between_wins_if_two_variables_act_through_it():
+    """With only x at work, a curve in it would do as well under any link."""
+    means = 200 * np.logaddexp(0, ADDITIVE.eval("4 * x + 3 * weak - 3"))
+    data = ADDITIVE.assign(y=np.random.default_rng(0).poisson(means))
+    assert MODEL.compare_links(data, **QUIET).verdict == "between"
 
 
 def test_it_is_the_long_way_in_one_call(choice):
