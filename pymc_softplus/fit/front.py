@@ -490,7 +490,7 @@ class Fit(Questions, Plots):
         tolerance : float, default 0.05
             The largest acceptable `relative_error`.
         change : dict, optional
-            The step in any term, in place of 1.
+            The step in any term. By default it is 1, or the sd of a column whose range is less.
 
         Returns
         -------

@@ -8,7 +8,7 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_softplus._types import Matrix, Tensor
-from pymc_softplus.model.latent import Fence, Latent, Probe, Start
+from pymc_softplus.model.latent import Bend, Fence, Latent, Probe, Start
 
 
 class Target(Protocol):
@@ -53,7 +53,7 @@ class Target(Protocol):
     def sharpenable(self) -> list[str]:
         """Return the parameters whose links the data may sharpen."""
 
-    def gain_from_sharpening(self, name: str, mode: Mapping[str, np.ndarray]) -> float:
+    def gain_from_sharpening(self, name: str, mode: Mapping[str, np.ndarray]) -> Bend:
         """Return the slope of the log-likelihood in the log of a parameter's sharpness."""
 
     def sharper(self, name: str) -> Self:

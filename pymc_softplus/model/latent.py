@@ -53,10 +53,21 @@ class Probe:
 
 @dataclass(frozen=True)
 class Start:
-    """Where else to search for a mode: from a fit of some rows, or with some values changed."""
+    """Where else to search for a mode: from a fit of some rows, or with some values changed.
+
+    ``factors`` multiply the values that some latents have at the first mode.
+    """
 
     rows: np.ndarray | None = None
     values: Mapping[str, np.ndarray] = field(default_factory=dict)
+    factors: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+
+class Bend(NamedTuple):
+    """The log-likelihood's slope in a link's log sharpness, and whether rows depend on that."""
+
+    slope: float
+    matters: bool
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from pymc_softplus.model.hints import plateaus, sharpening, starts
 from pymc_softplus.model.hints.edge import Edge, find_edge
 from pymc_softplus.model.hints.row_changes import RowChanges
 from pymc_softplus.model.hints.row_curvature import row_curvature, straight_latents
-from pymc_softplus.model.latent import Fence, Latent, Probe, Start
+from pymc_softplus.model.latent import Bend, Fence, Latent, Probe, Start
 from pymc_softplus.model.likelihood import Likelihood
 from pymc_softplus.model.predictor import Predictor
 from pymc_softplus.model.priors.setting import Setting
@@ -211,8 +211,8 @@ class Problem:
             return []
         return sharpening.candidates(self.binding)
 
-    def gain_from_sharpening(self, name: str, mode: Arrays) -> float:
-        """Return the slope of the log-likelihood in the log of a parameter's sharpness."""
+    def gain_from_sharpening(self, name: str, mode: Arrays) -> Bend:
+        """Return what the rows say of a parameter's sharpness."""
         return sharpening.slope(self.binding, self.rows, self.predictors, name, mode)
 
     # Hints on the shape of the posterior

@@ -297,6 +297,10 @@ class Penalised(Term[R]):
         """Return the (row, coefficient) matrix of `eta`, which takes ``count`` coefficients."""
         return sparse.csr_array(self.eta(np.eye(count), rows).T)
 
+    def beside(self, linear: np.ndarray, rows: R) -> Self:
+        """Return it without trends that the linear terms' (column, row) values already span."""
+        return self
+
     def latent_values(self, coefficients: np.ndarray, penalty: Penalty) -> np.ndarray:
         """Return the latent values behind some coefficients, followed by the trend."""
         return coefficients @ np.linalg.pinv(np.vstack([penalty.form, penalty.trends]))
@@ -328,6 +332,10 @@ class Penalised(Term[R]):
 
     def population(self, draws: Mapping[str, np.ndarray], rows: R) -> Population | None:
         """Return its levels in the fitted rows, if a new one is drawn from a normal."""
+        return None
+
+    def given_the_others(self, draws: Mapping[str, np.ndarray], rows: R) -> Population | None:
+        """Return each level's prior given the other levels, if the levels are not independent."""
         return None
 
     @property

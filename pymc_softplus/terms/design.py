@@ -77,7 +77,10 @@ class Design:
         total = sum(widths.values())
         if total > limits.COLUMNS or total * len(frame) > limits.CELLS:
             raise limits.too_large(total, len(frame), max(widths, key=widths.__getitem__))
-        return design, design.rows(frame)
+        rows = design.rows(frame)
+        (linear,) = rows[design.linear.name]
+        penalised = tuple(term.beside(linear, rows[term.name]) for term in design.penalised)
+        return replace(design, penalised=penalised), rows
 
     def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> TermRows:
         """Replay every term on clean rows."""

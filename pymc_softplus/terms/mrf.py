@@ -3,6 +3,9 @@
 It is a `Group` whose levels are all the graph's regions, with or without rows, and whose prior is
 the field of `neighbours` times the term's scale. Where a label that is not on the map is allowed at
 all, it counts as one more island.
+
+Nothing ties one connected part of the map to another. So each part with rows, islands included, has
+a level of its own: a trend, which the scale does not shrink. The largest part has the intercept.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,6 +14,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from pymc_softplus._types import Json, Level
 from pymc_softplus.errors import DataError, listing, suggest
@@ -19,6 +23,28 @@ from pymc_softplus.formula.parser import Special
 from pymc_softplus.terms.base import Penalty, Population
 from pymc_softplus.terms.group import Codes, Group
 from pymc_softplus.terms.neighbours import Neighbours
+
+# A part whose indicator keeps less than this share beside other columns has a level through them.
+_SPANNED = 1e-8
+
+
+def _unspanned(parts: np.ndarray, candidates: np.ndarray, linear: np.ndarray) -> list[int]:
+    """Return those parts, taken in turn, whose indicators add to the span of the linear columns.
+
+    ``parts`` holds each row's. This is a Cholesky factorisation that skips vanishing pivots.
+    """
+    counts = np.bincount(parts)[candidates]
+    centred = linear - linear.mean(axis=1, keepdims=True)
+    columns = np.vstack([np.ones(len(parts)), centred[centred.any(axis=1)]])
+    span = linalg.orth(columns.T / np.linalg.norm(columns, axis=1))
+    explained = np.array([np.bincount(parts, column)[candidates] for column in span.T])
+    left = np.diag(counts) - explained.T @ explained
+    chosen = []
+    for place, part in enumerate(candidates):
+        if left[place, place] > _SPANNED * counts[place]:
+            chosen.append(int(part))
+            left = left - np.outer(left[place], left[place]) / left[place, place]
+    return chosen
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +84,15 @@ class Mrf(Group):
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         return self
 
+    def beside(self, linear: np.ndarray, rows: Codes) -> Self:
+        graph = self.graph
+        assert graph is not None
+        parts = graph.parts[rows.codes]
+        present = np.unique(parts)
+        by_size = present[np.argsort(np.bincount(graph.parts)[present], kind="stable")]
+        levelled = _unspanned(parts, by_size, linear) if len(present) > 1 else []
+        return replace(self, graph=replace(graph, levelled=tuple(sorted(levelled))))
+
     def _unseen(self, labels: pd.Series) -> DataError:
         new = levels_of(labels)
         return DataError(
@@ -75,15 +110,45 @@ class Mrf(Group):
     def penalty(self, rows: Codes, weights: np.ndarray) -> Penalty:
         counts = np.bincount(rows.codes, weights)
         rows_each = float(np.median(counts[counts > 0]))
-        return super().penalty(rows, weights)._replace(rows_each=rows_each, graph=self.graph)
+        assert self.graph is not None
+        members = self.graph.members(self.graph.levelled or ())
+        shares = np.bincount(rows.codes, weights, len(self.graph)) / weights.sum()
+        trends = members - (members @ shares)[:, None]  # centred over the rows
+        penalty = super().penalty(rows, weights)
+        return penalty._replace(trends=trends, rows_each=rows_each, graph=self.graph)
+
+    def latent_values(self, coefficients: np.ndarray, penalty: Penalty) -> np.ndarray:
+        assert self.graph is not None
+        if len(penalty.trends) == 0:
+            return coefficients
+        # The field adds up to zero in each centred part, so those sums are the trends' alone.
+        sums = self.graph.members(self.graph.centred_parts).T
+        trend = coefficients @ sums @ np.linalg.pinv(penalty.trends @ sums)
+        return np.concatenate([coefficients - trend @ penalty.trends, trend], axis=-1)
+
+    def given_the_others(self, draws: Mapping[str, np.ndarray], rows: Codes) -> Population | None:
+        """Return each region's departure from its neighbours, in units of its sd given them."""
+        graph = self.graph
+        assert graph is not None
+        if graph.levelled is None and graph.parts.any():  # so one region cannot move alone
+            return None
+        precision = graph.precision
+        diagonal = precision.diagonal()
+        sds = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(graph)), where=diagonal > 0)
+        effects = draws[self.name] @ precision * sds
+        factor = draws[self.scale][:, None, None]
+        return Population(rows.codes, sds[rows.codes, None], effects[..., None], factor)
 
     def mean_row(self, rows: Codes, weights: np.ndarray) -> None:  # type: ignore[override]
         """Return nothing, since the field is centred."""
 
     def state(self) -> Json:
         assert self.graph is not None
-        return super().state() | {"pairs": self.graph.pairs.tolist()}
+        state = super().state() | {"pairs": self.graph.pairs.tolist()}
+        return state | {"levelled": self.graph.levelled} if self.graph.parts.any() else state
 
     def restore(self, state: Json) -> Self:
         graph = Neighbours(tuple(state["levels"]), np.array(state["pairs"]))
+        if state.get("levelled") is not None:
+            graph = replace(graph, levelled=tuple(state["levelled"]))
         return self.with_graphs({self.column: graph})

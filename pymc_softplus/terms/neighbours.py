@@ -2,7 +2,8 @@
 
 Besag's field has the log-density -Σ (u_a - u_b)² / 2 over all pairs of neighbours, which is -u'Qu /
 2 for the graph's Laplacian Q. That leaves the level of each connected *part* free, so each part is
-made to add up to zero. An *island*, which has no neighbour, is standard normal instead.
+made to add up to zero, and `mrf` gives it a level of its own. An *island*, which has no neighbour,
+is standard normal unless it has such a level.
 
 How much such a field varies depends on the graph. Each part's Q is therefore multiplied by the
 geometric mean of its variances (Sørbye and Rue 2014; Freni-Sterrantino, Ventrucci and Rue 2018),
@@ -86,10 +87,14 @@ def _check_borders(column: str, neighbours: Mapping[Level, list[Level]]) -> None
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """The ``regions``' labels, and the (pair, 2) positions of each two that share a border."""
+    """The ``regions``' labels, and the (pair, 2) positions of each two that share a border.
+
+    ``levelled`` numbers the parts that have a level of their own, once that has been learnt.
+    """
 
     regions: tuple[Level, ...]
     pairs: np.ndarray
+    levelled: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, column: str, graph: Any) -> Self:
@@ -126,6 +131,20 @@ class Neighbours:
     def is_island(self) -> np.ndarray:
         return self.laplacian.diagonal() == 0
 
+    @property
+    def is_loose(self) -> np.ndarray:
+        """Tell which regions are standard normal: the islands without a level of their own."""
+        return self.is_island & ~np.isin(self.parts, self.levelled or ())
+
+    @property
+    def centred_parts(self) -> np.ndarray:
+        """Return the parts in which the field adds up to zero."""
+        return np.unique(self.parts[~self.is_loose])
+
+    def members(self, parts: Iterable[int]) -> np.ndarray:
+        """Return the (part, region) indicators of some parts."""
+        return 1.0 * (self.parts == np.fromiter(parts, int)[:, None])
+
     def _pinned(self) -> SuperLU:
         """Factor Q with 1 added for each part's first region, which after centring is as a pin."""
         pins = np.zeros(len(self))
@@ -152,15 +171,15 @@ class Neighbours:
 
     @property
     def precision(self) -> sparse.csr_array:
-        """Return the scaled Q, with 1 for each island."""
+        """Return the scaled Q, with 1 for each loose island."""
         scaled = sparse.diags_array(self.scaling) @ self.laplacian
-        return sparse.csr_array(scaled + sparse.diags_array(1.0 * self.is_island))
+        return sparse.csr_array(scaled + sparse.diags_array(1.0 * self.is_loose))
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Return (draw, region) values of the scaled field. D'e has the covariance Q."""
         noise = self._differences.T @ rng.standard_normal((len(self.pairs), count))
         field = self._centred(self._pinned().solve(noise)) / np.sqrt(self.scaling)[:, None]
-        field[self.is_island] = rng.standard_normal((self.is_island.sum(), count))
+        field[self.is_loose] = rng.standard_normal((self.is_loose.sum(), count))
         return field.T
 
 

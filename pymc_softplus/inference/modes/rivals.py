@@ -42,7 +42,9 @@ def all_modes(target: Target, density: Density, first: Quadratic) -> list[Quadra
     modes = [first]
     if first.converged:
         for start in target.starts():
-            if start.rows is None:
+            if start.factors:
+                rival = _search_from_image(start.factors, density, modes)
+            elif start.rows is None:
                 rival = _search_from_scales(start.values, density, first)
             else:
                 rival = _search_from_rows(start.rows, target, density, modes)
@@ -68,16 +70,31 @@ def _search_from_rows(
     rows: np.ndarray, target: Target, density: Density, known: list[Quadratic]
 ) -> Quadratic | None:
     """Return the mode that a fit of some rows leads to, unless it is a known one."""
-
-    def is_known(x: np.ndarray) -> bool:
-        return any(_is_at(mode, x) for mode in known)
-
     first = known[0]
     rival = guess(density)
     rival.x[first.fixed] = first.x[first.fixed]
     climb(Density(target, rows=rows), rival, _ROUGH_STEPS)
+    return _climbed(density, rival, known)
 
-    # The other parameters first explain the other rows, or those would pull the fit back at once.
+
+def _search_from_image(
+    factors: Mapping[str, np.ndarray], density: Density, known: list[Quadratic]
+) -> Quadratic | None:
+    """Return the mode that an image of the first one leads to, unless it is a known one."""
+    rival = guess(density)
+    rival.x = known[0].x.copy()
+    for name, latent_factors in factors.items():
+        rival.x[density.places[name]] *= latent_factors
+    return _climbed(density, rival, known)
+
+
+def _climbed(density: Density, rival: Quadratic, known: list[Quadratic]) -> Quadratic | None:
+    """Move a start to its mode, unless it arrives at a known one."""
+
+    def is_known(x: np.ndarray) -> bool:
+        return any(_is_at(mode, x) for mode in known)
+
+    # The other parameters first adapt to the start, or they would pull it back at once.
     main = density.latents[0].parameter
     others = [place for place in rival.dense if density.parameter_at(place) != main]
     if others:

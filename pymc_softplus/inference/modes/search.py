@@ -3,7 +3,8 @@
 1. Climb from the constant model. The default priors adapt to the mode, which may move it, so the
    two take turns.
 2. Search from the target's other starts, and adapt again if one leads to a heavier mode.
-3. Sharpen each "auto" link step by step, and keep the result if the mode's mass has gained clearly.
+3. Sharpen each "auto" link step by step, until the mode's mass falls clearly. If hardly any row
+   depends on the sharpness, keep the result only if that mass has gained clearly.
 """
 
 import copy
@@ -23,7 +24,7 @@ from pymc_softplus.inference.target import T, Target
 
 # If the priors and the mode still move each other after so many turns, they stay as they are.
 _MOST_ADAPTATIONS = 20
-# The log mass that a sharper link must gain in all. A right link lets it in about one table of 40.
+# A clear change in log mass. A wrong link gains so much in about one table of 40.
 _CLEAR_GAIN = 2.0
 # A link is sharpened until a step changes the log mass by less than this,
 _SLIGHT_CHANGE = 0.5
@@ -97,20 +98,22 @@ def _climb_and_adapt(target: Target, density: Density, approximation: Quadratic)
 def _sharpened(
     target: T, density: Density, mode: Quadratic, name: str
 ) -> tuple[T, Quadratic] | None:
-    """Return the target with a sharper link for one parameter, and its mode, if the data ask."""
-    needed_mass = mode.log_mass + _CLEAR_GAIN
+    """Return the target with a sharper link for one parameter, if it needs one, and its mode."""
+    first_mode = mode
+    bend = target.gain_from_sharpening(name, density.split(mode.x[None]))
+    # "auto" means additive, so where the link matters it takes a clear loss to keep it soft.
+    needed_mass = mode.log_mass + (-_CLEAR_GAIN if bend.matters else _CLEAR_GAIN)
     peak_mass = mode.log_mass
     for _ in range(_MOST_SHARPENINGS):
         missing = needed_mass - peak_mass
         if missing >= 0:
-            slope = target.gain_from_sharpening(name, density.split(mode.x[None]))
-            if not _BOUND_MARGIN * slope > missing:
+            bend = target.gain_from_sharpening(name, density.split(mode.x[None]))
+            if not _BOUND_MARGIN * bend.slope > missing:
                 break
 
         trial = target.sharper(name)
         trial_mode = copy.deepcopy(mode)
         climb_with_scales(Density(trial), trial_mode)
-        # "auto" means additive, so once the first link has failed it takes a clear loss to stop.
         if not (trial_mode.converged and trial_mode.log_mass > peak_mass - _CLEAR_GAIN):
             break
 
@@ -120,7 +123,7 @@ def _sharpened(
         peak_mass = max(peak_mass, mode.log_mass)
         if change < _SLIGHT_CHANGE:
             break
-    return (target, mode) if peak_mass > needed_mass else None
+    return (target, mode) if peak_mass > needed_mass and mode is not first_mode else None
 
 
 def checked(pilot: Pilot) -> list[str]:

@@ -4,7 +4,8 @@
 show that the parameter is additive there too, and the softer link would then bias the slopes.
 
 A new search for the mode is costly. So `slope` first gives d log-likelihood / d log a with η held
-fixed, as a forward difference over the rows in which the softplus is bent.
+fixed, as a forward difference over the rows in which the softplus is bent. The sum of the rows'
+squared slopes is their information on log a, which says whether the choice matters at all.
 """
 
 from dataclasses import replace
@@ -14,6 +15,7 @@ import numpy as np
 from pymc_softplus._kernel import on_arrays
 from pymc_softplus._types import Arrays, Numeric
 from pymc_softplus.model.binding import Binding
+from pymc_softplus.model.latent import Bend
 from pymc_softplus.model.predictor import Predictors, recorded_by_all
 from pymc_softplus.model.rows import Rows
 
@@ -23,6 +25,8 @@ _STEP = 3.0
 _NUDGE = 1e-4
 # From this a·η on, a softplus equals η to five digits.
 _LINEAR = 10.0
+# With less information on log a, a sharper link would change little but the sampler's speed.
+_LEAST_INFORMATION = 1.0
 
 
 def candidates(binding: Binding) -> list[str]:
@@ -42,8 +46,8 @@ def sharper(binding: Binding, name: str) -> Binding:
     return replace(binding, links=binding.links | {name: replace(link, a=_STEP * a)})  # type: ignore[call-arg]
 
 
-def slope(binding: Binding, rows: Rows, predictors: Predictors, name: str, mode: Arrays) -> float:
-    """Return the slope of the log-likelihood in one parameter's log a, at one point's latents."""
+def slope(binding: Binding, rows: Rows, predictors: Predictors, name: str, mode: Arrays) -> Bend:
+    """Return what the rows say of one parameter's log a, at one point's latents."""
     recorded = recorded_by_all(predictors, mode)
     linked = predictors[name].linked(recorded)
     link = binding.links[name]
@@ -51,7 +55,7 @@ def slope(binding: Binding, rows: Rows, predictors: Predictors, name: str, mode:
     from_ends = np.minimum(linked.eta[0], upper_end - linked.eta[0])
     bent = np.flatnonzero(linked.a * from_ends < _LINEAR)
     if len(bent) == 0:
-        return 0.0
+        return Bend(slope=0.0, matters=False)
     at_mode = {other: predictor.value(recorded, bent) for other, predictor in predictors.items()}
     marks = rows.marks_in(bent)
     logp = binding.response.positional_logp(list(marks))
@@ -62,4 +66,8 @@ def slope(binding: Binding, rows: Rows, predictors: Predictors, name: str, mode:
         return on_arrays(logp, *marks.values(), main * rows.exposure[bent], *others)[0]
 
     change = log_likelihood(linked.a * (1 + _NUDGE)) - log_likelihood(linked.a)
-    return float(np.nansum(rows.weights[bent] * change)) / _NUDGE
+    slopes = change / _NUDGE
+    information = np.nansum(rows.weights[bent] * slopes**2)
+    # Beside groups, the low rows are the tail of a normal population, and not the end of a line.
+    matters = information > _LEAST_INFORMATION and not predictors[name].groups
+    return Bend(float(np.nansum(rows.weights[bent] * slopes)), bool(matters))

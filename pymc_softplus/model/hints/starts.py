@@ -4,6 +4,9 @@ A heavy tail, a varying scale or an excess of zeros can explain rows away, and e
 to explain away may have a mode of its own. A search from the constant model finds the one nearest
 to least squares. The others are found by first fitting rows that are likely to belong together.
 
+A mean that falls while its excess zeros get rarer may fit as well as one that rises while they get
+commoner. That mirror image is found by turning the signs of both parameters' slopes.
+
 A smooth can have two modes too: one that takes a quick oscillation for noise, and one that follows
 it. The second is found from a scale so large that the smooth is all but unpenalised.
 """
@@ -120,11 +123,23 @@ def _rows_that_belong_together(family: Family, main: Predictor, rows: Rows) -> I
             yield sample[half]
 
 
+def _mirror(family: Family, predictors: Predictors) -> dict[str, np.ndarray]:
+    """Return the signs that turn the slopes of a mean and of its share of excess zeros."""
+    shares = [x.name for x in family.parameters if isinstance(x, Forgiving) and x.domain == "unit"]
+    names = [family.parameter_names[0], *(name for name in shares if name in predictors)]
+    parts = [predictors[name].linear for name in names]
+    if len(parts) < 2 or not all(part.has_level and part.default_count > 1 for part in parts):
+        return {}
+    return {part.raw: np.append(1.0, -np.ones(part.default_count - 1)) for part in parts}
+
+
 def starts(family: Family, predictors: Predictors, rows: Rows) -> Iterator[Start]:
     """Yield the starts that are worth a search. A concave model has none."""
     log_scales = _loose_scales(predictors)
     if log_scales:
         yield Start(values=log_scales)
+    if signs := _mirror(family, predictors):
+        yield Start(factors=signs)
     if _can_explain_rows_away(family, predictors):
         main = predictors[family.parameter_names[0]]
         for chosen in _rows_that_belong_together(family, main, rows):

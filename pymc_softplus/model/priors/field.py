@@ -1,7 +1,7 @@
 """The latent values behind a map's effects u, which add up to zero in each connected part.
 
 With K the precision of `terms.neighbours`, u has the log-density -u'Ku / (2 scale²). There is one
-latent value for each region, less one for each part that is not an island. Two forms give the same
+latent value for each region, less one for each part that is centred. Two forms give the same
 prior:
 
 - For a small map, the values are independent, and weight K's eigenvectors. That samples best, but
@@ -43,8 +43,8 @@ class _Field(Shrinkage):
         super().__init__(setting, term, penalty)
         assert penalty.graph is not None
         self.graph = penalty.graph
-        self._joined_parts = np.unique(self.graph.parts[~self.graph.is_island])
-        self.size = len(self.graph) - len(self._joined_parts)
+        self._centred_parts = self.graph.centred_parts
+        self.size = len(self.graph) - len(self._centred_parts)
         self.is_centred = not setting.is_held
         self._zeros = Input(f"{self.raw}_zeros", np.zeros(self.size))
 
@@ -67,7 +67,7 @@ class SmallField(_Field):
     def __init__(self, setting: Setting, term: Penalised, penalty: Penalty) -> None:
         super().__init__(setting, term, penalty)
         eigenvalues, eigenvectors = np.linalg.eigh(self.graph.precision.toarray())
-        kept = slice(len(self._joined_parts), None)  # each part's level has the eigenvalue zero
+        kept = slice(len(self._centred_parts), None)  # each part's level has the eigenvalue zero
         basis = eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])
         self._basis = Input(f"{self.raw}_basis", np.ascontiguousarray(basis.T))
 
@@ -111,7 +111,7 @@ class LargeField(_Field):
     def __init__(self, setting: Setting, term: Penalised, penalty: Penalty) -> None:
         super().__init__(setting, term, penalty)
         graph = self.graph
-        members = 1.0 * (graph.parts == self._joined_parts[:, None])  # (part, region)
+        members = graph.members(self._centred_parts)  # (part, region)
         # A part's last region has the fewest neighbours, so that it bears least on the rest.
         self._lasts = np.where(members, graph.laplacian.diagonal(), np.inf).argmin(axis=1)
         self._kept = np.setdiff1d(np.arange(len(graph)), self._lasts)
@@ -128,7 +128,7 @@ class LargeField(_Field):
         between = precision - sparse.diags_array(self._given_neighbours)
         self._ties = sparse.csr_array(sds @ between @ sds)
 
-        islands = np.flatnonzero(graph.is_island)
+        islands = np.flatnonzero(graph.is_loose)
         ones = np.append(graph.pairs[:, 0], islands)
         others = np.append(places[graph.pairs[:, 1]], np.full(len(islands), len(graph)))
         self._pairs = [

@@ -15,11 +15,15 @@ the formula is spelt, and is one more term in the loop over the rows. For a posi
 as in `families.information`; k is the ``power`` and c the ``corner``. For a share p,
 w = (dp/dη)² / (p (1 - p)).
 
-Two things differ from Jeffreys' rule:
+Three things differ from Jeffreys' rule:
 
 - J levels off where the data fix θ to about a fifth, if it has not before. A count's mean thus gets
   half an event while it has few, and is flat in its logarithm once it has many. Otherwise the
   factor would grow without bound under the exp link, and take the prior with it.
+- Half an event for each of many coefficients would swamp a small total. Where they add up to more
+  than a fifth of its sd, each row's term gains -h · pull · log(1 + θ / m), with m the typical
+  value. The ``pull`` takes the surplus back, mostly from levels near m, and at most 1.5 events
+  from any.
 - Groups have no leverage of their own, since their distribution is a part of the model. Beside
   them, θ is the softplus averaged over that distribution, which is close to a softer softplus.
 
@@ -32,8 +36,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from pymc_softplus._kernel import Expr, derivative_in, exp, log, on_arrays, sqrt
+from pymc_softplus._kernel import Expr, derivative_in, exp, log, log1p, on_arrays, sqrt, where
 from pymc_softplus._types import Arrays, Numeric
 from pymc_softplus.families.information import Information
 from pymc_softplus.model.inputs import Input
@@ -47,6 +52,10 @@ from pymc_softplus.ops.special import softplus
 
 # The information on log θ, from all rows that bear on it, at which J levels off: 25 events
 _AMPLE_INFORMATION = 25.0
+# The events that the factor may add to the total beyond one half, in sds of that total
+_SURPLUS_IN_SDS = 0.2
+# With this pull a level's prior falls as 1 / θ², which a level far above m still overcomes.
+_LARGEST_PULL = 1.5
 # Rows with a lower log information, against the best row's, count as having this. A level whose
 # pilot estimate is all but zero then keeps its leverage.
 _LEAST_LOG_INFORMATION = -18.0
@@ -100,7 +109,7 @@ def _stand_in_count(predictor: Predictor) -> int:
 
 
 class _Pilot(NamedTuple):
-    """What the factor takes from a pilot estimate: h and c in some ``rows``, and the groups' sd.
+    """What a pilot estimate gives: h and c in some ``rows``, the groups' sd, and the pull.
 
     A fit is saved with the names of these fields.
     """
@@ -109,6 +118,7 @@ class _Pilot(NamedTuple):
     leverage: np.ndarray
     corner: np.ndarray
     group_sd: float
+    pull: float
 
 
 class JeffreysFactor(RowPrior):
@@ -131,6 +141,12 @@ class JeffreysFactor(RowPrior):
         self._is_softened = self.setting.link.is_soft and bool(predictor.groups)
         self._stand_in_count = _stand_in_count(predictor)
         self._searches = 0
+        assert self.setting.typical is not None
+        self._typical = self.setting.typical.value
+        # Whether the factor acts as half an event a coefficient, and there are several
+        is_count = not information.is_scale and information.power < 1
+        is_share = self.setting.link.image == "unit"
+        self._counts_events = (is_count or is_share) and not predictor.is_scalar
 
     # The factor, given a pilot estimate
 
@@ -142,12 +158,26 @@ class JeffreysFactor(RowPrior):
         return a / sqrt(1 + np.pi / 8 * (a * gain * group_sd) ** 2)
 
     def log_density(self, *arguments: Expr) -> Expr:
-        eta, a, gain, leverage, corner, group_sd, power = arguments
+        eta, a, gain, leverage, corner, group_sd, power, pull, typical = arguments
         a = self._softened(a, gain, group_sd)
         log_root = log_root_information(self.setting, eta, a, power, corner)
         if self.setting.link.is_estimated:  # which rescales η, so its gain belongs to the slope
             log_root = log_root + log(gain)
+        if self._counts_events:
+            log_root = log_root - pull * log1p(self._rate(eta, a, typical) / self._size_of(typical))
         return leverage * log_root
+
+    def _size_of(self, typical: Expr) -> Expr:
+        """Return m, which for a share is that of the rarer outcome."""
+        return where(typical > 0.5, 1 - typical, typical) if self.setting.is_bounded else typical
+
+    def _rate(self, eta: Expr, a: Expr, typical: Expr) -> Expr:
+        """Return θ, which for a share is that of the rarer outcome."""
+        link = self.setting.link
+        if not self.setting.is_bounded:
+            return softplus(eta, a) if self.setting.is_softplus else exp(eta)
+        share = link.response_function(eta, a) if link.is_soft else link.response_function(eta)
+        return where(typical > 0.5, 1 - share, share)
 
     def arguments(self, linked: Linked) -> Sequence[Numeric]:
         return linked.eta, linked.a, linked.gain
@@ -164,6 +194,8 @@ class JeffreysFactor(RowPrior):
             Input(f"{self.name}_corner", corner, row_axis),
             Input(f"{self.name}_group_sd", pilot.group_sd),
             Input(f"{self.name}_power", self.information.power),
+            Input(f"{self.name}_pull", pilot.pull),
+            Input(f"{self.name}_typical", self._typical),
         ]
 
     @property
@@ -180,7 +212,7 @@ class JeffreysFactor(RowPrior):
 
     @property
     def structure(self) -> Hashable:
-        return self.name, self._is_softened, self._stand_in_count > 0
+        return self.name, self._is_softened, self._stand_in_count > 0, self._counts_events
 
     # What it takes from a pilot estimate
 
@@ -204,7 +236,43 @@ class JeffreysFactor(RowPrior):
         )
         corner = self._prior_corners(leverages.values)
         rows, leverage = self._thinned(leverages.values, linked)
-        return _Pilot(rows, leverage, corner[rows], group_sd), leverages, linked
+        pull = self._pull(linked, group_sd, leverages.values, corner) if self._counts_events else 0
+        return _Pilot(rows, leverage, corner[rows], group_sd, pull), leverages, linked
+
+    def _pull(
+        self, linked: Linked, group_sd: float, leverage: np.ndarray, corner: np.ndarray
+    ) -> float:
+        """Return the pull that leaves the total no more than its allowed surplus.
+
+        A term's slope in log θ is the number of events that it adds. That of the pull, θ / (θ + m),
+        is averaged over the posterior of θ to second order, as a gamma of the level's events.
+        """
+
+        def rate(eta: Expr, a: Expr, gain: Expr, group_sd: Expr, typical: Expr) -> Expr:
+            return self._rate(eta, self._softened(a, gain, group_sd), typical)
+
+        rates = on_arrays(rate, *self.arguments(linked), group_sd, self._typical)[0]
+        typical = on_arrays(self._size_of, self._typical)
+        events_a_unit = self.setting.weights * self._precisions * self.sizes
+        if not self.setting.is_bounded:
+            events_a_unit = events_a_unit * self.information.near_zero
+        if self.setting.link.is_soft:
+            # Where the link is straight, the mode in η lies an event below the mean of θ, less
+            # what a pull of about 1 takes from that.
+            shortfall = 1 - 1 / special.exprel(np.ravel(linked.a) * rates)
+            rates = rates + leverage * shortfall / (events_a_unit + leverage / (rates + typical))
+        events = events_a_unit * rates
+        if self.setting.is_bounded:
+            added = 0.5 - rates
+        else:
+            added = self.information.power * corner / (rates + corner)
+        surplus = leverage @ added - 0.5 - _SURPLUS_IN_SDS * np.sqrt(events.sum())
+        if not surplus > 0:
+            return 0.0
+        shapes = np.maximum(events / np.maximum(leverage, np.finfo(float).eps), 0.5)
+        both = rates + typical
+        taken = rates / (both + rates * typical / (shapes * both))
+        return float(min(surplus / (leverage @ taken), _LARGEST_PULL))
 
     @property
     def _multipliers(self) -> np.ndarray:
@@ -272,7 +340,8 @@ class JeffreysFactor(RowPrior):
         def slope(eta: Expr, a: Expr, gain: Expr, *inputs: Expr) -> Expr:
             return gain * derivative_in(self.log_density, eta, a, gain, *inputs)
 
-        inputs = pilot.leverage, pilot.corner, pilot.group_sd, self.information.power
+        inputs = [pilot.leverage, pilot.corner, pilot.group_sd, self.information.power]
+        inputs += [pilot.pull, self._typical]
         slopes = on_arrays(slope, linked.eta[:, pilot.rows], linked.a, linked.gain, *inputs)[0]
         return np.bincount(pilot.rows, weights=slopes, minlength=len(self.sizes))
 
@@ -296,10 +365,11 @@ class JeffreysFactor(RowPrior):
         return {f"{self.name}_{field}": np.asarray(value) for field, value in fields.items()}
 
     def restore(self, adapted: Arrays) -> None:
-        rows, leverage, corner, group_sd = (
+        adapted = {f"{self.name}_pull": np.array(0.0), **adapted}  # which format 3 lacks
+        rows, leverage, corner, group_sd, pull = (
             adapted[f"{self.name}_{field}"] for field in _Pilot._fields
         )
-        self._pilot = _Pilot(rows, leverage, corner, float(group_sd))
+        self._pilot = _Pilot(rows, leverage, corner, float(group_sd), float(pull))
         has_all_rows = np.array_equal(rows, np.arange(len(self.sizes)))
         self._stand_in_count = 0 if self.predictor.is_scalar or has_all_rows else len(rows)
 

@@ -151,8 +151,8 @@ class Expansion:
 
     Attributes
     ----------
-    covariance, bread : numpy.ndarray
-        Σ, and the bread.
+    covariance, information : numpy.ndarray
+        Σ and J.
     gain : numpy.ndarray
         K = LQ max(Λ, 1)^(-1/2) Q'L'. It carries an excess of the scores' variance over their
         information to the same relative excess of Σ.
@@ -183,12 +183,27 @@ class Expansion:
         self.coordinates = np.hstack([block.coordinates for block in self.blocks.values()])
         self.covariance = self.coordinates.T @ self.coordinates / len(self.coordinates)
         self.information = self.information_of({k: x.design for k, x in self.blocks.items()})
+        self.gain = self._capped(self.information, power=0.5)
+
+    def _capped(self, information: np.ndarray, power: float) -> np.ndarray:
+        """Return LQ max(Λ, 1)^-power Q'L' for some information."""
         variances, axes = np.linalg.eigh(self.covariance)
         root = axes * np.sqrt(variances.clip(0))
-        excesses, rotation = np.linalg.eigh(root.T @ self.information @ root)
+        excesses, rotation = np.linalg.eigh(root.T @ information @ root)
         root = root @ rotation
-        self.bread = root / excesses.clip(1) @ root.T
-        self.gain = root / np.sqrt(excesses.clip(1)) @ root.T
+        return root / excesses.clip(1) ** power @ root.T
+
+    @cached_property
+    def convex_information(self) -> np.ndarray:
+        """Return J without negative curvatures, or any between two parameters."""
+        blocks = self.blocks.values()
+        weighted = [x.design.T * (self.weights * x.curvatures) @ x.profiled for x in blocks]
+        return linalg.block_diag(*((each + each.T) / 2 for each in weighted))
+
+    @cached_property
+    def bread(self) -> np.ndarray:
+        """Return the bread for that information, under which no unit's leverage exceeds 1."""
+        return self._capped(self.convex_information, power=1)
 
     @cached_property
     def at_centre(self) -> Evaluation:

@@ -48,7 +48,7 @@ def _grouping(predictor: Predictor, part: Shrinkage, point: Arrays) -> Grouping:
     sums = np.empty((0, effects.size))
     if graph is not None:
         between_levels = graph.precision
-        sums = 1.0 * (graph.parts == np.unique(graph.parts[~graph.is_island])[:, None])
+        sums = graph.members(np.setdiff1d(graph.centred_parts, graph.levelled or ()))
     return Grouping(
         name=term.name,
         codes=population.codes,
@@ -77,6 +77,7 @@ class Levels:
         self._weighted = sparse.csr_array(self._design.T * (weights * curvatures))  # Z'W
         self._system = self._weighted @ self._design + self._precision
         self._diagonal = self._system.diagonal()
+        self._diagonal[self._diagonal == 0] = 1  # a level with neither a prior nor a curvature
         # The sums that are held at zero border C, with a Lagrange multiplier each.
         sums = sparse.block_diag([term.sums for term in self.terms], "csr")
         if sums.shape[0]:

@@ -93,13 +93,10 @@ class Sandwich:
         steps = scores @ expansion.bread
         if self.clusters is not None:
             steps = steps[self.clusters]
-        moves = {
-            name: (block.profiled * steps[:, expansion.places[name]]).sum(axis=1)
+        changes = {
+            name: block.curvatures * (block.profiled * steps[:, expansion.places[name]]).sum(axis=1)
             for name, block in expansion.blocks.items()
         }
-        changes = {name: np.zeros(len(steps)) for name in moves}
-        for (first, second), curvatures in expansion.curvatures.items():
-            changes[first] += curvatures * moves[second]
         return self._by_unit(changes)
 
     def _meat_of(self, scores: np.ndarray) -> np.ndarray:

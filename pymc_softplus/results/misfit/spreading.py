@@ -97,6 +97,7 @@ def _moved(expansion: Expansion, covariance: np.ndarray) -> dict[str, np.ndarray
     """Return the recorded values of the pooled draws, with their coordinates spread."""
     ratios, directions = _stretches(expansion.covariance, covariance)
     along = np.linalg.solve(directions, expansion.coordinates.T).T
+    along -= np.median(along, axis=0)  # so that the estimates of a skewed posterior stay
     moves = along * (np.sqrt(ratios) - 1) @ directions.T
 
     problem = expansion.problem

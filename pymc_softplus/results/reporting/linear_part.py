@@ -88,6 +88,7 @@ class _Steps:
         linear = posterior.binding.designs[parameter].linear
         frame = posterior.rows.frame
         self._labels = linear.labels
+        self._weights = posterior.rows.weights
         (self._columns,) = posterior.rows.terms[parameter][linear.name]  # (column, row)
         self._coefficients = posterior.draws.plug_in[linear.name]
         # For each column, the set of the positions of the factors whose product it is
@@ -96,14 +97,27 @@ class _Steps:
             position for position, factor in enumerate(linear.factors) if _is_switch(factor, frame)
         }
 
-    def above_start(self, term: str) -> np.ndarray | float:
+    def size(self, term: str, in_sds: bool) -> float:
+        """Return the step of a term's column."""
+        place = self._labels.index(term)
+        values = self._columns[place]
+        if self._products[place].issubset(self._switches) or np.ptp(values) == 0:
+            return 1.0
+        if np.ptp(values) >= 1 and not in_sds:
+            return 1.0
+        if len(np.unique(values)) == 2:
+            return float(np.ptp(values))
+        mean = np.average(values, weights=self._weights)
+        return float(np.sqrt(np.average((values - mean) ** 2, weights=self._weights)))
+
+    def above_start(self, term: str, size: float) -> np.ndarray | float:
         """Return how far each row's η lies above where a term's step starts."""
         place = self._labels.index(term)
         product = self._products[place]
         if not product.issubset(self._switches):
             values = self._columns[place]
             # Two values a step apart, such as 1 and 2, are a switch too.
-            is_pair = np.ptp(values) == 1 and len(np.unique(values)) == 2
+            is_pair = np.ptp(values) == size and len(np.unique(values)) == 2
             return self._coefficients[place] * (values - values.min()) if is_pair else 0.0
         is_same_product = [other == product for other in self._products]
         # Without an intercept, each level has a value of its own and none is a step.
@@ -114,9 +128,16 @@ class _Steps:
 
 
 def linear_part(
-    posterior: Posterior, tolerance: float, change: Mapping[str, float] | None
+    posterior: Posterior,
+    tolerance: float,
+    change: Mapping[str, float] | None,
+    in_sds: bool = False,
 ) -> pd.DataFrame:
-    """Return each softplus coefficient with its threshold, and the share of rows above that."""
+    """Return each softplus coefficient with its threshold, and the share of rows above that.
+
+    A number steps by 1 unless ``change`` says otherwise. It steps by its sd if its whole range is
+    less than 1, or if ``in_sds``, which makes the share the same in any unit.
+    """
     check_fraction("tolerance", tolerance)
     predictors = softplus_predictors(posterior)
     coefficients = {
@@ -130,10 +151,11 @@ def linear_part(
     rows = []
     for (name, term), coefficient in coefficients.items():
         a, eta = predictors[name]
-        step = coefficient * changes.get(term, 1)
+        size = changes.get(term, steps[name].size(term, in_sds))
+        step = coefficient * size
         threshold = linear_threshold(step, a, tolerance)
         # A change that the user names starts from where each row stands.
-        before = eta if term in changes else eta - steps[name].above_start(term)
+        before = eta if term in changes else eta - steps[name].above_start(term, size)
         is_linear = before > threshold
         ceiling = np.inf
         if isinstance(posterior.binding.links[name], SoftClip):

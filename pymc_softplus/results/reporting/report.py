@@ -33,7 +33,7 @@ def _heading(posterior: Posterior) -> list[str]:
 
 def _table(posterior: Posterior) -> pd.DataFrame:
     table = summary(posterior, 0.95)
-    shares = linear_part(posterior, 0.05, None)["share"].to_dict()
+    shares = linear_part(posterior, 0.05, None, in_sds=True)["share"].to_dict()
     shown = table[["mean", "sd", "lower", "upper"]].map("{:.4g}".format)
     shown.columns = ["mean", "sd", "2.5%", "97.5%"]
     if shares:
@@ -82,7 +82,9 @@ def _smooths(posterior: Posterior) -> list[str]:
 def _notes(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     notes = _constants(posterior) + _smooths(posterior)
     if "linear share" in table:
-        notes.append("Linear share: the rows in which the term's step adds the coefficient, to 5%.")
+        notes.append(
+            "Linear share: the rows in which a step of one level or one sd is additive, to 5%."
+        )
     for name, link in posterior.binding.links.items():
         if link.is_estimated and posterior.draws.method != "prior":
             notes.append(f"Sharpness of {name}: {sharpness_verdict(posterior, name)}.")

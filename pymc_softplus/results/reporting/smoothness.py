@@ -40,7 +40,7 @@ def _from_information(posterior: Posterior, parameter: str, smooth: Shrinkage) -
     """Return the share of tr(V J) that falls to one smooth's coefficients."""
     expansion = Expansion(posterior)
     place = expansion.places[parameter]
-    influence = (expansion.bread @ expansion.information)[place, place]
+    influence = (expansion.bread @ expansion.convex_information)[place, place]
     block = expansion.blocks[parameter]
     is_own = np.array(block.labels) == smooth.term.label
     to_coordinates = np.linalg.pinv(block.to_coefficients)[:, is_own]

@@ -7,6 +7,7 @@ rows, its ``members``:
 
 F is the Cholesky ``factor`` of the population's covariance, and the ``counts`` n_j are the rows'
 weights, less one for the row that is left out. So a point on a line costs only those few rows.
+On a map, the population is a region's prior given its neighbours.
 Jeffreys' factor is left out of f, since it gives groups no leverage of their own.
 
 With z_j a row's ``columns`` and w_j its weight times its information on its predictor η, a normal
@@ -158,7 +159,11 @@ def groupings(evaluation: Evaluation) -> list[Grouping]:
         for term in design.penalised:
             term_rows = evaluation.rows.terms[parameter][term.name]
             population = term.population(evaluation.values, term_rows)
-            if population is None or not population.is_independent:
+            if population is not None and not population.is_independent:
+                has_intercept = design.linear.has_intercept  # which takes up a map's centring
+                conditional = term.given_the_others(evaluation.values, term_rows)
+                population = conditional if has_intercept else None
+            if population is None:
                 continue
             inverse_factor = np.linalg.inv(population.factor)
             members = _members_by_level(population.codes)
