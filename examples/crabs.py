@@ -32,9 +32,7 @@ def main(csv: Path, folder: Path = Path("output"), draws: int = 1000) -> None:
     run = {"draws": draws, "random_seed": 1, "progressbar": False}
     fits = {name: model.fit(crabs, **run) for name, model in models.items()}
     print(pms.compare(fits, ic="dic").round(1), fits["NB, softplus"], fits["NB, exp"], sep="\n\n")
-    print(
-        fits["NB, softplus"].linear_part().round(3), fits["NB, exp"].effects()["factor"], sep="\n"
-    )
+    print(fits["NB, softplus"].linear_part().round(3), fits["NB, exp"].effects()["ratio"], sep="\n")
     limited = pms.NegativeBinomialRegression(
         formula, variance="linear", links={"mu": "softplus_exp"}
     )

@@ -40,6 +40,8 @@ def rotation_settings(longest_step: float, duration: float | None) -> dict[str, 
     if not CAN_ROTATE:
         return {}
     settings: dict[str, object] = {"exact_normal_trajectory": True, "max_step_size": longest_step}
+    # A draw of no steps has no acceptance rate, and its NaN would end the tuning of the step size.
+    settings["mindepth"] = 1
     if duration is not None:
         settings["target_integration_time"] = duration
     return settings
@@ -115,17 +117,27 @@ def _column(chains: list[pyarrow.RecordBatch], name: str, tune: int) -> np.ndarr
     return np.array(lines)
 
 
-def sample(target: Target, start: Start, names: list[str], tune: int, **settings: object) -> Trace:
-    """Run nutpie, and return the draws after tuning with the named statistics."""
+def sample(
+    target: Target,
+    start: Start,
+    names: list[str],
+    tune: int,
+    rotation: dict[str, object],
+    **settings: object,
+) -> Trace:
+    """Run nutpie, and return the draws after tuning with the named statistics.
+
+    The public way goes without the ``rotation`` settings, which a release may have renamed.
+    """
     settings["tune"] = tune
     model = native_model(target, start)
     if model is not None:
         try:
-            raw_trace = _run(model, return_raw_trace=True, **settings)
+            raw_trace = _run(model, return_raw_trace=True, **rotation, **settings)
             values, statistics = raw_trace.get_arrow_trace()
             draws = _column(values, "z", tune).reshape(len(values), -1, target.size)
             return draws, {name: _column(statistics, name, tune) for name in names}
-        except (AttributeError, TypeError, KeyError):
+        except (AttributeError, TypeError, KeyError, ValueError):
             pass  # the record is there, but this release reads or answers it differently
     trace = _run(python_model(target, start), **settings)
     draws = trace.posterior["z"].values

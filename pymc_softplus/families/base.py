@@ -58,7 +58,7 @@ class Parameter:
         if DOMAINS.index(link.image) < DOMAINS.index(self.domain):
             if self.domain == "unit":
                 rule = "between 0 and 1"
-                fix = "logistic"
+                fix = "softclip" if link.is_additive else "logistic"
             else:
                 rule = "positive"
                 fix = "softplus"

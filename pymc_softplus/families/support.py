@@ -48,10 +48,13 @@ class Support:
         is_wrong = ~self.holds(y)
         wrong = y[is_wrong]
         if wrong.size:
+            fix = self.fix
+            if self.holds is _is_positive and not wrong.any():
+                fix = "if the zeros are real, use the family 'hurdle_gamma' or 'tweedie'"
             raise DataError(
                 f"a {family} response must be {self.rule}, but {name!r} has {wrong.size} other "
                 f"value(s), such as {listing(np.unique(wrong)[:3].tolist())}, first at index "
-                f"{listing(index[is_wrong][:1].tolist())}. Correct those rows, or {self.fix}."
+                f"{listing(index[is_wrong][:1].tolist())}. Correct those rows, or {fix}."
             )
 
     def check_informative(self, y: np.ndarray, name: str) -> None:

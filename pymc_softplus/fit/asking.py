@@ -4,6 +4,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_softplus._types import Seed, Table
+from pymc_softplus.formula.table import as_frame
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions import averages, effects, predictions
@@ -25,6 +26,8 @@ class Questions:
         self, data: Table | None, quantity: Quantity, new_groups: str, random_seed: Seed
     ) -> Evaluation:
         posterior = self._posterior
+        if data is not None:
+            data = quantity.completed(posterior, as_frame(data))
         needs_precision = quantity.needs_precision(posterior)
         return posterior.on_table(
             data, new_groups, random_seed, quantity.parameter, needs_precision=needs_precision
@@ -46,7 +49,8 @@ class Questions:
         data : table, optional
         what : str or quantity, default "mean"
             ``"mean"``, ``"variance"``, a parameter's name, or a `Quantile`, `Survival`, `Hazard` or
-            `RestrictedMean`. ``mu`` includes the exposure.
+            `RestrictedMean`. ``mu`` includes the exposure, and ``"rate"`` is the mean for one unit
+            of it.
         level, new_groups, random_seed
             See `Fit`.
 
@@ -90,6 +94,7 @@ class Questions:
         *,
         by: By = None,
         at: At = None,
+        weights: str | None = None,
         total: bool = False,
         level: float = 0.95,
         new_groups: str = "raise",
@@ -107,6 +112,10 @@ class Questions:
             Columns whose levels each get an answer. The model need not use them.
         at : dict, optional
             Values that columns are set to in every row first. A list adds an index level.
+        weights : str, optional
+            A column of numbers from zero up, as for a standard population. They multiply whatever
+            else a row counts by: its frequency weight, its exposure for ``"rate"``, its trials for
+            a binomial's ``"p"``, and its chance to exceed a Pareto fit's threshold.
         total : bool, default False
             Give the sum in place of the mean.
         level, new_groups, random_seed
@@ -118,8 +127,10 @@ class Questions:
             ``estimate`` (the posterior median), ``lower`` and ``upper``, by the levels of ``by``
             and then the values in ``at``. With neither, its one row is labelled ``"all"``.
         """
-        question = Question(data, self._quantity(what), by, at, new_groups, random_seed)
-        return averages.average(self._posterior, question, total, level)
+        question = Question(
+            data, self._quantity(what), by, at, new_groups, random_seed, weights, total
+        )
+        return averages.average(self._posterior, question, level)
 
     def average_draws(
         self,
@@ -128,6 +139,7 @@ class Questions:
         *,
         by: By = None,
         at: At = None,
+        weights: str | None = None,
         total: bool = False,
         new_groups: str = "raise",
         random_seed: Seed = None,
@@ -136,7 +148,7 @@ class Questions:
 
         Parameters
         ----------
-        data, what, by, at, total, new_groups, random_seed
+        data, what, by, at, weights, total, new_groups, random_seed
             As for `average`.
 
         Returns
@@ -145,8 +157,10 @@ class Questions:
             Over chain, draw, each column in ``by``, and each list in ``at``. A combination of
             levels that has no rows is NaN.
         """
-        question = Question(data, self._quantity(what), by, at, new_groups, random_seed)
-        return averages.average_draws(self._posterior, question, total)
+        question = Question(
+            data, self._quantity(what), by, at, new_groups, random_seed, weights, total
+        )
+        return averages.average_draws(self._posterior, question)
 
     def effects(
         self,
@@ -157,6 +171,8 @@ class Questions:
         variables: Variables = None,
         by: By = None,
         at: At = None,
+        weights: str | None = None,
+        total: bool = False,
         level: float = 0.95,
         new_groups: str = "raise",
         random_seed: Seed = None,
@@ -171,8 +187,10 @@ class Questions:
             For any variable a step, or a pair of values or levels to go from and to. By default a
             number moves by 1, a column of 0 and 1 goes from 0 to 1, and each level of a factor is
             set against the reference. Every row stays in its own groups.
-        data, by, at
+        data, by, at, weights
             As for `average`.
+        total : bool, default False
+            Give the change in the sum, such as the cases caused or prevented.
         variables : str or list of str, optional
             The variables to change; by default, all.
         level, new_groups, random_seed
@@ -183,7 +201,7 @@ class Questions:
         pandas.DataFrame
             By variable, and then as from `average`. The difference is ``estimate`` (its median),
             ``lower, upper`` and the ``probability`` that it is above 0. The ratio is ``ratio``
-            (its median), ``factor_lower, factor_upper`` and ``factor`` (its mean). It is NaN if
+            (its median), ``ratio_lower`` and ``ratio_upper``. It is NaN if
             the quantity changes sign or has no natural zero, as the mean of ``np.log(y)`` has not.
 
         Warns
@@ -192,7 +210,9 @@ class Questions:
             If a change runs a curve past its data in a fifth of the rows, or if censoring hides
             much of what the quantity depends on.
         """
-        question = Question(data, self._quantity(what), by, at, new_groups, random_seed)
+        question = Question(
+            data, self._quantity(what), by, at, new_groups, random_seed, weights, total
+        )
         return effects.effects(self._posterior, question, change, variables, level)
 
     def effect_draws(
@@ -204,6 +224,8 @@ class Questions:
         variables: Variables = None,
         by: By = None,
         at: At = None,
+        weights: str | None = None,
+        total: bool = False,
         ratio: bool = False,
         new_groups: str = "raise",
         random_seed: Seed = None,
@@ -212,7 +234,7 @@ class Questions:
 
         Parameters
         ----------
-        what, change, data, variables, by, at, new_groups, random_seed
+        what, change, data, variables, by, at, weights, total, new_groups, random_seed
             As for `effects`.
         ratio : bool, default False
             Give the ratios in place of the differences.
@@ -222,5 +244,7 @@ class Questions:
         xarray.DataArray
             Over chain, draw and variable, and then as from `average_draws`.
         """
-        question = Question(data, self._quantity(what), by, at, new_groups, random_seed)
+        question = Question(
+            data, self._quantity(what), by, at, new_groups, random_seed, weights, total
+        )
         return effects.effect_draws(self._posterior, question, change, variables, ratio)

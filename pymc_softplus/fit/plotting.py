@@ -310,14 +310,14 @@ class Plots:
         ax: Axes | None = None,
         label: str | None = None,
     ) -> Axes:
-        """Plot return levels with their band; without covariates, over the ranked rows.
+        """Plot return levels of the whole table with their band, over the ranked rows.
 
         Parameters
         ----------
         period, per_period
             As for `return_level`. By default the periods reach ten times the length of the table.
         at : dict, optional
-            As for `plot_effect`.
+            Draw the levels of one row instead, whose other columns are as in `plot_effect`.
         level, ax, label
             See `Fit`.
 

@@ -69,7 +69,8 @@ def exceedance_of(binding: Binding, table: pd.DataFrame, options: Options) -> Po
         shared = {"weights": spec.weights, "missing": spec.missing, "neighbours": spec.neighbours}
         bernoulli = specify(BERNOULLI, f"{name} ~ {terms}", shared)
         learnt, rows = Binding.learn(bernoulli, frame)
-        rows = replace(rows, positions=positions[rows.positions])  # in the caller's table
+        # Averages of the Pareto fit need its columns in all rows, and their places in the table.
+        rows = replace(rows, frame=frame.iloc[rows.positions], positions=positions[rows.positions])
         return posterior_of(Problem(learnt, rows), options)
 
     if response.exceedance:

@@ -10,7 +10,7 @@ from pymc_softplus.fitting.inferring import prior_draws
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.model.prior_draws import log_priors
 from pymc_softplus.results.checks import each_row
-from pymc_softplus.results.containers import labelled, with_log_likelihood
+from pymc_softplus.results.containers import labelled, storable_labels, with_log_likelihood
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions.predictions import predictive
 from pymc_softplus.terms.base import Unseen
@@ -31,7 +31,8 @@ def whole_inference_data(posterior: Posterior, random_seed: Seed) -> Container:
         unseen = Unseen(seed=int(rng.integers(2**62)))
         evaluation = source.on(rows).with_unseen(unseen)
         is_prior = source.draws.method == "prior"
-        return predictive(evaluation, shape, is_prior=is_prior, as_seen=True).to_dataset()
+        responses = predictive(evaluation, shape, is_prior=is_prior, as_seen=True)
+        return responses.assign_coords(obs=storable_labels(rows)).to_dataset()
 
     groups["posterior_predictive"] = simulated(posterior)
     if not posterior.draws.has_current_priors:

@@ -25,7 +25,6 @@ from pymc_softplus.formula.levels import (
 )
 from pymc_softplus.formula.names import quoted
 from pymc_softplus.formula.spellings import look_alikes
-from pymc_softplus.formula.table import numbers
 from pymc_softplus.formula.text import misreading
 from pymc_softplus.formula.transforms import Categories
 
@@ -70,7 +69,7 @@ class Factor:
                 value, kind="numerical", spans_intercept=True, drop_field=min(value)
             )
         if self.levels is None:
-            return numbers(value) if isinstance(value, pd.Series) else value
+            return self.feature.numbers(frame) if isinstance(value, pd.Series) else value
         value = value if isinstance(value, Categories) else Categories(value)
         coded = pd.Series(pd.Categorical.from_codes(self.codes(frame), self.levels))
         return TRANSFORMS["C"](coded, value.contrasts)

@@ -6,6 +6,7 @@ the functions in ``transforms``. `Feature` then computes the value by walking th
 
 import ast
 import operator
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -15,7 +16,7 @@ import pandas as pd
 
 from pymc_softplus._types import Json
 from pymc_softplus.errors import DataError, SpecificationError, listing, suggest
-from pymc_softplus.formula import limits
+from pymc_softplus.formula import dates, limits
 from pymc_softplus.formula.levels import tidy
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.formula.transforms import (
@@ -49,6 +50,8 @@ _OPERATORS: dict[type, Callable[..., np.ndarray]] = {
 }
 # A function that is any less similar to a listed one is another function, not a slip.
 _SIMILAR = 0.8
+# Functions by which a column is usually centred or scaled
+_SUMMARY = re.compile(r"\b(mean|median|std|sd|var|standardi[sz]e|zscore)$")
 _CONSTANTS = {"np.pi": np.pi, "np.e": np.e}
 # Operators deepen a tree without any bracket, so it may be deeper than brackets may nest.
 _DEEPEST_TREE = 5 * limits.NESTING
@@ -135,10 +138,13 @@ class _Checker:
     def _admit_call(self, node: ast.Call) -> list[ast.expr]:
         name = _dotted(node.func)
         if name is None or name not in FUNCTIONS:
+            fix = "Compute it as a column of the table."
+            if _SUMMARY.search(ast.unparse(node.func)):
+                fix = "Use center(x) or scale(x), or compute a column of the table."
             raise self._refuse(
                 f"a formula may call only listed functions, which give the same result on new "
-                f"rows, and {name or 'this'!r} is not one. Use center(x) or scale(x), or compute "
-                f"a column of the table. {suggest(name, FUNCTIONS, _SIMILAR)}"
+                f"rows, and {name or 'this'!r} is not one. {fix} "
+                + suggest(name, FUNCTIONS, _SIMILAR)
             )
         count = _argument_count(name)
         if count is not None and (len(node.args) != count or node.keywords):
@@ -160,7 +166,8 @@ class Feature:
     """Checked code.
 
     ``lookups`` gives the column for each node of the ``tree`` that names one. ``states`` holds what
-    each of its stateful ``calls`` learnt, by position.
+    each of its stateful ``calls`` learnt, by position. If it reads dates, a last state holds their
+    origin.
     """
 
     label: str
@@ -189,14 +196,49 @@ class Feature:
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         """Return the feature with its transforms fixed by some rows."""
         learnt = self.restore([{} for _ in self.calls])
+        dated = [name for name in self.columns if dates.is_date(frame[name])]
+        if dated:
+            learnt.states.append({"origin": dates.origin_of(frame), "columns": dated})
         if self.calls:
             learnt._evaluate(frame, weights)  # which fills the empty states
         return learnt
 
     def restore(self, states: list[Json]) -> Self:
-        if len(states) != len(self.calls):
+        if len(states) - len(self.calls) not in (0, 1):
             raise ValueError(f"the saved transforms do not match {self.label}")
         return replace(self, states=states)
+
+    @property
+    def _dates(self) -> Json:
+        return self.states[-1] if len(self.states) > len(self.calls) else {"columns": []}
+
+    @property
+    def origin(self) -> pd.Timestamp | None:
+        """Return the date from which it counts days, if it reads any dates."""
+        return pd.Timestamp(self._dates["origin"]) if self._dates["columns"] else None
+
+    @property
+    def is_plain_date(self) -> bool:
+        """Tell whether it is a column of dates and no more."""
+        return self.tree in self.lookups and self.origin is not None
+
+    def _column(self, name: str, frame: pd.DataFrame) -> pd.Series:
+        """Return a column, in days from the origin if it was fitted as dates."""
+        column = frame[name]
+        if name not in self._dates["columns"]:
+            return column
+        days = (
+            np.full(len(column), np.nan)
+            if dates.is_duration(column)
+            else dates.days(column, self.origin)
+        )
+        if np.isnan(days).any():
+            raise DataError(
+                f"column {name!r} was fitted with dates, but has "
+                f"{listing(column[np.isnan(days)].head(1).tolist())}. Give it dates, as from "
+                "pandas.to_datetime."
+            )
+        return pd.Series(days, column.index, name=name)
 
     def evaluate(self, frame: pd.DataFrame) -> pd.Series | np.ndarray | Basis | Categories:
         """Return a clean column, floats, several columns of floats, or `Categories`."""
@@ -249,16 +291,37 @@ class Feature:
         if isinstance(node, ast.List | ast.Tuple):
             return [value_of(element) for element in node.elts]
         if node in self.lookups:
-            return frame[self.lookups[node]]
+            return self._column(self.lookups[node], frame)
         name = _dotted(node)
         if name is not None:
             return _CONSTANTS[name] if name in _CONSTANTS else CONTRASTS[name]()
         operation = _operation(node)
         if operation is not None:
-            return _operate(operation.kind, [value_of(operand) for operand in operation.operands])
-        args = [value_of(arg) for arg in node.args]
+            return _operate(operation.kind, self._operands(operation, frame, value_of))
+        args = [value_of(arg) for arg in node.args[1:]]
+        if node.args:
+            first = node.args[0]
+            is_label = _dotted(node.func) == "C" and first in self.lookups  # which dates stay
+            args.insert(0, frame[self.lookups[first]] if is_label else value_of(first))
         options = {keyword.arg: value_of(keyword.value) for keyword in node.keywords}
         return self._call(node, args, options, frame, weights)
+
+    def _operands(
+        self, operation: _Operation, frame: pd.DataFrame, value_of: Callable[[ast.AST], Any]
+    ) -> list[Any]:
+        """Return an operator's values. Beside dates, a text such as '2020-03-01' is one too."""
+        values = [value_of(operand) for operand in operation.operands]
+        names = [self.lookups[x] for x in operation.operands if x in self.lookups]
+        is_text = [isinstance(value, str) for value in values]
+        if not (any(is_text) and names):
+            return values
+        column = frame[names[0]]
+        if not (dates.is_date(column) or names[0] in self._dates["columns"]):
+            return values
+        text = values[is_text.index(True)]
+        if dates.instant(text) is None:
+            raise ValueError(f"{text!r} is not a date such as '2020-03-01'")
+        return [dates.days(pd.Series([text]))[0] if x else dates.days(column) for x in is_text]
 
     def _call(
         self,
@@ -296,6 +359,11 @@ def _operate(kind: type, operands: list[Any]) -> np.ndarray:
 
 def _numeric(value: object) -> np.ndarray:
     if isinstance(value, pd.Series):
+        if dates.is_date(value):
+            raise DataError(
+                f"column {value.name!r} holds dates, but was not fitted with dates. Give it the "
+                "values that it was fitted with."
+            )
         return numbers(value)
     if not isinstance(value, int | float | np.ndarray | np.number):
         raise TypeError(f"a number is needed in place of {value!r:.40}")

@@ -1,6 +1,7 @@
 """Formulas as R's packages and Bambi spell them, and what to write here instead.
 
-Nothing is translated silently: the formula is refused, and the message holds one that works.
+Nothing is translated silently: the formula is refused. The message holds ours if every argument is
+understood and the model is the same, and otherwise points to the manual.
 
 Such a formula need not be Python, so its calls are found in the text itself. Each translator takes
 a `_Call`, returns the text to put in its place, and adds what else is needed to the `_Advice`.
@@ -19,13 +20,10 @@ _FACTOR = re.compile(r"(?<![\w.])(as\.)?factor(?=\s*\()")
 _NAME = r"`[^`]+`|[^\W\d][\w.]*"
 _CALL_OPENING = re.compile(r"([A-Za-z][\w.]*)\s*\(")
 _KEYWORD = re.compile(r"([\w.]+)\s*=(?!=)\s*(.*)", re.DOTALL)
-# mgcv's bases for which s(x) serves here, and those for which it does with cyclic=
+# mgcv's bases for which s(x) serves here
 _PLAIN_BASES = ("", "tp", "ts", "cr", "cs", "ps", "bs")
-_CYCLIC_BASES = ("cc", "cp")
 # scam's bases for a monotone smooth
 _MONOTONE_BASES = {"mpi": "increasing", "mpd": "decreasing"}
-# The columns of a natural spline whose call does not give them
-_DEFAULT_SPLINE_DF = 3
 
 
 class _Call(NamedTuple):
@@ -42,6 +40,16 @@ class _Call(NamedTuple):
         is_given = position < len(self.arguments)
         return self.arguments[position] if is_given else self.keywords.get(keyword)
 
+    def expect(self, most: int, *keywords: str) -> list[str]:
+        """Return its positional arguments, if it has no more than so many and no other keywords."""
+        if len(self.arguments) > most or not set(self.keywords) <= set(keywords):
+            raise _Untranslatable(self)
+        return self.arguments
+
+
+class _Untranslatable(Exception):
+    """A call has an argument that is not understood, or means another model here."""
+
 
 @dataclass
 class _Advice:
@@ -50,7 +58,6 @@ class _Advice:
     statements: list[str] = field(default_factory=list)
     keywords: dict[str, object] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
-    reads_data: bool = False  # whether the formula is an f-string
 
     def column(self, code: str, name: str) -> str:
         """Return a column's name for some code, which becomes a column if it is not one."""
@@ -110,10 +117,14 @@ def _split_arguments(text: str) -> tuple[list[str], dict[str, str]]:
 
 def _surv(call: _Call, advice: _Advice) -> str:
     """Translate Surv(time, event), Surv(entry, time, event) and an interval's two ends."""
+    call.expect(3, "time", "time2", "event", "type")
     times = call.arguments + [call.keywords[x] for x in ("time", "time2") if x in call.keywords]
-    if "interval" in call.keywords.get("type", ""):
+    kind = call.keywords.get("type", "right").strip("'\"")
+    if kind == "interval2" and len(times) == 2 and "event" not in call.keywords:
         advice.keywords["interval"] = advice.column(times[1], "upper")
         return times[0]
+    if kind not in ("right", "counting"):
+        raise _Untranslatable(call)
     event = call.keywords.get("event")
     if not event and len(times) > 1:
         event = times.pop()
@@ -126,7 +137,7 @@ def _surv(call: _Call, advice: _Advice) -> str:
 
 def _cbind(call: _Call, advice: _Advice) -> str:
     """Translate cbind(successes, failures), where the failures may be written as n - successes."""
-    successes, failures = call.arguments
+    successes, failures = call.expect(2)
     total = re.fullmatch(rf"({_NAME})\s*-\s*{re.escape(successes)}", failures)
     code = total[1] if total else f"{successes} + ({failures})"
     advice.keywords["trials"] = advice.column(code, "trials")
@@ -134,31 +145,33 @@ def _cbind(call: _Call, advice: _Advice) -> str:
     return successes
 
 
-def _trials(code: str, advice: _Advice) -> None:
-    advice.keywords["trials"] = int(code) if code.isdigit() else advice.column(code, "trials")
-
-
 def _proportion(call: _Call, advice: _Advice) -> str:
-    _trials(call.arguments[1], advice)
-    return call.arguments[0]
-
-
-def _censoring(code: str, advice: _Advice) -> None:
-    advice.statements.append(f"data['seen'] = data.eval({code!r}).isin([0, 'none'])")
-    advice.keywords["event"] = "seen"
-    advice.remarks.append("That is for rows censored on the right; for others, use interval=.")
+    successes, trials = call.expect(2)
+    advice.keywords["trials"] = int(trials) if trials.isdigit() else advice.column(trials, "trials")
+    return successes
 
 
 def _censored(call: _Call, advice: _Advice) -> str:
-    _censoring(call.arguments[-1], advice)
-    return call.arguments[0]
+    """Translate censoring on the right. Any other code becomes a gap, which a fit refuses."""
+    response, codes = call.expect(2)
+    is_seen = {0: True, "none": True, 1: False, "right": False}
+    advice.statements.append(f"data['seen'] = data.eval({codes!r}).map({is_seen}.get)")
+    advice.keywords["event"] = "seen"
+    advice.remarks.append("That is for rows censored on the right; for others, use interval=.")
+    return response
 
 
 def _truncated(call: _Call, advice: _Advice) -> str:
-    lower = call.argument(1, "lb")
-    upper = call.argument(2, "ub")
-    advice.keywords["truncated"] = advice.limit(lower, "lower"), advice.limit(upper, "upper")
-    return call.arguments[0]
+    response, *_ = call.expect(3, "lb", "ub")
+    lower = advice.limit(call.argument(1, "lb"), "lower")
+    advice.keywords["truncated"] = lower, advice.limit(call.argument(2, "ub"), "upper")
+    return response
+
+
+def _weights(call: _Call, advice: _Advice) -> str:
+    response, weights = call.expect(2)
+    advice.keywords["weights"] = advice.column(weights, "weights")
+    return response
 
 
 _RESPONSES: dict[str, Callable[[_Call, _Advice], str]] = {
@@ -168,20 +181,8 @@ _RESPONSES: dict[str, Callable[[_Call, _Advice], str]] = {
     "truncated": _truncated,
     **dict.fromkeys(["p", "prop", "proportion"], _proportion),
 }
-
-
-def _addition(call: _Call, advice: _Advice) -> None:
-    """Read one of what brms writes after a bar in the response."""
-    if call.name == "trials":
-        _trials(call.arguments[0], advice)
-    elif call.name == "cens":
-        _censoring(call.arguments[0], advice)
-    elif call.name == "trunc":
-        # trunc(lb, ub) is truncated(y, lb, ub) without its response.
-        _truncated(call._replace(arguments=["", *call.arguments]), advice)
-    else:
-        option = {"weights": "weights", "rate": "exposure"}[call.name]
-        advice.keywords[option] = advice.column(call.arguments[0], option)
+# What brms writes after a bar is the same, without the response as its first argument.
+_ADDITIONS = {"trials": _proportion, "cens": _censored, "trunc": _truncated, "weights": _weights}
 
 
 def _response(text: str, advice: _Advice) -> str:
@@ -190,7 +191,9 @@ def _response(text: str, advice: _Advice) -> str:
     if bar is not None:
         additions = list(_calls(text[bar:]))
         for call in additions:
-            _addition(call, advice)
+            if call.name not in _ADDITIONS:
+                raise _Untranslatable(call)
+            _ADDITIONS[call.name](call._replace(arguments=["", *call.arguments]), advice)
         return text[:bar].strip() + " " if additions else text
     for call in _calls(text):
         if call.name in _RESPONSES:
@@ -200,7 +203,7 @@ def _response(text: str, advice: _Advice) -> str:
 
 def _offset(call: _Call, advice: _Advice) -> str:
     """Translate an offset into an exposure, which leaves no term."""
-    (code,) = call.arguments
+    (code,) = call.expect(1)
     logarithm = re.fullmatch(r"(?:np\.)?log\(([^()]*)\)", code)
     exposure = logarithm[1] if logarithm else f"exp({code})"
     advice.keywords["exposure"] = advice.column(exposure, "exposure")
@@ -212,81 +215,52 @@ def _offset(call: _Call, advice: _Advice) -> str:
 
 
 def _smooth(call: _Call, advice: _Advice) -> str | None:
-    """Translate a smooth; None if it is spelt as here already, or has no counterpart."""
+    """Translate a smooth of one variable; None if it is spelt as here already."""
+    is_ours = "bs" not in call.keywords and len(call.arguments) < 2
+    if call.name == "s" and is_ours and ":" not in masked(call.keywords.get("by", "")):
+        return None
     basis = call.keywords.get("bs", "").strip("'\"")
-    by = call.keywords.get("by", "")
-    is_by_interaction = ":" in masked(by)
-    if call.name == "s" and not (basis or is_by_interaction or len(call.arguments) == 2):
-        return None
-    variable = call.arguments[0]
-    has_second_argument = len(call.arguments) > 1
-    if basis == "re":
-        terms = f"0 + {call.arguments[1]}" if has_second_argument else "1"
-        return f"({terms} | {variable})"
+    if basis == "re":  # with two variables, only the table could tell which is the group
+        return f"(1 | {call.expect(1, 'bs')[0]})"
     if basis == "mrf":
-        advice.remarks.append(f"Pass its graph as neighbours={{{variable.strip('`')!r}: graph}}.")
-        return f"mrf({variable})"
-    if basis not in (*_PLAIN_BASES, *_CYCLIC_BASES, *_MONOTONE_BASES):
-        return None
-    # The second argument of s is its size if it is a number, and otherwise a second variable.
-    size = call.argument(1, "k") if call.name == "s" else None
-    if size and not size.isdigit():
-        return _surface(call, advice) if has_second_argument else None
-
-    arguments = [variable]
-    if size:
-        arguments.append(f"k={size}")
-    arguments += [
-        f"{key}={call.keywords[key]}" for key in ("cyclic", "shape") if key in call.keywords
-    ]
-    if basis in _MONOTONE_BASES:
-        arguments.append(f"shape={_MONOTONE_BASES[basis]!r}")
-    if basis in _CYCLIC_BASES or call.name == "pbc":
-        arguments.append(_cyclic_option(variable, advice))
-    if is_by_interaction:
-        by = _interaction_column(by, advice)
-    if by:
-        arguments.append(f"by={by}")
-    return f"s({', '.join(arguments)})"
-
-
-def _cyclic_option(variable: str, advice: _Advice) -> str:
-    """Return the option that takes a variable's range for its period, as part of an f-string."""
-    column = f"data[{advice.column(variable, 'phase')!r}]"
-    advice.remarks.append("cyclic= takes the ends of the period, such as (0, 24) for hours.")
-    advice.reads_data = True
-    return f"cyclic=({{{column}.min()}}, {{{column}.max()}})"
-
-
-def _interaction_column(interaction: str, advice: _Advice) -> str:
-    """Return the name of a new column that joins the labels of a:b."""
-    columns = [name.strip().strip("`") for name in interaction.split(":")]
-    new_name = re.sub(r"\W", "_", "_".join(columns))
-    joined = " + ':' + ".join(f"data[{name!r}].astype(str)" for name in columns)
-    advice.statements.append(f"data[{new_name!r}] = {joined}")
-    return new_name
-
-
-def _surface(call: _Call, advice: _Advice) -> str:
-    return f"te({', '.join(call.arguments)})"
+        (region,) = call.expect(1, "bs", "xt")
+        advice.remarks.append(f"Pass its graph as neighbours={{{region.strip('`')!r}: graph}}.")
+        return f"mrf({region})"
+    variable, *_ = call.expect(2, "bs", "k", "by") if call.name == "s" else call.expect(1)
+    size = call.argument(1, "k")
+    by = call.keywords.get("by", "")
+    is_plain = basis in (*_PLAIN_BASES, *_MONOTONE_BASES) and (size or "0").isdigit()
+    if not is_plain or ":" in masked(by):
+        raise _Untranslatable(call)
+    options = {
+        "k": size,
+        "shape": basis in _MONOTONE_BASES and repr(_MONOTONE_BASES[basis]),
+        "by": by,
+    }
+    return f"s({', '.join([variable, *(f'{key}={x}' for key, x in options.items() if x)])})"
 
 
 def _spline(call: _Call, advice: _Advice) -> str:
-    df = call.argument(1, "df") or _DEFAULT_SPLINE_DF
-    return f"cr({call.arguments[0]}, df={df}, constraints='center')"
+    variable, *_ = call.expect(2, "df")
+    df = call.argument(1, "df") or _refuse(call, advice)
+    return f"cr({variable}, df={df}, constraints='center')"
 
 
 def _group(call: _Call, advice: _Advice) -> str:
-    return f"(1 | {call.arguments[0]})"
+    return f"(1 | {call.expect(1)[0]})"
+
+
+def _refuse(call: _Call, advice: _Advice) -> str:
+    raise _Untranslatable(call)
 
 
 # A translator gives None to leave its call as it is, and an empty text to remove the term.
 _TERMS: dict[str, Callable[[_Call, _Advice], str | None]] = {
     "offset": _offset,
     "ns": _spline,
-    "t2": _surface,
-    **dict.fromkeys(["s", "pb", "pbc", "ps", "cs", "pspline"], _smooth),
-    **dict.fromkeys(["random", "frailty"], _group),
+    "random": _group,
+    **dict.fromkeys(["s", "pb", "ps", "cs", "pspline"], _smooth),
+    **dict.fromkeys(["t2", "ti", "pbc", "frailty", "ar", "ar1", "ma", "mi", "me", "mo"], _refuse),
 }
 
 
@@ -319,13 +293,18 @@ def check_not_foreign(text: str) -> None:
     tilde = next(_outside_brackets(text, "~"), 0)
     try:
         ours = _response(text[:tilde], advice) + _terms(text[tilde:], advice)
+    except _Untranslatable as error:
+        raise SpecificationError(
+            f"the formula {text[:200]!r} is spelt as in another package, and its "
+            f"{error.args[0].name}(...) has no exact translation. The manual's page \"Coming from "
+            'Bambi, brms, gamlss or bamlss" (migrating.md) says what to write.'
+        ) from None
     except (LookupError, ValueError):  # not that spelling either, so the parser says what is wrong
         return
     if ours == text:
         return
-    formula = f"f{ours!r}" if advice.reads_data else repr(ours)
     keywords = [f"{name}={value!r}" for name, value in advice.keywords.items()]
-    call = ", ".join([formula, *keywords])
+    call = ", ".join([repr(ours), *keywords])
     first = f"First run: {'; '.join(advice.statements)}\n" if advice.statements else ""
     raise SpecificationError(
         f"the formula {text[:200]!r} is spelt as in another package. {' '.join(advice.remarks)}"

@@ -10,6 +10,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from decimal import Decimal
 
 import numpy as np
@@ -17,6 +18,7 @@ import pandas as pd
 
 from pymc_softplus._types import Level
 from pymc_softplus.errors import DataError, listing, suggest, warn
+from pymc_softplus.formula import dates
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,2})?", re.ASCII)
 # Folding these would turn 10² into 102.
@@ -58,10 +60,23 @@ def _spelling(level: Level) -> str:
     return ":".join(re.sub(r"^(-?\d+)\.0$", r"\1", part) for part in parts)
 
 
+def _in_utc(text: str) -> pd.Timestamp:
+    date = pd.Timestamp(text)
+    return date.tz_convert("UTC") if date.tz else date.tz_localize("UTC")
+
+
 def _meaning(level: Level) -> Hashable:
-    """Return what labels share that could stand for the same number or text."""
+    """Return what labels share that could stand for the same number, text or instant."""
+    if dates.ISO_DATE.fullmatch(str(level)):
+        with suppress(ValueError):  # a season such as 2019-20 is no date
+            return _in_utc(str(level))
     parts = (_BOOLEANS.get(part, part) for part in _spelling(level).split(":"))
     return tuple(Decimal(part) if _NUMBER.fullmatch(part) else part for part in parts)
+
+
+def _is_plain_text(level: Level) -> bool:
+    """Tell text from a number, and from a date, which has many spellings."""
+    return isinstance(level, str) and not isinstance(_meaning(level), pd.Timestamp)
 
 
 def check_exact(column: pd.Series) -> None:
@@ -82,7 +97,7 @@ def levels_of(column: pd.Series, most: int | None = None) -> list[Level]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         used_codes = np.flatnonzero(np.bincount(column.cat.codes))
         return column.cat.categories[used_codes[:most]].tolist()
-    return [label(value) for value in np.sort(column.unique())[:most].tolist()]
+    return [label(value) for value in column.drop_duplicates().sort_values().iloc[:most].tolist()]
 
 
 def merged(levels: Sequence[Level]) -> list[Level]:
@@ -127,7 +142,7 @@ class _Finder:
         if not candidates:
             return None
         matches = candidates
-        if isinstance(value, str):
+        if _is_plain_text(value):
             # Text may stand for a number, but "01" and "1" may well be two codes.
             spelling = _spelling(value)
             matches = [x for x in candidates if not isinstance(x, str) or _spelling(x) == spelling]
@@ -152,7 +167,8 @@ def codes_in(column: pd.Series, levels: Sequence[Level]) -> np.ndarray:
     if any(value not in position for value in values):
         readings = _inexact_readings(str(column.name), values, levels)
         position |= {value: position[level] for value, level in readings.items()}
-    return np.array([position.get(value, -1) for value in values], dtype=np.int64)[codes]
+    # A missing value has the code -1, and so picks the -1 that is appended.
+    return np.array([*(position.get(value, -1) for value in values), -1], dtype=np.int64)[codes]
 
 
 def _inexact_readings(
@@ -171,7 +187,7 @@ def _inexact_readings(
     first_reader: dict[Level, Level] = {x: x for x in values if isinstance(x, str) and x in known}
     for value, level in readings.items():
         other = first_reader.setdefault(level, value)
-        if isinstance(value, str) and _spelling(other) != _spelling(value):
+        if _is_plain_text(value) and _spelling(other) != _spelling(value):
             raise _ambiguous(name, value, [level])
     _warn_of_untidy(name, readings)
     return readings

@@ -12,6 +12,7 @@ COLUMNS = 2_000  # of one parameter's design
 CELLS = 250_000_000  # rows times columns of a design, which are 2 GB as floats
 SPLINE_SIZE = 500  # basis functions of one spline
 SURFACE_SIZE = 400  # basis functions of one te(...)
+SLOPES = 50  # effects that one group term gives each level
 DEGREE = 30  # of poly(...)
 REPEATED_ROWS = 50_000_000  # rows that frequency weights may stand for, where each is needed
 

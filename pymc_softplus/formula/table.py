@@ -1,4 +1,4 @@
-"""Turn any table into clean columns: float64, int64 or categorical, with nothing missing."""
+"""Turn any table into clean columns: numbers, categories or times, with nothing missing."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping
@@ -6,11 +6,13 @@ from collections.abc import Collection, Iterable, Mapping
 import narwhals as nw
 import numpy as np
 import pandas as pd
+import pyarrow
 from pandas.api import types
 from pandas.api.extensions import ExtensionArray
 
 from pymc_softplus._types import Table
 from pymc_softplus.errors import DataError, listing, warn
+from pymc_softplus.formula import dates
 from pymc_softplus.formula.headers import check_no_repeated_header, positions
 from pymc_softplus.formula.levels import EXACT_FLOATS, label, levels_of
 from pymc_softplus.formula.text import misreading
@@ -70,12 +72,16 @@ def as_frame(data: Table) -> pd.DataFrame:
 
 def _to_pandas(table: nw.DataFrame) -> pd.DataFrame:
     """Convert another library's table, keeping every digit of its integers."""
-    # Polars orders a plain categorical by first appearance, which nobody chose.
-    unordered = [name for name, dtype in table.schema.items() if dtype == nw.Categorical]
-    frame = table.with_columns(nw.col(name).cast(nw.String) for name in unordered).to_pandas()
-    for name, dtype in table.schema.items():
-        if dtype in (nw.Int64, nw.UInt64) and table[name].null_count():  # now floats
+    schema = table.schema
+    wide = [name for name, dtype in schema.items() if dtype in (nw.Int128, nw.UInt128)]
+    frame = table.with_columns(nw.col(name).cast(nw.String) for name in wide).to_pandas()
+    for name, dtype in schema.items():
+        if name in wide:  # which Arrow cannot hold
+            frame[name] = np.array(table[name].to_list(), dtype=object)
+        elif dtype in (nw.Int64, nw.UInt64) and table[name].null_count():  # now floats
             frame[name] = pd.array(table[name].to_list(), dtype=str(dtype))
+        elif dtype == nw.Categorical and not frame[name].cat.ordered:
+            frame[name] = frame[name].astype(object)  # its order is that of first appearance
     return frame
 
 
@@ -104,6 +110,11 @@ def _clean(column: pd.Series, name: str) -> np.ndarray | ExtensionArray:
     """Return one column's values. A categorical is marked ordered if the caller declared it."""
     if types.is_complex_dtype(column.dtype):
         raise DataError(f"column {name!r} holds complex numbers. Take their real part or modulus.")
+    times = dates.cleaned(column)
+    if times is not None:
+        return times
+    if getattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered", False):
+        column = pyarrow.array(column).to_pandas()
     is_declared = isinstance(column.dtype, pd.CategoricalDtype)
     kind = "categorical" if is_declared else types.infer_dtype(column, skipna=True)
     if kind == "mixed" and all(isinstance(x, int | float) for x in column.dropna()):
@@ -255,7 +266,9 @@ def _check_finite(
 
 
 def numbers(column: pd.Series) -> np.ndarray:
-    """Return a clean column as floats, or say why it is not numeric."""
+    """Return a clean column as floats, with times in days, or say why it is not numeric."""
+    if dates.is_date(column) or dates.is_duration(column):
+        return dates.days(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = levels_of(column)
         if any(isinstance(level, str) for level in levels):

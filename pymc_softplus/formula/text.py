@@ -98,10 +98,11 @@ def misreading(name: str, levels: Sequence[Level], rows: int | None = None) -> s
 def _advice_on_dates(name: str, example: str) -> str:
     column = f"data[{name!r}]"
     reader = "to_timedelta" if _DURATION.fullmatch(example) else "to_datetime"
+    is_plain = reader == "to_timedelta" or example[:4].isdigit()
+    caution = "" if is_plain else " (with dayfirst=True if the day comes first)"
     return (
-        f"column {name!r} holds dates or times (such as {example!r}), which have no unit as "
-        f"a term. Derive a number, such as days by {column} = pandas.{reader}({column})"
-        ".pipe(lambda t: (t - t.min()) / pandas.Timedelta(days=1))"
+        f"column {name!r} holds dates or times as text (such as {example!r}). Convert it by "
+        f"{column} = pandas.{reader}({column}){caution}, and it counts in days"
     )
 
 

@@ -11,8 +11,9 @@ from pymc_softplus._types import Table
 from pymc_softplus.errors import DataError, hold_warnings, warn
 from pymc_softplus.families.base import Family
 from pymc_softplus.families.sample import Estimate, Sample
+from pymc_softplus.formula.features import Feature
 from pymc_softplus.formula.headers import has_columns
-from pymc_softplus.formula.table import POSITION, as_frame, select
+from pymc_softplus.formula.table import POSITION, as_frame, numbers, select
 from pymc_softplus.formula.totals import check_no_totals
 from pymc_softplus.links import Link
 from pymc_softplus.model.rows import Rows
@@ -28,6 +29,21 @@ from pymc_softplus.terms.design import Design
 _RESERVED = ("chain", "draw", "obs", RESPONSE, "weights", "exposure", "threshold", "fingerprint")
 
 
+def _has_zeros(spec: Specification) -> bool:
+    """Tell whether the response is a count or an amount that may be zero."""
+    return bool(spec.family.values.step or spec.family.values.has_atom)
+
+
+def _is_at_risk(spec: Specification, response: Feature, frame: pd.DataFrame) -> np.ndarray:
+    """Tell which rows say anything: all but those with no exposure and no event."""
+    if not (spec.exposure and _has_zeros(spec)):
+        return np.ones(len(frame), dtype=bool)
+    is_idle = (numbers(frame[spec.exposure]) == 0) & (response.numbers(frame) == 0)
+    if is_idle.any():
+        warn(f"skipped {is_idle.sum()} row(s) with no exposure and no event, which say nothing.")
+    return ~is_idle
+
+
 def usable_rows(spec: Specification, data: Table) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the clean rows that count, with their positions, and their weights."""
     columns = [*spec.response.fitted_columns, *spec.columns(spec.designs), POSITION]
@@ -40,6 +56,10 @@ def usable_rows(spec: Specification, data: Table) -> tuple[pd.DataFrame, np.ndar
     if not weights.all():
         frame = frame[weights > 0]
         weights = weights[weights > 0]
+    if spec.exposure and len(frame):
+        is_at_risk = _is_at_risk(spec, spec.response.feature.learn(frame, weights), frame)
+        frame = frame[is_at_risk]
+        weights = weights[is_at_risk]
     if len(frame) == 0:
         raise DataError(
             "the table has no rows to fit. Check the filter or file that produced it, and "
@@ -111,6 +131,15 @@ class Binding:
         return self.response.family
 
     @property
+    def date_origins(self) -> dict[str, pd.Timestamp]:
+        """Return the date from which each feature of dates counts, by its label."""
+        features = [self.response.feature]
+        for design in self.designs.values():
+            features += [x.feature for x in design.linear.factors if x.levels is None]
+            features += [feature for term in design.penalised for feature in term.smoothed]
+        return {x.label: x.origin for x in features if x.origin is not None}
+
+    @property
     def response_name(self) -> str:
         """Return a name for the response that PyMC, xarray and NetCDF all accept."""
         name = self.response.label
@@ -140,7 +169,9 @@ class Binding:
             frame,
             terms={name: self.designs[name].rows(frame, allow_unseen) for name in parameters},
             weights=np.ones(len(frame)),
-            exposure=exposure_in(frame, spec.exposure if spec.exposure in needed else None),
+            exposure=exposure_in(
+                frame, spec.exposure if spec.exposure in needed else None, _has_zeros(spec)
+            ),
             marks=self.response.conditions(frame) if of_response else {},
         )
 
@@ -151,6 +182,8 @@ class Binding:
         parameters = list(self.designs)
         columns = [*response.columns, *spec.columns(parameters)]
         frame = select(data, columns, spec.missing, spec.open_ended, response.gap_advice)
+        frame = frame[_is_at_risk(spec, response.feature, frame)]
+        exposure_in(frame, spec.exposure)  # an event needs some
         is_covered = response.covers(response.observe(frame))
         if not is_covered.all():
             warn(response.left_out(np.sum(~is_covered)))

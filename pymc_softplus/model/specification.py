@@ -6,7 +6,7 @@ from typing import Any
 
 from pymc_softplus._types import Json
 from pymc_softplus.errors import SpecificationError, check_choice, listing
-from pymc_softplus.families.base import Family, Parameter
+from pymc_softplus.families.base import Family, Parameter, Walled
 from pymc_softplus.formula.parser import Formula
 from pymc_softplus.links import Link
 from pymc_softplus.model.priors.user import TermPriors, checked_term_priors
@@ -65,9 +65,20 @@ class Specification:
         return list(dict.fromkeys(names))
 
     def check_as_meant(self) -> None:
-        """Refuse formulas that can be fitted, but that nobody means."""
+        """Refuse formulas and links that can be fitted, but that nobody means."""
         for design in self.designs.values():
             design.formula.check_nothing_vanishes()
+        for parameter in self.parameters:
+            link = self.links[parameter.name]
+            if (
+                link.bounds == (0, 1)
+                and parameter.domain != "unit"
+                and not isinstance(parameter, Walled)
+            ):
+                raise SpecificationError(
+                    f"the {link.label} link is for a probability, and would keep {parameter.name} "
+                    f"below 1. Use links={{{parameter.name!r}: 'softplus'}}."
+                )
         exceedance = getattr(self.response, "exceedance", None)
         check_graphs(filter(None, [*self.designs.values(), exceedance]), self.neighbours)
         # A ratio may be explained by its denominator, but not by both of its parts.

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 
 from pymc_softplus._types import Level
 from pymc_softplus.errors import SpecificationError
-from pymc_softplus.plots.style import GREY, Layer, label_levels, wrapped
+from pymc_softplus.formula.table import numbers
+from pymc_softplus.plots.style import GREY, Layer, label_levels, show_dates, wrapped
 from pymc_softplus.results.checks import binned
 
 
@@ -64,7 +65,7 @@ def worms(
 
 def residuals_along(
     name: str,
-    x: np.ndarray,
+    column: pd.Series,
     levels: list[Level] | None,
     values: np.ndarray,
     level: float,
@@ -72,8 +73,10 @@ def residuals_along(
     label: str,
 ) -> Axes:
     """Draw residuals along a column or by its levels, and their mean and sd in bins."""
+    x = numbers(column)
     table = binned(x, values, level, are_levels=levels is not None)
     layer = Layer(ax, label, name, "quantile residual")
+    show_dates(layer.ax.xaxis, column)
     if levels is not None:
         label_levels(layer.ax, levels)
     if layer.is_first:

@@ -10,11 +10,21 @@ from matplotlib.axes import Axes
 from pymc_softplus._types import Level, Numbers
 from pymc_softplus.errors import SpecificationError, check_choice
 from pymc_softplus.formula.table import numbers
-from pymc_softplus.plots.style import GREY, Layer, label_levels, plain, spread_out, wrapped
+from pymc_softplus.plots.rows import Responses, draw_rows, scale_to_curves
+from pymc_softplus.plots.style import (
+    GREY,
+    Layer,
+    label_levels,
+    plain,
+    show_dates,
+    spread_out,
+    wrapped,
+)
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions import grids, predictions
-from pymc_softplus.results.questions.quantities import Quantity
+from pymc_softplus.results.questions.captions import given_exceedance
+from pymc_softplus.results.questions.quantities import Mean, Quantity, Rate
 from pymc_softplus.results.questions.variables import fitted_codes
 from pymc_softplus.results.reporting import linear_part
 
@@ -50,22 +60,24 @@ def _positions(
     return np.arange(len(levels)), fitted_codes(column, levels) + jitter
 
 
-def _responses(posterior: Posterior, grid: Evaluation) -> tuple[np.ndarray, str]:
-    """Return the responses, scaled to the grid's exposure or trials, and the words that say so."""
+def _responses(posterior: Posterior, grid: Evaluation, is_rate: bool = False) -> Responses:
+    """Return the responses, scaled to the grid's exposure or trials, or to one unit for a rate."""
     binding = posterior.binding
-    y = posterior.rows.y
+    rows = posterior.rows
     size = binding.specification.exposure or binding.response.options.get("trials")
-    if not isinstance(size, str) or grid.rows.frame[size].nunique() > 1:
-        return y, ""
-    held = numbers(grid.rows.frame[size])[0]
+    if not isinstance(size, str) or (grid.rows.frame[size].nunique() > 1 and not is_rate):
+        return Responses(rows.y, rows.weights, "")
+    held = 1.0 if is_rate else numbers(grid.rows.frame[size])[0]
+    sizes = numbers(rows.frame[size])
     with np.errstate(invalid="ignore"):  # a row of no trials
-        scaled = y * held / numbers(posterior.rows.frame[size])
-    return scaled, f" at {size} = {float(f'{held:.3g}'):.12g}"
+        scaled = rows.y * held / sizes
+    words = "" if is_rate else f" at {size} = {float(f'{held:.3g}'):.12g}"
+    return Responses(scaled, rows.weights * sizes, words)
 
 
 def _is_on_response_scale(posterior: Posterior, quantity: Quantity) -> bool:
-    is_mean = quantity.parameter == "mu" and posterior.family.values.shows_mu
-    return quantity.is_location or is_mean
+    is_mu = quantity.parameter == "mu" and posterior.family.values.shows_mu
+    return quantity.is_location or is_mu
 
 
 def _rug(layer: Layer, positions: np.ndarray) -> None:
@@ -123,20 +135,24 @@ def effect(
     marks = posterior.rows.marks  # of which a block has none
     name = quantity.described(posterior.binding.response.label) if marks else quantity.label
     shows_rows = shows_rows and bool(marks) and _is_on_response_scale(posterior, quantity)
+    tables = []
     for curve in curves:
         grid, levels = grids.along(posterior, x, curve.at)
         table = predictions.predict(grid, quantity, level)
+        tables.append(table)
         positions, observed = _positions(posterior, grid, x, levels)
-        y, size = _responses(posterior, grid) if marks else (observed, "")
         has_size = quantity.parameter is None or _is_on_response_scale(posterior, quantity)
-        layer = Layer(ax, curve.label, x, name + size if has_size else name)
+        responses = _responses(posterior, grid, isinstance(quantity, Rate)) if marks else None
+        unit = responses.unit + given_exceedance(posterior) if responses and has_size else ""
+        layer = Layer(ax, curve.label, x, name + unit)
         ax = layer.ax
-        if shows_rows:
-            is_censored = posterior.binding.response.view.is_censored(marks)
-            if (chosen := curve.is_member) is None:
-                layer.data(observed, y, is_censored)
-            else:
-                layer.points(observed[chosen], y[chosen], is_censored[chosen], layer.colour)
+        if levels is None:
+            show_dates(ax.xaxis, posterior.rows.frame[x])
+        if shows_rows and responses:
+            is_mean = isinstance(quantity, Mean) or quantity.parameter == "mu"
+            draw_rows(
+                layer, posterior, observed, responses, curve.is_member, is_mean, levels is not None
+            )
         elif levels is None:
             _rug(layer, observed)
         if levels is None:
@@ -145,6 +161,8 @@ def effect(
             label_levels(ax, levels)
             ax.set_xlim(-0.5, len(levels) - 0.5)
             _estimates(layer, positions, table, min(0.08, 0.4 / len(curves)))
+    if shows_rows:
+        scale_to_curves(layer.ax, pd.concat(tables))
     return layer.ax
 
 
@@ -177,11 +195,13 @@ def quantiles(
     table = predictions.quantile(grid, chances, 0.95)
     curves = table["estimate"].to_numpy().reshape(-1, len(chances))
     positions, observed = _positions(posterior, grid, x, levels)
-    y, size = _responses(posterior, grid)
+    y, _, size = _responses(posterior, grid)
     response = posterior.binding.response
-    layer = Layer(ax, label or default_label(posterior), x, response.label + size)
+    ylabel = response.label + size + given_exceedance(posterior)
+    layer = Layer(ax, label or default_label(posterior), x, ylabel)
     layer.data(observed, y, response.view.is_censored(posterior.rows.marks))
     if levels is None:
+        show_dates(layer.ax.xaxis, posterior.rows.frame[x])
         lines = layer.ax.plot(positions, curves, color=layer.colour, ls=layer.line, lw=1.3)
     else:
         label_levels(layer.ax, levels)
@@ -207,7 +227,12 @@ def smooth(
         entry = "; ".join(filter(None, [label, own])) or default_label(posterior, name)
         layer = Layer(ax, entry, variable, f"{term} in the predictor of {name}")
         layer.ax.axhline(0, color=GREY, lw=0.8)
-        ax = layer.curve(curve.index, curve)
+        grid = curve.index.to_numpy()
+        origin = posterior.binding.date_origins.get(variable)
+        if origin is not None and variable in posterior.rows.frame:
+            show_dates(layer.ax.xaxis, posterior.rows.frame[variable])
+            grid = grid + numbers(pd.Series([origin]))
+        ax = layer.curve(grid, curve)
     return layer.ax
 
 
@@ -223,7 +248,10 @@ def surface(
     layer.ax.scatter(
         numbers(frame[x]), numbers(frame[z]), s=size, color="white", edgecolor="black", lw=size / 30
     )
-    label = wrapped(quantity.described(posterior.binding.response.label), 48)
+    show_dates(layer.ax.xaxis, frame[x])
+    show_dates(layer.ax.yaxis, frame[z])
+    condition = "" if quantity.parameter else given_exceedance(posterior)
+    label = wrapped(quantity.described(posterior.binding.response.label) + condition, 48)
     layer.ax.figure.colorbar(contours, ax=layer.ax, label=label)
     return layer.ax
 

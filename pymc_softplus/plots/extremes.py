@@ -12,7 +12,7 @@ from pymc_softplus.formula.weights import repeated
 from pymc_softplus.plots.style import GREY, Layer
 from pymc_softplus.response.excess import Excess
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.results.questions import grids, tail_risk
+from pymc_softplus.results.questions import grids, overall_levels, tail_risk
 
 # By default a curve starts at this multiple of the mean gap between exceedances, just above the
 # shortest period that has a return level...
@@ -38,7 +38,7 @@ def return_levels(
     ax: Axes | None,
     label: str,
 ) -> Axes:
-    """Draw return levels against their period; without covariates, over the ranked rows."""
+    """Draw return levels by their period; unless ``at`` holds columns, over the ranked rows."""
     response = posterior.binding.response
     rows = posterior.rows
     rate = response.rate if isinstance(response, Excess) else 1.0
@@ -54,10 +54,16 @@ def return_levels(
             longest = _LONGEST_PERIOD_IN_RECORDS * record_length
             period = np.geomspace(shortest, longest, _CURVE_POINTS) / per_period
         table = tail_risk.return_level(typical, np.atleast_1d(period), per_period, level)
-    layer = Layer(ax, label, "return period", f"return level of {response.label}")
+        has_covariates = one_row.rows.frame.shape[1] > 0
+        if has_covariates and at is None:
+            periods = np.atleast_1d(period) * per_period
+            table = overall_levels.return_levels(posterior, periods, level)
+    where = ""
+    if has_covariates:
+        where = ", over all rows" if at is None else ", with the other columns at typical values"
+    layer = Layer(ax, label, "return period", f"return level of {response.label}{where}")
     layer.ax.set_xscale("log")
-    has_covariates = one_row.rows.frame.shape[1] > 0
-    if not has_covariates and response.view.is_whole:
+    if not (has_covariates and at is not None) and response.view.is_whole:
         descending = np.sort(repeated(rows.y, rows.weights))[::-1]
         ranks = np.arange(1, len(descending) + 1)
         layer.data(record_length / ranks / per_period, descending)

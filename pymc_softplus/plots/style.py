@@ -8,6 +8,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+from pymc_softplus.formula.dates import is_date
 
 # Okabe and Ito's palette, which stays distinct under colour blindness; line styles differ too.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
@@ -52,6 +56,15 @@ def label_levels(ax: Axes, levels: Sequence[object]) -> None:
     if len(levels) <= _MOST_BROKEN:
         labels = [wrapped(text, max(_TILTED, longest_word)) for text in texts]
     ax.set_xticks(positions, labels, rotation=angle, ha="right", rotation_mode="anchor", size=size)
+
+
+def show_dates(axis: Axis, column: pd.Series) -> None:
+    """Label an axis of days with dates, if a column holds those."""
+    if is_date(column):
+        zone = getattr(column.dtype, "tz", None)
+        locator = AutoDateLocator(tz=zone, maxticks=8)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(ConciseDateFormatter(locator, tz=zone))
 
 
 def spread_out(positions: np.ndarray, gap: float) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A family's response, and what is known of it in each row."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -11,6 +11,7 @@ from pymc_softplus._kernel import Expr
 from pymc_softplus._types import Json
 from pymc_softplus.errors import DataError
 from pymc_softplus.families.base import Family
+from pymc_softplus.formula import dates
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.response.censoring import RESPONSE, Censoring, Marks, column_name
 from pymc_softplus.response.known import Known
@@ -89,9 +90,26 @@ class Response:
         """Return the response as it stands in the table, one float for each row."""
         return self.feature.numbers(frame)
 
+    def in_days(self, frame: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
+        """Return rows in which any limits that are dates count from the response's own origin."""
+        origin = self.feature.origin
+        limits = [name for name in columns if dates.is_date(frame[name])]
+        if not limits:
+            return frame
+        if origin is None or not self.feature.is_plain_date:
+            raise DataError(
+                f"a limit must be measured as the response is, but {limits[0]!r} holds dates and "
+                f"{self.label!r} does not. Subtract each row's start from it."
+            )
+        return frame.assign(**{name: dates.days(frame[name], origin) for name in limits})
+
+    def read(self, frame: pd.DataFrame) -> Marks:
+        """Return the response, with what its censoring and truncation say of it."""
+        return self.view.read(self.in_days(frame, self.view.columns), self.numbers(frame))
+
     def observe(self, frame: pd.DataFrame) -> Marks:
         """Return all that is known of rows, with their response."""
-        marks = self.view.read(frame, self.numbers(frame))
+        marks = self.read(frame)
         self.family.values.check(marks[RESPONSE], self.label, self.family.name, frame.index)
         return {**marks, **self.conditions(frame)}
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_softplus.errors import DataError, listing
+from pymc_softplus.formula.dates import is_date
 from pymc_softplus.formula.table import numbers
 
 
@@ -19,6 +20,11 @@ def checked_column(
     """Return a column whose values keep a rule, or ones if there is none."""
     if column is None:
         return np.ones(len(frame))
+    if is_date(frame[column]):
+        raise DataError(
+            f"{what} must be {rule}, but column {column!r} holds dates. For a duration, subtract "
+            "each row's start from it."
+        )
     values = numbers(frame[column])
     wrong = values[~holds(values)]
     if wrong.size:
@@ -38,8 +44,10 @@ def weights_in(frame: pd.DataFrame, column: str | None) -> np.ndarray:
     return checked_column(frame, column, "weights", rule, lambda w: (w >= 0) & (w % 1 == 0))
 
 
-def exposure_in(frame: pd.DataFrame, column: str | None) -> np.ndarray:
+def exposure_in(frame: pd.DataFrame, column: str | None, may_be_zero: bool = False) -> np.ndarray:
     """Return what multiplies each row's first parameter."""
+    if may_be_zero:
+        return checked_column(frame, column, "an exposure", "positive or zero", lambda e: e >= 0)
     return checked_column(frame, column, "an exposure", "positive", lambda e: e > 0)
 
 

@@ -81,12 +81,12 @@ class Excess(Response):
         return self.columns
 
     @property
-    def _threshold_label(self) -> str:
+    def threshold_label(self) -> str:
         return repr(self.threshold) if self.condition_columns else f"{self.cut:g}"
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         learnt = super().learn(frame, weights)
-        y = learnt.view.read(frame, learnt.numbers(frame))[RESPONSE]
+        y = learnt.read(frame)[RESPONSE]
         cut = self.threshold if is_number(self.threshold) else 0.0
         if self.threshold_quantile is not None:
             cut = weighted_quantile(y, weights, self.threshold_quantile)
@@ -96,13 +96,14 @@ class Excess(Response):
         if len(np.unique(excess[is_above])) < 2:
             raise DataError(
                 f"the fit needs exceedances of at least two sizes, but {self.label!r} has "
-                f"{is_above.sum() or 'no'} exceedances of the threshold {learnt._threshold_label} "
+                f"{is_above.sum() or 'no'} exceedances of the threshold {learnt.threshold_label} "
                 f"(its largest value is {y.max():g}). Lower the threshold."
             )
         return replace(learnt, rate=float(np.average(is_above, weights=weights)))
 
     def conditions(self, frame: pd.DataFrame) -> Marks:
         is_column = isinstance(self.threshold, str)
+        frame = self.in_days(frame, self.condition_columns)
         threshold = numbers(frame[self.threshold]) if is_column else np.array(self.cut)
         return {_THRESHOLD: threshold, **super().conditions(frame)}
 
@@ -113,9 +114,7 @@ class Excess(Response):
         # A row that starts at the threshold itself counts as below it, unless its mark is above.
         starts_below = (low < threshold) | ((low == threshold) & ~self.covers(marks))
         straddles = starts_below & (threshold < high)
-        rule = (
-            f"a censored row must lie wholly on one side of the threshold {self._threshold_label}"
-        )
+        rule = f"a censored row must lie wholly on one side of the threshold {self.threshold_label}"
         fix = "Move the threshold, or remove those rows"
         refuse_rows(frame, straddles, rule, fix, low, high)
         return marks
@@ -127,10 +126,10 @@ class Excess(Response):
         return marks[RESPONSE] > self.origin(marks)
 
     def left_out(self, count: int) -> str:
-        return f"left out {count} row(s) at or below the threshold, {self._threshold_label}."
+        return f"left out {count} row(s) at or below the threshold, {self.threshold_label}."
 
     def describe(self) -> str:
-        return f" above {self._threshold_label} ({self.rate:.1%} of all)"
+        return f" above {self.threshold_label} ({self.rate:.1%} of all)"
 
     def state(self) -> Json:
         return super().state() | {"threshold": self.cut, "exceedance_rate": self.rate}

@@ -1,5 +1,6 @@
 """A lower and an upper limit, each a number, a column or absent."""
 
+import datetime
 import math
 from typing import NamedTuple, Self
 
@@ -69,7 +70,9 @@ def _two_limits(given: object) -> list[Limit] | None:
     for limit, open_end in zip(given, (-math.inf, math.inf), strict=True):
         if np.ndim(limit) != 0:
             return None
-        if limit is None or limit == open_end:
+        if isinstance(limit, datetime.timedelta | np.timedelta64):
+            limits.append(pd.Timedelta(limit) / pd.Timedelta(days=1))
+        elif limit is None or limit == open_end:
             limits.append(None)
         elif is_number(limit):
             limits.append(float(limit))

@@ -16,7 +16,7 @@ from scipy import special, stats
 from pymc_softplus._types import Level, Part, Seed, Table
 from pymc_softplus.errors import SpecificationError, check_fraction, generator
 from pymc_softplus.formula.levels import codes_in, levels_of, merged
-from pymc_softplus.formula.table import as_frame, numbers, select
+from pymc_softplus.formula.table import as_frame, select
 from pymc_softplus.formula.weights import repeated
 from pymc_softplus.results.criteria import fitted_scores, log_mean_likelihood
 from pymc_softplus.results.evaluation import Evaluation
@@ -112,7 +112,7 @@ def residuals(
 
 def residuals_along(
     posterior: Posterior, name: str, data: Table | None, new_groups: str, random_seed: Seed
-) -> tuple[np.ndarray, list[Level] | None, np.ndarray]:
+) -> tuple[pd.Series, list[Level] | None, np.ndarray]:
     """Return a column's values or codes, its levels if it has any, and the residuals."""
     if data is None:
         table = posterior.fitted_table([name], USE_NEW_ROWS)
@@ -125,8 +125,8 @@ def residuals_along(
     column = select(table.iloc[rows], [name], "keep rows")[name]
     if isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() <= 2:
         levels = merged(levels_of(column))
-        return codes_in(column, levels), levels, values.to_numpy()
-    return numbers(column), None, values.to_numpy()
+        return pd.Series(codes_in(column, levels)), levels, values.to_numpy()
+    return column, None, values.to_numpy()
 
 
 def binned(x: np.ndarray, values: np.ndarray, level: float, are_levels: bool) -> pd.DataFrame:

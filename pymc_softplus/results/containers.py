@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_softplus._compat import arviz
 from pymc_softplus._types import Container, Level
+from pymc_softplus.model.rows import Rows
 from pymc_softplus.results.checks import each_row
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions.predictions import log_likelihood, row_labels
@@ -37,6 +39,16 @@ def labelled(posterior: Posterior, values: Mapping[str, np.ndarray]) -> xr.Datas
     return xr.Dataset(variables, {dim: list(labels) for dim, labels in coords.items()})
 
 
+def storable_labels(rows: Rows) -> pd.Index:
+    """Return the rows' labels as NetCDF can hold them: numbers, plain times, or else text."""
+    labels = row_labels(rows)
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iufmM":
+        return labels
+    if labels.dtype.kind in "iuf" and not labels.hasnans:
+        return pd.Index(labels.tolist(), name="obs")
+    return pd.Index([str(label) for label in labels], dtype=object, name="obs")
+
+
 def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     """Return the recorded draws, the sampler's statistics and the response."""
     rows = posterior.rows
@@ -46,7 +58,7 @@ def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     if rows.weights.sum() <= max(_MOST_REPEATED_ROWS, len(rows)):
         y = rows.y.astype(posterior.family.values.dtype)
         observed = xr.Dataset(
-            {posterior.binding.response_name: ("obs", y)}, {"obs": row_labels(rows)}
+            {posterior.binding.response_name: ("obs", y)}, {"obs": storable_labels(rows)}
         )
         datasets["observed_data"] = observed.isel(obs=each_row(posterior))
     return datasets
@@ -60,6 +72,7 @@ def with_log_likelihood(posterior: Posterior) -> dict[str, xr.Dataset]:
     cells = weights.sum() * np.prod(posterior.shape)
     if cells <= LOG_LIKELIHOOD_CELLS and posterior.draws.method != "prior":
         values = log_likelihood(posterior.as_fitted.on(), posterior.shape)
+        values = values.assign_coords(obs=storable_labels(posterior.rows))
         if weights.max() > 1:
             values = values.isel(obs=each_row(posterior))
         datasets["log_likelihood"] = values.to_dataset()

@@ -110,13 +110,15 @@ class Evaluation:
         subgroups: np.ndarray,
         label: str,
         is_observed: bool = False,
+        also: Iterable[np.ndarray] = (),
     ) -> np.ndarray:
         """Return (draw, subgroup) weighted sums of (draw, row) values, in one pass over the rows.
 
         ``subgroups`` numbers each row's subgroup from 0. Equal rows are worked out once.
         """
-        chunks, kinds = self._distinct(is_observed, ())
+        chunks, kinds = self._distinct(is_observed, also)
         weight_of_kind = sparse.csr_array((weights, (kinds, subgroups)))
+        weight_of_kind.eliminate_zeros()  # so that a row which does not count cannot spoil a sum
         sums = np.zeros((self.size, weight_of_kind.shape[1]))
 
         def work(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,6 +126,9 @@ class Evaluation:
             chunk_weights = weight_of_kind[kinds[rows]]
             present = np.unique(chunk_weights.indices)
             chunk_weights = chunk_weights[:, present]
+            is_idle = np.diff(chunk_weights.indptr) == 0
+            if is_idle.any() and values.shape[-1] > 1:
+                values = np.where(is_idle, 0, values)
             if values.shape[-1] == 1:
                 return present, values * chunk_weights.sum(axis=0)
             if len(present) == 1:

@@ -70,6 +70,14 @@ class Posterior:
             exceedance=self.exceedance and self.exceedance.as_fitted,
         )
 
+    def thinned(self, most_draws: int) -> "Posterior":
+        """Return the fit with evenly thinned draws, for a question that would take too long."""
+        step = -(-int(np.prod(self.shape)) // most_draws)
+        values = {name: x[:, ::step] for name, x in self.draws.values.items()}
+        exceedance = self.exceedance and self.exceedance.thinned(most_draws)
+        draws = replace(self.draws, values=values, spread=None)
+        return replace(self, draws=draws, memo=Memo(), exceedance=exceedance)
+
     @property
     def family(self) -> Family:
         return self.binding.family
@@ -145,7 +153,11 @@ class Posterior:
         ``fix`` says what to do if the fit was saved without one of them.
         """
         frame = self.rows.frame
+        columns = list(columns)
         lacking = [name for name in columns if not has_columns(frame, [name])]
+        # A column of the table itself goes before one of the model that differs from it in case.
+        if self.table is not None:
+            lacking += [name for name in columns if name not in frame and name in self.table]
         if not lacking:
             return frame
         if self.table is None:
@@ -198,9 +210,11 @@ class Posterior:
             table = table.assign(**dict.fromkeys(lacking, NO_GROUP))
         precision = self.binding.response.known.precision
         is_covariate = precision in self.binding.specification.columns(self.parameters)
-        if precision is None or is_covariate or has_columns(table, [precision]):
+        if precision is None or is_covariate:
             return table
         if needs_precision:
+            if has_columns(table, [precision]):
+                return table
             raise DataError(
                 f"the distribution of a row depends on its precision, but the table has no column "
                 f"{precision!r}. For single units, pass data.assign(**{{{precision!r}: 1}})."

@@ -45,8 +45,9 @@ def encode(posterior: Posterior) -> tuple[Json, dict[str, xr.Dataset]]:
     """Return a fit's description, and its groups by name."""
     table_variables, table_description = stored_table.encode(posterior.rows.frame)
     groups = containers.groups(posterior) | {"constant_data": xr.Dataset(table_variables)}
-    if "observed_data" in groups:
-        groups["observed_data"] = _with_storable_labels(groups["observed_data"])
+    if "observed_data" in groups and groups["observed_data"]["obs"].dtype.kind not in "iuf":
+        labels = [str(label) for label in groups["observed_data"].indexes["obs"]]
+        groups["observed_data"] = groups["observed_data"].assign_coords(obs=labels)
     if posterior.adapted is not None:
         adapted = {
             name: ([f"{name}_row"] * values.ndim, values)
@@ -61,13 +62,6 @@ def encode(posterior: Posterior) -> tuple[Json, dict[str, xr.Dataset]]:
         description[_EXCEEDANCE], exceedance_groups = encode(posterior.exceedance)
         groups |= {f"{_EXCEEDANCE}_{name}": group for name, group in exceedance_groups.items()}
     return description, groups
-
-
-def _with_storable_labels(observed: xr.Dataset) -> xr.Dataset:
-    """Write the rows' labels as text unless they are numbers: NetCDF takes few kinds of label."""
-    if observed["obs"].dtype.kind in "iuf":
-        return observed
-    return observed.assign_coords(obs=[str(label) for label in observed.indexes["obs"]])
 
 
 def _describe(posterior: Posterior) -> Json:

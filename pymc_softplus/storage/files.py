@@ -1,6 +1,7 @@
 """Save and load a fit as one NetCDF file. The manual's page on saving describes the format."""
 
 import errno
+import io
 import json
 import os
 import re
@@ -35,10 +36,14 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     root = xr.Dataset(attrs={_VERSION_KEY: FORMAT_VERSION, _MODEL_KEY: json.dumps(description)})
     checksums = {f"/{name}": _checksums(group) for name, group in groups.items()}
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    # HDF5 crashes Python if a write fails, so it writes to memory.
+    content = io.BytesIO()
+    tree = xr.DataTree.from_dict({"/": root, **groups})
+    tree.to_netcdf(content, engine="h5netcdf", encoding=checksums)
     try:
-        tree = xr.DataTree.from_dict({"/": root, **groups})
-        tree.to_netcdf(partial, engine="h5netcdf", encoding=checksums)
-        with partial.open("rb+") as file:
+        with partial.open("wb") as file:
+            file.write(content.getbuffer())
+            file.flush()
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, partial)

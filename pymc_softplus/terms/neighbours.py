@@ -19,6 +19,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import SuperLU, splu
@@ -26,11 +27,37 @@ from scipy.sparse.linalg import SuperLU, splu
 from pymc_softplus._kernel import band_matrix
 from pymc_softplus._types import Level
 from pymc_softplus.errors import SpecificationError, listing, suggest
-from pymc_softplus.formula.levels import label
+from pymc_softplus.formula.levels import codes_in, label
 
 _EXAMPLE = "{'north': ['south'], 'south': ['north'], 'isle': []}"
 # So many columns of an inverse are worked out at a time, which bounds the memory.
 _COLUMNS_AT_ONCE = 256
+
+
+def _uncut(graph: Any, region: Any, others: Iterable) -> list:
+    """Return a region's neighbours, but for those with a weight of zero.
+
+    That is how libpysal marks a border that was cut, and an island.
+    """
+    if isinstance(getattr(graph, "weights", None), Mapping):
+        return [x for x, weight in zip(others, graph.weights[region], strict=True) if weight != 0]
+    if not isinstance(others, Mapping):
+        return list(others)
+    weights = {x: of.get("weight") if isinstance(of, Mapping) else of for x, of in others.items()}
+    return [other for other, weight in weights.items() if weight != 0]
+
+
+def _with_regions_as_named(
+    column: str, neighbours: dict[Level, list[Level]]
+) -> dict[Level, list[Level]]:
+    """Write each neighbour as its own entry has it. JSON, for one, turns only keys into text."""
+    regions = list(neighbours)
+    strays = list(
+        {x: None for others in neighbours.values() for x in others if x not in neighbours}
+    )
+    codes = codes_in(pd.Series(strays, dtype=object, name=column), regions)
+    named = {stray: regions[code] for stray, code in zip(strays, codes, strict=True) if code >= 0}
+    return {region: [named.get(x, x) for x in others] for region, others in neighbours.items()}
 
 
 def _as_mapping(column: str, graph: Any) -> dict[Level, list[Level]]:
@@ -53,8 +80,8 @@ def _as_mapping(column: str, graph: Any) -> dict[Level, list[Level]]:
             raise SpecificationError(
                 f"the graph of {column!r} names the region {label(region)!r} twice. Keep one."
             )
-        neighbours[label(region)] = [label(other) for other in others]
-    return neighbours
+        neighbours[label(region)] = [label(other) for other in _uncut(graph, region, others)]
+    return _with_regions_as_named(column, neighbours)
 
 
 def _check_borders(column: str, neighbours: Mapping[Level, list[Level]]) -> None:

@@ -23,6 +23,7 @@ from scipy import sparse
 from pymc_softplus._kernel import band_matrix, band_product
 from pymc_softplus._types import Json, Level, Numeric
 from pymc_softplus.errors import DataError, hold_warnings
+from pymc_softplus.formula import limits
 from pymc_softplus.formula.factors import Factor
 from pymc_softplus.formula.parser import Special
 from pymc_softplus.terms.base import Entry, Penalised, Penalty, Population, Unseen, Variable
@@ -138,6 +139,12 @@ class Slopes(Penalised[Effects]):
         learnt = replace(
             self, group=self.group.learn(frame, weights), inner=self.inner.learn(frame, weights)
         )
+        if learnt.inner.width > limits.SLOPES:
+            raise DataError(
+                f"a group term may give each level at most {limits.SLOPES} effects, but "
+                f"{self.label} gives {learnt.inner.width:,}. For a factor f of many levels in "
+                "groups g, write (1 | g) + (1 | g:f)."
+            )
         learnt._check_slopes_vary(frame)
         return learnt
 

@@ -36,23 +36,19 @@ DATA = pd.DataFrame(
         ("weibull", "Surv(entry, t, status) ~ x", "event='status', truncated=('entry', None)"),
         ("weibull", "Surv(t, end, type='interval2') ~ x", "'t ~ x', interval='end'"),
         ("weibull", "t | cens(status) ~ x", "'t ~ x', event='seen'"),
-        ("weibull", "censored(t, status) ~ x + frailty(h)", "'t ~ x + (1 | h)', event='seen'"),
+        ("weibull", "censored(t, status) ~ x", "'t ~ x', event='seen'"),
         ("weibull", "t | trunc(lb = 0.5) + weights(n) ~ x", "truncated=(0.5, None), weights='n'"),
         ("binomial", "cbind(y, n - y) ~ x", "'y ~ x', trials='n'"),
         ("binomial", "cbind(y, rest) ~ x", "'y ~ x', trials='trials'"),
         ("binomial", "y | trials(n) ~ as.factor(f)", "'y ~ C(f)', trials='n'"),
         ("binomial", "p(y, 20) ~ x", "'y ~ x', trials=20"),
-        ("poisson", "y | rate(t) ~ x", "'y ~ x', exposure='t'"),
         ("poisson", "y ~ factor(f) * x + offset(log(t))", "'y ~ C(f) * x', exposure='t'"),
         ("poisson", "y ~ offset(np.log(t)) + x", "'y ~ x', exposure='t'"),
         ("poisson", "y ~ offset(log_t)", "'y ~ 1', exposure='exposure'"),
         ("poisson", "y ~ pb(x) + random(h)", "'y ~ s(x) + (1 | h)'"),
         ("poisson", 'y ~ s(x, bs = "cr", k = 8) + s(h, bs="re")', "'y ~ s(x, k=8) + (1 | h)'"),
-        ("poisson", 'y ~ s(x, bs="cc")', "cyclic=({data['x'].min()}, {data['x'].max()})"),
         ("poisson", "y ~ s(x, 8) + s(z, by=factor(f))", "'y ~ s(x, k=8) + s(z, by=C(f))'"),
-        ("poisson", "y ~ s(x, z)", "'y ~ te(x, z)'"),
         ("poisson", "y ~ ns(x, df = 4)", "cr(x, df=4"),
-        ("poisson", "y ~ s(x, by=f:h)", "'y ~ s(x, by=f_h)'"),
     ],
 )
 def test_another_packages_formula_gets_ours(family, formula, ours):
@@ -72,6 +68,51 @@ def test_another_packages_formula_gets_ours(family, formula, ours):
         assert np.all(rows.marks["response_trials"] == 20)
     if "exposure" in options:
         np.testing.assert_allclose(rows.exposure, DATA["t"])
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "Surv(t, status, type='left') ~ x",
+        "Surv(t, end, status, type='interval') ~ x",
+        "t | cens(status, end) ~ x",
+        "y | rate(t) ~ x",
+        "y | weights(n, scale = TRUE) ~ x",
+        'y ~ s(x, h, bs="re")',
+        'y ~ s(h, bs="re", by=f)',
+        'y ~ s(x, bs="cr", fx=TRUE)',
+        'y ~ s(x, bs="cc")',
+        "y ~ s(x, z)",
+        "y ~ pb(x, by=f)",
+        "y ~ ns(x, knots=c(3, 9))",
+        "y ~ x + frailty(h)",
+        "y ~ ar(t)",
+        "y ~ mi(x)",
+    ],
+)
+def test_what_would_be_another_model_here_gets_no_translation(formula):
+    with pytest.raises(pms.SpecificationError, match="migrating") as caught:
+        pms.Regression(formula, "negative_binomial")
+    assert not re.search("Write:|center", str(caught.value))
+
+
+def test_other_codes_of_censoring_cannot_pass_as_the_right_kind():
+    with pytest.raises(pms.SpecificationError) as caught:
+        pms.Regression("t | cens(status) ~ x", "weibull")
+    data = DATA.assign(status=-DATA["status"])
+    exec(re.search(r"First run: (.*)", str(caught.value))[1], {"data": data})
+    with pytest.raises(pms.DataError, match="in column 'seen'"):
+        pms.Regression("t ~ x", "weibull", event="seen").fit(data)
+
+
+def test_a_wrong_family_or_link_is_offered_one_that_serves():
+    with pytest.raises(pms.DataError, match="'hurdle_gamma' or 'tweedie'"):
+        pms.Regression("y ~ x", "gamma").fit(DATA)
+    with pytest.raises(pms.SpecificationError, match="'p': 'softclip'"):
+        pms.Regression("f ~ x", "bernoulli", links={"p": "identity"})
+    for link in ("softclip", "logistic", "probit"):
+        with pytest.raises(pms.SpecificationError, match="would keep mu below 1"):
+            pms.PoissonRegression("y ~ x", links={"mu": link})
 
 
 @pytest.mark.parametrize("formula", ["y ~ 0", "y ~ -1", "y ~ 0 + (1 | h)", "y ~ s(x, k=10) - 1"])

@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from helpers import LAPLACE, simulate_counts
+from helpers import LAPLACE, QUIET, simulate_counts
 
 import pymc_softplus as pms
 
@@ -170,9 +170,6 @@ REFUSED = [
     (first("x", "n/a"), "'x'.*n/a.*na_values"),
     (first("y", "?"), "'y'.*na_values"),
     *((first("g", odd), "'g'.*case or spaces") for odd in ("A ", "a.", "a\u200b")),
-    (CLEAN.assign(x=DAYS), "'x'.*dates"),
-    (CLEAN.assign(x=DAYS.date), "'x'.*dates"),
-    (CLEAN.assign(x=DAYS - DAYS[0]), "'x'.*dates or times"),
     *(
         (CLEAN.assign(x=DAYS.strftime(form)), "'x'.*dates")
         for form in ("%d/%m/%Y", "%b %d, %Y", "%d-%b-%y")
@@ -252,3 +249,25 @@ def test_collinear_terms_fit_under_proper_priors_with_a_warning():
     with pytest.warns(UserWarning, match="priors alone"):
         fit = pms.PoissonRegression("y ~ x + I(2 * x)").fit(CLEAN, **LAPLACE)
     assert fit.effects().loc["x", "estimate"] == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("in_pandas", [False, True])
+def test_an_ordered_arrow_categorical_keeps_its_order(in_pandas):
+    answers = pd.Categorical(["yes", "yes", "no", "yes"], ["yes", "no"], ordered=True)
+    table = pa.table({"y": pa.array(answers)})
+    table = table.to_pandas(types_mapper=pd.ArrowDtype) if in_pandas else table
+    assert "'no' counts as 1" in repr(pms.Regression("y ~ 1", "bernoulli").fit(table, **QUIET))
+
+
+def test_a_column_of_128_bit_integers_can_be_left_alone_or_used():
+    table = pl.DataFrame(
+        {"y": [1, 2, 4, 3], "id": pl.Series([2**100, 1, 1, 2**100], dtype=pl.Int128)}
+    )
+    assert len(pms.PoissonRegression("y ~ 1").fit(table, **QUIET).predict()) == 4
+    assert len(pms.PoissonRegression("y ~ C(id)").fit(table, **QUIET).summary()) == 2
+
+
+def test_slopes_on_a_factor_of_many_levels_are_refused_at_once():
+    rows = np.arange(3600)
+    with pytest.raises(pms.DataError, match="at most 50 effects"):
+        pms.PoissonRegression("y ~ (C(f) | g)").fit({"y": rows % 3, "f": rows // 4, "g": rows % 2})

@@ -83,7 +83,9 @@ def test_the_papers_reading_of_the_crabs(crabs):
     table = additive.summary()
     assert np.all(abs(table["mean"] - [-9.40, 0.522, -0.556, 1.149]) < 0.15 * table["sd"])
     np.testing.assert_allclose(additive.linear_part()["share"], [0.988, 0.954], atol=2 / 173)
-    np.testing.assert_allclose(multiplicative.effects()["factor"], [1.194, 0.775], atol=0.01)
+    np.testing.assert_allclose(
+        multiplicative.effect_draws(ratio=True).mean(["chain", "draw"]), [1.194, 0.775], atol=0.01
+    )
     with warnings.catch_warnings(action="ignore"):
         elpd = [fit.waic().elpd for fit in (additive, multiplicative)]
     np.testing.assert_allclose(elpd, [-369.2, -369.7], atol=1)

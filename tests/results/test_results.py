@@ -199,7 +199,9 @@ def test_effects_average_over_the_rows(visit_fits, visits):
 
 def test_under_exp_the_factor_is_the_mean_of_exp_beta(visit_fits):
     expected = np.exp(pooled(visit_fits["exp"], "mu_coef")[:, 1:]).mean(axis=0)
-    np.testing.assert_allclose(visit_fits["exp"].effects()["factor"], expected)
+    np.testing.assert_allclose(
+        visit_fits["exp"].effect_draws(ratio=True).mean(["chain", "draw"]), expected
+    )
     assert visit_fits["exp"].linear_part().empty
 
 

@@ -106,7 +106,7 @@ def sample_with_nutpie(target: Whitened, run: Run) -> nutpie.Trace:
         target_accept=run.target_accept,
         maxdepth=run.max_depth,
         progress_bar=run.progressbar,
-        **nutpie.rotation_settings(*run.pace),
+        rotation=nutpie.rotation_settings(*run.pace),
     )
     return z, {ours: statistics[theirs] for ours, theirs in _STATISTICS.items()}
 

@@ -340,7 +340,12 @@ class JeffreysFactor(RowPrior):
         def slope(eta: Expr, a: Expr, gain: Expr, *inputs: Expr) -> Expr:
             return gain * derivative_in(self.log_density, eta, a, gain, *inputs)
 
-        inputs = [pilot.leverage, pilot.corner, pilot.group_sd, self.information.power]
+        inputs: list[Numeric] = [
+            pilot.leverage,
+            pilot.corner,
+            pilot.group_sd,
+            self.information.power,
+        ]
         inputs += [pilot.pull, self._typical]
         slopes = on_arrays(slope, linked.eta[:, pilot.rows], linked.a, linked.gain, *inputs)[0]
         return np.bincount(pilot.rows, weights=slopes, minlength=len(self.sizes))

@@ -1,6 +1,5 @@
 """The clusters and the times of a fit's rows: as a caller names them, or as its table has them."""
 
-import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 from pandas.api import types
 
 from pymc_softplus.errors import DataError, SpecificationError, listing
+from pymc_softplus.formula import dates
 from pymc_softplus.formula.headers import has_columns, positions
 from pymc_softplus.formula.levels import codes_in, levels_of, merged
 from pymc_softplus.formula.table import select
@@ -25,7 +25,6 @@ FEWEST_TIMES = 8
 _EVEN_SHARE = 0.9
 # ...lie within this share of their median, which allows for months and for rounded decimals.
 _EVEN_TOLERANCE = 0.11
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
 
 
 class Times(NamedTuple):
@@ -79,16 +78,9 @@ def clusters(posterior: Posterior, groups: Column) -> np.ndarray:
 
 
 def _days(values: pd.Series) -> np.ndarray | None:
-    """Return dates as days from the first, with NaN for gaps; None if they are not dates."""
-    if isinstance(values.dtype, pd.PeriodDtype):
-        values = values.dt.to_timestamp()
-    elif values.dtype.kind != "M":
-        is_text_or_date = not types.is_numeric_dtype(values.dtype)
-        if not (is_text_or_date and _ISO_DATE.fullmatch(str(values.iloc[0]))):
-            return None
-        values = values.astype(str)
-    dates = pd.to_datetime(values, format="ISO8601", errors="coerce", utc=True)
-    return ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+    """Return dates or their text in days, with NaN for gaps; None if they are not dates."""
+    looks_like_date = dates.is_date(values) or dates.ISO_DATE.fullmatch(str(values.iloc[0]))
+    return dates.days(values) if looks_like_date else None
 
 
 def times(posterior: Posterior, time: Column) -> Times:

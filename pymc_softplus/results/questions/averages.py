@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_softplus.errors import SpecificationError, check_fraction
+from pymc_softplus.errors import check_fraction
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions import captions, reach
 from pymc_softplus.results.questions.answers import Answer, LabelledDraws
@@ -12,13 +12,10 @@ from pymc_softplus.results.questions.predictions import warn_if_not_finite
 from pymc_softplus.results.questions.scenario import Question, scenario
 
 
-def _draws(
-    posterior: Posterior, question: Question, total: bool
-) -> tuple[LabelledDraws, tuple[str, ...]]:
+def _draws(posterior: Posterior, question: Question) -> tuple[LabelledDraws, tuple[str, ...]]:
     """Return the draws for each subgroup and setting, and the words that explain them."""
-    if not isinstance(total, bool | np.bool_):
-        raise SpecificationError(f"total must be True or False, but is {total!r:.60}.")
     rows = scenario(posterior, question)
+    total = question.total
     combine = rows.totals if total else rows.averages
     values = np.stack([combine(setting) for setting in rows.settings], axis=-1)
     values = values.reshape(len(values), -1)
@@ -32,14 +29,14 @@ def _draws(
     return LabelledDraws(values, rows.index), notes
 
 
-def average(posterior: Posterior, question: Question, total: bool, level: float) -> pd.DataFrame:
+def average(posterior: Posterior, question: Question, level: float) -> pd.DataFrame:
     """Return the median and interval of the mean, or of the sum."""
     check_fraction("level", level)
-    draws, notes = _draws(posterior, question, total)
+    draws, notes = _draws(posterior, question)
     return Answer.of(draws.summary(level), notes)
 
 
-def average_draws(posterior: Posterior, question: Question, total: bool) -> xr.DataArray:
+def average_draws(posterior: Posterior, question: Question) -> xr.DataArray:
     """Return the draws of the mean, or of the sum."""
-    draws, _ = _draws(posterior, question, total)
-    return draws.as_array(posterior.shape, "total" if total else "average")
+    draws, _ = _draws(posterior, question)
+    return draws.as_array(posterior.shape, "total" if question.total else "average")

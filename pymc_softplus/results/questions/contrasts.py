@@ -1,16 +1,26 @@
 """What each effect compares: a variable's value before and after."""
 
+import datetime
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pymc_softplus._types import Level
 from pymc_softplus.errors import SpecificationError, check_choice, is_number, suggest
+from pymc_softplus.formula import dates
 from pymc_softplus.formula.levels import codes_in
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.results.questions.scenario import Changes, Scenario
-from pymc_softplus.results.questions.variables import covariates, factor_levels, is_switch
+from pymc_softplus.results.questions.variables import (
+    as_numbers,
+    checked_value,
+    covariates,
+    factor_levels,
+    is_switch,
+)
 
 Change = Mapping[str, float | Sequence[Level]] | None
 Variables = str | Sequence[str] | None
@@ -35,8 +45,13 @@ class Contrast(NamedTuple):
         name = self.variable
         if self.ends is not None:
             return {**setting, name: self.ends[0]}, {**setting, name: self.ends[1]}
-        start: Any = setting[name] if name in setting else numbers(scenario.frame[name])
-        return setting, {**setting, name: start + self.step}
+        column = scenario.frame[name]
+        start = as_numbers(setting[name])[0] if name in setting else numbers(column)
+        moved = start + self.step
+        return setting, {
+            **setting,
+            name: dates.like(column, moved) if dates.is_date(column) else moved,
+        }
 
 
 def _is_pair(value: Any) -> bool:
@@ -47,14 +62,17 @@ def _is_pair(value: Any) -> bool:
 def _of_number(scenario: Scenario, name: str, change: Any) -> Contrast:
     if change is None:
         return Contrast(name, name, (0, 1) if is_switch(scenario.posterior, name) else None)
+    if isinstance(change, datetime.timedelta | np.timedelta64):
+        change = pd.Timedelta(change) / pd.Timedelta(days=1)
     if is_number(change):
         return Contrast(name, name, step=float(change))
-    if _is_pair(change) and all(is_number(x) or isinstance(x, bool) for x in change):
-        before, after = change
-        return Contrast(name, name, (before, after))
+    if _is_pair(change):
+        with suppress(SpecificationError):
+            before, after = (checked_value(scenario.posterior, name, x, "change") for x in change)
+            return Contrast(name, name, (before, after))
     raise SpecificationError(
-        f"the change in {name!r} must be a step or a pair of numbers, but is {change!r:.60}. "
-        f"Write change={{{name!r}: 10}} or change={{{name!r}: (20, 60)}}."
+        f"the change in {name!r} must be a step or a pair of numbers or dates, but is "
+        f"{change!r:.60}. Write change={{{name!r}: 10}} or change={{{name!r}: (20, 60)}}."
     )
 
 

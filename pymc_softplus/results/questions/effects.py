@@ -1,9 +1,10 @@
 """What a variable does to a quantity, on average over the rows.
 
-In each draw the quantity is averaged over the rows twice, before and after the change. The effect
-is the difference of the two averages, or their ratio.
+In each draw the quantity is averaged or summed over the rows twice, before and after the change.
+The effect is the difference of the two averages, or their ratio.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -63,9 +64,10 @@ def _has_ratio(rows: Scenario) -> bool:
     return not (is_main or rows.quantity.is_location) or _response_has_natural_zero(posterior)
 
 
-def _before_and_after(rows: Scenario, chosen: list[Contrast]) -> np.ndarray:
-    """Return the averages as (before and after, draw, contrast, subgroup, setting) values."""
+def _before_and_after(rows: Scenario, chosen: list[Contrast], total: bool) -> np.ndarray:
+    """Return (before and after, draw, contrast, subgroup, setting) averages or totals."""
     sizes = rows.evaluation.size, len(chosen), len(rows.subgroups.index), len(rows.settings)
+    combine = rows.totals if total else rows.averages
     averages = np.full((2, *sizes), np.nan)
     with progress("Effects", len(chosen) * len(rows.settings)) as advance:
         for setting_number, setting in enumerate(rows.settings):
@@ -75,16 +77,18 @@ def _before_and_after(rows: Scenario, chosen: list[Contrast]) -> np.ndarray:
                 before, after = contrast.before_and_after(rows, setting)
                 key = tuple(before.items())
                 if key not in baselines:
-                    baselines[key] = rows.averages(before)
+                    baselines[key] = combine(before)
                 averages[0, :, number, :, setting_number] = baselines[key]
-                averages[1, :, number, :, setting_number] = _after(rows, contrast, after)
+                averages[1, :, number, :, setting_number] = _after(combine, contrast, after)
                 advance()
     return averages
 
 
-def _after(rows: Scenario, contrast: Contrast, changes: Changes) -> np.ndarray | float:
+def _after(
+    combine: Callable[[Changes], np.ndarray], contrast: Contrast, changes: Changes
+) -> np.ndarray | float:
     try:
-        return rows.averages(changes)
+        return combine(changes)
     except (DataError, SpecificationError) as error:
         if contrast.ends is not None:
             raise
@@ -110,7 +114,9 @@ def _effects(
 ) -> _Effects:
     rows = scenario(posterior, question)
     chosen = contrasts(rows, change, variables)
-    before, after = _before_and_after(rows, chosen).reshape(2, rows.evaluation.size, -1)
+    before, after = _before_and_after(rows, chosen, question.total).reshape(
+        2, rows.evaluation.size, -1
+    )
     if np.isinf(after).any() or not np.isfinite(before).all():
         warn(
             f"the {rows.quantity.label} is infinite or undefined in some draws, so effects on it "
@@ -125,8 +131,9 @@ def _effects(
         ratio = np.where(is_known & keeps_sign & has_ratio, after / before, np.nan)
 
     name = captions.quantity_name(rows)
+    how = "summed" if question.total else "averaged"
     notes = [
-        f"Effects on {name}, averaged over {captions.over_rows(rows)}.",
+        f"Effects on {name}, {how} over {captions.over_rows(rows)}.",
         f"Changes: {_described(chosen)}.",
     ]
     if not has_ratio:
@@ -151,10 +158,9 @@ def effects(
     difference, ratio, notes = _effects(posterior, question, change, variables)
     median, lower, upper = median_and_interval(ratio.values, level).T
     table = difference.summary(level).assign(
-        factor=np.asfortranarray(ratio.values).mean(axis=0),
-        factor_lower=lower,
-        factor_upper=upper,
         ratio=median,
+        ratio_lower=lower,
+        ratio_upper=upper,
         probability=difference.share_above_zero,
     )
     return Answer.of(table, notes)

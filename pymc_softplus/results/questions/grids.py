@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_softplus._types import Level
 from pymc_softplus.errors import SpecificationError, check_choice
+from pymc_softplus.formula import dates
 from pymc_softplus.formula.levels import levels_of, merged
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.results.evaluation import Evaluation
@@ -17,6 +18,8 @@ from pymc_softplus.results.questions import predictions
 from pymc_softplus.results.questions.quantities import Quantity
 from pymc_softplus.results.questions.subgroups import FEW_VALUES, check_fits_in_plot
 from pymc_softplus.results.questions.variables import (
+    as_numbers,
+    checked_value,
     covariates,
     factor_levels,
     fitted_codes,
@@ -41,11 +44,12 @@ class SmoothCurves(NamedTuple):
 
 
 def _range(posterior: Posterior, name: str, points: int) -> np.ndarray:
-    values = numbers(posterior.rows.frame[name])
+    column = posterior.rows.frame[name]
+    values = numbers(column)
     knots = Knots(0, 1, _SURFACE_GRID, cyclic=False)  # which stand closer where the rows crowd
     if values.min() == values.max():
-        return np.full(points, values[0])
-    return knots.placed_among(values, posterior.rows.weights).grid(points)
+        return dates.like(column, np.full(points, values[0]))
+    return dates.like(column, knots.placed_among(values, posterior.rows.weights).grid(points))
 
 
 def _typical_value(posterior: Posterior, name: str) -> Level:
@@ -60,7 +64,7 @@ def _typical_value(posterior: Posterior, name: str) -> Level:
         return levels[int(np.bincount(fitted_codes(column, levels), weights).argmax())]
     if name in posterior.binding.response.condition_columns:  # a number of trials must be whole
         return np.quantile(numbers(column), 0.5, method="inverted_cdf", weights=weights)
-    return np.average(numbers(column), weights=weights)
+    return dates.like(column, np.average(numbers(column), weights=weights))
 
 
 def _on(posterior: Posterior, grid: Mapping[str, np.ndarray | list[Level]], at: Held) -> Evaluation:
@@ -80,6 +84,7 @@ def _on(posterior: Posterior, grid: Mapping[str, np.ndarray | list[Level]], at: 
     at = at or {}
     for name in at:
         check_choice("column in at", name, typical)
+    at = {name: checked_value(posterior, name, value, "at") for name, value in at.items()}
     table = pd.DataFrame({**grid, **typical, **at}, None if grid else [0])
     named_groups = [name for name in at if name in posterior.grouping_columns]
     for name in named_groups:
@@ -127,7 +132,7 @@ def curve_values(posterior: Posterior, x: str, by: str, at: Held) -> tuple[list[
             method="inverted_cdf",
             weights=posterior.rows.weights,
         )
-        return np.unique(quartiles).tolist(), False
+        return dates.like(column, np.unique(quartiles)).tolist(), False
     fix = f"Draw those you want on one ax=, each as with at={{{by!r}: {levels[0]!r}}}"
     check_fits_in_plot(by, len(levels), fix)
     return levels, True
@@ -141,10 +146,12 @@ def surface(posterior: Posterior, x: str, z: str, quantity: Quantity, at: Held) 
     check_choice("second numeric covariate", z, [name for name in numeric if name != x])
     across = _range(posterior, x, _SURFACE_GRID)
     up = _range(posterior, z, _SURFACE_GRID)
-    x_values, z_values = np.meshgrid(across, up)
-    grid = _on(posterior, {x: x_values.ravel(), z: z_values.ravel()}, at)
+    x_places, z_places = np.meshgrid(np.arange(len(across)), np.arange(len(up)))
+    grid = _on(posterior, {x: across[x_places.ravel()], z: up[z_places.ravel()]}, at)
     values = predictions.predict(grid, quantity, 0.95)["estimate"]
-    return pd.DataFrame(values.to_numpy().reshape(len(up), len(across)), up, across)
+    return pd.DataFrame(
+        values.to_numpy().reshape(len(up), len(across)), as_numbers(up), as_numbers(across)
+    )
 
 
 def smooth_curves(

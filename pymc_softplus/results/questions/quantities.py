@@ -1,14 +1,16 @@
 """The values of ``what=``: each is a property of one row's distribution."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 
 from pymc_softplus._types import Part
 from pymc_softplus.errors import SpecificationError, check_fraction, is_number, suggest
 from pymc_softplus.families.restricted import restricted_mean
+from pymc_softplus.formula.headers import has_columns
 from pymc_softplus.results.evaluation import ByChunk, Evaluation
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions.distribution import Conditional, Distribution
@@ -34,6 +36,10 @@ class Quantity(ABC):
     def needs_precision(self, posterior: Posterior) -> bool:
         """Tell whether it changes with a row's precision."""
         return self.parameter is None
+
+    def completed(self, posterior: Posterior, table: pd.DataFrame) -> pd.DataFrame:
+        """Return a caller's table with any column that it can do without."""
+        return table
 
     def described(self, response: str) -> str:
         """Name it, with the response that it belongs to."""
@@ -67,6 +73,28 @@ class Mean(Quantity):
 
     def of(self, rows: Distribution) -> np.ndarray:
         return rows.on_response_scale(rows.mean_of(_mean))
+
+
+class Rate(Mean):
+    """The mean for one unit of exposure."""
+
+    label = "rate"
+
+    def completed(self, posterior: Posterior, table: pd.DataFrame) -> pd.DataFrame:
+        specification = posterior.binding.specification
+        name = str(specification.exposure)
+        is_covariate = any(name in design.columns for design in specification.designs.values())
+        return table if is_covariate or has_columns(table, [name]) else table.assign(**{name: 1.0})
+
+    def of(self, rows: Distribution) -> np.ndarray:
+        exposure = rows.typical.at.rows.exposure
+        if not exposure.all():  # such a row has the rate of one unit, and counts for nothing
+            exposure = np.where(exposure == 0, 1.0, exposure)
+            at = rows.typical.at
+            rows = Distribution(
+                at.with_rows(replace(at.rows, exposure=exposure)), rows.typical.part
+            )
+        return super().of(rows) / exposure[rows.typical.part]
 
 
 class Variance(Quantity):
@@ -235,6 +263,8 @@ def as_quantity(posterior: Posterior, what: What) -> Quantity:
     if isinstance(what, Quantity):
         return what
     named: dict[str, Quantity] = {"mean": Mean(), "variance": Variance()}
+    if posterior.binding.specification.exposure:
+        named["rate"] = Rate()
     named |= {name: ParameterValue(name) for name in posterior.parameters}
     if isinstance(what, str) and what in named:
         return named[what]
@@ -243,6 +273,11 @@ def as_quantity(posterior: Posterior, what: What) -> Quantity:
         raise SpecificationError(
             f"what= needs a parameter that was estimated, but {what} is fixed at {fixed[what]:g}. "
             f"Fit without {what}= to estimate it."
+        )
+    if isinstance(what, str) and what == "rate":
+        raise SpecificationError(
+            "what='rate' is the mean for one unit of exposure, but this model has no exposure=. "
+            "Ask for what='mean'."
         )
     raise SpecificationError(
         f"unknown quantity {what!r:.80}. {suggest(what, named)} For the median, write "

@@ -5,11 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from pymc_softplus.errors import DataError, SpecificationError, hold_warnings, warn
+from pymc_softplus.formula import dates
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions.quantities import AtValue, Quantile, Quantity, Survival
 from pymc_softplus.results.questions.scenario import Changes, Scenario
-from pymc_softplus.results.questions.variables import covariates, factor_levels
+from pymc_softplus.results.questions.variables import as_numbers, covariates, factor_levels
 
 # Any step takes the last few rows past the range. From this share on, they shape the average.
 _MATERIAL_SHARE = 0.2
@@ -26,7 +27,9 @@ def _is_curved(scenario: Scenario, name: str, low: float, high: float) -> bool:
     """Tell whether some predictor is anything but a straight line in a column."""
     at_mean = scenario.posterior.at_plug_in()
     try:
-        probes = [scenario.rows_after({name: x}) for x in low + (high - low) * _PROBES]
+        column = scenario.posterior.rows.frame[name]
+        values = dates.like(column, low + (high - low) * _PROBES)
+        probes = [scenario.rows_after({name: value}) for value in values]
     except (DataError, SpecificationError):  # a transformation that is undefined in between
         return True
     for parameter in scenario.parameters:
@@ -58,22 +61,24 @@ def range_notes(scenario: Scenario, changes: Iterable[Changes], option: str) -> 
     changes = list(changes)
     notes = []
     for name in numeric:
-        tried = [np.broadcast_to(x[name], len(scenario.frame)) for x in changes if name in x]
+        tried = [as_numbers(x[name]) + np.zeros(len(scenario.frame)) for x in changes if name in x]
         if not tried:
             continue
-        fitted = numbers(posterior.rows.frame[name])
+        column = posterior.rows.frame[name]
+        fitted = numbers(column)
         low = fitted.min()
         high = fitted.max()
         share = max(np.average((x < low) | (x > high), weights=scenario.weights) for x in tried)
         if share < _MATERIAL_SHARE:
             continue
-        note = (
-            f"{name!r} leaves its fitted range, {low:.4g} to {high:.4g}, in {share:.0%} of the rows"
-        )
+        ends = f"{low:.4g} to {high:.4g}"
+        inside: list = [float(f"{x:.6g}") for x in np.quantile(np.unique(fitted), [0.25, 0.75])]
+        if dates.is_date(column):
+            ends = " to ".join(map(dates.in_words, dates.like(column, [low, high])))
+            inside = [dates.in_words(x) for x in dates.like(column, np.round(inside))]
+        note = f"{name!r} leaves its fitted range, {ends}, in {share:.0%} of the rows"
         notes.append(f"Note: {note}.")
         if _is_curved(scenario, name, low, high):
-            inside = np.quantile(np.unique(fitted), [0.25, 0.75]).tolist()
-            inside = [float(f"{x:.6g}") for x in inside]
             warn(
                 f"{note}, where its curve is a guess. Compare two values inside it, as in "
                 f"{option}={{{name!r}: {tuple(inside) if option == 'change' else inside}}}."

@@ -9,16 +9,23 @@ import numpy as np
 import pandas as pd
 
 from pymc_softplus._types import Level, Seed, Table
-from pymc_softplus.errors import DataError, SpecificationError, check_choice, hold_warnings
+from pymc_softplus.errors import SpecificationError, check_choice, hold_warnings
+from pymc_softplus.formula import dates
 from pymc_softplus.formula.headers import has_columns
-from pymc_softplus.formula.table import POSITION, as_frame, select
+from pymc_softplus.formula.table import as_frame
 from pymc_softplus.model.rows import Rows
-from pymc_softplus.response.columns import weights_in
+from pymc_softplus.response.columns import checked_column
+from pymc_softplus.response.excess import Excess
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.questions import population
 from pymc_softplus.results.questions.answers import crossed
-from pymc_softplus.results.questions.quantities import Quantity
+from pymc_softplus.results.questions.population import Population
+from pymc_softplus.results.questions.quantities import ParameterValue, Quantity, Rate, Survival
 from pymc_softplus.results.questions.subgroups import By, Subgroups, checked_by, subgroups
+from pymc_softplus.results.questions.tail_risk import with_chance
+from pymc_softplus.results.questions.variables import checked_value
+from pymc_softplus.terms.base import Unseen
 
 At = Mapping[str, Level | Sequence[Level] | np.ndarray] | None
 # New values of some columns: one for all rows, or one for each
@@ -30,36 +37,49 @@ class Question(NamedTuple):
 
     data: Table | None
     quantity: Quantity
-    by: By
-    at: At
-    new_groups: str
-    random_seed: Seed
+    by: By = None
+    at: At = None
+    new_groups: str = "raise"
+    random_seed: Seed = None
+    weights: str | None = None
+    total: bool = False
 
 
 def _is_value(value: Any) -> bool:
-    return isinstance(value, str | int | float | np.generic) and not pd.isna(value)
+    kinds = (str, int, float, np.generic, pd.Interval, *dates.TIME_TYPES)
+    return isinstance(value, kinds) and not pd.isna(value)
 
 
-def _checked_at(at: At, known: list[str]) -> dict[str, list[Level] | Level]:
+def _checked_at(posterior: Posterior, at: At) -> dict[str, list[Level] | Level]:
     """Return the value, or the list of values, for each column."""
     if not isinstance(at, Mapping | None):
         raise SpecificationError(f"at must be a dict such as {{'x': 1}}, but is {at!r:.80}.")
+    binding = posterior.binding
+    known = binding.specification.columns(posterior.parameters) + binding.response.condition_columns
     checked: dict[str, Any] = {}
     for name, given in (at or {}).items():
         check_choice("column in at", name, known)
-        values = pd.Index(given).tolist() if pd.api.types.is_list_like(given) else [given]
+        is_list = pd.api.types.is_list_like(given)
+        values = [given]
+        if is_list and getattr(given, "ndim", 1) == 1:
+            values = pd.Index(given, tupleize_cols=False).tolist()
         if not (values and all(map(_is_value, values))) or len(set(values)) < len(values):
             raise SpecificationError(
                 f"at needs a number or a label for {name!r}, or a list of different ones, but has "
                 f"{given!r:.80}. To give each row its own value, change the table and pass data=."
             )
-        checked[name] = values if pd.api.types.is_list_like(given) else given
+        values = [checked_value(posterior, name, value, "at") for value in values]
+        checked[name] = values if is_list else values[0]
     return checked
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """Rows with their weights and subgroups, and each of the ``settings`` that ``at=`` asks for."""
+    """Rows with their weights and subgroups, and each of the ``settings`` that ``at=`` asks for.
+
+    A row counts by its ``weights``, times its `size_column`, times its chance to exceed a Pareto
+    fit's threshold.
+    """
 
     posterior: Posterior
     quantity: Quantity
@@ -69,6 +89,8 @@ class Scenario:
     subgroups: Subgroups
     settings: list[Changes]
     settings_index: pd.Index
+    population: Population
+    weights_column: str | None  # the caller's own
 
     @property
     def parameters(self) -> list[str]:
@@ -108,41 +130,132 @@ class Scenario:
             }
         return replace(changed, terms=terms)
 
+    @property
+    def size_column(self) -> str | None:
+        """Return the exposure that a rate is averaged over, or the trials that a probability is."""
+        name = _size_column(self.posterior, self.quantity)
+        return name if name in self.frame else None
+
+    def _counts(self, changes: Changes) -> np.ndarray:
+        """Return how much each changed row counts, if it exceeds any threshold."""
+        name = self.size_column
+        if name is None:
+            trials = _trials(self.posterior, self.quantity)
+            return self.weights * (trials if isinstance(trials, int) else 1)
+        sizes = self.frame[[name]].assign(**{x: changes[x] for x in changes if x == name})
+        return self.weights * checked_column(
+            sizes, name, "a size", "zero or above", lambda x: x >= 0
+        )
+
+    @property
+    def is_conditional(self) -> bool:
+        """Tell whether an average is over a Pareto fit's exceedances, and not over all rows."""
+        is_excess = isinstance(self.posterior.binding.response, Excess)
+        return is_excess and not isinstance(self.quantity, Survival)
+
+    def _check_above_threshold(self, at: Evaluation) -> None:
+        if not (isinstance(at.binding.response, Excess) and isinstance(self.quantity, Survival)):
+            return
+        threshold = np.max(at.origin(slice(None)))
+        if self.quantity.t < threshold and at.binding.response.rate < 1:
+            raise SpecificationError(
+                f"the model says nothing below its threshold, {threshold:g}, but Survival has "
+                f"t={self.quantity.t:g}. Raise it, or lower the threshold."
+            )
+
+    def _sums(self, changes: Changes) -> tuple[np.ndarray, np.ndarray]:
+        """Return the quantity's (draw, subgroup) sums, and what they are divided by for a mean."""
+        at = self.evaluation.with_rows(self.rows_after(changes))
+        self._check_above_threshold(at)
+        counts = self._counts(changes)
+        codes = self.subgroups.codes
+        of_all = np.bincount(codes, counts)
+        value = self.quantity.on(at)
+        rate = getattr(at.binding.response, "rate", 1.0)
+        if self.population.is_exceeding or self.posterior.exceedance is None:
+            # Exceedances stand for 1 / rate rows each, and other rows exceed at that rate.
+            stands_for = 1 / rate if self.population.is_exceeding else 1.0
+            sums = at.totals(value, counts * stands_for * rate, codes, "Averaging")
+            return sums, of_all * stands_for * (rate if self.is_conditional else 1)
+
+        changed = replace(at.rows, frame=self.frame.assign(**changes))
+        of_chance = with_chance(self.posterior, at.with_rows(changed)).chance
+        assert of_chance is not None
+        chance = ParameterValue("p").on(of_chance)
+        sums = at.totals(
+            lambda part: chance(part) * value(part),
+            counts,
+            codes,
+            "Averaging",
+            also=of_chance.columns(),
+        )
+        if self.is_conditional:
+            return sums, of_chance.totals(chance, counts, codes, "Averaging")
+        return sums, of_all
+
     def totals(self, changes: Changes) -> np.ndarray:
         """Return the quantity's (draw, subgroup) sums over the changed rows."""
-        at = self.evaluation.with_rows(self.rows_after(changes))
-        return at.totals(self.quantity.on(at), self.weights, self.subgroups.codes, "Averaging")
+        sums, _ = self._sums(changes)
+        return sums
 
     def averages(self, changes: Changes) -> np.ndarray:
-        """Return the quantity's (draw, subgroup) means over the changed rows."""
-        return self.totals(changes) / np.bincount(self.subgroups.codes, self.weights)
+        """Return its means. That of a subgroup in which no row counts is NaN."""
+        sums, counts = self._sums(changes)
+        with np.errstate(invalid="ignore"):
+            return sums / counts
 
 
-def _new_rows(
-    posterior: Posterior, table: pd.DataFrame, columns: list[str]
-) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
-    """Return a table's rows that count, as they are and cleaned, and their weights."""
-    specification = posterior.binding.specification
-    weights_column = specification.weights
-    if not (weights_column and has_columns(table, [weights_column])):
-        weights_column = None
-    wanted = [*columns, *filter(None, [weights_column]), POSITION]
-    frame = select(table, wanted, specification.missing)
-    weights = weights_in(frame, weights_column)
-    frame = frame[weights > 0]
-    if len(frame) == 0:
-        raise DataError("the table has no rows to average over. Check the filter that produced it.")
-    return table.iloc[frame[POSITION]], frame.drop(columns=POSITION), weights[weights > 0]
+def _trials(posterior: Posterior, quantity: Quantity) -> int | str | None:
+    """Return a binomial's trials, if the quantity is its probability."""
+    is_probability = quantity.parameter == posterior.parameters[0]
+    return posterior.binding.response.options.get("trials") if is_probability else None
 
 
-def scenario(posterior: Posterior, question: Question) -> Scenario:
-    """Check a question, and prepare its rows."""
+def _size_column(posterior: Posterior, quantity: Quantity) -> str | None:
+    if isinstance(quantity, Rate):
+        return posterior.binding.specification.exposure
+    trials = _trials(posterior, quantity)
+    return trials if isinstance(trials, str) else None
+
+
+def _given_rows(
+    posterior: Posterior, question: Question, setting: Changes, unseen: Unseen
+) -> Population:
+    """Prepare a caller's table. A column that is set in every row need not be there."""
     quantity = question.quantity
+    binding = posterior.binding
+    needed = (
+        binding.specification.columns(posterior.parameters) + binding.response.condition_columns
+    )
+    if quantity.parameter:
+        needed = binding.specification.columns([quantity.parameter])
+    table = as_frame(question.data)
+    has_weights = population.has_weights(posterior, table)
+    absent = {name: x for name, x in setting.items() if not has_columns(table, [name])}
+    table = quantity.completed(posterior, table.assign(**absent))
+    table = posterior.completed(
+        table, unseen, quantity.parameter, quantity.needs_precision(posterior)
+    )
+    size = _size_column(posterior, quantity)
+    if size and has_columns(table, [size]):
+        needed.append(size)
+    return population.given(posterior, table, needed + posterior.rate_columns, has_weights)
+
+
+def scenario(posterior: Posterior, question: Question, most_draws: int | None = None) -> Scenario:
+    """Check a question, and prepare its rows."""
+    if not isinstance(question.total, bool | np.bool_):
+        raise SpecificationError(f"total must be True or False, but is {question.total!r:.60}.")
+    if not isinstance(question.weights, str | None):
+        raise SpecificationError(
+            f"weights must be a column's name, but is {question.weights!r:.60}. Put them into the "
+            "table, and pass that as data=."
+        )
+    if most_draws:
+        posterior = posterior.thinned(most_draws)
     by = checked_by(question.by)
     evaluation = posterior.for_new_groups(question.new_groups, question.random_seed)
-    binding = posterior.binding
-    conditions = binding.response.condition_columns
-    at = _checked_at(question.at, binding.specification.columns(posterior.parameters) + conditions)
+    at = _checked_at(posterior, question.at)
     listed = {name: values for name, values in at.items() if isinstance(values, list)}
     fixed = {name: value for name, value in at.items() if not isinstance(value, list)}
     settings: list[Changes] = [
@@ -151,31 +264,18 @@ def scenario(posterior: Posterior, question: Question) -> Scenario:
     indexes = [pd.Index(values, name=name) for name, values in listed.items()]
 
     if question.data is None:
-        table = posterior.fitted_table(by, "Pass the table as data=")
-        frame = posterior.rows.frame
-        weights = posterior.rows.weights
+        rows = population.fitted(posterior, [*by, *filter(None, [question.weights])])
     else:
-        needed = binding.specification.columns(posterior.parameters) + conditions
-        if quantity.parameter:
-            needed = binding.specification.columns([quantity.parameter])
-        table = as_frame(question.data)
-        # A column that is set in every row need not be there.
-        absent = {name: x for name, x in settings[0].items() if not has_columns(table, [name])}
-        table = posterior.completed(
-            table.assign(**absent),
-            evaluation.unseen,
-            quantity.parameter,
-            quantity.needs_precision(posterior),
-        )
-        table, frame, weights = _new_rows(posterior, table, needed)
-    settings_index = crossed(*indexes) if indexes else pd.Index(["all"])
+        rows = _given_rows(posterior, question, settings[0], evaluation.unseen)
     return Scenario(
         posterior,
-        quantity,
+        question.quantity,
         evaluation,
-        frame,
-        weights,
-        subgroups(table, by),
+        rows.frame,
+        rows.weights * population.own_weights(rows, question.weights),
+        subgroups(rows.table, by),
         settings,
-        settings_index,
+        crossed(*indexes) if indexes else pd.Index(["all"]),
+        rows,
+        question.weights,
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_softplus.errors import DataError, SpecificationError
+from pymc_softplus.formula import dates
 from pymc_softplus.formula.levels import codes_in, levels_of, merged
 from pymc_softplus.formula.table import numbers, select
 
@@ -79,6 +80,8 @@ def _levels_or_quarters(table: pd.DataFrame, name: str) -> Subgroups:
     codes = np.unique(np.searchsorted(cuts, values), return_inverse=True)[1]
     ends = pd.Series(values).groupby(codes).agg(["min", "max"]).to_numpy()
     labels = [f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}" for low, high in ends]
+    if dates.is_date(column):
+        labels = [" to ".join(map(dates.in_words, dates.like(column, pair))) for pair in ends]
     return Subgroups(codes, pd.Index(labels, name=name))
 
 

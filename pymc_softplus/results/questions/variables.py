@@ -1,12 +1,15 @@
 """The columns along which a fit varies, and which of them are factors."""
 
+import datetime
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_softplus._types import Level
-from pymc_softplus.errors import hold_warnings
+from pymc_softplus.errors import SpecificationError, hold_warnings, is_number
+from pymc_softplus.formula import dates
 from pymc_softplus.formula.levels import codes_in, levels_of, merged
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.results.posterior import Posterior
@@ -27,6 +30,32 @@ def factor_levels(posterior: Posterior, column: str) -> list[Level] | None:
                 return levels
     is_text = isinstance(frame[column].dtype, pd.CategoricalDtype)
     return merged(levels_of(frame[column])) if is_text else None
+
+
+def checked_value(posterior: Posterior, column: str, value: Any, option: str) -> Any:
+    """Return a value for a column, which must be a number or a date if the column is."""
+    if column in posterior.grouping_columns or column not in posterior.rows.frame:
+        return value
+    if factor_levels(posterior, column) is not None:
+        return value
+    fitted = posterior.rows.frame[column]
+    if dates.is_date(fitted):
+        date = dates.instant(value) if isinstance(value, (str, *dates.TIME_TYPES)) else None
+        if date is not None:
+            return date.tz_convert(getattr(fitted.dtype, "tz", None))
+        kind = "a date, such as '2020-03-01',"
+    else:
+        if isinstance(value, datetime.timedelta | np.timedelta64):
+            return pd.Timedelta(value) / pd.Timedelta(days=1)
+        if is_number(value) or isinstance(value, bool | np.bool_):
+            return value
+        kind = "a number"
+    raise SpecificationError(f"{option} needs {kind} for {column!r}, but has {value!r:.60}.")
+
+
+def as_numbers(values: Any) -> np.ndarray:
+    """Return one checked value, or one for each row, as numbers."""
+    return numbers(pd.Series(values if np.ndim(values) else [values]))
 
 
 def is_switch(posterior: Posterior, column: str) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_softplus._kernel import on_arrays
+from pymc_softplus.formula import dates
 from pymc_softplus.results.intervals import median_and_interval
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.reporting.convergence import convergence
@@ -26,6 +27,8 @@ def _heading(posterior: Posterior) -> list[str]:
     if censored := binding.response.view.is_censored(rows.marks).sum():
         size += f", {censored:,} of them censored"
     lines = [f"{spec.family.name} regression on {size}", *spec.lines(binding.links)]
+    for label, origin in binding.date_origins.items():
+        lines.append(f"  {label}: dates count in days from {dates.in_words(origin)}")
     if posterior.exceedance and not spec.options["exceedance"]:
         lines.append(f"  exceedance: ~ {posterior.exceedance.binding.designs['p'].formula.right}")
     return lines
