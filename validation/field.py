@@ -3,10 +3,10 @@
     python validation/field.py [--seed N] [text that a model's name must contain ...]
 
 A fit passes if it raises no warning but a `ModelWarning`, whose advice must then work, and its
-coefficients lie within a third of a posterior sd of the flat-prior answer wherever there is one:
-its mean or, where that is skewed, its mode. The exit code is the number of failures. Each line also
-counts the rows that LOO doubts, before and after its repair, and says how much wider the robust fit
-is, with a ! if the fit has warned of its model.
+coefficients lie within a third of a posterior sd of the flat-prior answer under the same links
+wherever there is one: its mean or, where that is skewed, its mode. The exit code is the number of
+failures. Each line also counts the rows that LOO doubts, before and after its repair, and says how
+much wider the robust fit is, with a ! if the fit has warned of its model.
 """
 
 import argparse
@@ -31,7 +31,7 @@ def gap_to_flat(model: Model, link: str, fit: pms.Fit, data: pd.DataFrame, seed:
         warnings.simplefilter("error", pms.ConvergenceWarning)
         warnings.simplefilter("ignore", pms.ModelWarning)
         try:
-            flat = model.regression(link, priors="flat").fit(
+            flat = model.regression(link, priors="flat", links=fit.links).fit(
                 data, random_seed=seed, progressbar=False, tune=500
             )
         except (pms.DataError, pms.ConvergenceWarning):

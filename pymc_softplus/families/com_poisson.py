@@ -51,7 +51,7 @@ from pymc_softplus._kernel import (
 from pymc_softplus.distributions.count_quantiles import bisect_quantile, walk_to_quantile
 from pymc_softplus.distributions.counts import only_counts, poisson_logp
 from pymc_softplus.distributions.shortcuts import Shortcut
-from pymc_softplus.errors import warn
+from pymc_softplus.errors import DataError, warn
 from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.families.counts import MU, fitted_means
 from pymc_softplus.families.integration import numerical_tails
@@ -323,15 +323,22 @@ def _restricted_mean(t: Expr, mu: Expr, nu: Expr) -> Expr:
     return series(start, step, varying=(t, *_solved_parameters(mu, nu)))
 
 
-def _warn_of_long_sums(mu: float, dispersion: float) -> None:
-    """Say so at once if the sums for the largest mean would stall the fit."""
+def _check_length_of_sums(mu: float, dispersion: float) -> None:
+    """Say so at once if the sums for the largest mean would stall the fit, or cannot be made."""
     sd = np.sqrt(dispersion * mu)
-    if _SDS_BELOW_MEAN * sd > max(mu, _MANY_TERMS):
-        warn(
-            f"com_poisson sums over all likely counts in each row, and these have a mean of up to "
-            f"{mu:,.0f} with an sd of {sd:,.0f}. The fit will be very slow, and cannot reach a "
-            f"range of over {_MOST_TERMS:,.0f} counts. Use family='negative_binomial'."
+    reach = _SDS_BELOW_MEAN * sd
+    if reach <= max(mu, _MANY_TERMS):
+        return
+    cause = (
+        f"com_poisson sums over all likely counts in each row, and these have a mean of up to "
+        f"{mu:,.0f} with an sd of {sd:,.0f}"
+    )
+    fix = "Use family='negative_binomial'."
+    if reach > _MOST_TERMS:
+        raise DataError(
+            f"{cause}. It cannot reach a range of over {_MOST_TERMS:,.0f} counts. {fix}"
         )
+    warn(f"{cause}. The fit will be very slow. {fix}")
 
 
 def _start(sample: Sample) -> dict[str, Estimate]:
@@ -339,7 +346,7 @@ def _start(sample: Sample) -> dict[str, Estimate]:
     mu = fitted_means(sample)
     least, most = _START_RANGE
     dispersion = sample.mean((sample.y - mu) ** 2) / sample.mean(mu)
-    _warn_of_long_sums(mu.max(), dispersion)
+    _check_length_of_sums(mu.max(), dispersion)
     return {"mu": sample.rate(), "nu": Estimate(1 / np.clip(dispersion, 1 / most, 1 / least))}
 
 

@@ -25,7 +25,7 @@ class SoftClip(Link):
     ----------
     a : float, "auto" or tensor, default "auto"
         The sharpness. ``"auto"`` is 10 over the typical probability's distance from the nearer of
-        0 and 1; a fit raises it if the data clearly ask for that. A tensor serves in blocks.
+        0 and 1; a fit may raise it for rows near an end. A tensor serves in blocks.
 
     Examples
     --------

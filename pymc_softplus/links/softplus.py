@@ -38,7 +38,7 @@ class Softplus(Link):
     ----------
     a : float, "auto", "estimate" or tensor, default "auto"
         The sharpness. ``"auto"`` is 10 over the parameter's typical size, so that results do not
-        depend on the unit of measurement; a fit raises it if the data clearly ask for that.
+        depend on the unit of measurement; a fit raises it for small rows, unless they object.
         ``"estimate"`` samples it. A tensor serves in blocks.
 
     Examples

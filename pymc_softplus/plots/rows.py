@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from scipy import stats
 
 from pymc_softplus.plots.style import GREY, Layer
@@ -17,7 +18,8 @@ _FEW_VALUES = 12
 _ROWS_A_BIN = 20
 _FEWEST_BINS = 5
 _MOST_BINS = 20
-# The axis reaches at most so many times the height of the bands beyond them.
+# The axis reaches so many times the bands' height beyond them, or so many interquartile ranges
+# beyond the rows' quartiles (Tukey's far fences), whichever is further.
 _REACH = 3.0
 _MARGIN = 0.05
 
@@ -87,8 +89,13 @@ def scale_to_curves(ax: Axes, bands: pd.DataFrame) -> None:
     if len(values) == 0 or np.ptp(values) == 0:
         return
     reach = _REACH * np.ptp(values)
-    low = max(ax.dataLim.ymin, values.min() - reach)
-    high = min(ax.dataLim.ymax, values.max() + reach)
+    points = [
+        np.asarray(x.get_offsets())[:, 1] for x in ax.collections if isinstance(x, PathCollection)
+    ]
+    first, third = np.nanquantile(np.concatenate([*points, values[:1]]), [0.25, 0.75])
+    fence = _REACH * (third - first)
+    low = max(ax.dataLim.ymin, min(values.min() - reach, first - fence))
+    high = min(ax.dataLim.ymax, max(values.max() + reach, third + fence))
     margin = _MARGIN * (high - low)
     ax.set_ylim(low - margin, high + margin, auto=None)
     if (low, high) != (ax.dataLim.ymin, ax.dataLim.ymax):
