@@ -20,6 +20,8 @@ CAN_ROTATE = Version(version("nutpie")) >= Version("0.16.11")
 Start = Callable[[int], np.ndarray]
 # (chain, draw, coordinate) values, and the sampler's (chain, draw) statistics
 Trace = tuple[np.ndarray, dict[str, np.ndarray]]
+# What nutpie raises on a record or a setting that it does not know
+_REFUSALS = (AttributeError, TypeError, KeyError, ValueError)
 
 
 class Target(Protocol):
@@ -127,7 +129,7 @@ def sample(
 ) -> Trace:
     """Run nutpie, and return the draws after tuning with the named statistics.
 
-    The public way goes without the ``rotation`` settings, which a release may have renamed.
+    The last resort goes without the ``rotation`` settings, which a release may have renamed.
     """
     settings["tune"] = tune
     model = native_model(target, start)
@@ -137,8 +139,11 @@ def sample(
             values, statistics = raw_trace.get_arrow_trace()
             draws = _column(values, "z", tune).reshape(len(values), -1, target.size)
             return draws, {name: _column(statistics, name, tune) for name in names}
-        except (AttributeError, TypeError, KeyError, ValueError):
+        except _REFUSALS:
             pass  # the record is there, but this release reads or answers it differently
-    trace = _run(python_model(target, start), **settings)
+    try:
+        trace = _run(python_model(target, start), **rotation, **settings)
+    except _REFUSALS:
+        trace = _run(python_model(target, start), **settings)
     draws = trace.posterior["z"].values
     return draws, {name: trace.sample_stats[name].values for name in names}

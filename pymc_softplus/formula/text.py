@@ -101,8 +101,8 @@ def _advice_on_dates(name: str, example: str) -> str:
     is_plain = reader == "to_timedelta" or example[:4].isdigit()
     caution = "" if is_plain else " (with dayfirst=True if the day comes first)"
     return (
-        f"column {name!r} holds dates or times as text (such as {example!r}). Convert it by "
-        f"{column} = pandas.{reader}({column}){caution}, and it counts in days"
+        f"column {name!r} holds dates or times as text (such as {example!r}). They count in days "
+        f"once converted{caution}: {column} = pandas.{reader}({column})"
     )
 
 

@@ -60,6 +60,21 @@ def test_without_that_record_the_public_way_gives_the_same_draws(monkeypatch, ch
     np.testing.assert_allclose(pooled(MODEL.fit(DATA, **QUIET), "mu_coef"), expected)
 
 
+@pytest.mark.skipif(not our_nutpie.CAN_ROTATE, reason="this release has only the leapfrog")
+def test_a_renamed_setting_of_the_integrator_still_gives_the_posterior(monkeypatch):
+    expected = MODEL.fit(DATA, **QUIET).summary()
+    run = our_nutpie._run
+
+    def refusing(model, **settings):
+        if "exact_normal_trajectory" in settings:
+            raise AttributeError("Unknown settings attribute: exact_normal_trajectory")
+        return run(model, **settings)
+
+    monkeypatch.setattr(our_nutpie, "_run", refusing)
+    found = MODEL.fit(DATA, **QUIET).summary()
+    np.testing.assert_allclose((found["mean"] - expected["mean"]) / expected["sd"], 0, atol=0.15)
+
+
 def halved(x):
     return x / 2
 

@@ -48,6 +48,8 @@ def test_counts_beyond_the_reach_of_its_sums_are_named_and_get_no_number():
     data = {"y": np.random.default_rng(0).geometric(1e-4, 50)}
     with pytest.warns(UserWarning, match="family='negative_binomial'"):
         Problem.of(pms.Regression("y ~ 1", "com_poisson")._specification, data)
+    with pytest.raises(pms.DataError, match=r"cannot reach .* family='negative_binomial'"):
+        pms.Regression("y ~ 1", "com_poisson").fit({"y": 100_000 * data["y"]})
     family = FAMILIES["com_poisson"]
     for function in (family.quantile, family.logcdf, family.logsf):
         assert np.isnan(function(np.array([0.5]), 1e7, 1e-9))

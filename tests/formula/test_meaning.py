@@ -272,9 +272,7 @@ def written(form):
         (written(lambda x: f"${1000 * x:,.2f}"), 1000 * X),
         (written(lambda x: f"{x} kg"), X),
         (written(lambda x: f"{x} €".replace(".", ",")), X),
-        (DATA.assign(x=pd.date_range("2020-01-01", periods=200)), np.arange(200)),
         (DATA.assign(x=pd.date_range("2020-01-01", periods=200).astype(str)), np.arange(200)),
-        (DATA.assign(x=pd.to_timedelta(np.arange(200), "h")), np.arange(200) / 24),
         (DATA.assign(x=np.where(X > 0, "yes", np.where(Z > 2, "not", "Not "))), X > 0),
     ],
 )

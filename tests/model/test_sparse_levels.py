@@ -84,7 +84,7 @@ def test_loo_of_a_map_with_one_row_a_region_is_that_of_the_closed_form():
     model = pms.Regression("y ~ mrf(r)", "normal", neighbours={"r": chain(40)})
     fit = model.fit({"r": np.arange(40), "y": y}, **QUIET)
     differences = np.diff(np.eye(40), axis=0)
-    field = np.linalg.pinv(differences.T @ differences)
+    field = np.linalg.inv(differences.T @ differences + 1 / 40) - 1 / 40
     field /= stats.gmean(np.diag(field))
     scales = fit.idata.posterior["mu_mrf_r_scale"].to_numpy().ravel()
     sigmas = fit.predict_draws({"r": [0]}, "sigma").to_numpy().ravel()

@@ -69,14 +69,14 @@ def test_a_combination_without_rows_is_absent_from_the_table(fit):
 def test_effects_by_subgroup_between_two_values_or_levels(fit):
     options = {"change": {"x": (-1, 0.5), "g": ("c", "b")}, "by": "ward", "at": {"t": 2}}
     table = fit.effects(**options)
-    assert list(table)[-3:] == ["factor_upper", "ratio", "probability"]
+    assert list(table)[-3:] == ["ratio_lower", "ratio_upper", "probability"]
     for ward, rows in DATA.assign(t=2).groupby("ward"):
         for label, name in (("x", "x"), ("g[b]", "g")):
             before, after = (
                 average(fit, rows.assign(**{name: x})) for x in options["change"][name]
             )
             ratio = after / before
-            expected = [*interval(after - before), ratio.mean(), *interval(ratio)[[1, 2, 0]]]
+            expected = [*interval(after - before), *interval(ratio)]
             np.testing.assert_allclose(table.loc[(label, ward)], [*expected, np.mean(ratio > 1)])
     ratios = fit.effect_draws(**options, variables="x", ratio=True).sel(variable="x", ward=True)
     np.testing.assert_allclose(flat(ratios), np.exp(1.5 * pooled(fit, "mu_coef")[:, 1]))
@@ -93,8 +93,8 @@ def test_a_printed_answer_names_its_quantity_unit_and_change(fit):
     text = " ".join(repr(pickle.loads(pickle.dumps(table))).split())
     for part in ("mean of y", "199 rows, each at its own t", "x + 0.5", "g from a to each other"):
         assert part in text and part in table._repr_html_()
-    offered = eval(re.search(r"at=(\{.*?\})", text)[1])
-    assert "own t" not in repr(fit.effects(at=offered))
+    offered = re.search(r"what='(\w+)'", text)[1]
+    assert "own t" not in repr(fit.effects(offered))
     assert "Sum of P(y > 3)" in repr(fit.average(what=pms.Survival(3), total=True))
     assert type(table * 100) is pd.DataFrame
 
@@ -229,7 +229,7 @@ def test_residuals_of_new_rows_come_from_the_mean_cdf():
         (lambda fit: fit.average(at={"x": []}), "a number or a label for 'x'"),
         (lambda fit: fit.average(at={"x": np.nan}), "a number or a label for 'x'"),
         (lambda fit: fit.average(at={"g": "d"}), "not seen in fitting: 'd'"),
-        (lambda fit: fit.average(at={"t": 0}), "exposure must be positive"),
+        (lambda fit: fit.average(at={"t": -1}), "exposure must be positive or zero"),
         (lambda fit: fit.average(at=[1]), "at must be a dict"),
         (lambda fit: fit.average(DATA[:0]), "no rows"),
         (lambda fit: fit.average(what="median"), r"pms\.Quantile\(0\.5\)"),

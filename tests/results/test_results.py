@@ -193,11 +193,11 @@ def test_effects_average_over_the_rows(visit_fits, visits):
         ("gender[male]", rows.assign(gender="female"), rows.assign(gender="male")),
     ):
         low, high = (visit_means(fit, each).mean(axis=1) for each in (before, after))
-        expected = [*interval(high - low), (high / low).mean(), *interval(high / low)[1:]]
+        expected = [*interval(high - low), *interval(high / low)]
         np.testing.assert_allclose(table.loc[label][:6], expected, rtol=1e-9)
 
 
-def test_under_exp_the_factor_is_the_mean_of_exp_beta(visit_fits):
+def test_under_exp_the_ratio_is_exp_beta(visit_fits):
     expected = np.exp(pooled(visit_fits["exp"], "mu_coef")[:, 1:]).mean(axis=0)
     np.testing.assert_allclose(
         visit_fits["exp"].effect_draws(ratio=True).mean(["chain", "draw"]), expected

@@ -24,17 +24,18 @@ GRAPH = GRID | {25: [26], 26: [25, 27], 27: [26], 28: []}
 PRIORS = {"mu": {"Intercept": pms.Prior("Flat"), "mrf(g)": pms.Prior("HalfNormal", sigma=1)}}
 
 
-def prior_covariance():
+def prior_covariance(island=0):
+    """Give that of the field, apart from the levels of its parts."""
     adjacency = np.array([[b in GRAPH[a] for b in GRAPH] for a in GRAPH], dtype=float)
     laplacian = np.diag(adjacency.sum(axis=1)) - adjacency
     parts = [linalg.pinvh(laplacian[part, part]) for part in (slice(25), slice(25, 28))]
-    return linalg.block_diag(*(x / stats.gmean(np.diag(x)) for x in parts), 1)
+    return linalg.block_diag(*(x / stats.gmean(np.diag(x)) for x in parts), island)
 
 
 def table():
     rng = np.random.default_rng(0)
     # A grid has equal eigenvalues, so only the symmetric root is the same under every LAPACK.
-    eigenvalues, eigenvectors = np.linalg.eigh(prior_covariance())
+    eigenvalues, eigenvectors = np.linalg.eigh(prior_covariance(island=1))
     root = eigenvectors * np.sqrt(eigenvalues.round(10)) @ eigenvectors.T
     effects = root @ rng.normal(size=29)
     g = np.repeat([k for k in GRAPH if k not in (12, 27)], 3)  # two regions have no rows
@@ -44,10 +45,13 @@ def table():
 def exact_posterior(data):
     """Give the means and sds of the regions' effects and then of the scale."""
     design = np.eye(29)[data["g"]]
+    # The chain and the island have levels with a nearly flat prior, centred over the rows.
+    parts = np.eye(3)[np.repeat([0, 1, 2], [25, 3, 1])][:, 1:]
+    levels = parts - (design @ parts).mean(axis=0)
     scales = np.arange(0.01, 3, 0.01)
     heights, means, squares = [], [], []
     for scale in scales:
-        prior = scale**2 * prior_covariance()
+        prior = scale**2 * prior_covariance() + 100 * levels @ levels.T
         of_rows = design @ prior @ design.T + 0.25 * np.eye(len(data)) + 1e5
         gain = prior @ design.T @ np.linalg.inv(of_rows)
         heights.append(stats.multivariate_normal(cov=of_rows).logpdf(data["y"]) - scale**2 / 2)
@@ -75,7 +79,8 @@ def test_the_posterior_is_exact_with_parts_an_island_and_empty_regions(form, met
     mean, sd = exact_posterior(table())
     np.testing.assert_allclose((draws.mean(axis=0) - mean) / sd, 0, atol=0.15)
     np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.12)
-    np.testing.assert_allclose([effects[:, :25].sum(1), effects[:, 25:28].sum(1)], 0, atol=1e-9)
+    levels = [part.mean(axis=1) for part in np.split(effects, [25, 28], axis=1)]
+    np.testing.assert_allclose(np.array([24, 2, 1]) @ levels, 0, atol=1e-9)  # regions with rows
     without_rows = fit.predict_draws({"g": [12]}).to_numpy().ravel()
     np.testing.assert_allclose(without_rows, pooled(fit, "mu_coef")[:, 0] + effects[:, 12])
     assert len(at_one_row(fit._posterior, {"g": 12}).rows) == 1  # as plots ask for it
@@ -136,7 +141,8 @@ def test_a_block_draws_from_the_scaled_prior(form):
     with pm.Model() as model:
         pms.predictor("mu", "~ mrf(g)", table(), neighbours={"g": GRAPH})
     effects, scales = pm.draw([model["mu_mrf_g"], model["mu_mrf_g_scale"]], 2000, random_seed=1)
-    found = np.cov(effects.T / scales)
+    centred = [part - part.mean(axis=1, keepdims=True) for part in np.split(effects, [25, 28], 1)]
+    found = np.cov(np.hstack(centred).T / scales)
     np.testing.assert_allclose(found, prior_covariance(), atol=0.2)
 
 

@@ -3,8 +3,8 @@
 1. Climb from the constant model. The default priors adapt to the mode, which may move it, so the
    two take turns.
 2. Search from the target's other starts, and adapt again if one leads to a heavier mode.
-3. Sharpen each "auto" link step by step, until the mode's mass falls clearly. If hardly any row
-   depends on the sharpness, keep the result only if that mass has gained clearly.
+3. Sharpen each "auto" link step by step, until the mode's mass falls clearly. If the low rows
+   say little, keep the result only if that mass has gained clearly.
 """
 
 import copy

@@ -4,8 +4,10 @@
 show that the parameter is additive there too, and the softer link would then bias the slopes.
 
 A new search for the mode is costly. So `slope` first gives d log-likelihood / d log a with η held
-fixed, as a forward difference over the rows in which the softplus is bent. The sum of the rows'
-squared slopes is their information on log a, which says whether the choice matters at all.
+fixed, as a forward difference over the rows in which the softplus is bent.
+
+The choice *matters* if the low rows each measure their own θ, as amounts do. Rows that are nearly
+all zero do not, and a sharper link would only raise steeper walls for the sampler.
 """
 
 from dataclasses import replace
@@ -25,8 +27,10 @@ _STEP = 3.0
 _NUDGE = 1e-4
 # From this a·η on, a softplus equals η to five digits.
 _LINEAR = 10.0
-# With less information on log a, a sharper link would change little but the sampler's speed.
-_LEAST_INFORMATION = 1.0
+# Below this a·η, it exceeds η by 2% or more.
+_LOW = 3.0
+# The information on log θ that a low row must have on average: that of a count with this mean
+_LEAST_INFORMATION = 0.25
 
 
 def candidates(binding: Binding) -> list[str]:
@@ -60,14 +64,20 @@ def slope(binding: Binding, rows: Rows, predictors: Predictors, name: str, mode:
     marks = rows.marks_in(bent)
     logp = binding.response.positional_logp(list(marks))
 
-    def log_likelihood(a: Numeric) -> np.ndarray:
-        parameters = at_mode | {name: on_arrays(link.response_function, linked.eta[:, bent], a)}
-        main, *others = parameters.values()
+    def value_at(a: Numeric) -> np.ndarray:
+        return on_arrays(link.response_function, linked.eta[:, bent], a)
+
+    def log_likelihood(value: np.ndarray) -> np.ndarray:
+        main, *others = (at_mode | {name: value}).values()
         return on_arrays(logp, *marks.values(), main * rows.exposure[bent], *others)[0]
 
-    change = log_likelihood(linked.a * (1 + _NUDGE)) - log_likelihood(linked.a)
-    slopes = change / _NUDGE
-    information = np.nansum(rows.weights[bent] * slopes**2)
-    # Beside groups, the low rows are the tail of a normal population, and not the end of a line.
-    matters = information > _LEAST_INFORMATION and not predictors[name].groups
-    return Bend(float(np.nansum(rows.weights[bent] * slopes)), bool(matters))
+    values = [value_at(linked.a), value_at(linked.a * (1 + _NUDGE))]
+    change = log_likelihood(values[1]) - log_likelihood(values[0])
+    weights = rows.weights[bent]
+    before, after = (np.log(np.minimum(value, upper_end - value))[0] for value in values)
+    is_low = (linked.a * from_ends[bent] < _LOW) & (after != before)
+    squares = np.square(change[is_low] / (after - before)[is_low])
+    is_measured = np.nansum(weights[is_low] * squares) > _LEAST_INFORMATION * weights[is_low].sum()
+    # A smooth follows the low rows under any link, and beside groups they are a population's tail.
+    matters = bool(is_measured) and not predictors[name].penalised
+    return Bend(float(np.nansum(weights * change)) / _NUDGE, matters)
