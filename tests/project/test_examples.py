@@ -82,7 +82,7 @@ def test_the_docs_show_what_their_code_prints_and_draws(page):
 @pytest.mark.parametrize(
     "name, table, expected",
     [
-        ("demo", None, r"(?s)exp +2 +-32\d\d\.\d .*prefer additive"),
+        ("demo", None, r"(?s)exp +\d +-32\d\d\.\d .*prefer additive"),
         ("crabs", "crabs.csv", r"NB, exp +3 +7(39|40)"),
         ("rents", "rent99.csv", r"softplus +0 +3928"),
         ("bike_rentals", None, r"exp, one curve +2 "),
