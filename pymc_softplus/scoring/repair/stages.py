@@ -113,6 +113,7 @@ class Repair:
     def __init__(self, posterior: Posterior, elpd: np.ndarray, k: np.ndarray) -> None:
         self.posterior = posterior
         self._is_suspect = ~(k <= _SUSPECT_K)
+        self._plain_elpd = elpd
         self.scores = Scores(
             elpd=elpd.copy(),
             k=k.copy(),
@@ -150,11 +151,20 @@ class Repair:
         fit_cost = max(gradients, _FEWEST_GRADIENTS) * self._gradient_cost
         return _FITS_A_STAGE * max(fit_cost, _LEAST_COST)
 
-    def _score_along_lines(self, on_lines: Callable[[int], np.ndarray], rows: np.ndarray) -> None:
-        """Offer new scores for some rows. ``on_lines`` gives a row's averaged log-likelihoods."""
+    def _score_along_lines(
+        self,
+        on_lines: Callable[[int], np.ndarray],
+        rows: np.ndarray,
+        ceilings: np.ndarray | None = None,
+    ) -> None:
+        """Offer new scores for some rows, unless they lie above those rows' ``ceilings``.
+
+        ``on_lines`` gives a row's averaged log-likelihoods.
+        """
 
         def score(row: int) -> Score:
-            return score_from_lines(on_lines(row))
+            found = score_from_lines(on_lines(row))
+            return FAILED if ceilings is not None and found.elpd > ceilings[row] else found
 
         with np.errstate(all="ignore"):
             for_each_chunk(score, rows.tolist(), self.scores.offer, _LABEL, self.posterior.cores)
@@ -183,13 +193,18 @@ class Repair:
         whole = WholePosterior(self.posterior)
         is_doubtful = self.scores.is_doubtful
         is_only_uneven = self.scores.is_rough & ~is_doubtful
+        # Few lines may miss the heaviest weights, and then look even and score too high. So they
+        # may only lower a sound score that the many lines in a level have given.
+        is_sound = ~is_doubtful & (self.scores.elpd != self._plain_elpd)
+        ceilings = np.where(is_sound, self.scores.elpd, np.inf)
         lines_left = int(self._budget // (NODES * self._gradient_cost))
         # Doubtful rows get as many lines as can be afforded, and the others what is left.
         for is_chosen, most_lines in [(is_doubtful, _MOST_LINES), (is_only_uneven, _FEWEST_LINES)]:
             most_rows = lines_left // _FEWEST_LINES
             rows = self.scores.worst_first(is_chosen)[:most_rows]
             lines_a_row = min(lines_left // max(len(rows), 1), most_lines)
-            self._score_along_lines(partial(whole.log_likelihood, most_lines=lines_a_row), rows)
+            on_lines = partial(whole.log_likelihood, most_lines=lines_a_row)
+            self._score_along_lines(on_lines, rows, ceilings)
             lines_left -= lines_a_row * len(rows)
 
     def by_refits(self, executor: Executor | None, is_unlimited: bool) -> None:
