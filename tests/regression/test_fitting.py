@@ -99,7 +99,8 @@ def test_other_rows_terms_and_sharpness_need_no_compilation(monkeypatch):
 
 def test_auto_is_ten_over_the_constant_estimate():
     data = DATA.assign(t=np.linspace(1, 5, len(DATA)))
-    rate = pms.PoissonRegression("y ~ x", exposure="t").fit(data, **LAPLACE)
+    # Without linear terms, it is never sharpened.
+    rate = pms.PoissonRegression("y ~ 1", exposure="t").fit(data, **LAPLACE)
     assert rate.links["mu"].a == pytest.approx(10 * data["t"].sum() / data["y"].sum())
     scale = pms.LocationScaleRegression("y ~ x").fit(data, **LAPLACE)
     assert scale.links["sigma"].a == pytest.approx(
