@@ -107,7 +107,8 @@ def _sharpened(
     for _ in range(_MOST_SHARPENINGS):
         missing = needed_mass - peak_mass
         if missing >= 0:
-            bend = target.gain_from_sharpening(name, density.split(mode.x[None]))
+            if mode is not first_mode:
+                bend = target.gain_from_sharpening(name, density.split(mode.x[None]))
             if not _BOUND_MARGIN * bend.slope > missing:
                 break
 
