@@ -17,8 +17,9 @@ from pandas.api.extensions import ExtensionArray
 _DAY = pd.Timedelta(days=1)
 _EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
 ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d[\d:.]* ?(Z|[-+]\d\d:?\d\d)?)?)?")
-# Single values that are dates or durations
-TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
+# Single values that are durations, and those that are dates or durations
+DURATION_TYPES = (datetime.timedelta, np.timedelta64)
+TIME_TYPES = (datetime.date, np.datetime64, pd.Period, *DURATION_TYPES)
 
 
 def is_date(column: pd.Series) -> bool:
@@ -66,6 +67,11 @@ def days(column: pd.Series, origin: pd.Timestamp = _EPOCH) -> np.ndarray:
     """Return durations in days, or dates in days from an origin, with NaN for what is neither."""
     durations = column if is_duration(column) else instants(column) - origin
     return (durations / _DAY).to_numpy(float, na_value=np.nan)
+
+
+def length_in_days(duration: datetime.timedelta | np.timedelta64) -> float:
+    """Return one duration as a number of days."""
+    return pd.Timedelta(duration) / _DAY
 
 
 def like(column: pd.Series, values: Any) -> Any:

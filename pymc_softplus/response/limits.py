@@ -1,6 +1,5 @@
 """A lower and an upper limit, each a number, a column or absent."""
 
-import datetime
 import math
 from typing import NamedTuple, Self
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from pymc_softplus.errors import SpecificationError, is_number
 from pymc_softplus.families.support import Support
+from pymc_softplus.formula import dates
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.response.columns import refuse_rows
 
@@ -70,8 +70,8 @@ def _two_limits(given: object) -> list[Limit] | None:
     for limit, open_end in zip(given, (-math.inf, math.inf), strict=True):
         if np.ndim(limit) != 0:
             return None
-        if isinstance(limit, datetime.timedelta | np.timedelta64):
-            limits.append(pd.Timedelta(limit) / pd.Timedelta(days=1))
+        if isinstance(limit, dates.DURATION_TYPES):
+            limits.append(dates.length_in_days(limit))
         elif limit is None or limit == open_end:
             limits.append(None)
         elif is_number(limit):

@@ -1,11 +1,9 @@
 """What each effect compares: a variable's value before and after."""
 
-import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from pymc_softplus._types import Level
@@ -62,8 +60,8 @@ def _is_pair(value: Any) -> bool:
 def _of_number(scenario: Scenario, name: str, change: Any) -> Contrast:
     if change is None:
         return Contrast(name, name, (0, 1) if is_switch(scenario.posterior, name) else None)
-    if isinstance(change, datetime.timedelta | np.timedelta64):
-        change = pd.Timedelta(change) / pd.Timedelta(days=1)
+    if isinstance(change, dates.DURATION_TYPES):
+        change = dates.length_in_days(change)
     if is_number(change):
         return Contrast(name, name, step=float(change))
     if _is_pair(change):

@@ -1,6 +1,5 @@
 """The columns along which a fit varies, and which of them are factors."""
 
-import datetime
 from collections.abc import Iterable
 from typing import Any
 
@@ -45,8 +44,8 @@ def checked_value(posterior: Posterior, column: str, value: Any, option: str) ->
             return date.tz_convert(getattr(fitted.dtype, "tz", None))
         kind = "a date, such as '2020-03-01',"
     else:
-        if isinstance(value, datetime.timedelta | np.timedelta64):
-            return pd.Timedelta(value) / pd.Timedelta(days=1)
+        if isinstance(value, dates.DURATION_TYPES):
+            return dates.length_in_days(value)
         if is_number(value) or isinstance(value, bool | np.bool_):
             return value
         kind = "a number"
