@@ -1,17 +1,15 @@
 """The cores that a task may use, and how work is shared among them."""
 
-import math
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cached_property
 from typing import TypeVar
 
+import joblib
 from threadpoolctl import ThreadpoolController
 
 from pymc_softplus._progress import progress
@@ -23,36 +21,9 @@ _AHEAD_A_CORE = 4
 _limit: ContextVar[int | None] = ContextVar("cores", default=None)
 
 
-def _quota_in(folder: Path) -> float:
-    """Return how many cores' time one control group allows, in version 2 or 1 of their files."""
-    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-        with suppress(OSError, ValueError):  # absent, or "max"
-            text = " ".join((folder / name).read_text() for name in names)
-            quota, period = map(int, text.split())
-            return quota / period if quota > 0 else math.inf
-    return math.inf
-
-
-@cache
-def cpu_quota(root: Path = Path("/")) -> float:
-    """Return how many cores' time a container allows: the least of its nested control groups."""
-    mounts = [root / "sys/fs/cgroup", root / "sys/fs/cgroup/cpu"]
-    groups = [Path()]
-    with suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if not controllers or "cpu" in controllers.split(","):
-                innermost = Path(path.lstrip("/"))
-                groups += [innermost, *innermost.parents]
-    return min(_quota_in(mount / group) for mount in mounts for group in groups)
-
-
 def available_cores() -> int:
-    """Return how many cores this task may use."""
-    if limit := _limit.get():
-        return limit
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return math.ceil(min(allowed or 1, cpu_quota()))
+    """Return how many cores this task may use: its own limit, or the process's."""
+    return _limit.get() or joblib.cpu_count()
 
 
 @contextmanager

@@ -35,8 +35,8 @@ def whole_inference_data(posterior: Posterior, random_seed: Seed) -> Container:
         return responses.assign_coords(obs=storable_labels(rows)).to_dataset()
 
     groups["posterior_predictive"] = simulated(posterior)
-    if not posterior.draws.has_current_priors:
-        warn("the fit was saved under earlier default priors, so the prior groups are left out.")
+    if not posterior.knows_prior:
+        warn(f"the prior groups are left out, since each {posterior.lack_of_prior}.")
         return arviz.inference_data(groups)
     problem = posterior.problem
     logs = log_priors(problem, posterior.as_fitted.pooled) or {"flat": np.zeros(np.prod(shape))}

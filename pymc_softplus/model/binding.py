@@ -81,7 +81,6 @@ class Binding:
     designs: dict[str, Design]
     links: dict[str, Link]
     typical: dict[str, Estimate]
-    has_jeffreys: bool = True  # false under the default priors of formats 1 and 2
 
     @classmethod
     def learn(cls, spec: Specification, data: Table) -> tuple[Self, Rows]:

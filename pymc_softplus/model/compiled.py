@@ -21,6 +21,7 @@ from pymc_softplus.model.inputs import Input, add_inputs
 from pymc_softplus.model.likelihood import Likelihood
 from pymc_softplus.model.predictor import Predictor, Predictors
 from pymc_softplus.model.priors.sharpness import Linked
+from pymc_softplus.model.priors.sources import InModel
 from pymc_softplus.model.row_priors.base import RowPrior
 from pymc_softplus.response.censoring import RESPONSE
 
@@ -62,7 +63,7 @@ class CompiledGraph(Graph):
     def __init__(self, predictor: Predictor) -> None:
         self._predictor = predictor
         add_inputs(_predictor_inputs(predictor))
-        self._variables = predictor.add_variables()
+        self._variables = predictor.variables(InModel())
 
         values = predictor.linear.values(self._variables, pt)
         self._coefficients = {predictor.design.linear.name: values}

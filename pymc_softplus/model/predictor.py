@@ -6,7 +6,7 @@ from types import ModuleType
 import numpy as np
 
 from pymc_softplus._kernel import on_arrays
-from pymc_softplus._types import Arrays, Numeric, Part, Tensor
+from pymc_softplus._types import Arrays, Numeric, Part
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.priors.base import PriorPart, Report
@@ -17,6 +17,7 @@ from pymc_softplus.model.priors.rises import Rises
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.priors.sharpness import EstimatedLink, GivenLink, Linked, link_arguments
 from pymc_softplus.model.priors.shrinkage import Shrinkage
+from pymc_softplus.model.priors.sources import Source
 from pymc_softplus.ops.shares import softclip_log_odds
 from pymc_softplus.ops.special import log_softplus
 from pymc_softplus.terms.base import Penalised, Penalty, Unseen
@@ -86,6 +87,17 @@ class Predictor:
         return [part for part in self.penalised if part.is_grouped]
 
     @property
+    def has_default_scales(self) -> bool:
+        """Tell whether the scale of some penalised term has the default prior."""
+        return any(part.scales.default_count for part in self.penalised)
+
+    @property
+    def has_default_prior(self) -> bool:
+        """Tell whether some of its prior is not the user's."""
+        is_estimated = self.setting.link.is_estimated
+        return self.linear.has_default_prior or self.has_default_scales or is_estimated
+
+    @property
     def prior_inputs(self) -> list[Input]:
         """Return the numbers that the graph of its prior reads."""
         return [self.setting.prior_sd, *(x for part in self.parts for x in part.inputs)]
@@ -111,11 +123,11 @@ class Predictor:
         for part in self.parts:
             yield from part.latents()
 
-    def add_variables(self) -> dict[str, Tensor]:
-        """Add its free variables to the current model."""
-        variables: dict[str, Tensor] = {}
+    def variables(self, source: Source) -> dict[str, Numeric]:
+        """Take the variables of all parts from a source."""
+        variables: dict[str, Numeric] = {}
         for part in self.parts:
-            variables |= part.add_variables(variables)
+            variables |= part.variables(source, variables)
         return variables
 
     def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:

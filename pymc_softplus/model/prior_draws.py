@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_softplus._types import Arrays
 from pymc_softplus.errors import SpecificationError
+from pymc_softplus.model.priors.sources import Drawn
 from pymc_softplus.model.problem import Problem
 
 
@@ -35,8 +36,5 @@ def draw_independently(
     """Return draws of the recorded variables from the prior without its factors on the rows."""
     recorded: dict[str, np.ndarray] = {}
     for predictor in problem.predictors.values():
-        variables: dict[str, np.ndarray] = {}
-        for part in predictor.parts:
-            variables |= part.draw(rng, count)
-        recorded |= predictor.report(variables)
+        recorded |= predictor.report(predictor.variables(Drawn(rng, count)))
     return recorded

@@ -36,7 +36,6 @@ def _predictor(binding: Binding, rows: Rows, parameter: str, is_held: bool) -> P
         typical=binding.typical[parameter],
         priors=binding.specification.priors[parameter],
         is_held=is_held,
-        has_jeffreys=binding.has_jeffreys,
     )
     return Predictor(setting, rows.terms[parameter])
 
@@ -207,7 +206,7 @@ class Problem:
     @property
     def sharpenable(self) -> list[str]:
         """Return the parameters whose "auto" sharpness the data may still raise."""
-        if self.is_settled or not self.binding.has_jeffreys:
+        if self.is_settled:
             return []
         return sharpening.candidates(self.binding)
 
@@ -219,7 +218,7 @@ class Problem:
 
     def starts(self) -> Iterator[Start]:
         """Yield other places from which to search for a mode."""
-        if self.binding.has_jeffreys and not self._likelihood.is_empty:
+        if not self._likelihood.is_empty:
             yield from starts.starts(self.family, self.predictors, self.rows)
 
     def plateaus(self, mode: Arrays) -> Iterator[list[Probe]]:

@@ -83,7 +83,7 @@ class Elpd:
     pointwise : pandas.Series
         Each row's share of ``elpd``, with weighted rows repeated.
     pareto_k : pandas.Series or None
-        For LOO, each row's Pareto k before any repair; with ``refit``, 0 for a mended row.
+        For LOO, each row's Pareto k before any repair or refit.
     unreliable : pandas.Index
         The labels of the rows whose scores are still doubtful.
     """
@@ -187,7 +187,7 @@ def _row_scores(ic: str, r_eff: float, log_likelihood: np.ndarray) -> np.ndarray
     return np.column_stack([fitted, elpd, fitted - elpd, k])
 
 
-def _relative_efficiency(variables: Iterable[np.ndarray]) -> float:
+def relative_efficiency(variables: Iterable[np.ndarray]) -> float:
     """Return ArviZ's default: the mean effective sample size per draw of the posterior."""
     stacked = np.concatenate([x.reshape(*x.shape[:2], -1) for x in variables], axis=2)
     chains, draws, _ = stacked.shape
@@ -282,6 +282,12 @@ def fitted_scores(posterior: Posterior) -> np.ndarray:
     return posterior.memo.log_mean_likelihood
 
 
+def _efficiency_of_fit(posterior: Posterior) -> float:
+    """Return the one that was saved, or else that of the variables as ArviZ sees them."""
+    saved = posterior.draws.relative_efficiency
+    return saved or relative_efficiency(posterior.with_free_variables().values())
+
+
 def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
     """Return a fit's plain LOO or its WAIC, without a warning."""
     posterior.check_has_seen_data(ic)
@@ -290,12 +296,7 @@ def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
     if criterion in memo.elpds:
         return memo.elpds[criterion]
     evaluation = posterior.on()
-    if ic != "loo":
-        r_eff = 1.0
-    elif posterior.draws.has_current_priors:  # the variables as ArviZ sees them
-        r_eff = _relative_efficiency(posterior.with_free_variables().values())
-    else:
-        r_eff = _relative_efficiency(posterior.draws.values.values())
+    r_eff = _efficiency_of_fit(posterior) if ic == "loo" else 1.0
 
     def score(rows: np.ndarray) -> np.ndarray:
         return _row_scores(ic, r_eff, evaluation.log_likelihood(rows))
@@ -328,7 +329,7 @@ def elpd_of_idata(idata: Container, ic: str, var_name: str | None = None) -> Elp
     posterior = arviz.group(idata, "posterior")
     arrays = [] if posterior is None else posterior.data_vars.values()
     variables = [x.transpose("chain", "draw", ...).to_numpy().astype(float) for x in arrays]
-    r_eff = _relative_efficiency(variables) if ic == "loo" and variables else 1.0
+    r_eff = relative_efficiency(variables) if ic == "loo" and variables else 1.0
     scores: list[np.ndarray] = []
     for_each_chunk(
         work=lambda rows: _row_scores(ic, r_eff, np.asfortranarray(log_likelihood[:, rows], float)),

@@ -60,9 +60,8 @@ class Draws:
 
     ``statistics`` are the sampler's, for each draw. ``tuning`` says how NUTS was run, and whether
     the user fixed that. ``cautions`` are reasons not to rely on the draws, and ``conflicts`` say
-    where a prior is at odds with the data. ``has_current_priors`` is false for a fit that was saved
-    under earlier default priors, whose density can therefore not be built again. ``misfits``
-    words each check of the model that has failed, by its name.
+    where a prior is at odds with the data. ``misfits`` words each check of the model that has
+    failed, by its name. LOO takes ``relative_efficiency`` if it is given, and else works it out.
     """
 
     method: str
@@ -73,7 +72,7 @@ class Draws:
     cautions: list[str]
     tuning: dict[str, float] = field(default_factory=dict)
     conflicts: list[str] = field(default_factory=list)
-    has_current_priors: bool = True
+    relative_efficiency: float | None = None
     misfits: dict[str, str] = field(default_factory=dict)
     spread: Spread | None = None
 

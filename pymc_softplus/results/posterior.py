@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from pymc_softplus._threads import on_cores
 from pymc_softplus._types import Arrays, Seed, Table
 from pymc_softplus.errors import (
     DataError,
@@ -19,7 +18,7 @@ from pymc_softplus.errors import (
 from pymc_softplus.families.base import Family
 from pymc_softplus.formula.headers import has_columns
 from pymc_softplus.formula.table import as_frame
-from pymc_softplus.inference.run import settle
+from pymc_softplus.model.as_code import regression_call
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.model.rows import Rows
@@ -122,14 +121,29 @@ class Posterior:
 
     @property
     def problem(self) -> Problem:
-        """Return the model behind the draws, with its default priors adapted as they were."""
+        """Return the model behind the draws. Its prior is theirs only if `knows_prior`."""
         with hold_warnings():  # the fit has given them
-            problem = Problem(self.binding, self.rows, adapted=self.adapted)
-        if self.adapted is None:  # formats 1 and 2 do not store it
-            with on_cores(self.cores):
-                problem = settle(problem)
-            self.adapted = problem.adapted
-        return problem
+            return Problem(self.binding, self.rows, adapted=self.adapted)
+
+    @property
+    def knows_prior(self) -> bool:
+        """Tell whether it has all that its default priors took from the mode, if it has any."""
+        if self.adapted is not None:
+            return True
+        return not any(each.has_default_prior for each in self.problem.predictors.values())
+
+    @property
+    def lack_of_prior(self) -> str:
+        """Say, after the name of a call, why that fails without `knows_prior` and what to do."""
+        return (
+            "needs the fit's default priors, which its file does not hold. Fit the model again: "
+            f"fit = {regression_call(self.binding.specification)}.fit(data)"
+        )
+
+    def check_knows_prior(self, question: str) -> None:
+        """Refuse a question that has to evaluate a prior which is not known."""
+        if not self.knows_prior:
+            raise SpecificationError(f"{question} {self.lack_of_prior}")
 
     def with_free_variables(self) -> dict[str, np.ndarray]:
         """Return the recorded draws, then those of the free variables of the model as built."""

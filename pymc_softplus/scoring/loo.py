@@ -52,6 +52,8 @@ def _repaired(
     is_hopeless = np.prod(posterior.shape) < FEWEST_DRAWS and not refit
     if not has_work or is_hopeless:
         return plain
+    if refit and plain.warning:
+        posterior.check_knows_prior("loo(refit=True)")
 
     table = plain._rows.copy()
     plain_elpd = table["elpd"].to_numpy(copy=True)
@@ -70,9 +72,6 @@ def _repaired(
     if not plain.warning and np.abs(scores.elpd - plain_elpd).max() < _SLIGHT_CHANGE:
         return plain
 
-    if refit:
-        is_mended = table[criteria.DOUBTFUL].to_numpy() & ~scores.is_doubtful
-        table.loc[is_mended, "pareto_k"] = 0.0
     table["p"] += plain_elpd - scores.elpd
     table["elpd"] = scores.elpd
     table[criteria.LAST_K] = scores.k
@@ -120,6 +119,8 @@ def loo(
     result = quiet_loo(posterior, repair, refit, executor)
     if refit:
         fix = "Refits could not score them either: check those rows, or use fit.kfold()"
+    elif repair and result.warning and not posterior.knows_prior:
+        fix = f"Their repair {posterior.lack_of_prior}"
     elif repair:
         fix = "Check those rows, or call fit.loo(refit=True), which refits without each"
     else:

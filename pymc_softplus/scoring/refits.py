@@ -118,6 +118,7 @@ def kfold(
 ) -> criteria.Elpd:
     """Return the k-fold estimate of the expected log predictive density."""
     posterior.check_has_seen_data("kfold")
+    posterior.check_knows_prior("kfold")
     check_whole("k", k, 2)
     rng = generator(seed)
     # From here on, a row appears once for each of its repeats.

@@ -24,21 +24,19 @@ from pymc_softplus.model.specification import Specification, specify
 from pymc_softplus.results import containers
 from pymc_softplus.results.draws import Draws, Spread
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.storage import migration, stored_table
+from pymc_softplus.storage import stored_table
 
 # The user's own families. A file holds only their names, since it holds no code.
 Families = Family | Iterable[Family] | Mapping[str, Family] | None
 
 # The key, and the groups' prefix, of the fit of the chance to exceed a threshold
-_EXCEEDANCE = "exceedance"
+EXCEEDANCE = "exceedance"
 # The group of what the default priors took from the mode
-_ADAPTED_GROUP = "prior_data"
+ADAPTED_GROUP = "prior_data"
 # The group of a robust fit's draws as they were before they were spread
 _UNSPREAD_GROUP = "unspread_posterior"
 # The fields of `Draws` that go into the description as they are
-_NOTES = ("cautions", "tuning", "conflicts", "has_current_priors")
-# The default priors of earlier formats had no Jeffreys factor.
-_FIRST_FORMAT_WITH_JEFFREYS = 3
+_NOTES = ("cautions", "tuning", "conflicts", "misfits", "relative_efficiency")
 
 
 def encode(posterior: Posterior) -> tuple[Json, dict[str, xr.Dataset]]:
@@ -53,14 +51,14 @@ def encode(posterior: Posterior) -> tuple[Json, dict[str, xr.Dataset]]:
             name: ([f"{name}_row"] * values.ndim, values)
             for name, values in posterior.adapted.items()
         }
-        groups[_ADAPTED_GROUP] = xr.Dataset(adapted)
+        groups[ADAPTED_GROUP] = xr.Dataset(adapted)
     description = _describe(posterior) | {"table": table_description}
     if spread := posterior.draws.spread:
         description["spread"] = {"by": spread.by, "mended": spread.mended}
         groups[_UNSPREAD_GROUP] = containers.labelled(posterior, spread.fitted_values)
     if posterior.exceedance:
-        description[_EXCEEDANCE], exceedance_groups = encode(posterior.exceedance)
-        groups |= {f"{_EXCEEDANCE}_{name}": group for name, group in exceedance_groups.items()}
+        description[EXCEEDANCE], exceedance_groups = encode(posterior.exceedance)
+        groups |= {f"{EXCEEDANCE}_{name}": group for name, group in exceedance_groups.items()}
     return description, groups
 
 
@@ -88,45 +86,37 @@ def _describe(posterior: Posterior) -> Json:
         "options": spec.options,
         "fixed": dict(spec.response.known.fixed),
         "response": binding.response.state(),
-        "has_jeffreys": binding.has_jeffreys,
         "method": draws.method,
         **{key: getattr(draws, key) for key in _NOTES},
-        "misfits": draws.misfits,
         "mode": _encode_point(draws.mode),
         "plug_in": _encode_point(draws.plug_in),
     }
 
 
 def restore(
-    tree: xr.DataTree, description: Json, format_version: int, families: Families, prefix: str = ""
+    tree: xr.DataTree, description: Json, families: Families, prefix: str = ""
 ) -> Posterior:
     """Return the fit with a description, whose groups in the tree start with ``prefix``."""
-    if format_version == 1:
-        for parameter in description["parameters"].values():
-            parameter["formula"] = migration.formula_from_format_1(parameter["formula"])
-    spec = _restore_specification(description, families)
-    if format_version == 1:
-        description = migration.from_format_1(description, spec)
-    binding = _restore_binding(description, spec, format_version)
+    binding = _restore_binding(description, restore_specification(description, families))
     draws = _restore_draws(tree, description, binding, prefix)
     frame = stored_table.decode(tree[f"{prefix}constant_data"].to_dataset(), description["table"])
 
     posterior = Posterior(binding, binding.restored_rows(frame), draws)
-    if binding.has_jeffreys or prefix + _ADAPTED_GROUP in tree:
-        posterior.adapted = _arrays_in(tree, prefix + _ADAPTED_GROUP)
-    if _EXCEEDANCE in description:
+    if prefix + ADAPTED_GROUP in tree:
+        posterior.adapted = _arrays_in(tree, prefix + ADAPTED_GROUP)
+    if EXCEEDANCE in description:
         posterior.exceedance = restore(
-            tree, description[_EXCEEDANCE], format_version, families=None, prefix=f"{_EXCEEDANCE}_"
+            tree, description[EXCEEDANCE], families=None, prefix=f"{EXCEEDANCE}_"
         )
     return posterior
 
 
-def _restore_specification(description: Json, families: Families) -> Specification:
+def restore_specification(description: Json, families: Families) -> Specification:
     """Specify the model anew, with the checks that a user's call gets."""
     parameters = description["parameters"]
     formulas = {name: stored["formula"] for name, stored in parameters.items()}
     (_, main_formula), *other_formulas = formulas.items()
-    options = dict(other_formulas) | description["options"] | description.get("fixed", {})
+    options = dict(other_formulas) | description["options"] | description["fixed"]
     options["links"] = {name: _decode_link(stored["link"]) for name, stored in parameters.items()}
     options["priors"] = {
         name: _decode_priors(stored["priors"]) for name, stored in parameters.items()
@@ -153,13 +143,13 @@ def _find_family(description: Json, families: Families) -> Family:
         family = _by_name(families).get(name)
         fix = "Pass it as families=[family]"
     parameter_names = list(description["parameters"])
-    fixed = description.get("fixed", {})
+    fixed = description["fixed"]
     if family is None or [x for x in family.parameter_names if x not in fixed] != parameter_names:
         raise SpecificationError(f"the fit needs the family {name!r} of {parameter_names}. {fix}.")
     return family
 
 
-def _restore_binding(description: Json, spec: Specification, format_version: int) -> Binding:
+def _restore_binding(description: Json, spec: Specification) -> Binding:
     """Give a specification back what it had learnt from its rows."""
     parameters = description["parameters"].items()
     return Binding(
@@ -168,7 +158,6 @@ def _restore_binding(description: Json, spec: Specification, format_version: int
         designs={name: spec.designs[name].restore(stored["terms"]) for name, stored in parameters},
         links={name: _decode_link(stored["fitted_link"]) for name, stored in parameters},
         typical={name: Estimate(*stored["typical"]) for name, stored in parameters},
-        has_jeffreys=format_version >= _FIRST_FORMAT_WITH_JEFFREYS and description["has_jeffreys"],
     )
 
 
@@ -185,7 +174,6 @@ def _restore_draws(tree: xr.DataTree, description: Json, binding: Binding, prefi
     method = description["method"]
     statistics = _arrays_in(tree, f"{prefix}sample_stats") if method == "nuts" else {}
     notes = {key: description[key] for key in _NOTES}
-    notes["misfits"] = description.get("misfits", {})  # from format 4 on
     if "spread" in description:
         unspread = tree[prefix + _UNSPREAD_GROUP]
         fitted_values = {name: unspread[name].to_numpy() for name in values}

@@ -13,7 +13,7 @@ import xarray as xr
 
 from pymc_softplus.errors import DataError, SpecificationError
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.storage import contents
+from pymc_softplus.storage import contents, migration
 from pymc_softplus.storage.contents import Families
 
 FORMAT_VERSION = 4
@@ -57,7 +57,8 @@ def load(path: str | os.PathLike[str], families: Families) -> Posterior:
     tree = _read_tree(path)
     try:
         description = json.loads(tree.attrs[_MODEL_KEY])
-        return contents.restore(tree, description, int(tree.attrs[_VERSION_KEY]), families)
+        migration.migrate(tree, description, int(tree.attrs[_VERSION_KEY]), families)
+        return contents.restore(tree, description, families)
     except (DataError, SpecificationError):
         raise
     except (LookupError, ValueError, TypeError, AttributeError) as error:

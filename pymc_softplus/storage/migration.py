@@ -1,18 +1,32 @@
-"""Bring the description in a file of format 1 up to that of format 2.
+"""Bring a file's description and groups up to today's format. No other file knows the older ones.
 
-Format 1 kept a parameter's transforms, levels and knots in tables keyed by label. Later formats
-keep one state for each term, in the design's order. Format 2 itself needs no migration: it only
-lacks ``has_jeffreys``, which ``contents`` takes to be false.
+- Format 1 kept a parameter's transforms, levels and knots in tables keyed by label. Later formats
+  keep one state for each term, in the design's order.
+- Formats 1 and 2 had other default priors, which today's code cannot evaluate. Such a fit has no
+  group of what its priors took from the mode. If it was saved again, ``has_jeffreys`` is false, and
+  it may have a group that is of no use.
+- Format 3 had no pull in Jeffreys' factor, and stored no checks of the model.
 """
 
 import re
 import unicodedata
 
+import xarray as xr
+
 from pymc_softplus._types import Json
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.model.specification import Specification
+from pymc_softplus.results.criteria import relative_efficiency
+from pymc_softplus.storage.contents import (
+    ADAPTED_GROUP,
+    EXCEEDANCE,
+    Families,
+    restore_specification,
+)
 from pymc_softplus.terms.design import Design
 
+# The samplers' own limit on the depth of a trajectory, which held for a fit that recorded none
+_TREE_DEPTH = 10
 # A name in backticks, a string, a word, or any other single character
 _TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|\w+|.""", re.DOTALL)
 
@@ -49,7 +63,7 @@ def _term_states(design: Design, old: Json) -> list[Json]:
     return [{"labels": old["terms"], "factors": factors}, *smooths, *groups]
 
 
-def formula_from_format_1(text: str) -> str:
+def _formula_from_format_1(text: str) -> str:
     """Write out the names that were read: inside a call, Python folded nº to no."""
     tokens = _TOKEN.findall(text)
     # For the top level and each open bracket, whether Python read what stands in it
@@ -65,8 +79,8 @@ def formula_from_format_1(text: str) -> str:
     return "".join(tokens)
 
 
-def from_format_1(stored: Json, spec: Specification) -> Json:
-    """Return the description that format 2 gives of the same fit."""
+def _from_format_1(stored: Json, spec: Specification) -> Json:
+    """Return what format 2 describes otherwise."""
     parameters = {
         name: old | {"terms": _term_states(spec.designs[name], old)}
         for name, old in stored["parameters"].items()
@@ -79,7 +93,7 @@ def from_format_1(stored: Json, spec: Specification) -> Json:
         "exceedance_rate": stored["exceedance_rate"],
         "transforms": _transform_states(feature, by_label),
     }
-    return stored | {
+    return {
         "tuning": {},
         "conflicts": [],
         "has_current_priors": False,
@@ -87,3 +101,42 @@ def from_format_1(stored: Json, spec: Specification) -> Json:
         "response": response,
         "plug_in": stored["centre"],
     }
+
+
+def _migrate_priors(tree: xr.DataTree, description: Json, version: int, prefix: str) -> None:
+    """Drop what an older default prior took from the mode, or complete it."""
+    group = prefix + ADAPTED_GROUP
+    has_older_priors = not description.pop("has_jeffreys", version >= 3)
+    if group not in tree:
+        return
+    if has_older_priors:
+        del tree[group]
+        return
+    adapted = tree[group].to_dataset()
+    factors = [str(x).removesuffix("_leverage") for x in adapted if str(x).endswith("_leverage")]
+    pulls = {f"{factor}_pull": 0.0 for factor in factors if f"{factor}_pull" not in adapted}
+    tree[group] = adapted.assign(pulls)
+
+
+def migrate(
+    tree: xr.DataTree, description: Json, version: int, families: Families, prefix: str = ""
+) -> None:
+    """Change a fit's description, and its groups in the tree that start with ``prefix``."""
+    description.setdefault("fixed", {})
+    description.setdefault("misfits", {})
+    description.setdefault("relative_efficiency", None)
+    if version == 1:
+        for parameter in description["parameters"].values():
+            parameter["formula"] = _formula_from_format_1(parameter["formula"])
+        description |= _from_format_1(description, restore_specification(description, families))
+    if description["method"] == "nuts":
+        description["tuning"].setdefault("max_treedepth", _TREE_DEPTH)
+
+    # The LOO of a fit that was first saved in format 1 rests on its recorded variables alone.
+    if not description.pop("has_current_priors", True):
+        draws = tree[f"{prefix}posterior"]
+        recorded = [draws[name].to_numpy() for name in description["plug_in"]]
+        description["relative_efficiency"] = relative_efficiency(recorded)
+    _migrate_priors(tree, description, version, prefix)
+    if EXCEEDANCE in description:
+        migrate(tree, description[EXCEEDANCE], version, families=None, prefix=f"{EXCEEDANCE}_")

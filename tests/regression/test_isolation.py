@@ -127,27 +127,8 @@ def test_work_after_a_fit_keeps_to_its_cores(monkeypatch):
         assert workers(MODEL.fit_many([data], executor, method="laplace", **QUIET)[0]) == 4
 
 
-@pytest.mark.parametrize(
-    "files, expected",
-    [
-        ({}, np.inf),
-        ({"cpu.max": "max 100000"}, np.inf),
-        ({"cpu.max": "150000 100000"}, 1.5),
-        ({"a/cpu.max": "200000 100000", "a/b/cpu.max": "max 100000"}, 2),
-        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 0.5),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
-    ],
-)
-def test_a_containers_quota_is_read(tmp_path, files, expected):
-    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | {"proc/self/cgroup": "0::/a/b"}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert threads.cpu_quota(tmp_path) == expected
-
-
-def test_the_cores_keep_to_the_quota(monkeypatch):
-    monkeypatch.setattr(threads, "cpu_quota", lambda: 0.5)
+def test_the_cores_keep_to_the_limit_of_the_process(monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     assert threads.available_cores() == 1
 
 

@@ -49,7 +49,7 @@ def test_a_refit_gives_it_too(outlier_fit, repair):
     with ThreadPoolExecutor(1) as executor:
         found = outlier_fit.loo(True, repair=repair, executor=executor)
     np.testing.assert_allclose(found.pointwise, count_given_the_others(OUTLIER), atol=0.03)
-    assert found.pareto_k["r29"] == 0 and not found.warning
+    assert found.pareto_k.equals(outlier_fit.loo().pareto_k) and not found.warning
 
 
 def test_a_loaded_fit_is_repaired_alike(outlier_fit, tmp_path):

@@ -154,23 +154,43 @@ def test_code_in_a_stored_formula_is_not_run(saved, tmp_path):
     assert not marker.exists()
 
 
-@pytest.mark.parametrize("name, error", [("format_2_priors", 2e-5), ("format_3", 1e-6)])
-def test_a_saved_fit_keeps_the_priors_it_was_fitted_with(name, error, tmp_path):
-    """Format 2 finds its floor again from a mode, which is exact only to 3e-5 sd.
-
-    Its own release thus gives sensitivities that differ by 0.025% between processors.
-    """
-    expected = json.loads((FIXTURES / f"{name}.json").read_text())
-    pms.load(FIXTURES / f"{name}.nc").save(tmp_path / "again.nc")
-    for fit in (pms.load(FIXTURES / f"{name}.nc"), pms.load(tmp_path / "again.nc")):
+def test_a_saved_fit_keeps_the_priors_it_was_fitted_with(tmp_path):
+    expected = json.loads((FIXTURES / "format_3.json").read_text())
+    pms.load(FIXTURES / "format_3.nc").save(tmp_path / "again.nc")
+    for fit in (pms.load(FIXTURES / "format_3.nc"), pms.load(tmp_path / "again.nc")):
         np.testing.assert_allclose(fit.summary()["mean"], expected["mean"], rtol=1e-12)
-        sensitivities = fit.prior_sensitivity()["prior"]
-        np.testing.assert_allclose(sensitivities, expected["prior"], rtol=100 * error)
+        np.testing.assert_allclose(fit.prior_sensitivity()["prior"], expected["prior"], rtol=1e-4)
         with warnings.catch_warnings(action="ignore", category=pms.ConvergenceWarning):
             found = fit.to_idata(1).log_prior  # 25 draws a chain are too few for the prior's own
         assert set(found.data_vars) == set(expected["log_prior"])
         for variable, values in expected["log_prior"].items():
-            np.testing.assert_allclose(found[variable][0, :5], values, rtol=1e-6, atol=error)
+            np.testing.assert_allclose(found[variable][0, :5], values, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:loo of")
+@pytest.mark.parametrize("name", ["format_1", "format_1_transforms", "format_2", "format_2_priors"])
+def test_a_fit_under_older_priors_keeps_its_scores(name, tmp_path):
+    """The expected ones are those of release 0.2."""
+    expected = json.loads((FIXTURES / "scores.json").read_text())[name]
+    pms.load(FIXTURES / f"{name}.nc").save(tmp_path / "again.nc")
+    for fit in (pms.load(FIXTURES / f"{name}.nc"), pms.load(tmp_path / "again.nc")):
+        assert fit.loo(repair=False).elpd == pytest.approx(expected, rel=1e-9)
+        assert fit.loo().elpd == pytest.approx(expected, abs=1)
+
+
+@pytest.mark.parametrize("name", ["format_1", "format_2", "format_2_priors"])
+def test_a_call_that_needs_an_older_prior_gives_the_line_that_refits(name, tmp_path):
+    pms.load(FIXTURES / f"{name}.nc").save(tmp_path / "again.nc")
+    fit = pms.load(tmp_path / "again.nc")
+    with pytest.warns(UserWarning, match="prior groups are left out.*pms.Regression"):
+        assert "prior" not in fit.to_idata(1)
+    for call in (fit.prior_sensitivity, fit.kfold):
+        with pytest.raises(pms.SpecificationError, match=f"{call.__name__} needs the") as error:
+            call()
+    call = str(error.value).split("fit = ")[1].removesuffix(".fit(data)")
+    _, *lines = repr(eval(call, {"pms": pms})).splitlines()
+    spec = fit._posterior.binding.specification
+    assert lines == spec.lines(spec.links)
 
 
 @pytest.mark.parametrize("name", ["format_3_smooths", "format_4"])

@@ -21,6 +21,7 @@ from pymc_softplus.model.held.fingerprint import Guard
 from pymc_softplus.model.inputs import Input, add_inputs
 from pymc_softplus.model.predictor import Predictor
 from pymc_softplus.model.priors.sharpness import Linked
+from pymc_softplus.model.priors.sources import InModel
 from pymc_softplus.terms.design import TermRows
 
 
@@ -66,7 +67,7 @@ class HeldGraph(Graph):
     def __init__(self, predictor: Predictor) -> None:
         self._predictor = predictor
         add_inputs(row_data(predictor, predictor.rows))
-        self._recorded = _record(predictor, predictor.add_variables())
+        self._recorded = _record(predictor, predictor.variables(InModel()))
         self._sharpness = predictor.link.arguments(self._recorded)
         self._gain = predictor.link.gain(self._recorded, pt)
         self._inputs = _term_inputs(predictor, predictor.rows)

@@ -4,6 +4,7 @@ A predictor's prior is made of independent parts. Read in this order:
 
 - `setting`: what all parts share, above all the origin and unit of η.
 - `base`: `PriorPart`, the interface of a part, and the three forms that its values take.
+- `sources`: how one statement of a prior gives its graph, its draws and its log-density.
 - `coefficients`: the part for the linear terms. `sparse` is a quicker form of their product.
 - `shrinkage`: the part for one penalised term, with its `scales`. `covariance` extends it to
   levels that have several effects.

@@ -21,9 +21,10 @@ from types import ModuleType
 
 import numpy as np
 
-from pymc_softplus._types import Arrays, Numeric, Tensor
+from pymc_softplus._types import Arrays, Numeric
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
+from pymc_softplus.model.priors.sources import Given, Source
 
 
 @dataclass
@@ -70,8 +71,8 @@ class PriorPart(ABC):
         """Yield its free variables, with where a search for the mode should start."""
 
     @abstractmethod
-    def add_variables(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Add its free variables to the current model, given the variables of earlier parts."""
+    def variables(self, source: Source, earlier: Mapping[str, Numeric]) -> dict[str, Numeric]:
+        """State its prior: take its variables from a source, given those of earlier parts."""
 
     @abstractmethod
     def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
@@ -81,13 +82,15 @@ class PriorPart(ABC):
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
         """Return those of its (..., size) latents that differ from their variables."""
 
-    @abstractmethod
-    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        """Return (count, ...) independent draws of its variables from their prior."""
-
-    @abstractmethod
     def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
-        """Return the log-density in each draw of each variable that has a top-level prior."""
+        """Return the log-density in each draw of each variable that has a top-level prior.
+
+        The distribution of values given their scales is a part of the model, and is left out.
+        """
+        given = Given(variables)
+        self.variables(given, variables)
+        top_level = [x.name for x in self.latents() if not (x.precision or x.is_flat)]
+        return {name: given.log_density(name) for name in top_level}
 
     @abstractmethod
     def report(self, variables: Mapping[str, Numeric], report: Report, xp: ModuleType) -> None:

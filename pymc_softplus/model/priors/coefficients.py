@@ -16,8 +16,7 @@ give the parameter its typical size in every row.
 Under flat priors the columns are only standardised. A coefficient with a prior of its own is itself
 a value, in the data's units, and the others keep their marginal default prior.
 
-In a block under an additive link, raw is a spherical Student-t instead. `draw` and `log_prior`
-serve regressions alone, since PyMC itself draws and scores a block.
+In a block under an additive link, raw is a spherical Student-t instead.
 """
 
 from collections.abc import Hashable, Iterator, Mapping
@@ -27,7 +26,7 @@ import numpy as np
 import pymc as pm
 from scipy import linalg, stats
 
-from pymc_softplus._types import Arrays, Numeric, Tensor
+from pymc_softplus._types import Arrays, Numeric
 from pymc_softplus.distributions.spherical_t import spherical_t
 from pymc_softplus.errors import listing
 from pymc_softplus.model.inputs import Input, Recoded
@@ -35,6 +34,7 @@ from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.priors.base import PriorPart, Report
 from pymc_softplus.model.priors.own_prior import OwnPrior, defaults_first, sampled_places
 from pymc_softplus.model.priors.setting import Setting
+from pymc_softplus.model.priors.sources import Source
 from pymc_softplus.model.priors.sparse import Sparse
 from pymc_softplus.terms.base import Penalty
 from pymc_softplus.terms.design import Design, TermRows
@@ -86,7 +86,7 @@ def _default_basis(setting: Setting, standardised: Standardised, shares: np.ndar
     slopes = slice(1 if setting.design.linear.has_intercept else 0, None)
     basis[slopes, slopes] = orthonormaliser(standardised.matrix[slopes], shares)
     slope_count = len(basis[slopes])
-    if setting.is_bounded and setting.has_jeffreys and slope_count > _FULL_WIDTH:
+    if setting.is_bounded and slope_count > _FULL_WIDTH:
         basis[slopes, slopes] *= np.sqrt(_FULL_WIDTH / slope_count)
     return basis
 
@@ -239,21 +239,23 @@ class Coefficients(PriorPart):
             is_flat=prior.is_flat,
         )
 
-    def add_variables(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        variables = {prior.name: prior.add_variable() for prior in self._own_priors}
+    def variables(self, source: Source, earlier: Mapping[str, Numeric]) -> dict[str, Numeric]:
+        variables = {prior.name: prior.variable(source) for prior in self._own_priors}
         if self.default_count:
-            variables[self.raw] = self._add_raw()
+            variables[self.raw] = self._raw_variable(source)
         return variables
 
-    def _add_raw(self) -> Tensor:
+    def _raw_variable(self, source: Source) -> Numeric:
         setting = self.setting
-        shape = self.origin.tensor.shape  # symbolic, so that one graph serves any number of columns
+        # In a graph it is symbolic, so that one graph serves any number of columns.
+        shape = self.origin.as_for(source.xp).shape
         if setting.is_flat:
-            return pm.Flat(self.raw, shape=shape)
+            return source.variable(self.raw, pm.Flat, shape)
+        sd = setting.prior_sd.as_for(source.xp)
         if setting.is_block and setting.is_additive:
             # With no response to take a range from, the tails must reach what the scale does not.
-            return spherical_t(self.raw, setting.prior_sd.tensor, self.default_count)
-        return pm.Normal(self.raw, 0, setting.prior_sd.tensor, shape=shape)
+            return spherical_t(self.raw, sd, self.default_count)
+        return source.variable(self.raw, pm.Normal, shape, 0, sd)
 
     def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
         return {
@@ -266,20 +268,6 @@ class Coefficients(PriorPart):
             prior.name: prior.on_numbers.forward(variables[prior.name])[..., None]
             for prior in self._own_priors
         }
-
-    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        sd = self.setting.prior_sd.value
-        variables = {self.raw: sd * rng.standard_normal((count, self.default_count))}
-        for prior in self._own_priors:
-            variables[prior.name] = prior.draw(rng, count)
-        return variables
-
-    def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
-        logs = {prior.name: prior.log_prior(variables[prior.name]) for prior in self._own_priors}
-        if self.has_default_prior:
-            sd = self.setting.prior_sd.value
-            logs[self.raw] = stats.norm.logpdf(variables[self.raw], 0, sd).sum(axis=-1)
-        return logs
 
     def values(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
         """Return the (..., value) vector that multiplies `matrix`."""

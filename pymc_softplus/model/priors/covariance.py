@@ -20,7 +20,7 @@ from types import ModuleType
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import sparse, special, stats
+from scipy import sparse, special
 
 from pymc_softplus._types import Arrays, Numeric, Tensor
 from pymc_softplus.model.inputs import Input
@@ -28,6 +28,7 @@ from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.priors.base import Report
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.priors.shrinkage import Shrinkage
+from pymc_softplus.model.priors.sources import Source
 from pymc_softplus.terms.base import Penalty
 from pymc_softplus.terms.slopes import Slopes
 
@@ -128,19 +129,23 @@ class Covariance(Shrinkage):
         standard = -(squares + value.shape[0] * np.log(2 * np.pi)) / 2
         return standard - by_level.shape[0] * log_determinant
 
-    def add_variables(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        variables = self.scales.add_variables()
+    def variables(self, source: Source, earlier: Mapping[str, Numeric]) -> dict[str, Numeric]:
+        xp = source.xp
+        variables = self.scales.variables(source)
         if self._is_correlated:
-            shapes = self._shapes
-            variables[self.partial] = pm.Beta(self.partial, shapes.tensor, shapes.tensor)
-        factor = self._factor(variables, pt)
-        zeros = self._zeros.tensor
-        if self.is_centred:
+            shapes = self._shapes.as_for(xp)
+            variables[self.partial] = source.variable(
+                self.partial, pm.Beta, shapes.shape, shapes, shapes
+            )
+        factor = self._factor(variables, xp)
+        zeros = self._zeros.as_for(xp)
+        if self.is_centred and xp is pt:  # a density alone, from which nothing can be drawn
             variables[self.raw] = pm.CustomDist(
                 self.raw, zeros, factor, logp=self._logp, signature="(n),(d,d)->(n)"
             )
         else:
-            variables[self.raw] = self._times(factor, pm.Normal(self.raw, zeros))
+            z = source.variable(self.raw, pm.Normal, zeros.shape, zeros)
+            variables[self.raw] = self._times(factor, z)
         return variables
 
     def free_values(self, variables: Arrays) -> np.ndarray:
@@ -158,22 +163,6 @@ class Covariance(Shrinkage):
         if self._is_correlated:
             latents[self.partial] = special.logit(variables[self.partial])
         return latents
-
-    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        variables = self.scales.draw(rng, count)
-        shapes = self._shapes.value
-        variables[self.partial] = rng.beta(shapes, shapes, (count, len(shapes)))
-        z = rng.standard_normal((count, self.size))
-        variables[self.raw] = self._times(self._factor(variables, np), z)
-        return variables
-
-    def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
-        logs = super().log_prior(variables)
-        if self._is_correlated:
-            shapes = self._shapes.value
-            by_pair = stats.beta.logpdf(variables[self.partial], shapes, shapes)
-            logs[self.partial] = by_pair.sum(axis=-1)
-        return logs
 
     def report(self, variables: Mapping[str, Numeric], report: Report, xp: ModuleType) -> None:
         term = self.term
@@ -198,7 +187,7 @@ class Covariance(Shrinkage):
         # The length of row i from column j on, which is scales[i] · unexplained[i, j]
         remaining = np.sqrt(np.cumsum(factor[..., ::-1] ** 2, axis=-1)[..., ::-1])
 
-        variables = self.scales.variables(remaining[..., 0])
+        variables = self.scales.behind(remaining[..., 0])
         by_level = report.recorded[self.term.name] @ to_values
         variables[self.raw] = by_level.reshape(*by_level.shape[:-2], -1)
         if self._is_correlated:

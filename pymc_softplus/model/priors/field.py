@@ -29,6 +29,7 @@ from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.priors.shrinkage import Shrinkage
+from pymc_softplus.model.priors.sources import Source
 from pymc_softplus.terms.base import Penalised, Penalty
 from pymc_softplus.terms.neighbours import Neighbours
 
@@ -52,9 +53,8 @@ class _Field(Shrinkage):
     def structure(self) -> Hashable:
         return super().structure, type(self).__name__
 
-    @property
-    def _shape(self) -> Tensor:
-        return self._zeros.tensor.shape
+    def _shape(self, xp: ModuleType) -> Numeric:
+        return self._zeros.as_for(xp).shape
 
     def _values_latent(self, hyperparameters: list[Latent], loadings: np.ndarray | None) -> Latent:
         # A row bears on one region, but through the centring on all values.
@@ -157,27 +157,29 @@ class LargeField(_Field):
         lasts = mapped[..., self._lasts] * self._roots / (self._roots + 1)
         return {self.raw: (mapped - lasts @ self._shifts.value)[..., self._kept]}
 
-    def _standard_draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self._unmapped(self.graph.draw(rng, count))[self.raw]
-
     def _random(self, *_: np.ndarray, rng: np.random.Generator, size: tuple | None) -> np.ndarray:
-        """Draw as PyMC asks for it, from a held model, whose values have a scale of 1."""
+        """Draw values that have a scale of 1."""
         shape = tuple(size or ())
-        return self._standard_draws(rng, int(np.prod(shape))).reshape(*shape, self.size)
+        effects = self.graph.draw(rng, int(np.prod(shape)))
+        return self._unmapped(effects)[self.raw].reshape(*shape, self.size)
 
-    def add_variables(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        variables = self.scales.add_variables()
-        sd = self.prior_sd(variables, pt)
-        free = pm.CustomDist(
+    def variables(self, source: Source, earlier: Mapping[str, Numeric]) -> dict[str, Numeric]:
+        xp = source.xp
+        variables = self.scales.variables(source)
+        sd = self.prior_sd(variables, xp)
+        is_centred = self.is_centred and xp is pt  # as `_random` cannot be
+        free = source.variable(
             self.raw,
-            self._zeros.tensor,
-            sd if self.is_centred else 1.0,
-            *(array.tensor for array in (self._to_lasts, *self._pairs)),
+            pm.CustomDist,
+            self._shape(xp),
+            self._zeros.as_for(xp),
+            sd if is_centred else 1.0,
+            *(array.as_for(xp) for array in (self._to_lasts, *self._pairs)),
             logp=_logp,
             random=self._random,
             signature="(v),(),(v,p),(e),(e),(e)->(v)",
         )
-        variables[self.raw] = free if self.is_centred else sd * free
+        variables[self.raw] = free if is_centred else sd * free
         return variables
 
 

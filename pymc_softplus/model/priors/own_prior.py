@@ -3,9 +3,9 @@
 import numpy as np
 import pymc as pm
 
-from pymc_softplus._compat.pytensor import pytensor_alone
-from pymc_softplus._types import Tensor
+from pymc_softplus._types import Numeric
 from pymc_softplus.model.inputs import Input
+from pymc_softplus.model.priors.sources import Source
 from pymc_softplus.model.priors.user import Prior, on_numbers
 
 
@@ -33,17 +33,9 @@ class OwnPrior:
     def is_flat(self) -> bool:
         return self.prior.distribution == "Flat"
 
-    def add_variable(self) -> Tensor:
-        """Add it to the current model."""
-        parameters = {key: value.tensor for key, value in self._parameters.items()}
-        return getattr(pm, self.prior.distribution)(self.name, **parameters)
-
-    def log_prior(self, value: np.ndarray) -> np.ndarray:
-        return self.on_numbers.logp(value)
-
-    @pytensor_alone()
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return pm.draw(self.prior.dist(size=count), random_seed=rng, mode="FAST_COMPILE")
+    def variable(self, source: Source) -> Numeric:
+        parameters = {key: each.as_for(source.xp) for key, each in self._parameters.items()}
+        return source.variable(self.name, getattr(pm, self.prior.distribution), (), **parameters)
 
 
 def defaults_first(has_own_prior: np.ndarray) -> np.ndarray:

@@ -28,16 +28,15 @@ from types import ModuleType
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from scipy import stats
 
 from pymc_softplus._kernel import Expr, apply, dense_product, sqrt, where
-from pymc_softplus._types import Arrays, Numeric, Tensor
+from pymc_softplus._types import Arrays, Numeric
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.priors.scales import HalfT
 from pymc_softplus.model.priors.setting import PRIOR_SD, Setting
 from pymc_softplus.model.priors.shrinkage import Shrinkage
+from pymc_softplus.model.priors.sources import Source
 from pymc_softplus.terms.base import Penalised, Penalty
 
 _TOTAL_SHAPE = 0.5
@@ -90,9 +89,8 @@ class Rises(Shrinkage):
     def structure(self) -> Hashable:
         return super().structure, "rises"
 
-    @property
-    def _shape(self) -> Tensor:
-        return self._contrasts.tensor.shape[:1]
+    def _shape(self, xp: ModuleType) -> Numeric:
+        return self._contrasts.as_for(xp).shape[:1]
 
     @property
     def free_count(self) -> int:
@@ -120,11 +118,13 @@ class Rises(Shrinkage):
         """Return each curve's total."""
         return variables[self.slopes] / self._steepness(variables, np)
 
-    def add_variables(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        shape = self._members.tensor.shape[:1]
-        variables = super().add_variables(earlier)
-        rate = 1 / (self.setting.prior_sd.tensor * self._steepness(variables, pt))
-        return variables | {self.slopes: pm.Gamma(self.slopes, _TOTAL_SHAPE, rate, shape=shape)}
+    def variables(self, source: Source, earlier: Mapping[str, Numeric]) -> dict[str, Numeric]:
+        xp = source.xp
+        shape = self._members.as_for(xp).shape[:1]
+        variables = super().variables(source, earlier)
+        rate = 1 / (self.setting.prior_sd.as_for(xp) * self._steepness(variables, xp))
+        variables[self.slopes] = source.variable(self.slopes, pm.Gamma, shape, _TOTAL_SHAPE, rate)
+        return variables
 
     def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
         return super().constrain(latents) | {self.slopes: np.exp(latents[self.slopes])}
@@ -132,19 +132,14 @@ class Rises(Shrinkage):
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
         return super().unconstrain(variables) | {self.slopes: np.log(variables[self.slopes])}
 
-    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        totals = rng.gamma(_TOTAL_SHAPE, self.setting.prior_sd.value, (count, self._curve_count))
-        variables = super().draw(rng, count)
-        return variables | {self.slopes: totals * self._steepness(variables, np)}
-
     def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
         """Give under the slopes' name the density of the totals, whose prior is the top-level one.
 
         The slopes' own density also depends on the shape.
         """
-        prior = stats.gamma(_TOTAL_SHAPE, scale=self.setting.prior_sd.value)
-        of_totals = prior.logpdf(self.totals(variables)).sum(axis=-1)
-        return super().log_prior(variables) | {self.slopes: of_totals}
+        logs = super().log_prior(variables)
+        log_jacobian = np.log(self._steepness(variables, np)).sum(axis=-1)
+        return logs | {self.slopes: logs[self.slopes] + log_jacobian}
 
     def _mapped(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
         weights = self._weights(variables, xp)

@@ -18,11 +18,12 @@ import numpy as np
 import pymc as pm
 from scipy import stats
 
-from pymc_softplus._types import Arrays, Numeric, Tensor
+from pymc_softplus._types import Arrays, Numeric
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.priors.own_prior import OwnPrior, defaults_first, sampled_places
 from pymc_softplus.model.priors.setting import Setting
+from pymc_softplus.model.priors.sources import Source
 from pymc_softplus.terms.base import Penalised
 
 # The default prior's degrees of freedom: a heavy tail, which still has a finite variance
@@ -82,14 +83,14 @@ class Scales:
         for prior, unit, label in zip(self.own_priors, units, self._labels[count:], strict=True):
             yield Latent(prior.name, parameter, np.log([_START * unit]), np.ones(1), [label])
 
-    def add_variables(self) -> dict[str, Tensor]:
-        variables = {prior.name: prior.add_variable() for prior in self.own_priors}
+    def variables(self, source: Source) -> dict[str, Numeric]:
+        variables = {prior.name: prior.variable(source) for prior in self.own_priors}
         if self.default_count:
-            # Symbolic, so that one graph serves any number of scales
-            shape = (self.order.tensor.shape[0] - len(self.own_priors),)
-            sd = self.prior.sd.tensor
-            variables[self.name] = pm.HalfStudentT(
-                self.name, nu=self.prior.df, sigma=sd, shape=shape
+            # In a graph it is symbolic, so that one graph serves any number of scales.
+            shape = (self.order.as_for(source.xp).shape[0] - len(self.own_priors),)
+            sd = self.prior.sd.as_for(source.xp)
+            variables[self.name] = source.variable(
+                self.name, pm.HalfStudentT, shape, nu=self.prior.df, sigma=sd
             )
         return variables
 
@@ -102,7 +103,7 @@ class Scales:
         in_order = xp.concatenate(pieces, axis=-1)[..., self.order.as_for(xp)]
         return in_order * self.factors.as_for(xp)
 
-    def variables(self, values: np.ndarray) -> dict[str, np.ndarray]:
+    def behind(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Return the variables behind (..., scale) values in the predictor's unit."""
         in_data_units = (values * self.units)[..., self.has_own_prior]
         variables = {prior.name: in_data_units[..., k] for k, prior in enumerate(self.own_priors)}
@@ -123,21 +124,6 @@ class Scales:
         if self.default_count:
             latents[self.name] = np.log(variables[self.name])
         return latents
-
-    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        half_t = np.abs(rng.standard_t(self.prior.df, (count, self.default_count)))
-        variables = {self.name: self.prior.sd.value * half_t}
-        for prior in self.own_priors:
-            variables[prior.name] = prior.draw(rng, count)
-        return variables
-
-    def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
-        logs = {prior.name: prior.log_prior(variables[prior.name]) for prior in self.own_priors}
-        if self.default_count:
-            sd = self.prior.sd.value
-            two_sided = stats.t.logpdf(variables[self.name], self.prior.df, scale=sd)
-            logs[self.name] = (two_sided + np.log(2)).sum(axis=-1)
-        return logs
 
     def conflicts(self, variables: Arrays, *, is_smooth: bool) -> list[str]:
         """Word a conflict for each scale that lies far out in its default prior."""

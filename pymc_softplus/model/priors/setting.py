@@ -41,7 +41,6 @@ class Setting:
     priors: TermPriors
     is_held: bool = True  # which of the two forms in `model.forms` the model has
     is_block: bool = False  # whether it is for the user's own model, whose response it cannot see
-    has_jeffreys: bool = True  # false under the default priors of formats 1 and 2
 
     def __post_init__(self) -> None:
         self._check_own_priors()

@@ -25,7 +25,6 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import stats
 
 from pymc_softplus._kernel import apply
 from pymc_softplus._types import Arrays, Numeric, Tensor
@@ -35,6 +34,7 @@ from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.priors.base import PriorPart, Report
 from pymc_softplus.model.priors.setting import Setting
+from pymc_softplus.model.priors.sources import Source
 from pymc_softplus.terms.base import Entry
 from pymc_softplus.terms.design import TermRows
 
@@ -95,19 +95,13 @@ class GivenLink(PriorPart):
     def latents(self) -> Iterator[Latent]:
         yield from ()
 
-    def add_variables(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def variables(self, source: Source, earlier: Mapping[str, Numeric]) -> dict[str, Numeric]:
         return {}
 
     def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
         return {}
 
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
-        return {}
-
-    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        return {}
-
-    def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
         return {}
 
     def report(self, variables: Mapping[str, Numeric], report: Report, xp: ModuleType) -> None:
@@ -184,20 +178,14 @@ class EstimatedLink(GivenLink):
         parameter = self.setting.name
         yield Latent(self._name, parameter, np.zeros(1), np.ones(1), ["sharpness"], is_steep=True)
 
-    def add_variables(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        return {self._name: pm.Normal(self._name, 0, LOG_SHARPNESS_SD)}
+    def variables(self, source: Source, earlier: Mapping[str, Numeric]) -> dict[str, Numeric]:
+        return {self._name: source.variable(self._name, pm.Normal, (), 0, LOG_SHARPNESS_SD)}
 
     def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
         return {self._name: latents[self._name][..., 0]}
 
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
         return {self._name: variables[self._name][..., None]}
-
-    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        return {self._name: rng.normal(0, LOG_SHARPNESS_SD, count)}
-
-    def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
-        return {self._name: stats.norm.logpdf(variables[self._name], 0, LOG_SHARPNESS_SD)}
 
     def report(self, variables: Mapping[str, Numeric], report: Report, xp: ModuleType) -> None:
         """Move the terms' values from the sampled scale to the link's, and add the sharpness."""

@@ -10,7 +10,7 @@ Without loadings there is one scale, which is every value's sd. The trend is sam
 
 The free variable is either the values themselves, which is called centred, or ``values / sd``.
 The first samples better where the data determine the values, and the second where the prior does.
-`model.forms` says which a model uses. Outside `add_variables` and `free_values`, ``raw`` always
+`model.forms` says which a model uses. Outside `variables` and `free_values`, ``raw`` always
 names the values themselves.
 """
 
@@ -22,12 +22,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pymc_softplus._types import Arrays, Matrix, Numeric, Tensor
+from pymc_softplus._types import Arrays, Matrix, Numeric
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent, Precision
 from pymc_softplus.model.priors.base import PriorPart, Report
 from pymc_softplus.model.priors.scales import SCALE_DF, HalfT, Scales
 from pymc_softplus.model.priors.setting import Setting
+from pymc_softplus.model.priors.sources import Source
 from pymc_softplus.terms.base import Penalised, Penalty
 
 # From this many rows for the median value, the centred form samples better.
@@ -131,10 +132,9 @@ class Shrinkage(PriorPart):
             return sparse.diags_array(diagonal, format="csr")
         return self.term.expand(np.eye(self.size), self.form.value)
 
-    @property
-    def _shape(self) -> Tensor:
-        """Return the values' shape in the current model, where it is not a constant."""
-        return self.form.tensor.shape[:1]
+    def _shape(self, xp: ModuleType) -> Numeric:
+        """Return the values' shape, which in a graph is not a constant."""
+        return self.form.as_for(xp).shape[:1]
 
     def _mapped(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
         """Return what the term expands into coefficients."""
@@ -143,10 +143,6 @@ class Shrinkage(PriorPart):
     def _unmapped(self, mapped: np.ndarray) -> dict[str, np.ndarray]:
         """Return the variables behind that."""
         return {self.raw: mapped}
-
-    def _standard_draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Return (draw, value) values for a prior sd of 1."""
-        return rng.standard_normal((count, self.size))
 
     def coefficients(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
         """Return the term's coefficients, without its trend."""
@@ -157,19 +153,19 @@ class Shrinkage(PriorPart):
         assert self.level_variable is not None
         return variables[self.level_variable][..., :1]
 
-    def add_variables(self, earlier: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        variables = self.scales.add_variables()
-        shape = self._shape
-        sd = self.prior_sd(variables, pt)
+    def variables(self, source: Source, earlier: Mapping[str, Numeric]) -> dict[str, Numeric]:
+        variables = self.scales.variables(source)
+        shape = self._shape(source.xp)
+        sd = self.prior_sd(variables, source.xp)
         if self.is_centred:
             level = 0.0 if self.level_variable is None else self._level(earlier)[0]
-            variables[self.raw] = pm.Normal(self.raw, level, sd, shape=shape) - level
+            variables[self.raw] = source.variable(self.raw, pm.Normal, shape, level, sd) - level
         else:
-            variables[self.raw] = sd * pm.Normal(self.raw, shape=shape)
+            variables[self.raw] = sd * source.variable(self.raw, pm.Normal, shape)
         return variables
 
     def free_values(self, variables: Arrays) -> np.ndarray:
-        """Return the held model's free variable, from which `add_variables` gives these values."""
+        """Return the held model's free variable, from which `variables` gives these values."""
         if not self.is_centred:
             return variables[self.raw] / self.prior_sd(variables, np)
         level = 0.0 if self.level_variable is None else self._level(variables)
@@ -180,15 +176,6 @@ class Shrinkage(PriorPart):
 
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
         return self.scales.unconstrain(variables)
-
-    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        variables = self.scales.draw(rng, count)
-        variables[self.raw] = self.prior_sd(variables, np) * self._standard_draws(rng, count)
-        return variables
-
-    def log_prior(self, variables: Arrays) -> dict[str, np.ndarray]:
-        """Return the scales' log-densities. The values' distribution is a part of the model."""
-        return self.scales.log_prior(variables)
 
     def report(self, variables: Mapping[str, Numeric], report: Report, xp: ModuleType) -> None:
         term = self.term
@@ -204,7 +191,7 @@ class Shrinkage(PriorPart):
         scales = report.recorded[term.scale]
         if self.loadings is None:
             scales = scales[..., None]
-        variables = self.scales.variables(scales / self.scales.units)
+        variables = self.scales.behind(scales / self.scales.units)
         mapped_and_trend = term.latent_values(report.recorded[term.name], self.penalty)
         mapped, trend = np.split(mapped_and_trend, [len(self.penalty.form)], axis=-1)
         variables |= self._unmapped(mapped / self.setting.unit)

@@ -27,7 +27,7 @@ _OTHERS = (
     "Normal StudentT Cauchy Laplace Logistic SkewNormal TruncatedNormal Uniform Beta Flat".split()
 )
 # These graphs are tiny and seldom run, so compiling them would take longer than it saves.
-_INTERPRETED = Mode(linker="py", optimizer=None)
+INTERPRETED = Mode(linker="py", optimizer=None)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -70,9 +70,9 @@ class Prior:
                 f"{distribution} takes {', '.join(known)}."
             ) from error
 
-    def dist(self, size: int | None = None) -> Tensor:
+    def dist(self) -> Tensor:
         parameters = {name: np.float64(value) for name, value in self.parameters}
-        return getattr(pm, self.distribution).dist(**parameters, size=size)
+        return getattr(pm, self.distribution).dist(**parameters)
 
     def __repr__(self) -> str:
         parameters = ", ".join(f"{name}={value:g}" for name, value in self.parameters)
@@ -80,9 +80,8 @@ class Prior:
 
 
 class OnNumbers(NamedTuple):
-    """A prior's log-density, and PyMC's map between its support and the real line, on arrays."""
+    """PyMC's map between a prior's support and the real line, on arrays."""
 
-    logp: Callable[[np.ndarray], np.ndarray]
     forward: Callable[[np.ndarray], np.ndarray]  # from the support to the real line
     backward: Callable[[np.ndarray], np.ndarray]
     typical: float  # a point inside the support
@@ -99,7 +98,7 @@ def on_numbers(prior: Prior) -> OnNumbers:
         """Turn a function of a value and the variable's inputs into one of any array."""
         x = pt.dvector()
         graph = method(x, *variable.owner.inputs)
-        compiled = pytensor.function([x], graph, mode=_INTERPRETED, on_unused_input="ignore")
+        compiled = pytensor.function([x], graph, mode=INTERPRETED, on_unused_input="ignore")
 
         @pytensor_alone()
         def evaluated(values: np.ndarray) -> np.ndarray:
@@ -109,15 +108,15 @@ def on_numbers(prior: Prior) -> OnNumbers:
 
     logp = on_arrays(lambda x, *_: pm.logp(variable, x))
     with np.errstate(all="ignore"):
-        typical = float(pytensor.function([], support_point(variable), mode=_INTERPRETED)())
+        typical = float(pytensor.function([], support_point(variable), mode=INTERPRETED)())
         if not np.isfinite(logp(np.array(typical))):
             raise ValueError("its density is not finite")
     transform = default_transform(variable.owner.op, variable)
     if transform is None:
-        return OnNumbers(logp, np.asarray, np.asarray, typical, is_identity=True)
+        return OnNumbers(np.asarray, np.asarray, typical, is_identity=True)
     forward = on_arrays(transform.forward)
     backward = on_arrays(transform.backward)
-    return OnNumbers(logp, forward, backward, typical, is_identity=False)
+    return OnNumbers(forward, backward, typical, is_identity=False)
 
 
 # One parameter's priors: None for the defaults, "flat", or some by the label of their term

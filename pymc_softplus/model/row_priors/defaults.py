@@ -61,8 +61,6 @@ def _floors(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[Fl
 
 def _walls(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[WallPrior]:
     """Yield a wall for each shape that has one within the reach of its link."""
-    if not binding.has_jeffreys:
-        return
     for parameter in binding.specification.parameters:
         predictor = predictors[parameter.name]
         if isinstance(parameter, Walled) and predictor.linear.has_default_prior:
@@ -75,7 +73,7 @@ def _walls(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[Wal
 def _narrow_unseen_shapes(binding: Binding, rows: Rows, predictors: Predictors) -> None:
     """Hold each shape near its typical value if all but one or two rows are censored."""
     view = binding.response.view
-    if not (binding.has_jeffreys and view.censoring and view.censoring.is_one_sided):
+    if not (view.censoring and view.censoring.is_one_sided):
         return
     events = rows.weights @ ~view.is_censored(rows.marks)
     if events < _FEWEST_EVENTS:

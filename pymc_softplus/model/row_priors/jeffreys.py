@@ -91,7 +91,7 @@ def log_root_information(setting: Setting, eta: Expr, a: Expr, power: Expr, corn
 def is_needed(predictor: Predictor, information: Information) -> bool:
     """Tell whether a predictor has default priors, and information that changes with η."""
     setting = predictor.setting
-    if not (setting.has_jeffreys and predictor.linear.has_default_prior):
+    if not predictor.linear.has_default_prior:
         return False
     if setting.is_bounded or setting.is_softplus:
         return True
@@ -370,7 +370,6 @@ class JeffreysFactor(RowPrior):
         return {f"{self.name}_{field}": np.asarray(value) for field, value in fields.items()}
 
     def restore(self, adapted: Arrays) -> None:
-        adapted = {f"{self.name}_pull": np.array(0.0), **adapted}  # which format 3 lacks
         rows, leverage, corner, group_sd, pull = (
             adapted[f"{self.name}_{field}"] for field in _Pilot._fields
         )

@@ -33,8 +33,7 @@ def may_widen(predictor: Predictor) -> bool:
     is_identity = setting.is_additive and setting.link.image == "real"
     if is_identity and setting.typical is not None and setting.typical.spread:
         return False  # its unit is the response's own spread, which covers them
-    has_default_scales = any(part.scales.default_count for part in predictor.penalised)
-    return predictor.linear.has_default_prior or has_default_scales
+    return predictor.linear.has_default_prior or predictor.has_default_scales
 
 
 def widen(predictor: Predictor, mode: Arrays) -> bool:

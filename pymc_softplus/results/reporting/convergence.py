@@ -26,8 +26,6 @@ _TOO_FEW_DRAWS = 1.5 * ESS_PER_CHAIN
 _VANISHING_RATIO = 1e-10
 # ...and one above this multiple has grown without bound.
 _UNBOUNDED_RATIO = 1e10
-# The samplers' own limit on the depth of a trajectory, for a fit that has recorded none
-_DEFAULT_TREE_DEPTH = 10
 # Trajectories count as cut short if more than this share of them reach the limit.
 _CUT_SHORT_SHARE = 0.3
 # So much more depth is advised, which allows trajectories four times as long.
@@ -110,7 +108,7 @@ def _runaway_parameter(posterior: Posterior) -> str | None:
 def _short_trajectories(posterior: Posterior, checks: Diagnostics, where: str) -> str | None:
     """Say why many trajectories reach the limit on their depth, if they do."""
     tuning = posterior.draws.tuning
-    depth = tuning.get("max_treedepth", _DEFAULT_TREE_DEPTH)
+    depth = tuning["max_treedepth"]
     share_cut_short = np.mean(posterior.draws.statistics["tree_depth"] >= depth)
     if share_cut_short <= _CUT_SHORT_SHARE:
         return None

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_softplus.errors import PriorWarning, SpecificationError, warn
+from pymc_softplus.errors import PriorWarning, warn
 from pymc_softplus.model.prior_draws import log_priors
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.results.posterior import Posterior
@@ -61,11 +61,7 @@ def _sensitivity(draws: np.ndarray, log_density: np.ndarray) -> float:
 def prior_sensitivity(posterior: Posterior) -> pd.DataFrame:
     """Return each summary row's sensitivity to the power of the prior and of the likelihood."""
     posterior.check_has_seen_data("prior_sensitivity")
-    if not posterior.draws.has_current_priors:
-        raise SpecificationError(
-            "prior_sensitivity needs the fit's priors, but it was saved under earlier default "
-            "priors. Fit the model again."
-        )
+    posterior.check_knows_prior("prior_sensitivity")
     evaluation = posterior.on()
     index = term_index([(name, entry.label) for name, entry in listed(posterior.binding)])
     draws = listed_draws(posterior.binding, posterior.draws.values)

@@ -161,8 +161,6 @@ def best_score(fit: Posterior, refit: Posterior, row: int) -> Bridged:
     def log_likelihood(posterior: Posterior) -> np.ndarray:
         return posterior.on().log_likelihood(np.array([row]))[:, 0]
 
-    candidates = [bridged(log_likelihood(fit), log_likelihood(refit))]
-    # Any map but the identity needs f itself, and so the priors under which the fit was drawn.
-    if fit.draws.has_current_priors:
-        candidates.extend(_through_maps(fit, refit, row))
+    under_identity = bridged(log_likelihood(fit), log_likelihood(refit))
+    candidates = [under_identity, *_through_maps(fit, refit, row)]
     return min(candidates, key=lambda candidate: candidate.error)

@@ -188,7 +188,7 @@ class Repair:
 
     def by_whole_lines(self) -> None:
         """Integrate along a line through the whole posterior."""
-        if not (self.scores.is_rough.any() and self.posterior.draws.has_current_priors):
+        if not (self.scores.is_rough.any() and self.posterior.knows_prior):
             return
         whole = WholePosterior(self.posterior)
         is_doubtful = self.scores.is_doubtful
@@ -209,6 +209,8 @@ class Repair:
 
     def by_refits(self, executor: Executor | None, is_unlimited: bool) -> None:
         """Refit without each row that is still doubtful, or without the worst few."""
+        if not (self.scores.is_doubtful.any() and self.posterior.knows_prior):
+            return
         rows = self.scores.worst_first(self.scores.is_doubtful)
         if not is_unlimited:
             rows = rows[:_MOST_REFITS]
