@@ -6,14 +6,13 @@ large arrays only (see ``shortcuts``).
 1. If every y is small, P(Y <= y) = P(0) (1 + r(0) + r(0) r(1) + ...), with y + 1 terms and the
    ``ratio`` r(k) = P(k + 1) / P(k).
 2. For parameters of a usual size, the incomplete gamma or beta function of the likelihood.
-3. SciPy's form of that function.
-4. Where SciPy's has underflowed, the probabilities are added up in logarithms, outwards from y.
+3. SciPy's form of that function, unless that underflows.
 
 The two searches for a quantile are in ``count_quantiles``.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -25,7 +24,6 @@ from pymc_softplus._kernel import (
     Step,
     floor,
     normal_log,
-    on_arrays,
     only_if,
     series,
     sqrt,
@@ -37,7 +35,12 @@ from pymc_softplus.distributions.count_quantiles import (
     bisect_quantile,
     walk_to_quantile,
 )
-from pymc_softplus.distributions.shortcuts import LARGEST_SHAPE, SMALLEST_SHAPE, UNDERFLOW, Shortcut
+from pymc_softplus.distributions.shortcuts import (
+    LARGEST_SHAPE,
+    SMALLEST_SHAPE,
+    Shortcut,
+    log_of_tail,
+)
 from pymc_softplus.ops.incomplete import Tails
 
 # Up to this count, adding up probabilities is quicker than a continued fraction.
@@ -49,10 +52,6 @@ _SMALLEST_USUAL_MEAN = 1e-100
 _LARGEST_USUAL_MEAN = 1e100
 # A mean this many times the shape makes a very long tail, which is left to SciPy.
 _LARGEST_MEAN_PER_SHAPE = 1e3
-# A far tail is added up for so many terms, each a pass over the arrays; the rest is extrapolated.
-_MOST_TAIL_TERMS = 400
-# A term whose log is this far below that of a sum is lost in rounding: exp(-40) is 4e-18.
-_NEGLIGIBLE_LOG_SHARE = 40
 
 
 @dataclass(frozen=True)
@@ -150,7 +149,7 @@ class Counts:
         return where(y < 0, -math.inf, lower)
 
     def _scipy_log_tail(self, y: Numeric, *parameters: np.ndarray, is_upper: bool) -> np.ndarray:
-        """Return one log tail for any arguments, by way 3 or else way 4."""
+        """Return one log tail for any arguments, by way 3."""
         y, *arrays = np.broadcast_arrays(np.floor(y), *parameters)
         # Outside the support, a tail holds all of the mass or none.
         holds_all_mass = (y < 0) == is_upper
@@ -159,30 +158,11 @@ class Counts:
         scipy_tail = self.sf if is_upper else self.cdf
         tail[is_inside] = scipy_tail(y[is_inside], *(x[is_inside] for x in arrays))
 
-        is_lost = is_inside & (tail < UNDERFLOW)
-        log_tail = np.log(tail, out=tail)
-        if is_lost.any():
-            lost_parameters = [x[is_lost] for x in arrays]
-            log_tail[is_lost] = self._far_log_tail(y[is_lost], lost_parameters, is_upper=is_upper)
-        return log_tail
+        def log_tail(y: Expr, *parameters: Expr) -> Expr:
+            lower, upper = self.tails(only_if((y >= 0) & (y < math.inf), y), *parameters)
+            return upper if is_upper else lower
 
-    def _far_log_tail(
-        self, y: np.ndarray, parameters: Sequence[np.ndarray], *, is_upper: bool
-    ) -> np.ndarray:
-        """Return one log tail by way 4, adding up probabilities outwards."""
-        direction = 1 if is_upper else -1
-        first = y + 1 if is_upper else y
-        log_term = on_arrays(self.logp, first, *parameters)
-        log_total = log_term
-        for k in range(1, _MOST_TAIL_TERMS):
-            log_previous = log_term
-            log_term = on_arrays(self.logp, first + k * direction, *parameters)
-            log_total = np.logaddexp(log_total, log_term)
-            if not np.any(log_term > log_total - _NEGLIGIBLE_LOG_SHARE):
-                return log_total
-        # This far out the rest is a geometric series, with the sum term / (previous / term - 1).
-        log_remainder = log_term - np.log(np.expm1(log_previous - log_term))
-        return np.logaddexp(log_total, np.where(np.isnan(log_remainder), -np.inf, log_remainder))
+        return log_of_tail(tail, log_tail, y, *arrays)
 
     def _walk(self, below: Expr, above: Expr, variance: Expr, *parameters: Expr) -> Expr:
         # The lower tail is lighter than a normal one.

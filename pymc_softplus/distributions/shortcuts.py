@@ -3,6 +3,8 @@
 Work after a fit needs tails and quantiles on (draw, row) arrays, for which SciPy is slow.
 
 - A `Shortcut` runs a compiled form that holds for usual arguments, and fills its gaps exactly.
+- A tail is written once, for the likelihood. Only where its series would be long does SciPy's
+  function stand in, through `log_of_tail`.
 - `along_a_curve` interpolates a function f of one variable. With t = (log x - middle) / radius
   running from -1 to 1 over the values, log f(x) = sum_k c_k T_k(t) in Chebyshev's polynomials T_k.
   The coefficients c_k come from the exact f at the Chebyshev nodes.
@@ -17,16 +19,14 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
-from pymc_softplus._kernel import Expr, ScalarFunction, as_expr, compiled, exp, log
+from pymc_softplus._kernel import Expr, ScalarFunction, as_expr, compiled, exp, log, on_arrays
 
 # A series in a shape parameter above this has too many terms to be quick.
 LARGEST_SHAPE = 1000.0
 # Below this shape the quick forms are not used, and the exact ones take over.
 SMALLEST_SHAPE = 0.01
-# A tail probability below this has lost digits, and is worked out in logarithms instead.
+# A tail probability below this has lost digits.
 UNDERFLOW = 1e-280
-# Such a tail of a density is integrated with so many nodes, which trade time against digits.
-LAGUERRE_NODES = 24
 
 # SciPy is done with fewer values than this before a native loop has been compiled.
 _FEWEST_TO_COMPILE = 20_000
@@ -74,6 +74,20 @@ class Shortcut:
             at_gaps = [np.broadcast_to(argument, result.shape)[gaps] for argument in arguments]
             result[gaps] = self.exact(*at_gaps)
         return result
+
+
+def log_of_tail(tail: np.ndarray, log_tail: ScalarFunction, *arguments: np.ndarray) -> np.ndarray:
+    """Return the logarithm of SciPy's tails, or the likelihood's own where those have underflowed.
+
+    All arrays have one shape. So far out, the series of ``log_tail`` are short at any size.
+    """
+    logs = np.array(np.log(tail))
+    is_lost = tail < UNDERFLOW
+    if is_lost.any():
+        found = on_arrays(log_tail, *(argument[is_lost] for argument in arguments))
+        # At an end of the support the series has no value, and the tail is indeed zero.
+        logs[is_lost] = np.where(np.isnan(found), logs[is_lost], found)
+    return logs
 
 
 def chebyshev_sum(t: Expr, coefficients: Sequence[Expr]) -> Expr:

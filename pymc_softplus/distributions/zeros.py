@@ -8,6 +8,7 @@ With extra zeros, C is a plain count K, which may be zero too. With a hurdle, C 
 Every method takes the parameters of K, whose first is its mean mu, and then psi.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,6 @@ from pymc_softplus._kernel import (
     Expr,
     ScalarFunction,
     as_expr,
-    exp,
     expm1,
     log,
     log1p,
@@ -29,8 +29,6 @@ from pymc_softplus.distributions.counts import SMALLEST_MEAN, TINY, only_counts
 from pymc_softplus.ops.incomplete import Tails, complement
 from pymc_softplus.ops.special import log1m, logaddexp
 
-# About log(1/2). The complement of a probability below it has kept its digits.
-_LOG_HALF = -0.7
 # A log upper tail above this is so near 1 that its complement has lost three digits.
 _NEARLY_ALL = -1e-3
 
@@ -43,7 +41,8 @@ def hurdle_logp(y: Expr, psi: Expr, count_logp: Expr) -> Expr:
 def log_mixture(psi: Expr, log_p: Expr) -> Expr:
     """Return log(1 - psi + psi p), exact near 0 and where both terms are tiny."""
     minus_one = psi * expm1(log_p)
-    return where(minus_one > -0.5, log1p(minus_one), logaddexp(log1m(psi), log(psi) + log_p))
+    summed = where(log_p == -math.inf, log1m(psi), logaddexp(log1m(psi), log(psi) + log_p))
+    return where(minus_one > -0.5, log1p(minus_one), summed)
 
 
 def inflated_logp(y: Expr, psi: Expr, count_logp: Expr) -> Expr:
@@ -65,19 +64,26 @@ class ZeroInflated:
         mu, *shapes, psi = parameters
         return psi * (self.counts.variance(mu, *shapes) + (1 - psi) * mu**2)
 
+    def tails(self, y: Expr, *parameters: Expr) -> Tails:
+        *count_parameters, psi = parameters
+        of_plain = self.counts.tails(y, *count_parameters)
+        lower, upper = self._count_tails(y, *of_plain, *count_parameters)
+        return Tails(log_mixture(psi, lower), log(psi) + upper)
+
+    def _count_tails(self, y: Expr, lower: Expr, upper: Expr, *count_parameters: Expr) -> Tails:
+        """Return the log tails of C at y, given those of K."""
+        return Tails(lower, upper)
+
+    # On arrays, the tails of K take the quick ways of `Counts`.
+
     def logsf(self, y: Numeric, *parameters: Numeric) -> np.ndarray:
         *count_parameters, psi = parameters
         return np.where(y < 0, 0.0, np.log(psi) + self.count_logsf(y, *count_parameters))
 
     def logcdf(self, y: Numeric, *parameters: Numeric) -> np.ndarray:
         *count_parameters, psi = parameters
-        from_count = np.log(psi) + self.count_logcdf(y, *count_parameters)
-        return np.where(y < 0, -np.inf, np.logaddexp(np.log1p(-psi), from_count))
-
-    def tails(self, y: Expr, *parameters: Expr) -> Tails:
-        *count_parameters, psi = parameters
-        lower, upper = self.counts.tails(y, *count_parameters)
-        return Tails(log_mixture(psi, lower), log(psi) + upper)
+        logcdf = on_arrays(log_mixture, psi, self.count_logcdf(y, *count_parameters))
+        return np.where(y < 0, -np.inf, logcdf)
 
     def count_logsf(self, y: Numeric, *count_parameters: Numeric) -> np.ndarray:
         """Return log P(C > y)."""
@@ -113,37 +119,37 @@ class Hurdle(ZeroInflated):
         ratio_excess = (self.counts.variance(mu, *shapes) - mu) / mu + mu
         return psi * (1 + excess) * ((1 - psi) + (ratio_excess - psi * excess))
 
-    def tails(self, y: Expr, *parameters: Expr) -> Tails:
-        *count_parameters, psi = parameters
-        log_beyond = self.counts.tails(y, *count_parameters).upper
-        log_positive = self.counts.tails(as_expr(0), *count_parameters).upper
-        count_logsf = where(y < 1, 0, log_beyond - log_positive)
-        upper = log(psi) + count_logsf
-        summed_lower = log(exp(log1m(psi)) - psi * expm1(count_logsf))
-        return Tails(where(upper < _LOG_HALF, complement(upper), summed_lower), upper)
+    def _count_tails(self, y: Expr, lower: Expr, upper: Expr, *count_parameters: Expr) -> Tails:
+        return Tails(
+            self._count_lower(y, lower, upper, *count_parameters),
+            self._count_upper(y, upper, *count_parameters),
+        )
+
+    def _count_upper(self, y: Expr, upper: Expr, mu: Expr, *shapes: Expr) -> Expr:
+        """Return log P(K > y | K > 0)."""
+        # P(K > 0) is mu over the positive counts' mean.
+        log_share = upper - (log(mu) - log1p(self.excess(mu, *shapes)))
+        return where((y < 1) | (log_share > 0), 0, log_share)
+
+    def _count_lower(self, y: Expr, lower: Expr, upper: Expr, *count_parameters: Expr) -> Expr:
+        """Return log P(K <= y | K > 0)."""
+        count_upper = self._count_upper(y, upper, *count_parameters)
+        # Where nearly all mass lies beyond y, P(0) is taken from the lower tail instead.
+        log_zero = self.counts.logp(as_expr(0), *count_parameters)
+        from_lower = lower + complement(log_zero - lower) - complement(log_zero)
+        count_lower = where(count_upper > _NEARLY_ALL, from_lower, complement(count_upper))
+        return where(y < 1, -math.inf, count_lower)
 
     def count_logsf(self, y: Numeric, *count_parameters: Numeric) -> np.ndarray:
-        """Return log P(K > y | K > 0)."""
         mu, *shapes = count_parameters
-        mu = np.maximum(mu, SMALLEST_MEAN)
-        # P(K > 0) is mu over the positive counts' mean.
-        log_positive = np.log(mu) - np.log1p(on_arrays(self.excess, mu, *shapes))
-        logsf = np.minimum(self.counts.logsf(y, mu, *shapes) - log_positive, 0)
-        return np.where(y < 1, 0.0, logsf)
+        floored = np.maximum(mu, SMALLEST_MEAN), *shapes
+        return on_arrays(self._count_upper, y, self.counts.logsf(y, *floored), *floored)
 
     def count_logcdf(self, y: Numeric, *count_parameters: Numeric) -> np.ndarray:
-        """Return log P(K <= y | K > 0)."""
-        logsf = self.count_logsf(y, *count_parameters)
-        logcdf = np.array(np.log1p(-np.exp(logsf)))
-        # Where nearly all mass lies beyond y, subtract P(0) from the lower tail instead.
-        is_far = (logsf > _NEARLY_ALL) & (y >= 1)
-        if is_far.any():
-            far_y, *far_parameters = (x[is_far] for x in np.broadcast_arrays(y, *count_parameters))
-            log_below = self.counts.logcdf(far_y, *far_parameters)
-            log_zero = on_arrays(self.counts.logp, 0, *far_parameters)
-            log_from_one = log_below + np.log(-np.expm1(log_zero - log_below))
-            logcdf[is_far] = log_from_one - np.log(-np.expm1(log_zero))
-        return logcdf
+        mu, *shapes = count_parameters
+        floored = np.maximum(mu, SMALLEST_MEAN), *shapes
+        of_plain = self.counts.logcdf(y, *floored), self.counts.logsf(y, *floored)
+        return on_arrays(self._count_lower, y, *of_plain, *floored)
 
     def quantile(self, q: Numeric, *parameters: Numeric) -> np.ndarray:
         *count_parameters, psi = parameters

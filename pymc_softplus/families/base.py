@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_softplus._kernel import ScalarFunction
+from pymc_softplus._kernel import ScalarFunction, on_arrays
 from pymc_softplus._types import ArrayFunction
 from pymc_softplus.errors import SpecificationError, check_choice, listing
 from pymc_softplus.families.integration import numerical_tails
-from pymc_softplus.families.probability import Probabilities, TailFunction
+from pymc_softplus.families.probability import Probabilities, TailFunction, log_difference
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.families.support import SUPPORTS, Support
 from pymc_softplus.links import Link, LinkLike, as_link
@@ -222,14 +222,9 @@ class Family:
 
     def log_between(self, low: np.ndarray, high: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
         """Return log P(low < Y <= high), from whichever tail has kept its digits."""
-        below_high = self.logcdf(high, *parameters)
-        above_low = self.logsf(low, *parameters)
-        # The mass is the smaller of those two tails, less the share of it beyond the other end.
-        lower_log_share = self.logcdf(low, *parameters) - below_high
-        upper_log_share = self.logsf(high, *parameters) - above_low
-        log_tail = np.minimum(below_high, above_low)
-        log_share = np.where(below_high < above_low, lower_log_share, upper_log_share)
-        return np.where(log_tail == -np.inf, -np.inf, log_tail + np.log(-np.expm1(log_share)))
+        at_low = self.logcdf(low, *parameters), self.logsf(low, *parameters)
+        at_high = self.logcdf(high, *parameters), self.logsf(high, *parameters)
+        return on_arrays(log_difference, *at_low, *at_high)
 
     def sample(self, generator: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         """Draw one response for each cell of the broadcast parameters."""

@@ -5,7 +5,7 @@ The standardised value x = alpha y / mu is Gamma with shape alpha and scale 1, s
     f(y) = x^alpha exp(-x) / (Gamma(alpha) y).
 
 On arrays, a log tail comes from the first of these that holds: the series of the lower tail alone,
-the compiled tails of the likelihood, SciPy, and quadrature where SciPy has underflowed.
+the compiled tails of the likelihood, and SciPy.
 """
 
 from functools import partial
@@ -13,15 +13,14 @@ from functools import partial
 import numpy as np
 from scipy import special as sc
 
-from pymc_softplus._kernel import Expr, log, on_arrays, only_if, sqrt
+from pymc_softplus._kernel import Expr, log, only_if, sqrt
 from pymc_softplus.distributions.counts import HUGE
 from pymc_softplus.distributions.shortcuts import (
-    LAGUERRE_NODES,
     LARGEST_SHAPE,
     SMALLEST_SHAPE,
-    UNDERFLOW,
     Shortcut,
     along_a_curve,
+    log_of_tail,
 )
 from pymc_softplus.families.base import Family, Parameter
 from pymc_softplus.families.information import Information, Mean, Typical, of_scale
@@ -72,25 +71,12 @@ def _scipy_log_tail(
     y, mu, alpha = np.broadcast_arrays(np.maximum(y, 0.0), mu, alpha)
     x = alpha * y / mu
     scipy_tail = sc.gammaincc if is_upper else sc.gammainc
-    tail = np.array(scipy_tail(alpha, x))
-    is_lost = (tail < UNDERFLOW) & (x > 0) & (x < np.inf)
-    log_tail = np.log(tail, out=tail)
-    if is_lost.any():
-        log_tail[is_lost] = _far_log_tail(y[is_lost, None], mu[is_lost, None], alpha[is_lost, None])
-    return log_tail
 
+    def log_tail(y: Expr, mu: Expr, alpha: Expr) -> Expr:
+        lower, upper = _tails(only_if((y > 0) & (y < np.inf), y), mu, alpha)
+        return upper if is_upper else lower
 
-def _far_log_tail(y: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """Integrate outwards in log y, where the integrand is almost exponential; takes columns.
-
-    At a distance s in log y, the density of log y is y f(y) exp(-(x - alpha) s - x (e^s - 1 - s)).
-    Gauss-Laguerre quadrature in (x - alpha) s takes care of the exponent's first term.
-    """
-    x = alpha * y / mu
-    nodes, weights = sc.roots_laguerre(LAGUERRE_NODES)
-    s = nodes / (x - alpha)
-    area = np.exp(-x * (np.expm1(s) - s)) @ weights[:, None] / abs(x - alpha)
-    return (on_arrays(_logp, y, mu, alpha) + np.log(y * area))[:, 0]
+    return log_of_tail(scipy_tail(alpha, x), log_tail, y, mu, alpha)
 
 
 def _log_tail(*, is_upper: bool) -> Shortcut:

@@ -10,9 +10,19 @@ from dataclasses import replace
 import numpy as np
 from scipy import special as sc
 
-from pymc_softplus._kernel import log
+from pymc_softplus._kernel import Expr, log
 from pymc_softplus.families.base import Family
-from pymc_softplus.families.normal import NORMAL, location_and_scale, normal_logp
+from pymc_softplus.families.normal import NORMAL, location_and_scale, normal_logp, normal_tails_at
+from pymc_softplus.families.probability import tail_fields
+from pymc_softplus.ops.incomplete import Tails
+
+
+def _logp(y: Expr, mu: Expr, sigma: Expr) -> Expr:
+    return normal_logp(log(y), mu, sigma) - log(y)
+
+
+def _tails(y: Expr, mu: Expr, sigma: Expr) -> Tails:
+    return normal_tails_at(log(y), mu, sigma)
 
 
 def _restricted_mean(t: np.ndarray, mu: np.ndarray, sigma: np.ndarray) -> np.ndarray:
@@ -24,15 +34,11 @@ def _restricted_mean(t: np.ndarray, mu: np.ndarray, sigma: np.ndarray) -> np.nda
 LOGNORMAL = Family(
     name="lognormal",
     parameters=NORMAL.parameters,
-    support="positive",
-    logp=lambda y, mu, sigma: normal_logp(log(y), mu, sigma) - log(y),
-    tails=lambda y, mu, sigma: NORMAL.probabilities.tails(log(y), mu, sigma),
     start=lambda sample: location_and_scale(replace(sample, y=np.log(sample.y))),
     mean=lambda mu, sigma: np.exp(mu + sigma**2 / 2),
     variance=lambda mu, sigma: np.expm1(sigma**2) * np.exp(2 * mu + sigma**2),
-    logcdf=lambda y, mu, sigma: NORMAL.logcdf(np.log(np.maximum(y, 0)), mu, sigma),
-    logsf=lambda y, mu, sigma: NORMAL.logsf(np.log(np.maximum(y, 0)), mu, sigma),
     quantile=lambda q, mu, sigma: np.exp(NORMAL.quantile(q, mu, sigma)),
     restricted_mean=_restricted_mean,
     draw=lambda rng, mu, sigma: rng.lognormal(mu, sigma),
+    **tail_fields("positive", _logp, _tails),
 )

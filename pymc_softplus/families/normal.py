@@ -8,14 +8,20 @@ from scipy import special as sc
 
 from pymc_softplus._kernel import Expr, log
 from pymc_softplus.families.base import Family, Parameter, Scale
+from pymc_softplus.families.probability import tail_fields
 from pymc_softplus.families.sample import Estimate, Sample
-from pymc_softplus.ops.incomplete import normal_tails
+from pymc_softplus.ops.incomplete import Tails, normal_tails
 from pymc_softplus.ops.special import HALF_LOG_2PI
 
 
 def normal_logp(y: Expr, mu: Expr, sigma: Expr) -> Expr:
     """Return the normal log-density."""
     return -0.5 * ((y - mu) / sigma) ** 2 - log(sigma) - HALF_LOG_2PI
+
+
+def normal_tails_at(y: Expr, mu: Expr, sigma: Expr) -> Tails:
+    """Return both log tails of the normal."""
+    return normal_tails((y - mu) / sigma)
 
 
 def location_and_scale(sample: Sample) -> dict[str, Estimate]:
@@ -40,15 +46,11 @@ NORMAL = Family(
         Parameter("mu", "identity", "real"),
         Scale("sigma", "softplus", of_deviations=True),
     ),
-    support="real",
-    logp=normal_logp,
-    tails=lambda y, mu, sigma: normal_tails((y - mu) / sigma),
     start=location_and_scale,
     mean=lambda mu, sigma: mu,
     variance=lambda mu, sigma: sigma**2,
-    logcdf=lambda y, mu, sigma: sc.log_ndtr((y - mu) / sigma),
-    logsf=lambda y, mu, sigma: sc.log_ndtr((mu - y) / sigma),
     quantile=lambda q, mu, sigma: mu + sigma * sc.ndtri(q),
     restricted_mean=_restricted_mean,
     draw=lambda rng, mu, sigma: rng.normal(mu, sigma),
+    **tail_fields("real", normal_logp, normal_tails_at),
 )

@@ -50,6 +50,20 @@ _TINY_MEAN = 1e-100
 _GAUSS_NODE = math.sqrt(0.15)
 
 
+def _terms(
+    below_low: Expr, above_low: Expr, below_high: Expr, above_high: Expr
+) -> tuple[Expr, Expr]:
+    """Return the two log tails whose difference is an interval's mass, the larger first."""
+    uses_cdf = below_high < above_low
+    return where(uses_cdf, below_high, above_low), where(uses_cdf, below_low, above_high)
+
+
+def log_difference(below_low: Expr, above_low: Expr, below_high: Expr, above_high: Expr) -> Expr:
+    """Return the log mass between two values, given both log tails at each."""
+    larger, smaller = _terms(below_low, above_low, below_high, above_high)
+    return where(smaller == -math.inf, larger, larger + log1mexp(larger - smaller))
+
+
 @dataclass(frozen=True)
 class Probabilities:
     """A family's log probabilities, as expressions.
@@ -102,17 +116,12 @@ class Probabilities:
         """Return log P(low <= Y <= high)."""
         at_low = self._without_atom(low - self.values.step, parameters, needed)
         at_high = self._without_atom(high, parameters, needed)
-        uses_cdf = at_high.lower < at_low.upper
-        larger = where(uses_cdf, at_high.lower, at_low.upper)
-        smaller = where(uses_cdf, at_low.lower, at_high.upper)
-        by_difference = larger + log1mexp(larger - smaller)
-
+        larger, smaller = _terms(*at_low, *at_high)
         is_narrow = larger - smaller < _NARROW
         first = where(low < self.values.low, self.values.low, low)
         by_sum = self._added_up(only_if(is_narrow & needed, first), high, parameters)
 
-        log_mass = where(is_narrow, by_sum, by_difference)
-        log_mass = where(smaller == -math.inf, larger, log_mass)
+        log_mass = where(is_narrow, by_sum, log_difference(*at_low, *at_high))
         if not self.values.has_atom:
             return log_mass
         holds_zero = (low <= 0) & (high >= 0)

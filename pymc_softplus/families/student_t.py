@@ -8,7 +8,7 @@ A small nu gives heavy tails, and a large one the normal distribution. The tail 
 cdf of a Beta(nu / 2, 1 / 2) at nu / (nu + z^2).
 
 On arrays, the log cdf comes from the first of these that holds: a series around the centre, the
-compiled tails of the likelihood, SciPy, and quadrature where SciPy has underflowed.
+compiled tails of the likelihood, and SciPy.
 """
 
 import numpy as np
@@ -27,10 +27,10 @@ from pymc_softplus._kernel import (
     where,
 )
 from pymc_softplus.distributions.shortcuts import (
-    LAGUERRE_NODES,
     SMALLEST_SHAPE,
     Shortcut,
     along_a_curve,
+    log_of_tail,
 )
 from pymc_softplus.families.base import Family, Forgiving
 from pymc_softplus.families.normal import NORMAL, location_and_scale
@@ -45,8 +45,6 @@ _CENTRAL_Z = 3
 # A larger |z| or nu than these is left to SciPy, which is slower but holds at any size.
 _LARGEST_QUICK_Z = 1e100
 _LARGEST_QUICK_NU = 1e12
-# A log tail below this is close to underflow, and is worked out in logarithms instead.
-_LOG_UNDERFLOW = -640
 # The search for start values begins at moderately heavy tails.
 FIRST_NU = 10
 # Beyond this the distribution is nearly normal and the likelihood flat, which is no place to start.
@@ -123,24 +121,7 @@ def _quick_logcdf(z: Expr, nu: Expr) -> Expr:
 
 def _scipy_logcdf(z: np.ndarray, nu: np.ndarray) -> np.ndarray:
     z, nu = np.broadcast_arrays(z, nu)
-    logcdf = np.array(np.log(sc.stdtr(nu, z)))
-    is_lost = (logcdf < _LOG_UNDERFLOW) & np.isfinite(z)
-    if is_lost.any():
-        logcdf[is_lost] = _far_logcdf(z[is_lost, None], nu[is_lost, None])
-    return logcdf
-
-
-def _far_logcdf(z: np.ndarray, nu: np.ndarray) -> np.ndarray:
-    """Integrate outwards from a column of negative z, by Gauss-Laguerre quadrature.
-
-    The variable s is the growth of nu / 2 log(1 + z^2 / nu), in which the integrand is almost
-    exponential. The tail is f(z) |z / nu + 1 / z| times the integral of
-
-        exp(-s) (1 + (1 - exp(-2 s / nu)) nu / z^2)^(-1/2).
-    """
-    nodes, weights = sc.roots_laguerre(LAGUERRE_NODES)
-    area = (1 - np.expm1(-2 * nodes / nu) * nu / z**2) ** -0.5 @ weights[:, None]
-    return (on_arrays(_logp, z, 0, 1, nu) + np.log(area * -(z / nu + 1 / z)))[:, 0]
+    return log_of_tail(sc.stdtr(nu, z), lambda z, nu: _standard_tails(z, nu).lower, z, nu)
 
 
 _logcdf = Shortcut(_central_logcdf, Shortcut(_quick_logcdf, _scipy_logcdf, count=2), count=2)
