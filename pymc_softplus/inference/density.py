@@ -30,12 +30,21 @@ from pymc_softplus.ops.lifting import SCALAR_OPS, through_links
 _CHUNK_ROWS = 16_384
 # Every chunk pays for all the coefficients, so a wide model's chunks hold so many rows for each.
 _ROWS_A_COEFFICIENT = 16
+# In rows' likelihoods, a gradient costs this however small the model is,
+_FIXED_COST = 400
+# and this for each coordinate.
+_COORDINATE_COST = 2
 _PRIOR_SHARE = "prior_share"
 
 # Gives a log-density and its gradient
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _plans: dict[Hashable, Plan] = {}
+
+
+def gradient_cost(rows: int, coordinates: int) -> int:
+    """Return about how many rows' likelihoods take as long as one gradient."""
+    return rows + _COORDINATE_COST * coordinates + _FIXED_COST
 
 
 def _chunk_log_density(model: pm.Model, prior_share: Tensor) -> Tensor:
@@ -114,8 +123,9 @@ class Density:
         return any(latent.precision for latent in self.latents)
 
     @property
-    def has_monotone_smooth(self) -> bool:
-        return any(latent.is_monotone for latent in self.latents)
+    def cost(self) -> int:
+        """Return that of one gradient."""
+        return gradient_cost(self.rows, len(self.start))
 
     @property
     def has_all_rows(self) -> bool:

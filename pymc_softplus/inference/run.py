@@ -9,16 +9,15 @@ import numpy as np
 from pymc_softplus._progress import progress
 from pymc_softplus._threads import on_cores, one_blas_thread
 from pymc_softplus.errors import generator
-from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.laplace import at_mode, check, drawing, nested
 from pymc_softplus.inference.modes import rivals, search
 from pymc_softplus.inference.modes.search import Pilot
-from pymc_softplus.inference.sampling import tuning
+from pymc_softplus.inference.sampling import attempts
 from pymc_softplus.inference.sampling.diagnostics import Diagnostics
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.inference.target import T
-from pymc_softplus.inference.whitening.cushion import find_cushion
-from pymc_softplus.inference.whitening.whitened import Whitened
+from pymc_softplus.inference.transport.at_mode import laplace_transport
+from pymc_softplus.inference.transport.transported import Transported
 
 # Gives the (chain, draw, quantity) values by which draws of a target's latents are judged
 Monitor = Callable[[T, Mapping[str, np.ndarray]], np.ndarray]
@@ -37,7 +36,7 @@ class Outcome:
     draws: int
     mode: dict[str, np.ndarray] | None
     cautions: list[str]
-    attempt: tuning.Attempt | None = None  # the run of NUTS that gave the draws
+    attempt: attempts.Attempt | None = None  # the run of NUTS that gave the draws
 
 
 def settle(target: T) -> T:
@@ -52,7 +51,7 @@ def infer(target: T, options: Options, monitor: Monitor[T]) -> tuple[T, Outcome]
     """Draw from the posterior or from its approximation; return the adapted target too."""
     rng = generator(options.random_seed)
     if options.method == "laplace":
-        nested.check_maps(target)
+        nested.check_fields(target)
     with one_blas_thread(), on_cores(options.cores), np.errstate(all="ignore"):
         with progress("Compiling and finding the mode", is_wanted=options.progressbar):
             pilot = search.search(target)
@@ -60,11 +59,16 @@ def infer(target: T, options: Options, monitor: Monitor[T]) -> tuple[T, Outcome]
             if options.method == "laplace":
                 batches, cautions = _approximate(pilot, options, rng)
                 return pilot.target, _outcome(pilot, options, batches, plateau_cautions or cautions)
-            whitened = _whitened(pilot)
+            base = _transported(pilot)
 
         judge = partial(_judge, pilot, options, monitor)
-        attempt = tuning.sample(
-            whitened, options, rng, judge, pilot, is_improper=bool(plateau_cautions)
+        attempt = attempts.sample(
+            base,
+            options,
+            rng,
+            judge,
+            gradient_cost=pilot.density.cost,
+            is_improper=bool(plateau_cautions),
         )
         return pilot.target, _outcome(pilot, options, [attempt.x], plateau_cautions, attempt)
 
@@ -84,16 +88,13 @@ def _approximate(
     return drawing.batches(mixture, rng, *shape), check.cautions(mixture)
 
 
-def _whitened(pilot: Pilot) -> Whitened:
-    """Whiten at the heaviest mode, or at the constant model if the search has failed."""
+def _transported(pilot: Pilot) -> Transported:
+    """Transport from the heaviest mode, or from the constant model if the search has failed."""
     density = pilot.density
     approximation = pilot.modes[0]
     if not approximation.converged:
         approximation = search.at_start(density)
-    fence = pilot.target.fence
-    gap_and_fence = (Density(pilot.target, gap=True), fence) if fence else None
-    cushion = find_cushion(density, approximation, pilot.log_parameters)
-    return Whitened(density, approximation, gap_and_fence, [cushion] if cushion else [])
+    return laplace_transport(density, approximation)
 
 
 def _judge(
@@ -112,7 +113,7 @@ def _outcome(
     options: Options,
     batches: Iterable[np.ndarray],
     cautions: list[str],
-    attempt: tuning.Attempt | None = None,
+    attempt: attempts.Attempt | None = None,
 ) -> Outcome:
     """Name the latents in some draws, and add a caution if those miss a mode."""
     density = pilot.density

@@ -12,7 +12,10 @@ from pymc_softplus.model.latent import Bend, Fence, Latent, Probe, Start
 
 
 class Target(Protocol):
-    """A PyMC model whose data are named inputs. Values of its latents are passed by name."""
+    """A PyMC model whose data are named inputs. Values of its latents are passed by name.
+
+    Only the density is needed. A subclass that leaves the rest as it is gives no hints.
+    """
 
     # The density
 
@@ -38,50 +41,58 @@ class Target(Protocol):
     @property
     def adapts(self) -> bool:
         """Tell whether the default priors depend on the mode."""
+        return False
 
     @property
     def adapted(self) -> Mapping[str, np.ndarray]:
         """Return what they have taken from it so far."""
+        return {}
 
     def adapt(self, mode: Mapping[str, np.ndarray], axes: Mapping[str, np.ndarray]) -> bool:
         """Adapt the priors in place, and tell whether the mode will move.
 
         ``axes`` holds the points that lie one sd from the mode, along each of its axes.
         """
+        return False
 
     @property
     def sharpenable(self) -> list[str]:
         """Return the parameters whose links the data may sharpen."""
+        return []
 
     def gain_from_sharpening(self, name: str, mode: Mapping[str, np.ndarray]) -> Bend:
         """Return the slope of the log-likelihood in the log of a parameter's sharpness."""
+        return Bend(slope=0.0, matters=False)
 
     def sharper(self, name: str) -> Self:
         """Return the target with one parameter's link a step sharper."""
+        return self
 
     # Hints on the shape of the posterior
 
     @property
     def fence(self) -> Fence | None:
         """Return the way to keep a sampler off the edge of the support, if there is one."""
-
-    def log_parameters(self, latents: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return the (point, row) logarithms or log odds of all parameters that have them."""
+        return None
 
     @property
     def straight_latents(self) -> list[str]:
         """Return the latents that enter the rows through a fixed matrix X alone."""
+        return []
 
     def row_curvature(
         self, point: Mapping[str, np.ndarray], pairs: list[tuple[str, str]]
     ) -> dict[tuple[str, str], Matrix]:
         """Return the rows' part of minus the Hessian, for pairs of straight latents or groups."""
+        return {}
 
     def starts(self) -> Iterator[Start]:
         """Yield other starts from which to search for a mode."""
+        yield from ()
 
     def plateaus(self, mode: Mapping[str, np.ndarray]) -> Iterator[list[Probe]]:
         """Yield, for each parameter under flat priors, where the likelihood may level off."""
+        yield from ()
 
 
 T = TypeVar("T", bound=Target)

@@ -32,8 +32,8 @@ class Latent:
     step: np.ndarray  # the size of a sizeable change in each value
     labels: list[str]  # what messages call each value
     is_flat: bool = False  # whether its prior is improper
-    is_steep: bool = False  # whether it can raise walls of any steepness in the others
-    is_monotone: bool = False  # whether it belongs to a monotone smooth
+    # Why no normal approximation can serve its posterior, in words, if that is known beforehand
+    never_normal: str = ""
     precision: Precision | None = None  # if other latents set its prior
     is_grouped: bool = False  # whether each row bears on the values of just one level
     # In a large map, ``precision`` is that of each value given the others.

@@ -5,7 +5,6 @@ from types import ModuleType
 
 import numpy as np
 
-from pymc_softplus._kernel import on_arrays
 from pymc_softplus._types import Arrays, Numeric, Part
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
@@ -18,8 +17,6 @@ from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.priors.sharpness import EstimatedLink, GivenLink, Linked, link_arguments
 from pymc_softplus.model.priors.shrinkage import Shrinkage
 from pymc_softplus.model.priors.sources import Source
-from pymc_softplus.ops.shares import softclip_log_odds
-from pymc_softplus.ops.special import log_softplus
 from pymc_softplus.terms.base import Penalised, Penalty, Unseen
 from pymc_softplus.terms.design import TermRows
 
@@ -176,15 +173,6 @@ class Predictor:
     def value(self, recorded: Arrays, rows: Part = slice(None)) -> np.ndarray:
         """Return the (draw, row) parameter in some of the fitted rows."""
         return self.linked(recorded, rows).value
-
-    def log_value(self, latents: Arrays) -> np.ndarray:
-        """Return the parameter's (draw, row) logarithm, or log odds, given (draw, size) latents."""
-        linked = self.linked(self.recorded_at(latents))
-        if self.setting.is_softplus:
-            return on_arrays(log_softplus, linked.eta, linked.a)
-        if self.setting.link.is_soft:
-            return on_arrays(softclip_log_odds, linked.eta, linked.a)
-        return linked.eta
 
 
 # A regression's predictors, by parameter and in the family's order

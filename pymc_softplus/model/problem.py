@@ -175,15 +175,6 @@ class Problem:
         """Return (chain, draw, ...) values of a held model's free variables."""
         return self._held_form.free_values(reported)
 
-    def log_parameters(self, latents: Arrays) -> np.ndarray:
-        """Return the (point, row) logarithms or log odds of all parameters that have them."""
-        point_count = len(next(iter(latents.values())))
-        columns = [np.zeros((point_count, 1))]  # so that there is always one
-        for predictor in self.predictors.values():
-            if predictor.setting.link.image != "real":
-                columns.append(predictor.log_value(latents))
-        return np.hstack(columns)
-
     # How its default priors and links adapt to a pilot estimate
 
     @property

@@ -9,9 +9,9 @@ from scipy import special, stats
 
 import pymc_softplus as pms
 from pymc_softplus.inference.modes import search
-from pymc_softplus.inference.whitening.cushion import find_cushion
-from pymc_softplus.inference.whitening.skew import find_skew
-from pymc_softplus.inference.whitening.whitened import Whitened
+from pymc_softplus.inference.transport.cushion import find_cushion
+from pymc_softplus.inference.transport.skew import find_skew
+from pymc_softplus.inference.transport.transported import Transported
 from pymc_softplus.model.problem import Problem
 
 
@@ -131,7 +131,7 @@ def test_the_maps_against_walls_keep_the_posterior():
     def log_parameters(x):
         return pilot.target.log_parameters(density.split(x))
 
-    cushioned = Whitened(density, fit, cushions=[find_cushion(density, fit, log_parameters)])
+    cushioned = Transported(density, fit, cushions=[find_cushion(density, fit, log_parameters)])
     skewed = cushioned.unskewed(find_skew(cushioned, log_parameters))
     rng, nudges = np.random.default_rng(0), 1e-5 * np.eye(cushioned.size)
     points = rng.normal(0, 0.7, (12, cushioned.size))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from pymc_softplus.inference.modes.newton import Quadratic, climb
+from pymc_softplus.inference.modes.climbing import Quadratic, climb
 
 LEVELS = 10
 MEANS, SCALES = 2 + np.arange(2 * LEVELS).reshape(2, LEVELS, 1)

@@ -10,12 +10,12 @@ import pymc_softplus as pms
 from pymc_softplus._threads import on_cores
 from pymc_softplus.inference.modes.search import search
 from pymc_softplus.inference.sampling import map_choice
-from pymc_softplus.inference.whitening.crossing import find_crossing
-from pymc_softplus.inference.whitening.level_skew import find_level_skew
-from pymc_softplus.inference.whitening.maps.spline import basis_at
-from pymc_softplus.inference.whitening.margins import learnt_margins
-from pymc_softplus.inference.whitening.skew import find_skew
-from pymc_softplus.inference.whitening.whitened import Whitened
+from pymc_softplus.inference.transport.crossing import find_crossing
+from pymc_softplus.inference.transport.level_skew import find_level_skew
+from pymc_softplus.inference.transport.layers.spline import basis_at
+from pymc_softplus.inference.transport.margins import learnt_margins
+from pymc_softplus.inference.transport.skew import find_skew
+from pymc_softplus.inference.transport.transported import Transported
 from pymc_softplus.model.problem import Problem
 
 SCORES = np.array([-2.5, -1, 0, 1, 2.5])
@@ -23,7 +23,7 @@ SCORES = np.array([-2.5, -1, 0, 1, 2.5])
 
 def whitened(model, data):
     pilot = search(Problem.of(model._specification, data))
-    return pilot, Whitened(pilot.density, pilot.modes[0])
+    return pilot, Transported(pilot.density, pilot.modes[0])
 
 
 def counts_in_groups(is_nested, levels=(330, 110), rows=3000):

@@ -11,7 +11,7 @@ from scipy import stats
 import pymc_softplus as pms
 from pymc_softplus.inference import density as densities
 from pymc_softplus.inference.modes.search import search
-from pymc_softplus.inference.whitening.whitened import Whitened
+from pymc_softplus.inference.transport.transported import Transported
 from pymc_softplus.model.problem import Problem
 
 SLEEP = "Reaction ~ Days + (1 + Days | Subject)"
@@ -131,7 +131,7 @@ def test_correlations_have_the_lkj_prior():
 def test_whitening_is_exact(every_model):
     problem = Problem.of(every_model._specification, simulate_terms())
     density = (pilot := search(problem)).density
-    whitened, rng = Whitened(density, pilot.modes[0]), np.random.default_rng(0)
+    whitened, rng = Transported(density, pilot.modes[0]), np.random.default_rng(0)
     steps, constants = 1e-5 * np.eye(whitened.size), []
     for z in rng.normal(0, 0.7, (3, whitened.size)):
         slopes = [(whitened(z + step)[0] - whitened(z - step)[0]) / 2e-5 for step in steps]

@@ -12,7 +12,7 @@ from scipy import interpolate, optimize, stats
 
 import pymc_softplus as pms
 from pymc_softplus.inference.modes.search import search
-from pymc_softplus.inference.whitening.whitened import Whitened
+from pymc_softplus.inference.transport.transported import Transported
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.terms.design import Design, parse
 from pymc_softplus.terms.splines import penalty_free_form
@@ -131,7 +131,7 @@ def test_the_whitened_density_has_the_exact_jacobian_and_gradient():
     model, data = crossed()
     problem = Problem.of(model._specification, data)
     density = (pilot := search(problem)).density
-    target = Whitened(density, pilot.modes[0])
+    target = Transported(density, pilot.modes[0])
     z = np.random.default_rng(0).normal(size=target.size)
     left_over = [
         target(at)[0]

@@ -48,16 +48,18 @@ def record_type(*words: str, floats: tuple[str, ...] = ()) -> np.dtype:
     return np.dtype(word_fields + float_fields)
 
 
-# How many points there are, and the address of an array for their values
-_MANY_POINTS = record_type("count", "values")
+# How many points there are, the address of an array for their values, and the bytes from one
+# point's gradient to the next one's
+_MANY_POINTS = record_type("count", "values", "stride")
 _read_many_points = record_reader(_MANY_POINTS)
 
 
-def _at_many_points(first_point: int, gradient: int, numbers: int, scratch: int) -> float:
+def _at_many_points(first_point: int, first_gradient: int, numbers: int, scratch: int) -> float:
     """Store the inner stage's value at each of some points that follow one another in memory."""
     record = _read_many_points(numbers)
     for k in range(record.count):
         point = first_point + WORD_BYTES * k * record.size
+        gradient = first_gradient + k * record.stride
         value = call_function(record.inner, (point, gradient, record.inner_numbers, scratch))
         floats(record.values)[k] = value
     return 0.0
@@ -101,31 +103,30 @@ class Stage:
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and its gradient at one point."""
-        return self.visit(np.reshape(x, self.size))
+        gradient = np.zeros(self.size)
+        return self._run(np.reshape(x, self.size), gradient), gradient
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Return the value at each of (point, coordinate) points, without holding the GIL."""
-        points = np.ascontiguousarray(points, np.float64)
+        return self._at_many(points, np.zeros(self.size), stride=0)
+
+    def at_each(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values and the gradients at (point, coordinate) points."""
+        gradients = np.zeros(points.shape)
+        values = self._at_many(points, gradients, stride=WORD_BYTES * self.size)
+        return values, gradients
+
+    def _at_many(self, points: np.ndarray, gradients: np.ndarray, stride: int) -> np.ndarray:
         values = np.empty(len(points))
-        at_all = self.wrapped(
-            _at_many_points, _MANY_POINTS, room=0, count=len(points), values=values
-        )
-        at_all.visit(points[:1])  # a view, so the other points follow it in memory
+        numbers = {"count": len(points), "values": values, "stride": stride}
+        self.wrapped(_at_many_points, _MANY_POINTS, room=0, **numbers)._run(points, gradients)
         return values
 
-    def visit(self, points: np.ndarray) -> tuple[float, np.ndarray]:
-        """Run at each of (..., coordinate) points in turn; return the last value and gradient."""
-        points = np.ascontiguousarray(points, np.float64)
-        gradient = np.zeros(self.size)
+    def _run(self, point: np.ndarray, gradient: np.ndarray) -> float:
+        point = np.ascontiguousarray(point, np.float64)
         scratch = np.empty(self.room + LINE_FLOATS)  # a line more, so that it can be aligned
-
-        call = _compiled(self.function).ctypes
-        first_address = points.ctypes.data
-        gradient_address = gradient.ctypes.data
-        numbers_address = self.numbers.ctypes.data
         scratch_address = round_up(scratch.ctypes.data, _LINE_BYTES)
-
-        value = np.nan
-        for offset in range(0, points.nbytes, WORD_BYTES * self.size):
-            value = call(first_address + offset, gradient_address, numbers_address, scratch_address)
-        return value, gradient
+        call = _compiled(self.function).ctypes
+        return call(
+            point.ctypes.data, gradient.ctypes.data, self.numbers.ctypes.data, scratch_address
+        )

@@ -25,10 +25,9 @@ def _fault(mixture: Mixture) -> str | None:
     """Describe the first fault, if there is one."""
     inner = mixture.inner
     density = inner.density
-    if any(latent.is_steep for latent in density.latents):
-        return "an estimated sharpness gives the coefficients tails that it cannot follow"
-    if density.has_monotone_smooth:
-        return "a monotone smooth's scale has a long tail that it cuts short"
+    for latent in density.latents:
+        if latent.never_normal:
+            return latent.never_normal
 
     failed = 1 - len(mixture.nodes) / mixture.tried
     if failed > _MOST_FAILED:

@@ -24,8 +24,6 @@ from pymc_softplus.inference.hessian import Differences, between_groups, quickes
 from pymc_softplus.inference.modes.hyper import Hyper
 from pymc_softplus.inference.modes.quadratic import Quadratic
 
-# A group with more values is large. Up to there, a gradient each costs less than sparse algebra.
-_MOST_DENSE_VALUES = 60
 # With more outer values, only the later parameters' levels are among them. Each costs nodes.
 _MOST_OUTER = 8
 # With more rows for each value, the scales move the mode too little to change the rows' curvature.
@@ -76,17 +74,13 @@ class Inner:
         self.density = density
         self.sds = pilot.sds
         hypers = {x.name: Hyper.of(density, x) for x in density.latents if x.precision}
-        large = [
-            name
-            for name, hyper in hypers.items()
-            if hyper.is_grouped and hyper.cells.size > _MOST_DENSE_VALUES
-        ]
+        large = [name for name, hyper in hypers.items() if hyper.is_large_group]
         large.sort(key=lambda name: -hypers[name].cells.size)
         self._large = [hypers[name] for name in large]
         self._small = [hyper for name, hyper in hypers.items() if name not in large]
         self._large_latents = large
 
-        is_plain = not (large or pilot.groups or density.has_monotone_smooth)
+        is_plain = not (large or pilot.groups or any(x.never_normal for x in density.latents))
         has_ample_rows = density.rows > _AMPLE_ROWS_A_VALUE * len(pilot.x)
         self.is_steady = pilot.is_costly and is_plain and has_ample_rows
         dispersions = np.empty(0, int) if self.is_steady else _dispersions(density, pilot)

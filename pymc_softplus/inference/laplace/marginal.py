@@ -21,7 +21,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from pymc_softplus.inference.modes.curvature import rescaling_for
-from pymc_softplus.inference.whitening.knots import DEPTH, KNOTS, normal_quantiles
+from pymc_softplus.inference.transport.knots import DEPTH, KNOTS, normal_quantiles
 
 # Gives F at each of (point, outer value) points, or -inf where the inner values have no mode
 LogMasses = Callable[[np.ndarray], np.ndarray]
@@ -48,7 +48,7 @@ _CURVED = 3.0
 
 
 class Marginal(NamedTuple):
-    """The map from scores to outer values."""
+    """The function from scores to outer values."""
 
     centre: np.ndarray
     axes: np.ndarray
@@ -60,7 +60,7 @@ class Marginal(NamedTuple):
         return self.centre + t @ self.axes.T
 
     def log_stretch(self, scores: np.ndarray) -> np.ndarray:
-        """Return the log Jacobian of that map, up to a constant."""
+        """Return the log Jacobian of that function, up to a constant."""
         _, slopes = self._along_axes(scores)
         return np.log(slopes).sum(axis=1)
 

@@ -23,12 +23,13 @@ from pymc_softplus._threads import mapped
 from pymc_softplus.errors import SpecificationError
 from pymc_softplus.inference.cholesky import Root
 from pymc_softplus.inference.laplace import conditional, marginal, next_order
-from pymc_softplus.inference.laplace.conditional import Conditional, Point
+from pymc_softplus.inference.laplace.conditional import Conditional
 from pymc_softplus.inference.laplace.inner import Inner
 from pymc_softplus.inference.laplace.marginal import Marginal
 from pymc_softplus.inference.laplace.next_order import NextOrder
 from pymc_softplus.inference.modes.hyper import hypers_of
 from pymc_softplus.inference.modes.search import Pilot
+from pymc_softplus.inference.newton import Point
 from pymc_softplus.inference.target import Target
 
 
@@ -155,8 +156,8 @@ def _check_size(stored: int) -> None:
         )
 
 
-def check_maps(target: Target) -> None:
-    """Refuse maps that are too large, which is known before any search."""
+def check_fields(target: Target) -> None:
+    """Refuse fields that are too large, which is known before any search."""
     _check_size(sum(len(x.start) for x in target.latents if x.ties is not None) ** 2)
 
 
@@ -171,7 +172,7 @@ def approximate(pilot: Pilot) -> Mixture | None:
     inner = Inner(density, mode)
     is_costly = density.rows > _MANY_ROWS or inner.dense_count > _MANY_DENSE
     effort = _FOR_MANY_ROWS if is_costly else _FOR_FEW_ROWS
-    first = conditional.settled(inner, Point(mode.x, *density(mode.x)))
+    first = conditional.settled(inner, Point.at(density, mode.x))
     if first is None:
         return None
     _check_size(first.root.stored)

@@ -1,7 +1,7 @@
 """Find where the posterior lies, and a normal approximation there. Read in this order.
 
 - `quadratic`: the approximation, for dense coordinates and large groups beside them.
-- `curvature`, `newton`: measure its curvature, and climb to a maximum.
+- `curvature`, `climbing`: measure its curvature, and climb to a maximum.
 - `hyper`, `ascent`: the scales of smooths and groups, and the climb to their marginal mode.
 - `rivals`: other modes, and whether the draws miss one.
 - `propriety`: refusals and cautions for posteriors that flat priors leave improper.

@@ -19,14 +19,11 @@ import numpy as np
 from scipy import sparse
 
 from pymc_softplus.inference.density import Density
+from pymc_softplus.inference.modes.climbing import climb, coast
 from pymc_softplus.inference.modes.curvature import rescaling_for
 from pymc_softplus.inference.modes.hyper import Hyper, hypers_of
-from pymc_softplus.inference.modes.newton import climb, coast
 from pymc_softplus.inference.modes.quadratic import Quadratic
 
-# A group with more levels is not dense. That loses the correlations among its levels, but saves
-# the gradients that each dense coordinate costs in every measurement.
-_MOST_DENSE_LEVELS = 100
 # The search saves on gradients beyond these many rows,
 _MANY_ROWS = 5000
 # if there are also over these many rows times dense coordinates.
@@ -61,15 +58,14 @@ def _large_groups(hyper: Hyper) -> list[np.ndarray]:
     if hyper.ties is not None:
         colours = _colours(hyper.ties)
         return [hyper.cells[colours == colour] for colour in np.unique(colours)]
-    is_large = hyper.is_grouped and (hyper.is_sloped or len(hyper.cells) > _MOST_DENSE_LEVELS)
-    return [hyper.cells] if is_large else []
+    return [hyper.cells] if hyper.is_large_group else []
 
 
 def guess(density: Density) -> Quadratic:
     """Return a rough approximation at the constant model.
 
     Its dense places are those of smooths and small groups, and then those without a scale. The
-    whitening relies on that order.
+    transport relies on that order.
     """
     hypers = hypers_of(density)
     groups: list[np.ndarray] = []
@@ -87,7 +83,7 @@ def guess(density: Density) -> Quadratic:
 
     approximation = Quadratic.guess(density.start, density.step, dense, groups)
     for group, spreads in zip(groups, approximation.spreads, strict=True):
-        # A map is centred, which ties all its levels to their sum. Moves that take turns in sign
+        # A field is centred, which ties all its levels to their sum. Moves that take turns in sign
         # leave that nearly as it is, and so measure each level alone.
         if any(hyper.ties is not None and group[0, 0] in hyper.cells for hyper in hypers):
             spreads[1::2] *= -1

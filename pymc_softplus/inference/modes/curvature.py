@@ -39,8 +39,6 @@ _COUPLING_TOLERANCE = 1e-3
 _CG_ITERATIONS = 100
 # As differences, they take about so many gradients for each column.
 _CG_GRADIENTS = 16
-# At a new point the curvature is measured so often, as the first time is along axes that misfit.
-_REMEASUREMENTS = 2
 
 
 class Measurement(NamedTuple):
@@ -84,13 +82,6 @@ def measure(log_density: LogDensity, approximation: Quadratic, gradient: np.ndar
         newton_step=newton_step(approximation, slopes, large_step),
         change=float(np.abs(eigenvalues - 1).max(initial=0)),
     )
-
-
-def remeasure(log_density: LogDensity, approximation: Quadratic) -> None:
-    """Give an approximation the curvature at a point to which it has been carried."""
-    for _ in range(_REMEASUREMENTS):
-        _, gradient = log_density(approximation.x)
-        measure(log_density, approximation, gradient)
 
 
 def newton_step(approximation: Quadratic, slopes: np.ndarray, large_step: np.ndarray) -> np.ndarray:

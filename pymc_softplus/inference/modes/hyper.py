@@ -18,10 +18,11 @@ in θ[a], and summed over the cells,
 The first is what that adds to the gradient. The second approximates the Fisher information on θ:
 the values count as far as the data, and not the prior, determine them.
 
-A large map's cells are tied to their neighbours, and its Ω and Σ are each cell's given all others.
-The data then have the share d = 1 - Ω Σ of a cell's precision. Let C be the map's curvature, scaled
-to a unit diagonal. The data's part of it is diag(d), so they determine tr(C⁻¹ diag(d)) values in
-all. A cell thus counts as d times its entry of C⁻¹, where an independent one counts as d.
+The cells of a large Markov random *field* are tied to their neighbours, and its Ω and Σ are each
+cell's given all others. The data then have the share d = 1 - Ω Σ of a cell's precision. Let C be
+the field's curvature, scaled to a unit diagonal. The data's part of it is diag(d), so they
+determine tr(C⁻¹ diag(d)) values in all. A cell thus counts as d times its entry of C⁻¹, where an
+independent one counts as d.
 """
 
 from typing import NamedTuple
@@ -39,6 +40,9 @@ from pymc_softplus.model.latent import Latent
 _DIFFERENCE_STEP = 1e-4
 # The diagonal of C⁻¹ is estimated from so many draws. Only its sum matters, which errs less.
 _PROBES = 32
+# A group with more levels is not dense. That saves the gradient that each dense value costs in
+# every measurement of the curvature.
+_MOST_DENSE_LEVELS = 60
 
 
 def prior_precision(theta: Pointer, count: int, width: int, inverse: Pointer, out: Pointer) -> None:
@@ -90,7 +94,7 @@ class Hyper(NamedTuple):
     offsets: np.ndarray  # one for each θ
     loadings: np.ndarray | None  # (cell, scale), or None for a sloped group
     is_grouped: bool  # whether each row bears on just one cell
-    ties: sparse.csr_array | None  # between the cells of a large map, as in `Latent`
+    ties: sparse.csr_array | None  # between the cells of a large field, as in `Latent`
 
     @classmethod
     def of(cls, density: Density, latent: Latent) -> "Hyper":
@@ -107,6 +111,11 @@ class Hyper(NamedTuple):
     @property
     def is_sloped(self) -> bool:
         return self.loadings is None
+
+    @property
+    def is_large_group(self) -> bool:
+        """Tell whether its levels are handled one by one, given the dense values."""
+        return self.is_grouped and (self.is_sloped or len(self.cells) > _MOST_DENSE_LEVELS)
 
     @property
     def first_place(self) -> int:
@@ -129,7 +138,7 @@ class Hyper(NamedTuple):
         posterior_covariance = approximation.covariances(self.cells)
         prior_covariance = np.linalg.inv(self.precision(theta))
         if self.ties is not None:
-            undetermined = 1 - self._determined_of_map(approximation)
+            undetermined = 1 - self._determined_of_field(approximation)
             posterior_covariance = prior_covariance * undetermined[:, None, None]
         derivatives = self._derivatives(theta)
 
@@ -141,18 +150,18 @@ class Hyper(NamedTuple):
         return slope, positive_part((information + information.T) / 2)
 
     def _prior_shares(self, approximation: Quadratic) -> np.ndarray:
-        """Return 1 - d for each cell of a large map."""
+        """Return 1 - d for each cell of a large field."""
         precision = self.precision(approximation.x[self.places])
         return np.minimum(precision * approximation.covariances(self.cells), 1).ravel()
 
-    def curvature_of_map(self, approximation: Quadratic) -> sparse.csr_array:
-        """Return a large map's C."""
+    def curvature_of_field(self, approximation: Quadratic) -> sparse.csr_array:
+        """Return a large field's C."""
         roots = sparse.diags_array(np.sqrt(self._prior_shares(approximation)))
         return sparse.csr_array(sparse.eye_array(len(self.cells)) + roots @ self.ties @ roots)
 
-    def _determined_of_map(self, approximation: Quadratic) -> np.ndarray:
+    def _determined_of_field(self, approximation: Quadratic) -> np.ndarray:
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(self.cells), _PROBES))
-        draws = SparseRoot(self.curvature_of_map(approximation)).times(probes)
+        draws = SparseRoot(self.curvature_of_field(approximation)).times(probes)
         return (1 - self._prior_shares(approximation)) * np.mean(draws**2, axis=1)
 
     def rough_precision(self, approximation: Quadratic) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_softplus.errors import DataError, listing
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.modes.newton import climb, is_peak
+from pymc_softplus.inference.modes.climbing import climb, is_peak
 from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.target import Target
 from pymc_softplus.model.latent import Probe

@@ -17,7 +17,7 @@ from scipy import special
 
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes.ascent import climb_with_scales, guess, move_scales
-from pymc_softplus.inference.modes.newton import climb
+from pymc_softplus.inference.modes.climbing import climb
 from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.target import Target
 

@@ -17,8 +17,8 @@ from pymc_softplus.errors import DataError
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes import propriety, rivals
 from pymc_softplus.inference.modes.ascent import climb_with_scales, guess
+from pymc_softplus.inference.modes.climbing import climb
 from pymc_softplus.inference.modes.curvature import measure
-from pymc_softplus.inference.modes.newton import climb
 from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.target import T, Target
 
@@ -44,10 +44,6 @@ class Pilot(Generic[T]):
     target: T
     density: Density
     modes: list[Quadratic]
-
-    def log_parameters(self, x: np.ndarray) -> np.ndarray:
-        """Return the (point, row) logarithms of all parameters, at (point, coordinate) values."""
-        return self.target.log_parameters(self.density.split(x))
 
 
 def search(target: T) -> Pilot[T]:

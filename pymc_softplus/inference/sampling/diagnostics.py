@@ -9,6 +9,10 @@ from pymc_softplus._compat import arviz
 # Both limits are those that Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) recommend.
 MAX_R_HAT = 1.01
 ESS_PER_CHAIN = 100
+# Up to so many draws a chain fail the checks however good they are.
+TOO_FEW_DRAWS = 1.5 * ESS_PER_CHAIN
+# From this R-hat on, chains have found no common ground.
+FAR_APART = 1.2
 
 
 @dataclass(frozen=True)
@@ -49,3 +53,9 @@ class Diagnostics:
     @property
     def passed(self) -> bool:
         return self.mixed and not self.divergences
+
+    @property
+    def shortfall(self) -> float:
+        """Return by how much they fail, for choosing among runs; 0 if they pass."""
+        r_hat_excess = np.nan_to_num((self.r_hat.max() - 1) / (MAX_R_HAT - 1), nan=np.inf)
+        return 0.0 if self.passed else float(max(r_hat_excess, 1) + np.log1p(self.divergences))

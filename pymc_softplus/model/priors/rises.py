@@ -46,6 +46,7 @@ _SCALE_DF = 30
 _FIRST_SLOPE = 0.3
 # As a share of the total: a smaller rise is lost in the rounding of the recorded coefficients.
 _LEAST_SHARE = 1e-15
+_NEVER_NORMAL = "a monotone smooth's scale has a long tail that it cuts short"
 
 
 def _weight(v: Expr) -> Expr:
@@ -102,7 +103,12 @@ class Rises(Shrinkage):
         start = np.full(count, np.log(_FIRST_SLOPE))
         labels = [self.term.label] * count
         yield Latent(
-            self.slopes, self.setting.name, start, np.ones(count), labels, is_monotone=True
+            self.slopes,
+            self.setting.name,
+            start,
+            np.ones(count),
+            labels,
+            never_normal=_NEVER_NORMAL,
         )
 
     def _weights(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:

@@ -43,6 +43,7 @@ from pymc_softplus.terms.design import TermRows
 LOG_SHARPNESS_SD = 2.0
 # More groups fix the intercept, and their mean would tie together what is sampled as independent.
 _FEW_GROUPS = 100
+_NEVER_NORMAL = "an estimated sharpness gives the coefficients tails that it cannot follow"
 
 
 class Linked(NamedTuple):
@@ -176,7 +177,14 @@ class EstimatedLink(GivenLink):
 
     def latents(self) -> Iterator[Latent]:
         parameter = self.setting.name
-        yield Latent(self._name, parameter, np.zeros(1), np.ones(1), ["sharpness"], is_steep=True)
+        yield Latent(
+            self._name,
+            parameter,
+            np.zeros(1),
+            np.ones(1),
+            ["sharpness"],
+            never_normal=_NEVER_NORMAL,
+        )
 
     def variables(self, source: Source, earlier: Mapping[str, Numeric]) -> dict[str, Numeric]:
         return {self._name: source.variable(self._name, pm.Normal, (), 0, LOG_SHARPNESS_SD)}

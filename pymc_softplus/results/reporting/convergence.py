@@ -9,8 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_softplus.errors import ConvergenceWarning, warn
-from pymc_softplus.inference.sampling.diagnostics import ESS_PER_CHAIN, MAX_R_HAT, Diagnostics
-from pymc_softplus.inference.sampling.tuning import STUCK_R_HAT
+from pymc_softplus.inference.sampling.diagnostics import (
+    ESS_PER_CHAIN,
+    FAR_APART,
+    MAX_R_HAT,
+    TOO_FEW_DRAWS,
+    Diagnostics,
+)
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.reporting.listed import monitored, monitored_labels
 
@@ -20,8 +25,6 @@ _FAILED_R_HAT = 1.1
 _FAILED_DIVERGENT_SHARE = 0.05
 
 # The numbers below only choose which advice a warning gives.
-# A chain this short could hardly reach the effective size that is asked of it, in any model.
-_TOO_FEW_DRAWS = 1.5 * ESS_PER_CHAIN
 # A positive parameter below this multiple of its typical value has fallen to zero...
 _VANISHING_RATIO = 1e-10
 # ...and one above this multiple has grown without bound.
@@ -113,7 +116,7 @@ def _short_trajectories(posterior: Posterior, checks: Diagnostics, where: str) -
     if share_cut_short <= _CUT_SHORT_SHARE:
         return None
     was_retried = tuning.get("attempts", 1) > 1
-    if was_retried and not checks.r_hat.max() < STUCK_R_HAT:
+    if was_retried and not checks.r_hat.max() < FAR_APART:
         return (
             f"The chains are stuck in {where}, as when many responses are tied and the likelihood "
             "has a spike there: use a family for counts or for exact zeros, or state the rounding "
@@ -142,7 +145,7 @@ def _cause(posterior: Posterior, checks: Diagnostics) -> str:
     parameter, term, values = _suspect(posterior, checks)
     where = f"{term!r} of {parameter}"
     draws = values.shape[1]
-    if draws <= _TOO_FEW_DRAWS:
+    if draws <= TOO_FEW_DRAWS:
         return f"{draws} draws a chain are too few: try more draws"
     if posterior.draws.tuning.get("is_fixed"):
         return f"The trouble is in {where}. Omit tune= and target_accept=, and the fit tunes itself"
@@ -177,9 +180,9 @@ def _nuts_line(posterior: Posterior, checks: Diagnostics) -> str:
         f"largest R-hat {checks.r_hat.max():.3f}, smallest bulk ESS {checks.ess.min():.0f}"
     )
     if tuning.get("attempts", 1) > 1:
-        thinning = f", 1 draw in {tuning['thin']} kept" if tuning["thin"] > 1 else ""
         line += f", after {tuning['attempts']} attempts"
-        line += f" (target_accept={tuning['target_accept']}{thinning})"
+        if tuning["thin"] > 1:
+            line += f" (1 draw in {tuning['thin']} kept)"
     return line
 
 

@@ -28,6 +28,7 @@ import numpy as np
 from pymc_softplus._threads import on_executor
 from pymc_softplus.errors import DataError, hold_warnings
 from pymc_softplus.fitting.inferring import posterior_of
+from pymc_softplus.inference.density import gradient_cost
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.results.chunks import for_each_chunk, slices
 from pymc_softplus.results.importance import pareto_limit
@@ -57,10 +58,6 @@ _FEWEST_LINES = 100
 # ...and a doubtful row up to this many, as the budget allows.
 _MOST_LINES = 300
 
-# What a gradient costs for each coordinate, in rows' likelihoods
-_COORDINATE_COST = 2
-# What a gradient costs however small the model is
-_FIXED_COST = 400
 # A fit counts as at least so many gradients, also if its method has counted none.
 _FEWEST_GRADIENTS = 10_000
 # A fit counts as at least this cost: about a second, which a small fit spends on other things.
@@ -140,7 +137,7 @@ class Repair:
     @cached_property
     def _gradient_cost(self) -> int:
         coordinates = sum(x[0, 0].size for x in self.posterior.draws.values.values())
-        return len(self.posterior.rows) + _COORDINATE_COST * coordinates + _FIXED_COST
+        return gradient_cost(len(self.posterior.rows), coordinates)
 
     @cached_property
     def _budget(self) -> float:

@@ -1,9 +1,9 @@
-"""Work out the numbers of the whitening map from a normal approximation.
+"""Work out the numbers of the Laplace transport from a normal approximation.
 
-The map
--------
-It takes the sampler's z to the model's x in two steps. The first is `maps.conditional`, which takes
-the coordinates in turn, each given the earlier ones. The second is affine:
+The layers
+----------
+Two layers take z to the model's x. The first is `layers.conditional`, which takes the coordinates
+in turn, each given the earlier ones. The second is affine:
 
     precision[i] = information[i] + the prior precision at the current scales
     y[i] = (pull[i] - coupling[i] @ y[:dense_end]) / precision[i] + z[i] / sqrt(precision[i])
@@ -24,8 +24,8 @@ A shrunk value, whose prior has a scale, has no offset: that prior is centred on
 hyperparameter, so that y holds the log scales themselves. A linear term's offset is its mode.
 (`Hyper.offsets` are something else: the logs of the scales that a hyperparameter of 0 stands for.)
 
-Its numbers
------------
+Their numbers
+-------------
 They are chosen so that, with the scales at their mode, a standard normal z gives the approximation.
 Let T be the Cholesky factor of its dense covariance, and R = T⁻¹. Then R (x - mode) is standard
 normal, and row i of R whitens dense value i given those before it. Below, ``precision`` is the one
@@ -40,13 +40,13 @@ at the mode, and ``coupling`` acts on x until it is multiplied by the rotation a
   outright, the precision 1, and the coupling R[l, earlier].
 - Given the dense values, a level of a large or sloped group has the covariance spread spread', with
   the inverse P, and its mean falls by B times their change. It gets the coupling P B.
-- A large map's levels are shrunk towards their neighbours, and not towards zero as the first two
+- A large field's levels are shrunk towards their neighbours, and not towards zero as the first two
   lines have it. So each is also coupled to its log scale, by as much as makes up the difference.
 
 Lastly, ``information`` is the precision less that part of the prior's which follows the scales, so
-a hyperparameter's keeps its prior's 1. It is at least zero, and where that clips it the map departs
-from the approximation. ``pull`` is such that z = 0 gives the mode. Without hyperparameters y = z,
-and the map is just x[places] = mode + T z.
+a hyperparameter's keeps its prior's 1. It is at least zero, and where that clips it the layer
+departs from the approximation. ``pull`` is such that z = 0 gives the mode. Without
+hyperparameters y = z, and all that is left is x[places] = mode + T z.
 """
 
 from itertools import pairwise
@@ -59,19 +59,20 @@ from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes.curvature import large_drift
 from pymc_softplus.inference.modes.hyper import Hyper, hypers_of, positive_part
 from pymc_softplus.inference.modes.quadratic import Quadratic
-from pymc_softplus.inference.whitening.maps.affine import Affine
-from pymc_softplus.inference.whitening.maps.conditional import (
+from pymc_softplus.inference.transport.layers.affine import Affine
+from pymc_softplus.inference.transport.layers.base import Layer
+from pymc_softplus.inference.transport.layers.conditional import (
     NO_SCALE,
     SCALES_A_VALUE,
     Conditional,
     Layout,
 )
-from pymc_softplus.inference.whitening.maps.sloped import GroupTable, SlopedGroup
-from pymc_softplus.inference.whitening.untying import Tied
+from pymc_softplus.inference.transport.layers.sloped import GroupTable, SlopedGroup
+from pymc_softplus.inference.transport.untying import Tied
 
 
 class Order(NamedTuple):
-    """The order in which the map takes the model's values, and where each kind of them ends."""
+    """The order in which the layer takes the model's values, and where each kind of them ends."""
 
     places: np.ndarray  # of each position
     positions: np.ndarray  # of each place
@@ -149,7 +150,7 @@ class _Priors(NamedTuple):
 
 
 class Arrangement:
-    """The numbers of the map, worked out for one kind of value after another."""
+    """The numbers of the layer, worked out for one kind of value after another."""
 
     def __init__(self, density: Density, approximation: Quadratic) -> None:
         self._approximation = approximation
@@ -167,7 +168,7 @@ class Arrangement:
         self._arrange_hyperparameters()
         self._arrange_dense()
         self._arrange_groups()
-        self._follow_scales_of_maps(density)
+        self._follow_scales_of_fields(density)
         self._coupling = self._coupling @ self._rotation  # so that it acts on y
 
     def _arrange_hyperparameters(self) -> None:
@@ -212,7 +213,7 @@ class Arrangement:
             self._precision[positions] = np.diagonal(precisions, axis1=1, axis2=2)
             self._level_precisions[places[0, 0]] = precisions
 
-    def _follow_scales_of_maps(self, density: Density) -> None:
+    def _follow_scales_of_fields(self, density: Density) -> None:
         approximation = self._approximation
         for hyper in self._hypers:
             if hyper.ties is None:
@@ -263,15 +264,15 @@ class Arrangement:
         return positions, precision**-0.5
 
     def _tied(self, hyper: Hyper) -> Tied:
-        return Tied(*self._positions_and_sds(hyper), hyper.curvature_of_map(self._approximation))
+        return Tied(*self._positions_and_sds(hyper), hyper.curvature_of_field(self._approximation))
 
     @property
     def tied(self) -> list[Tied]:
-        """Return what is left to whiten in each large map."""
+        """Return what is left to whiten in each large field."""
         return [self._tied(hyper) for hyper in self._hypers if hyper.ties is not None]
 
     def scalar_groups(self, density: Density) -> list[ScalarGroup]:
-        """Return each large group that has one value a level, apart from maps."""
+        """Return each large group that has one value a level, apart from layers."""
         names = [latent.name for latent in density.latents if latent.precision]
         groups = []
         for name, hyper in zip(names, self._hypers, strict=True):
@@ -280,8 +281,12 @@ class Arrangement:
                 groups.append(ScalarGroup(name, *self._positions_and_sds(hyper)))
         return groups
 
-    def conditional(self) -> Conditional:
-        """Return the map from z to y."""
+    def layers(self) -> list[Layer]:
+        """Return the layer from y to x, and that from z to y if the two differ."""
+        affine = Affine(shift=self._offset(), stretch=self._rotation, places=self.order.places)
+        return [affine, self._conditional()] if self._hypers else [affine]
+
+    def _conditional(self) -> Conditional:
         information = np.maximum(self._precision - self._priors.at_mode, 0)
         layout = Layout(
             information=information[: self.order.scalar_end],
@@ -292,7 +297,3 @@ class Arrangement:
         )
         groups = [self._sloped_group(hyper) for hyper in self._hypers if hyper.is_sloped]
         return Conditional(layout, GroupTable.of(groups))
-
-    def affine(self) -> Affine:
-        """Return the map from y to x."""
-        return Affine(shift=self._offset(), stretch=self._rotation, places=self.order.places)

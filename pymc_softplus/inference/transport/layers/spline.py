@@ -27,11 +27,25 @@ def basis_at(s: np.ndarray, control_count: int) -> np.ndarray:
     return interpolate.BSpline(knots, np.eye(control_count), 3)(s)
 
 
+def interpolated(x: np.ndarray, known_x: np.ndarray, known_y: np.ndarray) -> np.ndarray:
+    """Return `numpy.interp` row by row. ``known_x`` is a matrix, and the others may be one row.
+
+    The rows are laid end to end, each squeezed into a unit interval of its own.
+    """
+    low = known_x[:, :1]
+    width = known_x[:, -1:] - low
+    starts = 2.0 * np.arange(len(known_x))[:, None]
+
+    def squeezed(values: np.ndarray) -> np.ndarray:
+        return starts + np.nan_to_num((values - low) / width).clip(0, 1)
+
+    known_y = np.broadcast_to(known_y, known_x.shape)
+    return np.interp(squeezed(x), squeezed(known_x).ravel(), known_y.ravel())
+
+
 def inverted(controls: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return roughly where rising (spline, control point) splines have (point, spline) values."""
-    basis = basis_at(_TABULATED, controls.shape[1])
-    pairs = zip(controls, values.T, strict=True)
-    return np.column_stack([np.interp(wanted, basis @ own, _TABULATED) for own, wanted in pairs])
+    """Return roughly where rising (spline, control point) splines have (spline, point) values."""
+    return interpolated(values, controls @ basis_at(_TABULATED, controls.shape[1]).T, _TABULATED)
 
 
 @inner

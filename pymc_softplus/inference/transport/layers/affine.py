@@ -1,4 +1,4 @@
-"""The affine map: stretch a point's first values, shift all of them, and reorder them.
+"""The affine layer: stretch a point's first values, shift all of them, and reorder them.
 
 With ``count`` the width of the square matrix ``stretch``,
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_softplus._compat.numba import call_function, floats, record_reader, words
 from pymc_softplus._kernel import Stage, record_type
-from pymc_softplus.inference.whitening.maps.base import (
+from pymc_softplus.inference.transport.layers.base import (
     BYTES,
     matrix_times_vector,
     vector_times_matrix,
@@ -26,11 +26,18 @@ _read_numbers = record_reader(_NUMBERS)
 
 
 class Affine(NamedTuple):
-    """The numbers of an affine map."""
+    """The numbers of an affine layer."""
 
     shift: np.ndarray  # (size,)
     stretch: np.ndarray  # (count, count)
     places: np.ndarray  # (size,): where each value goes
+
+    def inverse(self, mapped: np.ndarray) -> np.ndarray:
+        """Return the (point, coordinate) values that the layer takes to these."""
+        points = mapped[:, self.places] - self.shift
+        first = slice(len(self.stretch))
+        points[:, first] = np.linalg.solve(self.stretch, points[:, first].T).T
+        return points
 
     def wrap(self, stage: Stage) -> Stage:
         return stage.wrapped(

@@ -15,23 +15,24 @@ near 1, and exactly 1 for two nested groups.
 import numpy as np
 from scipy import sparse
 
+from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.hessian import between_groups
-from pymc_softplus.inference.whitening.maps.sweep import Sweep
-from pymc_softplus.inference.whitening.whitened import Whitened
+from pymc_softplus.inference.transport.arrangement import ScalarGroup
+from pymc_softplus.inference.transport.layers.sweep import Sweep
 
 # A pivot is at least this, since an incomplete factor can make one negative.
 _LEAST_PIVOT = 1e-3
 
 
-def find_crossing(target: Whitened) -> Sweep | None:
-    """Return the map, if there are several large groups."""
-    groups = sorted(target.scalar_groups, key=lambda group: -len(group.positions))
+def crossing(density: Density, mode: np.ndarray, groups: list[ScalarGroup]) -> list[Sweep]:
+    """Return the layer, if there are several large groups."""
+    groups = sorted(groups, key=lambda group: -len(group.positions))
     if len(groups) < 2:
-        return None
+        return []
     positions = np.concatenate([group.positions for group in groups])
     sds = sparse.diags_array(np.concatenate([group.sds for group in groups]))
     latents = [group.latent for group in groups]
-    between = between_groups(target.density, target.approximation.x, latents)
+    between = between_groups(density, mode, latents)
     upper = sparse.triu(sds @ between @ sds, format="csr")
 
     # Each pass settles the pivots of one more group.
@@ -40,6 +41,6 @@ def find_crossing(target: Whitened) -> Sweep | None:
         pivots = np.maximum(1 - upper.power(2).T @ (1 / pivots), _LEAST_PIVOT)
 
     rows = sparse.diags_array(pivots**-0.5) - sparse.diags_array(1 / pivots) @ upper
-    to_positions = sparse.eye_array(target.size, format="csr")[positions]
+    to_positions = sparse.eye_array(len(mode), format="csr")[positions]
     # The last group is solved for first.
-    return Sweep(positions[::-1], sparse.csr_array(rows @ to_positions)[::-1])
+    return [Sweep(positions[::-1], sparse.csr_array(rows @ to_positions)[::-1])]

@@ -1,4 +1,4 @@
-"""Undo the ties between the neighbours of a large map.
+"""Undo the ties between the neighbours of a large field.
 
 `arrangement` scales each region by its sd given all others. That leaves the curvature C of
 `modes.hyper`, under which broad patterns have sds of many units and NUTS needs long trajectories.
@@ -17,7 +17,7 @@ from scipy.sparse import csgraph
 
 from pymc_softplus._kernel import Stage
 from pymc_softplus.inference.cholesky import SparseRoot
-from pymc_softplus.inference.whitening.maps.sweep import Sweep
+from pymc_softplus.inference.transport.layers.sweep import Sweep
 
 # Entries of F below this share of their column's pivot are left out. That saves most of the work,
 # and any F gives the same posterior.
@@ -27,7 +27,7 @@ _STEP = 0.1
 
 
 class Tied(NamedTuple):
-    """A large map's values, as `arrangement` has scaled them."""
+    """A large field's values, as `arrangement` has scaled them."""
 
     positions: np.ndarray  # in z
     sds: np.ndarray
@@ -76,7 +76,7 @@ def _narrowing(stage: Stage, shifts: sparse.csr_array) -> Sweep:
 
 
 def untying(stage: Stage, tied: Tied) -> list[Sweep]:
-    """Return the maps to wrap around a stage, the innermost first."""
+    """Return the layers to wrap around a stage, the innermost first."""
     root = SparseRoot(tied.curvature)
     solving = _solving(tied, root, stage.size)
     return [solving, _narrowing(solving.wrap(stage), _shifts(tied, root, stage.size))]

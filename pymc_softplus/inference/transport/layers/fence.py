@@ -1,4 +1,4 @@
-"""The map that folds the far side of the support's edge back inside.
+"""The layer that folds the far side of the support's edge back inside.
 
 The support is where the model's gap is negative, and a move by ``direction`` lowers the gap by 1.
 A point is held back along that direction:
@@ -24,14 +24,14 @@ import numpy as np
 
 from pymc_softplus._compat.numba import call_function, floats, record_reader
 from pymc_softplus._kernel import Stage, record_type
-from pymc_softplus.inference.whitening.maps.base import BYTES
+from pymc_softplus.inference.transport.layers.base import BYTES
 
 _NUMBERS = record_type("gap", "gap_numbers", "direction", floats=("softness",))
 _read_numbers = record_reader(_NUMBERS)
 
 
 class Fold(NamedTuple):
-    """The numbers of the map for a model's `Fence`."""
+    """The numbers of the layer for a model's `Fence`."""
 
     gap: Stage
     direction: np.ndarray  # (size,)

@@ -15,7 +15,7 @@ from pymc_softplus._compat.numba import (
     words,
 )
 from pymc_softplus._kernel import Stage
-from pymc_softplus.inference.whitening.maps.base import BYTES
+from pymc_softplus.inference.transport.layers.base import BYTES
 
 # Scratch starts at a line of the processor's cache, which has so many bytes.
 _CACHE_LINE = 64
@@ -30,7 +30,7 @@ _STAGE_FUNCTION = 0
 _STAGE_NUMBERS = 1
 _SCRATCH_BYTES = 2
 
-# The words of a collector's numbers
+# The words of a collector's or a replayer's numbers
 _ROW_SIZE = 0
 _NEXT_ROW_AT = 1
 
@@ -85,10 +85,28 @@ def _collect(point_at: int, gradient_at: int, numbers_at: int, scratch_at: int) 
     return 0.0
 
 
+def _replay(point_at: int, gradient_at: int, numbers_at: int, scratch_at: int) -> float:
+    numbers = words(numbers_at)
+    row = floats(numbers[_NEXT_ROW_AT])
+    for i in range(numbers[_ROW_SIZE]):
+        floats(gradient_at)[i] = row[i]
+    numbers[_NEXT_ROW_AT] += BYTES * numbers[_ROW_SIZE]
+    return 0.0
+
+
+def replayer(gradients: np.ndarray) -> Stage:
+    """Return a stage whose gradient is each row of a C-contiguous array in turn, at any point.
+
+    In the place of a density, it shows what the layers around it make of known gradients.
+    """
+    size = gradients.shape[-1]
+    return Stage(_replay, np.array([size, gradients.ctypes.data], np.int64), size, 0, gradients)
+
+
 def collector(out: np.ndarray) -> Stage:
     """Return a stage that writes each point that it is given to the next row of an array.
 
-    In the place of a density, it shows where the maps around it take their points.
+    In the place of a density, it shows where the layers around it take their points.
     """
     size = out.shape[-1]
     return Stage(_collect, np.array([size, out.ctypes.data], np.int64), size, 0)

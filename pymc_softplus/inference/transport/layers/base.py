@@ -1,4 +1,4 @@
-"""What all maps share: their interface, their view of memory, and products with a matrix.
+"""What all layers share: their interface, their view of memory, and products with a matrix.
 
 Compiled code works on addresses, since numba compiles arrays several times more slowly. A name
 that ends in ``_at`` is an address in bytes, which `floats` or `words` turns into a pointer that can
@@ -10,29 +10,41 @@ be indexed. Matrices are read flat, row by row. A stage's function takes four ad
     scratch_at    memory for this one call
 
 The record also holds the point's ``size``, the stage that is wrapped (``inner`` and
-``inner_numbers``), and the ``room`` in bytes that the map's own scratch takes. The inner stage's
+``inner_numbers``), and the ``room`` in bytes that the layer's own scratch takes. The inner stage's
 scratch starts after that.
 """
 
 from typing import Any, Protocol
+
+import numpy as np
 
 from pymc_softplus._compat.numba import Pointer, inner
 from pymc_softplus._kernel import Stage
 
 # The bytes of one float, and equally of one integer or address
 BYTES = 8
-# A running product is moved into its logarithm once it leaves this range, long before it overflows.
-LEAST_PRODUCT = 1e-100
-GREATEST_PRODUCT = 1e100
+# A running product is moved into its logarithm beyond this, or its inverse.
+_LEAST_PRODUCT = 1e-100
 
 Record = Any  # in compiled code, a NumPy record whose fields are read as attributes
 
 
-class Map(Protocol):
+class Layer(Protocol):
     """A change of variables."""
 
     def wrap(self, stage: Stage) -> Stage:
         """Return the log-density of a point, given the log-density of the mapped point."""
+
+
+@inner
+def carried(log_part: float, product: float) -> tuple[float, float]:
+    """Keep a running product from overflowing, by moving it into a logarithm beside it.
+
+    A logarithm of each factor would cost as much as all the rest of a layer.
+    """
+    if _LEAST_PRODUCT < product < 1 / _LEAST_PRODUCT:
+        return log_part, product
+    return log_part + np.log(product), 1.0
 
 
 @inner

@@ -1,17 +1,17 @@
 """The compiled changes of variables, one in each file. The folder above chooses their numbers.
 
-A map f turns a log-density of ``mapped`` into one of ``point``, where mapped = f(point):
+A layer f turns a log-density of ``mapped`` into one of ``point``, where mapped = f(point):
 
     value(point) = inner value(mapped) + log |J|,   with J the Jacobian matrix of f.
 
-Both are a `Stage`, so maps can wrap one another. Each applies f, calls the inner stage, and
+Both are a `Stage`, so layers can wrap one another. Each applies f, calls the inner stage, and
 carries the gradient back through f by the chain rule.
 
-Read `base` first, for how compiled code sees memory, and then `affine`, the simplest map.
+Read `base` first, for how compiled code sees memory, and then `affine`, the simplest layer.
 
 - `conditional`, `sloped`: whiten values whose priors have scales.
-- `sweep`: any sparse linear map.
-- `spline`, `skew`, `bend`: the cubic B-spline, and the two maps that are made of it.
+- `sweep`: any sparse linear layer.
+- `spline`, `margins`, `coupling`: the cubic B-spline, and the two layers that are made of it.
 - `fence`: keeps every point inside a support that has an edge.
 - `callbacks`: the two ends of a chain of stages.
 

@@ -1,4 +1,4 @@
-"""The map from standard normal z to values y whose priors have scales.
+"""The layer from standard normal z to values y whose priors have scales.
 
 The coordinates are taken in turn. Each is its mean plus its sd times z, both given the earlier
 ones, among which are the log scales of its prior:
@@ -28,13 +28,12 @@ import numpy as np
 
 from pymc_softplus._compat.numba import Pointer, call_function, floats, inner, record_reader, words
 from pymc_softplus._kernel import Stage, record_type
-from pymc_softplus.inference.whitening.maps.base import (
+from pymc_softplus.inference.transport.layers.base import (
     BYTES,
-    GREATEST_PRODUCT,
-    LEAST_PRODUCT,
     Record,
+    carried,
 )
-from pymc_softplus.inference.whitening.maps.sloped import GroupTable
+from pymc_softplus.inference.transport.layers.sloped import GroupTable
 
 # No prior has more scales to a value than that of a surface, with one for each direction.
 SCALES_A_VALUE = 2
@@ -54,7 +53,7 @@ class Layout(NamedTuple):
 
 
 class Conditional(NamedTuple):
-    """The numbers of the map: for single values, and for groups with several values a level."""
+    """The numbers of the layer: for single values, and for groups with several values a level."""
 
     layout: Layout
     groups: GroupTable
@@ -105,7 +104,7 @@ def _forward(
     dense = numbers.dense
 
     log_jacobian = 0.0
-    sd_product = 1.0  # a logarithm of each sd would cost as much as all the rest
+    sd_product = 1.0
     for i in range(numbers.scalars):
         first_scale = SCALES_A_VALUE * i
         prior = 0.0
@@ -123,10 +122,7 @@ def _forward(
 
         # A value without a scale has a constant sd, but may itself be a log scale.
         if scales[first_scale] != NO_SCALE:
-            sd_product *= sd[i]
-            if not LEAST_PRODUCT < sd_product < GREATEST_PRODUCT:
-                log_jacobian += np.log(sd_product)
-                sd_product = 1.0
+            log_jacobian, sd_product = carried(log_jacobian, sd_product * sd[i])
         elif i < dense:
             inverse_squares[i] = np.exp(-2 * y[i])
     return log_jacobian + np.log(sd_product)

@@ -8,7 +8,7 @@ wherever they do, so it is a valid change of variables.
 import numpy as np
 from scipy import integrate, interpolate, special
 
-from pymc_softplus.inference.whitening.maps.spline import KNOT_SPACING
+from pymc_softplus.inference.transport.layers.spline import KNOT_SPACING
 
 # The knots reach so many sds to each side. Beyond that lies under a ten-thousandth of the mass.
 _REACH = 4

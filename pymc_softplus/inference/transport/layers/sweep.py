@@ -1,4 +1,4 @@
-"""A sparse linear map, as a list of assignments that are made in turn.
+"""A sparse linear layer, as a list of assignments that are made in turn.
 
 The point is copied to ``mapped``, where some ``spare`` zeros follow it. Assignment k is
 
@@ -19,7 +19,7 @@ from scipy import sparse
 
 from pymc_softplus._compat.numba import call_function, floats, record_reader, words
 from pymc_softplus._kernel import Stage, record_type
-from pymc_softplus.inference.whitening.maps.base import BYTES
+from pymc_softplus.inference.transport.layers.base import BYTES
 
 _NUMBERS = record_type("count", "width", "targets", "row_starts", "sources", "factors")
 _read_numbers = record_reader(_NUMBERS)

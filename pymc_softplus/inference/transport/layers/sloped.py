@@ -46,7 +46,7 @@ from pymc_softplus._compat.numba import (
     words,
 )
 from pymc_softplus.inference.modes.hyper import prior_precision
-from pymc_softplus.inference.whitening.maps.base import BYTES, Record
+from pymc_softplus.inference.transport.layers.base import BYTES, Record
 
 # The step in a hyperparameter for the differences of Ω. It trades their truncation for rounding.
 _DIFFERENCE_STEP = 1e-6

@@ -1,7 +1,7 @@
-"""Fit the numbers of the conditional map to draws, where the curvature at the mode misleads.
+"""Fit the conditional layer to draws, where the curvature at the mode misleads.
 
-`maps.conditional` takes each shrunk value y as normal given the earlier ones. With ``coupled`` the
-product of its coupling and those earlier values,
+`layers.conditional` takes each shrunk value y as normal given the earlier ones. With ``coupled``
+the product of its coupling and those earlier values,
 
     precision = information + prior
     precision · y = pull - multiple · coupled + sqrt(precision) · z.
@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_softplus.inference.whitening.maps.conditional import NO_SCALE, Layout
+from pymc_softplus.inference.transport.layers.conditional import NO_SCALE, Layout
 
 # The informations that are tried beside the present one, as multiples of the median prior
 # precision: from none, which samples a value non-centred, to so much that it is all but centred
@@ -67,7 +67,7 @@ def _likeliest_information(
     return candidates[np.argmax(scores, axis=0), np.arange(len(present))]
 
 
-def relearnt(layout: Layout, y: np.ndarray, z: np.ndarray) -> tuple[Layout, np.ndarray]:
+def refitted(layout: Layout, y: np.ndarray, z: np.ndarray) -> tuple[Layout, np.ndarray]:
     """Return the fitted layout, and the z that give the same (draw, coordinate) y under it."""
     information = layout.information.copy()
     pull = layout.pull.copy()
