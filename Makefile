@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs manual wheel upgrade platforms benchmark field laplace calibration coverage intervals verdicts
+.PHONY: demo test studies lint docs manual wheel upgrade platforms benchmark field ablation laplace calibration coverage intervals verdicts
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not study" $(PYTEST_ARGS)
+
+# The tests that repeat a simulation, run a long example, or sweep all cases of a kind
+studies: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m study $(PYTEST_ARGS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -42,6 +46,9 @@ benchmark: $(VENV)/installed-test
 
 field: $(VENV)/installed-test
 	$(BIN)/python validation/field.py $(MODELS)
+
+ablation: $(VENV)/installed-test
+	$(BIN)/python validation/ablation.py $(MODELS)
 
 laplace: $(VENV)/installed-test
 	$(BIN)/python validation/laplace_study.py $(MODELS)

@@ -144,7 +144,7 @@ def with_blocks(job: Job) -> Any:
 def growth(job: Job, who: str) -> dict[str, Any]:
     """Time the gradient that the sampler calls, and give the memory that a fit adds."""
     from pymc_softplus.inference.modes.search import search
-    from pymc_softplus.inference.transport.transported import Transported
+    from pymc_softplus.inference.transport.at_mode import laplace_transport
 
     short = {"chains": 2, "draws": 100, "tune": 50}
     fit_ours(replace(job, data=job.data.sort_values(job.data.columns[1])[:1000]), 1, **short)
@@ -153,7 +153,7 @@ def growth(job: Job, who: str) -> dict[str, Any]:
     megabytes = peak_megabytes() - before
     with threadpool_limits(1):
         pilot = search(job.problem())
-        function = Transported(pilot.density, pilot.modes[0])
+        function = laplace_transport(pilot.density, pilot.modes[0])
         z = np.random.default_rng(0).normal(size=function.size)
         seconds = min(timeit.repeat(lambda: function(z), number=1, repeat=200))
     return {"ms": 1e3 * seconds, "megabytes": megabytes}

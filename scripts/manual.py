@@ -4,19 +4,25 @@
 
 A page's ``python`` blocks run in order, in one namespace. What a block prints goes into a ``text``
 block right after it. If an image comes next, the block's last figure is saved as that image.
+
+Each page is also run under other seeds. The range of each printed number over them is kept as its
+Monte Carlo error, to which a test holds the page on platforms whose draws differ.
 """
 
 import hashlib
 import io
+import json
 import re
 import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import chdir, redirect_stdout
+from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple
 
 import matplotlib
+import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
@@ -34,6 +40,26 @@ _EXAMPLE = re.compile(
 )
 # The PNG field that holds a figure's `description`
 DESCRIPTION = "Description"
+# By page, the ranges of the numbers that each example prints
+RANGES = ROOT / "tests/project/manual_ranges.json"
+_OTHER_SEEDS = range(101, 106)
+_NUMBER = r"(?<![\w.])-?\d[\d,]*\.?\d*(?:e[-+]\d+)?"
+
+
+class Printed(NamedTuple):
+    """A printed text, taken apart. How NUTS went is left out."""
+
+    words: list[str]  # in any order, since links that are all but tied change places
+    numbers: np.ndarray
+    last_digits: np.ndarray  # the unit of each number's
+
+    @classmethod
+    def of(cls, text: str) -> "Printed":
+        text = re.sub(r"(?s)NUTS: .*", "", text)
+        numbers = [Decimal(x.replace(",", "")) for x in re.findall(_NUMBER, text)]
+        last_digits = [10.0 ** int(number.as_tuple().exponent) for number in numbers]
+        words = sorted(re.sub(_NUMBER, "", text).split())
+        return cls(words, np.array(numbers, float), np.array(last_digits))
 
 
 class Example(NamedTuple):
@@ -54,13 +80,16 @@ class Example(NamedTuple):
         return re.sub(r"\b[\d.]+\b", "#", " | ".join(words[1:])) + f" | {words[0]}"
 
 
-def examples(page: Path) -> Iterator[Example]:
-    """Run a page's blocks one by one."""
+def examples(page: Path, seed: int | None = None) -> Iterator[Example]:
+    """Run a page's blocks one by one, with their own seeds or with another."""
     names: dict[str, object] = {}
     for source in _EXAMPLE.finditer(page.read_text(encoding="utf-8")):
         pyplot.close("all")
+        code = source["code"]
+        if seed is not None:
+            code = re.sub(r"random_seed=\d+", f"random_seed={seed}", code)
         with redirect_stdout(io.StringIO()) as stream:
-            exec(source["code"], names)
+            exec(code, names)
         printed = "".join(line.rstrip() + "\n" for line in stream.getvalue().splitlines())
         yield Example(source, printed, pyplot.gcf() if pyplot.get_fignums() else None)
 
@@ -84,9 +113,33 @@ def refresh(page: Path) -> None:
     page.write_text("".join([*pieces, text[copied:]]), encoding="utf-8")
 
 
+def ranges(page: Path) -> list[list[float]]:
+    """Return how far each number in each example's output moves from seed to seed."""
+    sources = _EXAMPLE.finditer(page.read_text(encoding="utf-8"))
+    shown = [Printed.of(source["shown"] or "") for source in sources]
+    runs = [[printed.numbers] for printed in shown]
+    for seed in _OTHER_SEEDS:
+        for k, example in enumerate(examples(page, seed)):
+            printed = Printed.of(example.printed)
+            if printed.words == shown[k].words and len(printed.numbers) == len(shown[k].numbers):
+                runs[k].append(printed.numbers)
+            else:
+                print(f"{page.name}: example {k + 1} has other words under the seed {seed}")
+    return [[float(f"{x:.2g}") for x in np.ptp(numbers, axis=0)] for numbers in runs]
+
+
+def store_ranges(page: Path) -> None:
+    """Measure a page's ranges anew. The file has one line for each page."""
+    measured = {page.name: ranges(page)}
+    by_page = json.loads(RANGES.read_text()) | measured
+    lines = [f'"{name}": {json.dumps(by_page[name])}' for name in sorted(by_page)]
+    RANGES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 if __name__ == "__main__":
     matplotlib.use("agg")
     chosen = [Path(name).resolve() for name in sys.argv[1:]]
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         for page in chosen or PAGES:
             refresh(page)
+            store_ranges(page)

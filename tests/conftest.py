@@ -17,6 +17,7 @@ PAPER_DATA = _folder and Path(_folder).resolve()
 
 
 def pytest_configure():
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # in workers, whose waiting threads would spin
     # ArviZ 0.23 writes a file on its first import of a day, and fails if two processes do so at
     # once. This import comes before the workers start.
     importlib.import_module("arviz")

@@ -144,7 +144,7 @@ def simulate_terms(n=600):
 
 
 def assert_exact(target, points):
-    """Check that a whitened target adds its log Jacobian, and has its own gradient."""
+    """Check that a transported density adds its log Jacobian, and has its own gradient."""
     left_over = [
         target(z)[0]
         - target.density(target.to_model(z))[0]

@@ -3,10 +3,10 @@
     python validation/field.py [--seed N] [text that a model's name must contain ...]
 
 A fit passes if it raises no warning but a `ModelWarning`, whose advice must then work, and its
-coefficients lie within a third of a posterior sd of the flat-prior answer under the same links
-wherever there is one: its mean or, where that is skewed, its mode. The exit code is the number of
-failures. Each line also counts the rows that LOO doubts, before and after its repair, and says how
-much wider the robust fit is, with a ! if the fit has warned of its model.
+coefficients lie within a third of a posterior sd of their `field_references` under the same links,
+wherever there are any. The exit code is the number of failures. Each line also counts the rows that
+LOO doubts, before and after its repair, and says how much wider the robust fit is, with a ! if the
+fit has warned of its model.
 """
 
 import argparse
@@ -19,26 +19,11 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from field_models import MODELS, Model
+from field_references import gap_to_reference
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 import pymc_softplus as pms
-
-
-def gap_to_flat(model: Model, link: str, fit: pms.Fit, data: pd.DataFrame, seed: int) -> float:
-    """Give the largest gap of a posterior mean in sds, or NaN if flat priors give no answer."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", pms.ConvergenceWarning)
-        warnings.simplefilter("ignore", pms.ModelWarning)
-        try:
-            flat = model.regression(link, priors="flat", links=fit.links).fit(
-                data, random_seed=seed, progressbar=False, tune=500
-            )
-        except (pms.DataError, pms.ConvergenceWarning):
-            return np.nan
-    ours, theirs = fit.summary(), flat.summary()
-    gaps = theirs[["mean", "mode"]].sub(ours["mean"], axis=0).abs().min(axis=1)
-    return float((gaps / theirs["sd"]).max())
 
 
 def restricted_mean(fit: pms.Fit, limit: float) -> pd.DataFrame:
@@ -105,14 +90,14 @@ def run(model: Model, link: str, seed: int = 1, whole: bool = True) -> tuple[str
     notices = [each for each in caught if issubclass(each.category, UserWarning)]
     faults = [str(each.message) for each in notices if each.category is not pms.ModelWarning]
     advice = " ".join(str(each.message) for each in notices if each.category is pms.ModelWarning)
-    gap = gap_to_flat(model, link, fit, data, seed) if whole else np.nan
+    gap = gap_to_reference(model, link, fit, data, seed) if whole else np.nan
     if gap > 1 / 3:
-        faults.append(f"a mean lies {gap:.2f} sd from the flat-prior answer")
+        faults.append(f"a mean lies {gap:.2f} sd from its reference")
     if whole:
         use(fit, data)
     tuning = fit._posterior.draws.tuning
     line = (
-        f"{seconds:5.1f} s  {tuning['attempts']} attempt(s) to {tuning['target_accept']:<6} "
+        f"{seconds:5.1f} s  {tuning['attempts']} attempt(s) "
         f"x{tuning['thin']:<2} ESS {table['ess_bulk'].min():5.0f}  gap {gap:4.2f}"
     )
     if whole:

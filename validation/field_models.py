@@ -22,6 +22,7 @@ class Model:
     rows: str = ""
     sharpness: str = "auto"
     map: bool = False  # whether its column region numbers the cells of a grid
+    sparse_levels: tuple[str, ...] = ()  # its y, x and g, if some level of g has hardly any events
 
     @property
     def name(self) -> str:
@@ -182,6 +183,7 @@ MODELS = [
         "mu",
         {},
         "children = livch.str[0].astype('int')",
+        sparse_levels=("children", "age", "district"),
     ),
     Model("MASS/birthwt", "bernoulli", "low ~ s(lwt) + smoke + ht", ""),
     Model("lme4/cbpp", "binomial", "incidence ~ C(period) + (1 | herd)", "", {"trials": "size"}),
@@ -309,4 +311,14 @@ MODELS = [
     _mean("AER/NMES1988", "hurdle_poisson", "visits ~ chronic + insurance"),
     _mean("ggplot2/economics", "gamma", "unemploy ~ psavert"),
     _mean("datasets/Nile", "gamma", "value ~ time"),
+    # Ridges between a mean and its dispersion
+    _mean("DAAG/moths", NB, "A ~ habitat + np.log(meters)"),
+    _mean("DAAG/moths", "hurdle_" + NB, "P ~ meters"),
+    _mean("AER/RecreationDemand", "hurdle_" + NB, "trips ~ quality + ski + costS", psi="~ quality"),
+    _mean("AER/DoctorVisits", "hurdle_" + NB, "visits ~ gender + age + illness + reduced + health"),
+    # Long tables, and large groups that share rows
+    _mean("AER/CPS1988", "gamma", "wage ~ education + s(experience)"),
+    _mean("lme4/grouseticks", "poisson", "TICKS ~ C(YEAR) + (1 | BROOD) + (1 | LOCATION)"),
+    _scale("mlmRev/bdf", "langPOST ~ IQ.verb + (1 | schoolNR) + (1 | classNR)"),
+    Model("lme4/VerbAgg", "bernoulli", "r2 ~ Anger + btype + (1 | id) + (1 | item)", "p"),
 ]

@@ -80,6 +80,7 @@ def test_a_count_is_the_quantile_of_its_own_cdf():
     np.testing.assert_array_equal(found, y)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "name", [name for name, x in FAMILIES.items() if x.support == "count" or name in CASES]
 )

@@ -340,6 +340,7 @@ def test_predictive_draws_follow_the_cdf(name):
     assert stats.kstest((below + share * (reached - below)).ravel(), "uniform").pvalue > 0.001
 
 
+@pytest.mark.study
 @each_family
 def test_residuals_of_the_right_family_are_standard_normal(name):
     residuals = fitted(name).residuals(random_seed=1)

@@ -104,6 +104,7 @@ def grouped_counts(count, each, sd):
     return data.assign(eta=0.3 * data["x"] + rng.normal(0, sd, count)[data["g"]]), rng
 
 
+@pytest.mark.study
 def test_the_skew_of_many_groups_does_not_move_the_intercept():
     data, rng = grouped_counts(1000, 6, 0.5)
     data["y"] = rng.poisson(np.exp(0.5 + data["eta"]))
@@ -133,6 +134,7 @@ def test_binary_pairs_get_a_warning_that_names_nuts():
         pms.Regression("y ~ x + (1 | g)", "bernoulli").fit(data, **NESTED)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("formula", ["y ~ x + (1 | g)", "y ~ (1 + x | g)"])
 def test_draws_in_batches_and_single_precision_answer_as_others_do(formula, monkeypatch, tmp_path):
     rng = np.random.default_rng(0)

@@ -29,6 +29,7 @@ def likelihood(family):
     return roots, "id" + "s" * (count - 1), "sd" + "s" * (count - 1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("triple, cpu, width", TARGETS)
 def test_no_kernel_has_an_undefined_symbol(triple, cpu, width):
     llvm.initialize_all_targets()

@@ -11,6 +11,7 @@ DATA = simulate_counts()
 SHORT = {"draws": 400, "tune": 400, "chains": 2, **QUIET}
 
 
+@pytest.mark.study
 def test_the_hurdle_example_samples_and_predicts(crabs):
     with pm.Model():
         mu = pms.predictor("mu", "~ width + color", crabs, link=pms.Softplus(5))
@@ -40,6 +41,7 @@ def test_recorded_coefficients_reproduce_the_parameter_on_new_rows():
     np.testing.assert_allclose(value, softplus(columns @ coefficients, sharpness))
 
 
+@pytest.mark.study
 def test_smooths_groups_and_an_estimated_sharpness_sample_in_a_block():
     data = simulate_mixed()
     with pm.Model():
@@ -56,6 +58,7 @@ def test_smooths_groups_and_an_estimated_sharpness_sample_in_a_block():
     assert draws["mu_group_site"].sizes["mu_group_site_level"] == 15
 
 
+@pytest.mark.study
 def test_large_groups_are_sampled_centred_and_cleanly():
     rng = np.random.default_rng(0)
     group, effects = np.repeat(np.arange(8), 1000), rng.normal(size=8)

@@ -48,6 +48,7 @@ def test_a_level_without_events_gets_jeffreys_bound(family, link):
     assert 0.003 < found["estimate"] < 0.02
 
 
+@pytest.mark.study
 @LINKS
 @pytest.mark.parametrize("terms", ["g", "g + x", "0 + g + s(x, k=5)"])
 def test_an_empty_level_of_a_long_table_gets_it_too(link, terms):
@@ -119,6 +120,7 @@ def test_the_prior_of_a_softplus_parameter_has_little_mass_near_zero():
     assert fit.predict({"arm": [0]}, level=0.8)["lower"][0] > 1e-3
 
 
+@pytest.mark.study
 def test_many_columns_do_not_inflate_log_odds():
     slopes, truth = [], np.r_[np.full(5, 0.7), np.zeros(15)]
     for seed in range(8):
@@ -189,6 +191,7 @@ def test_a_step_up_from_a_level_near_zero_is_additive_in_no_row():
     assert fit.linear_part()["share"].iloc[0] == 0
 
 
+@pytest.mark.study
 def test_a_sinh_arcsinhs_scale_is_not_pushed_up_by_the_softplus_prior():
     """With a factor alone both links are one model, so only their priors can set them apart."""
     rng = np.random.default_rng(0)

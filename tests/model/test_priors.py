@@ -141,6 +141,7 @@ def test_more_columns_than_rows_give_wide_intervals():
     assert np.all((found["lower"] < data["x0"][15:]) & (data["x0"][15:] < found["upper"]))
 
 
+@pytest.mark.study
 def test_a_block_reaches_values_far_from_its_typical_one():
     data = CROSSING.assign(y=1e4 * CROSSING["y"])
     with pm.Model() as model:
@@ -238,7 +239,11 @@ def test_the_log_prior_is_that_of_the_built_model():
     fit = model.fit(data, **QUIET)
     ours = fit.to_idata(1).log_prior
     theirs = pm.stats.compute_log_prior(
-        fit.idata, model=model.build(data), extend_inferencedata=False, progressbar=False
+        fit.idata,
+        model=model.build(data),
+        extend_inferencedata=False,
+        progressbar=False,
+        compile_kwargs={"mode": "FAST_COMPILE"},
     )
     assert len(ours.data_vars) == 7
     np.testing.assert_allclose(ours["sigma_jeffreys"], theirs["fingerprint"], rtol=1e-6)

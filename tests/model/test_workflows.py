@@ -209,6 +209,7 @@ def test_a_built_response_has_a_name_and_a_cdf():
     np.testing.assert_allclose(found, stats.poisson.logcdf(9, softplus(10 + 3 * TRAIN["x"], 1)))
 
 
+@pytest.mark.study
 def test_a_truncated_negative_binomial_has_its_gradient_under_jax():
     import jax
     from pymc.sampling.jax import get_jaxified_logp

@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import json
 import re
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stdout
@@ -16,7 +17,7 @@ from PIL import Image
 import pymc_softplus as pms
 
 ROOT = Path(__file__).parents[2]
-NUMBER = r"(?<![\w.])-?\d[\d,]*\.?\d*(?:e[-+]\d+)?"
+RANGES = json.loads(manual.RANGES.read_text())
 short_runs = pytest.mark.filterwarnings("ignore::pymc_softplus.ConvergenceWarning")
 
 
@@ -34,50 +35,41 @@ def example(monkeypatch, tmp_path):
     return importlib.import_module
 
 
-def lines_of_numbers(text):
-    """Return a printed text's words, and the numbers in each line. How NUTS went is left out."""
-    text = re.sub(r"(?s)NUTS: .*", "", text)
-    lines = [re.findall(NUMBER, line) for line in text.splitlines()]
-    # In any order, since links that are all but tied change places.
-    return sorted(re.sub(NUMBER, "", text).split()), [line for line in lines if line]
+def assert_alike(printed, shown, ranges):
+    """Allow rounding, and four times a number's range over six seeds."""
+    found, expected = manual.Printed.of(printed), manual.Printed.of(shown)
+    assert found.words == expected.words
+    allowed = 4 * np.array(ranges) + 1.1 * expected.last_digits
+    is_off = abs(found.numbers - expected.numbers) > allowed
+    assert not is_off.any(), (found.numbers[is_off], expected.numbers[is_off])
 
 
-def assert_alike(printed, shown, slack):
-    """Allow Monte Carlo error: 8% of a number, its last digit, and a share of its line's median."""
-    words, lines = lines_of_numbers(printed)
-    shown_words, shown_lines = lines_of_numbers(shown)
-    assert words == shown_words
-    for line, shown_line in zip(lines, shown_lines, strict=True):
-        found, expected = (
-            np.array([float(x.replace(",", "")) for x in y]) for y in (line, shown_line)
-        )
-        last_digit = np.array([10.0 ** -len(x.partition(".")[2]) for x in shown_line])
-        middle = np.sort(abs(expected))[len(expected) // 2]
-        allowed = np.maximum(0.08 * abs(expected), 1.1 * last_digit) + slack * middle
-        assert np.all(abs(found - expected) <= allowed), (line, shown_line)
-
-
-@pytest.mark.parametrize("shown", ["mean 1.2 0.5 1.5", "median 2.0 0.5 3.0", "mean 2.0 0.5"])
+@pytest.mark.parametrize("shown", ["mean 2.6 0.5 3.0", "median 2.0 0.5 3.0", "mean 2.0 0.5 3.2"])
 def test_an_outdated_output_is_noticed(shown):
-    assert_alike("mean 2.0 0.5 3.0", "mean 2.1 0.4 3.1", slack=0.25)
-    with pytest.raises((AssertionError, ValueError)):
-        assert_alike("mean 2.0 0.5 3.0", shown, slack=0.25)
+    assert_alike("mean 2.0 0.5 3.0", "mean 2.4 0.4 3.1", [0.1, 0, 0])
+    with pytest.raises(AssertionError):
+        assert_alike("mean 2.0 0.5 3.0", shown, [0.1, 0, 0])
+
+
+def test_the_first_slope_of_the_manual_is_held_to_half_of_its_sd():
+    shown = re.search(r"(?s)```text\n(.*?)```", (ROOT / "docs/coefficients.md").read_text())[1]
+    slope, sd = re.search(r"income +(\S+) +(\S+)", shown).groups()
+    moved = shown.replace(slope, f"{float(slope) + float(sd) / 2:.3f}", 1)
+    with pytest.raises(AssertionError):
+        assert_alike(moved, shown, RANGES["coefficients.md"][0])
 
 
 @pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
 def test_the_docs_show_what_their_code_prints_and_draws(page):
-    examples = 0
-    for example in manual.examples(page):
-        examples += 1
-        # The ends of an interval err by a share of its width, which its line's numbers stand for.
-        slack = 0 if page.name == "README.md" else 0.25
-        assert_alike(example.printed, example.source["shown"] or "", slack)
+    assert len(RANGES[page.name]) == page.read_text(encoding="utf-8").count("```python")
+    for example, ranges in zip(manual.examples(page), RANGES[page.name], strict=True):
+        assert_alike(example.printed, example.source["shown"] or "", ranges)
         if example.source["image"]:
             with Image.open(page.parent / example.source["image"]) as image:
                 assert image.info[manual.DESCRIPTION] == example.description, "run make manual"
-    assert examples == page.read_text(encoding="utf-8").count("```python")
 
 
+@pytest.mark.study
 @short_runs
 @pytest.mark.parametrize(
     "name, table, expected",
@@ -99,6 +91,7 @@ def paper_data_if_needed(request, table):
     return [request.getfixturevalue("paper_data") / table] if table else []
 
 
+@pytest.mark.study
 @short_runs
 @pytest.mark.parametrize(
     "name, expected",
@@ -111,6 +104,7 @@ def test_examples_print(example, name, expected):
     assert re.search(expected, output_of(example(name).main, draws=200))
 
 
+@pytest.mark.study
 def test_the_simulation_study_runs_and_resumes(example, tmp_path, monkeypatch):
     study = example("simulation_study")
     with ThreadPoolExecutor(1) as executor:

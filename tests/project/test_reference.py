@@ -194,6 +194,7 @@ def test_softplus_narrows_the_widest_interval_of_an_extreme_quantile(breach_fit)
     assert widest[0] > 10 * widest[1]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["crabs", "rents", "visits"])
 @pytest.mark.parametrize("link", ["softplus", "exp"])
 def test_default_priors_leave_the_means_where_flat_ones_do(request, name, link):
@@ -207,6 +208,7 @@ def test_default_priors_leave_the_means_where_flat_ones_do(request, name, link):
     assert np.all(abs(default["mean"] - flat["mean"]) < 0.3 * flat["sd"])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("link", ["exp", pms.Softplus(10)])
 def test_bike_rentals(link):
     terms = "weekend + s(day, k=20, cyclic=(1, 366)) + s(hour, k=20, cyclic=(0, 24))"

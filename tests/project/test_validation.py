@@ -8,6 +8,8 @@ import pytest
 
 from pymc_softplus.families import FAMILIES
 
+pytestmark = pytest.mark.study
+
 
 @pytest.fixture
 def script(monkeypatch):

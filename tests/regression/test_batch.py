@@ -32,7 +32,7 @@ def dask_executor():
     [
         ThreadPoolExecutor,
         lambda: ProcessPoolExecutor(2, multiprocessing.get_context("spawn")),
-        dask_executor,
+        pytest.param(dask_executor, marks=pytest.mark.study),
     ],
     ids=["threads", "processes", "dask"],
 )

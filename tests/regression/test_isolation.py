@@ -63,6 +63,7 @@ def test_without_a_folder_to_write_to_there_is_no_cache(cache_folder):
     assert [cache_hits(), cache_hits()] == [0, 0]
 
 
+@pytest.mark.study
 def test_processes_that_start_together_on_an_empty_cache_all_succeed(tmp_path):
     code = """
 import pymc_softplus as pms

@@ -86,6 +86,7 @@ def losses():
     return data, pms.GeneralizedParetoRegression("y ~ x", threshold=2).fit(data, **QUIET)
 
 
+@pytest.mark.study
 def test_a_pareto_fit_counts_rows_by_their_chance_to_exceed(losses, tmp_path):
     data, fit = losses
     above = data["y"][data["y"] > 2]
@@ -111,6 +112,7 @@ def test_exceedances_stand_for_the_table_if_a_level_has_none(losses):
     assert share == pytest.approx((data["y"] > 4).mean(), rel=0.1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("family", ["generalized_pareto", "gamma"])
 def test_return_levels_are_drawn_over_all_rows(losses, family):
     data, fit = losses

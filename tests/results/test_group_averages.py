@@ -46,6 +46,7 @@ def marginal_normal(fit, x):
     return stats.norm(pooled(fit, "mu_coef") @ [np.ones(len(x)), x], np.sqrt(variance))
 
 
+@pytest.mark.study
 def test_normal_groups_give_a_wider_normal(normal_fit):
     exact = marginal_normal(normal_fit, NEW["x"].to_numpy())
     z = (3 - exact.mean()) / exact.std()
@@ -85,6 +86,7 @@ def test_a_known_group_keeps_its_effect_and_only_two_ways_need_no_column(normal_
         normal_fit.predict(NEW, new_groups="sample")
 
 
+@pytest.mark.study
 def test_under_exp_the_mean_is_lognormal_and_a_count_is_mixed():
     rng, data, effects = grouped(1)
     data["y"] = rng.poisson(np.exp(1 + 0.3 * data["x"] + effects[:, 0]))

@@ -28,6 +28,7 @@ def counts(truth):
     return TABLE.assign(y=np.random.default_rng(1).poisson(TABLE.eval(truth)))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "truth, terms, verdict, challengers, best",
     [
@@ -51,6 +52,7 @@ def test_a_curve_or_a_product_is_not_taken_for_a_link(truth, terms, verdict, cha
     assert len(choice.plot()[0].get_yticks()) == len(choice.fits)
 
 
+@pytest.mark.study
 def test_a_curved_mean_does_not_hide_the_link_of_a_scale():
     means, sds = TABLE.eval("((age - 50) / 10)**2"), TABLE.eval("size * 2**a / 5")
     data = TABLE.assign(y=np.random.default_rng(1).normal(means, sds))

@@ -41,6 +41,7 @@ def test_the_verdict_names_the_truth(expected, mean):
     assert MODEL.compare_links(counts(mean), **QUIET).verdict == expected
 
 
+@pytest.mark.study
 def test_the_link_between_wins_if_two_variables_act_through_it():
     """With only x at work, a curve in it would do as well under any link."""
     means = 200 * np.logaddexp(0, ADDITIVE.eval("4 * x + 3 * weak - 3"))

@@ -161,6 +161,7 @@ def with_groups_summed_out(fit, data):
     return found
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("link", ["softplus", "exp"])
 def test_sparse_groups_get_the_scores_of_a_grid(infections, link):
     data, choice = infections

@@ -53,6 +53,7 @@ def test_weights_are_held_out_one_repeat_at_a_time():
     np.testing.assert_allclose(found.pointwise, expected, atol=0.12)
 
 
+@pytest.mark.study
 def test_rows_of_unseen_levels_groups_and_ranges_get_a_score():
     data = simulate_mixed(150)
     data.loc["row 0", "kind"] = "only once"

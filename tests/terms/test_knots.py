@@ -55,6 +55,7 @@ def test_every_smooth_resolves_a_curve_along_a_skewed_column(terms, of_mgcv, tmp
     pd.testing.assert_frame_equal(pms.load(tmp_path / "fit.nc").predict(), band)
 
 
+@pytest.mark.study
 def test_a_monotone_smooth_finds_the_step_between_the_lowest_doses():
     fit = fitted("s(x, shape='increasing')", DOSES)
     effect = fit.effects(change={"x": (0, 1)}).loc["x"]

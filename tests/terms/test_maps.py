@@ -11,7 +11,7 @@ from scipy import linalg, special, stats
 
 import pymc_softplus as pms
 from pymc_softplus.inference.modes.search import search
-from pymc_softplus.inference.transport.transported import Transported
+from pymc_softplus.inference.transport.at_mode import laplace_transport
 from pymc_softplus.model.priors import field
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.results.questions.grids import at_one_row
@@ -102,7 +102,7 @@ def test_a_large_map_is_whitened_at_the_scale_that_the_data_give():
     graph = {a: k[abs(k // 25 - a // 25) + abs(k % 25 - a % 25) == 1] for a in k}
     y = np.sin(k // 25 / 4) + np.cos(k % 25 / 3) + np.random.default_rng(0).normal(0, 0.5, 625)
     pilot = search(Problem.of(regression(graph)._specification, {"g": k, "y": y}))
-    whitened = Transported(pilot.density, pilot.modes[0])
+    whitened = laplace_transport(pilot.density, pilot.modes[0])
     _, at_mode = whitened(np.zeros(whitened.size))
     # Given its scale the posterior is normal, so these differences are exact.
     curvature = np.array([at_mode - whitened(move)[1] for move in np.eye(whitened.size)])[1:, 1:]

@@ -11,7 +11,7 @@ from scipy import stats
 import pymc_softplus as pms
 from pymc_softplus.inference import density as densities
 from pymc_softplus.inference.modes.search import search
-from pymc_softplus.inference.transport.transported import Transported
+from pymc_softplus.inference.transport.at_mode import laplace_transport
 from pymc_softplus.model.problem import Problem
 
 SLEEP = "Reaction ~ Days + (1 + Days | Subject)"
@@ -131,7 +131,7 @@ def test_correlations_have_the_lkj_prior():
 def test_whitening_is_exact(every_model):
     problem = Problem.of(every_model._specification, simulate_terms())
     density = (pilot := search(problem)).density
-    whitened, rng = Transported(density, pilot.modes[0]), np.random.default_rng(0)
+    whitened, rng = laplace_transport(density, pilot.modes[0]), np.random.default_rng(0)
     steps, constants = 1e-5 * np.eye(whitened.size), []
     for z in rng.normal(0, 0.7, (3, whitened.size)):
         slopes = [(whitened(z + step)[0] - whitened(z - step)[0]) / 2e-5 for step in steps]
@@ -173,6 +173,7 @@ def test_the_built_model_takes_the_draws_of_a_fit(every_model, every_fit):
     np.testing.assert_allclose(found["y"], every_fit.log_likelihood(data[:20])[:, :3], rtol=1e-8)
 
 
+@pytest.mark.study
 def test_a_block_with_slopes_agrees_with_the_fit(sleep, sleep_fit):
     with pm.Model():
         mu = pms.predictor("mu", SLEEP.removeprefix("Reaction"), sleep, typical=300)

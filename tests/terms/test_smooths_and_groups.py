@@ -12,7 +12,7 @@ from scipy import interpolate, optimize, stats
 
 import pymc_softplus as pms
 from pymc_softplus.inference.modes.search import search
-from pymc_softplus.inference.transport.transported import Transported
+from pymc_softplus.inference.transport.at_mode import laplace_transport
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.terms.design import Design, parse
 from pymc_softplus.terms.splines import penalty_free_form
@@ -76,6 +76,7 @@ def grouped(groups, size, seed=0):
     ), effects
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("groups, size", [(5000, 3), (40, 3), (8, 3000)])
 def test_group_scales_are_recovered_cleanly_at_any_size(groups, size):
     data, effects = grouped(groups, size)
@@ -131,7 +132,7 @@ def test_the_whitened_density_has_the_exact_jacobian_and_gradient():
     model, data = crossed()
     problem = Problem.of(model._specification, data)
     density = (pilot := search(problem)).density
-    target = Transported(density, pilot.modes[0])
+    target = laplace_transport(density, pilot.modes[0])
     z = np.random.default_rng(0).normal(size=target.size)
     left_over = [
         target(at)[0]
@@ -233,6 +234,7 @@ def test_the_sharpness_is_recovered(a):
     assert "rule out multiplicative" in repr(fit)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("group", ["(1 | g)", "(1 + x | g)"])
 def test_the_sharpness_is_estimated_beside_three_groups(group):
     data = simulate_counts(900)
