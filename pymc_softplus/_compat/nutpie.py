@@ -42,10 +42,12 @@ def rotation_settings(longest_step: float, duration: float | None) -> dict[str, 
     if not CAN_ROTATE:
         return {}
     settings: dict[str, object] = {"exact_normal_trajectory": True, "max_step_size": longest_step}
-    # A draw of no steps has no acceptance rate, and its NaN would end the tuning of the step size.
-    settings["mindepth"] = 1
     if duration is not None:
-        settings["target_integration_time"] = duration
+        # Given a duration or a least depth, nutpie looks for U-turns in a trajectory's later
+        # doublings but not in its first ones. That is not reversible, and narrows the posterior.
+        # So such a trajectory looks for none. It takes at least one step, since a draw of none has
+        # no acceptance rate, and its NaN would end the tuning of the step size.
+        settings |= {"target_integration_time": duration, "check_turning": False, "mindepth": 1}
     return settings
 
 

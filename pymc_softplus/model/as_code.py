@@ -1,12 +1,19 @@
 """A specification as the call that makes it, for messages whose advice is to be pasted."""
 
+from dataclasses import astuple
+
 from pymc_softplus.families import is_built_in
+from pymc_softplus.links import Link
 from pymc_softplus.model.priors.user import Prior, TermPriors
 from pymc_softplus.model.specification import Specification
 
 
 def _dictionary(entries: dict[str, str]) -> str:
     return "{" + ", ".join(f"{key!r}: {code}" for key, code in entries.items()) + "}"
+
+
+def _link(link: Link) -> str:
+    return f"pms.{link!r}" if astuple(link) else repr(link.name)
 
 
 def _prior(prior: Prior) -> str:
@@ -26,7 +33,7 @@ def regression_call(spec: Specification) -> str:
     (_, main_formula), *other_formulas = formulas.items()
     options = dict(other_formulas) | dict(spec.response.known.fixed) | spec.options
     keywords = {name: repr(value) for name, value in options.items() if value is not None}
-    keywords["links"] = _dictionary({name: f"pms.{link!r}" for name, link in spec.links.items()})
+    keywords["links"] = _dictionary({name: _link(link) for name, link in spec.links.items()})
     priors = {name: _term_priors(each) for name, each in spec.priors.items() if each}
     if priors:
         keywords["priors"] = _dictionary(priors)

@@ -271,3 +271,10 @@ def test_slopes_on_a_factor_of_many_levels_are_refused_at_once():
     rows = np.arange(3600)
     with pytest.raises(pms.DataError, match="at most 50 effects"):
         pms.PoissonRegression("y ~ (C(f) | g)").fit({"y": rows % 3, "f": rows // 4, "g": rows % 2})
+
+
+def test_a_level_that_was_stored_in_32_bits_is_found():
+    data = pd.DataFrame({"dose": [0.1, 0.7] * 10, "y": [2, 9] * 10})
+    fit = pms.PoissonRegression("y ~ C(dose)").fit(data, **LAPLACE)
+    narrow = data.astype({"dose": "float32"})
+    pd.testing.assert_frame_equal(fit.predict(narrow), fit.predict(data))

@@ -132,3 +132,20 @@ def test_the_linear_part_ends_on_both_sides(choice, change):
     np.testing.assert_allclose(lost(np.array([row.threshold, row.ceiling])), 0.05, atol=1e-4)
     assert row.share == np.mean(lost(intercept + slope * np.linspace(0, 1, 300)) < 0.05) < 1
     assert len(fit.plot_linear_part().collections) == 3
+
+
+@pytest.mark.parametrize(
+    "link, reference",
+    [(as_link("probit"), stats.norm), (as_link("cloglog"), stats.gumbel_l)],
+    ids=str,
+)
+def test_a_trials_information_is_the_squared_slope_over_the_variance(link, reference):
+    eta = np.linspace(-6, 2, 9)
+    expected = reference.logpdf(eta) - (reference.logcdf(eta) + reference.logsf(eta)) / 2
+    np.testing.assert_allclose(on_arrays(link.log_root_information, eta, 1), expected, rtol=1e-10)
+
+
+def test_the_inverse_of_the_softclip_undoes_its_definition():
+    x = np.linspace(-1, 2, 7)
+    p = (np.logaddexp(0, 3 * x) - np.logaddexp(0, 3 * (x - 1))) / 3
+    np.testing.assert_allclose(pms.softclip_inverse(p, 3).eval(), x, atol=1e-12)

@@ -274,3 +274,10 @@ def test_a_nested_block_with_the_users_sharpness_is_read_too():
     expected = prior.prior["part::value"].median(["chain", "draw"])
     np.testing.assert_allclose(found.predict()["estimate"], expected, rtol=1e-9)
     assert found.plot_smooth().get_xlabel() == "x"
+
+
+def test_a_fitted_block_prints_its_terms_and_knows_no_response():
+    found = pms.fitted("mu", draws("block", "nutpie"), block(TRAIN))
+    assert "softplus(a=1) link" in repr(found) and "Intercept" in repr(found)
+    with pytest.raises(pms.SpecificationError, match="unknown quantity of this block"):
+        found.predict(what=pms.Quantile(0.5))

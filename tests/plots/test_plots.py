@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LAPLACE, pooled, simulate_counts, simulate_mixed, softplus, visit_columns
+from helpers import LAPLACE, QUIET, pooled, simulate_counts, simulate_mixed, softplus, visit_columns
 from scipy import stats
 from statsmodels.duration.survfunc import SurvfuncRight
 
@@ -167,3 +167,11 @@ def test_names_stay_text_in_plots_and_reports():
         ax.figure.canvas.draw()  # as mathematics, the name would not parse
     assert ax.get_xlabel() == r"<b>\$\cost\$</b>"
     assert "<b>" not in fit._repr_html_() and "&lt;b&gt;" in fit._repr_html_()
+
+
+def test_links_without_a_covariate_are_compared_by_their_fitted_values():
+    data = simulate_mixed()
+    choice = pms.NegativeBinomialRegression("y ~ (1 | site)").compare_links(data, **QUIET)
+    _, right = choice.plot()
+    fitted = choice.fits["exp"].predict()["estimate"]
+    np.testing.assert_allclose(right.collections[-1].get_offsets()[:, 0], fitted)

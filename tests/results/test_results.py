@@ -253,3 +253,14 @@ def test_the_report_fits_one_screen(visit_fits):
 def test_bad_questions_are_refused(visit_fits, call, message):
     with pytest.raises(pms.SpecificationError, match=message):
         call(visit_fits["softplus"])
+
+
+def test_the_effects_of_plain_groups_are_listed_by_level(mixed_fit):
+    draws = mixed_fit.idata.posterior["mu_group_site"]
+    np.testing.assert_allclose(
+        mixed_fit.group_effects()["estimate"], draws.median(["chain", "draw"])
+    )
+
+
+def test_a_hazards_caption_names_it(mixed_fit):
+    assert "hazard of y at 3" in repr(mixed_fit.average(what=pms.Hazard(3)))

@@ -46,7 +46,8 @@ class Pace(NamedTuple):
     """Limits on a trajectory that rotates exactly, in radians.
 
     Without the first, tuning would lengthen the steps until each draw mirrored the last. With a
-    ``duration``, a trajectory doubles only until it has duration / step points, its start included.
+    ``duration``, a trajectory doubles until it has duration / step points, its start included,
+    wherever it goes.
     """
 
     longest_step: float

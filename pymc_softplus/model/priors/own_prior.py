@@ -21,10 +21,6 @@ class OwnPrior:
         self.on_numbers = on_numbers(prior)
         self._parameters = {key: Input(f"{name}_{key}", value) for key, value in prior.parameters}
 
-    def __reduce__(self) -> tuple[type, tuple[str, Prior]]:
-        """Pickle it without its compiled functions, which are made again."""
-        return OwnPrior, (self.name, self.prior)
-
     @property
     def inputs(self) -> list[Input]:
         return list(self._parameters.values())

@@ -93,10 +93,6 @@ class Rises(Shrinkage):
     def _shape(self, xp: ModuleType) -> Numeric:
         return self._contrasts.as_for(xp).shape[:1]
 
-    @property
-    def free_count(self) -> int:
-        return super().free_count + self._curve_count
-
     def latents(self) -> Iterator[Latent]:
         yield from super().latents()
         count = self._curve_count

@@ -24,6 +24,8 @@ _CACHE_LINE = 64
 _SUCCESS = 0
 _DIVERGENCE = 4
 _OUT_OF_MEMORY = -1
+# nutpie crashes if it restarts its tuning where a slope is exactly zero, so it is given this.
+_ALL_BUT_ZERO = 1e-100
 
 # The words of a sampler's context
 _STAGE_FUNCTION = 0
@@ -53,8 +55,11 @@ def _logp(size: int, point_at: int, gradient_at: int, value_at: int, context_at:
     floats(value_at)[0] = value
 
     total = value  # which is finite only if all its terms are
+    gradient = floats(gradient_at)
     for i in range(size):
-        total += floats(gradient_at)[i]
+        total += gradient[i]
+        if gradient[i] == 0:
+            gradient[i] = _ALL_BUT_ZERO
     return _SUCCESS if abs(total) < np.inf else _DIVERGENCE
 
 
