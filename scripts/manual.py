@@ -6,7 +6,8 @@ A page's ``python`` blocks run in order, in one namespace. What a block prints g
 block right after it. If an image comes next, the block's last figure is saved as that image.
 
 Each page is also run under other seeds. The range of each printed number over them is kept as its
-Monte Carlo error, to which a test holds the page on platforms whose draws differ.
+Monte Carlo error, to which a test holds the page on platforms whose draws differ. So are any
+other words that a result on the edge of a rule may have.
 """
 
 import hashlib
@@ -49,7 +50,7 @@ _NUMBER = r"(?<![\w.])-?\d[\d,]*\.?\d*(?:e[-+]\d+)?"
 class Printed(NamedTuple):
     """A printed text, taken apart. How NUTS went is left out."""
 
-    words: list[str]  # in any order, since links that are all but tied change places
+    words: str  # in any order, since links that are all but tied change places
     numbers: np.ndarray
     last_digits: np.ndarray  # the unit of each number's
 
@@ -58,7 +59,7 @@ class Printed(NamedTuple):
         text = re.sub(r"(?s)NUTS: .*", "", text)
         numbers = [Decimal(x.replace(",", "")) for x in re.findall(_NUMBER, text)]
         last_digits = [10.0 ** int(number.as_tuple().exponent) for number in numbers]
-        words = sorted(re.sub(_NUMBER, "", text).split())
+        words = " ".join(sorted(re.sub(_NUMBER, "", text).split()))
         return cls(words, np.array(numbers, float), np.array(last_digits))
 
 
@@ -113,24 +114,27 @@ def refresh(page: Path) -> None:
     page.write_text("".join([*pieces, text[copied:]]), encoding="utf-8")
 
 
-def ranges(page: Path) -> list[list[float]]:
-    """Return how far each number in each example's output moves from seed to seed."""
+def variation(page: Path) -> list[dict]:
+    """Return for each example how far its numbers move from seed to seed, and any other words."""
     sources = _EXAMPLE.finditer(page.read_text(encoding="utf-8"))
     shown = [Printed.of(source["shown"] or "") for source in sources]
     runs = [[printed.numbers] for printed in shown]
+    other_words: list[set[str]] = [set() for _ in shown]
     for seed in _OTHER_SEEDS:
         for k, example in enumerate(examples(page, seed)):
             printed = Printed.of(example.printed)
-            if printed.words == shown[k].words and len(printed.numbers) == len(shown[k].numbers):
+            if printed.words == shown[k].words:
                 runs[k].append(printed.numbers)
             else:
-                print(f"{page.name}: example {k + 1} has other words under the seed {seed}")
-    return [[float(f"{x:.2g}") for x in np.ptp(numbers, axis=0)] for numbers in runs]
+                other_words[k].add(printed.words)
+    ranges = [[float(f"{x:.2g}") for x in np.ptp(numbers, axis=0)] for numbers in runs]
+    pairs = zip(ranges, other_words, strict=True)
+    return [{"ranges": own, "other_words": sorted(words)} for own, words in pairs]
 
 
 def store_ranges(page: Path) -> None:
     """Measure a page's ranges anew. The file has one line for each page."""
-    measured = {page.name: ranges(page)}
+    measured = {page.name: variation(page)}
     by_page = json.loads(RANGES.read_text()) | measured
     lines = [f'"{name}": {json.dumps(by_page[name])}' for name in sorted(by_page)]
     RANGES.write_text("{\n" + ",\n".join(lines) + "\n}\n")

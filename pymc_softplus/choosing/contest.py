@@ -127,9 +127,12 @@ class Contest:
             self._compare(specification, curved, suffix=", curved")
 
         if bent:
+            # The best fit's gain may be less certain than the one that let the curves in.
+            clear = {link: x for link, x in self._links.items() if beats(x.score, written)}
+            link = _best(clear or self._links)
             self._notes.append(
-                f"The links are compared with a curve in {self._names(bent)}, which gains "
-                f"{gap(self._best_score, written)} over the best model as written."
+                f"The links are compared with a curve in {self._names(bent)}, with which {link} "
+                f"gains {gap(self._links[link].score, written)} over the best model as written."
             )
         elif self._vain_curves:
             additive, _, multiplicative = curved

@@ -62,7 +62,7 @@ def test_each_coordinates_spline_gives_the_quantiles_of_its_own_density():
 
 def test_the_layers_for_large_groups_keep_the_posterior():
     model = pms.PoissonRegression("y ~ (1 | g) + (1 | h)")
-    target = warmed(transported(model, counts_in_groups(False, (70, 65), 400))).target
+    target = warmed(transported(model, counts_in_groups(False, (120, 110), 900))).target
     assert isinstance(target.layers[-1], Margins)
     assert_exact(target, np.random.default_rng(0).normal(size=(3, target.size)))
 

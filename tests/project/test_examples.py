@@ -35,9 +35,11 @@ def example(monkeypatch, tmp_path):
     return importlib.import_module
 
 
-def assert_alike(printed, shown, ranges):
+def assert_alike(printed, shown, ranges, other_words=()):
     """Allow rounding, and four times a number's range over six seeds."""
     found, expected = manual.Printed.of(printed), manual.Printed.of(shown)
+    if found.words in other_words:
+        return
     assert found.words == expected.words
     allowed = 4 * np.array(ranges) + 1.1 * expected.last_digits
     is_off = abs(found.numbers - expected.numbers) > allowed
@@ -56,14 +58,14 @@ def test_the_first_slope_of_the_manual_is_held_to_half_of_its_sd():
     slope, sd = re.search(r"income +(\S+) +(\S+)", shown).groups()
     moved = shown.replace(slope, f"{float(slope) + float(sd) / 2:.3f}", 1)
     with pytest.raises(AssertionError):
-        assert_alike(moved, shown, RANGES["coefficients.md"][0])
+        assert_alike(moved, shown, **RANGES["coefficients.md"][0])
 
 
 @pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
 def test_the_docs_show_what_their_code_prints_and_draws(page):
     assert len(RANGES[page.name]) == page.read_text(encoding="utf-8").count("```python")
-    for example, ranges in zip(manual.examples(page), RANGES[page.name], strict=True):
-        assert_alike(example.printed, example.source["shown"] or "", ranges)
+    for example, variation in zip(manual.examples(page), RANGES[page.name], strict=True):
+        assert_alike(example.printed, example.source["shown"] or "", **variation)
         if example.source["image"]:
             with Image.open(page.parent / example.source["image"]) as image:
                 assert image.info[manual.DESCRIPTION] == example.description, "run make manual"

@@ -42,7 +42,7 @@ _DIFFERENCE_STEP = 1e-4
 _PROBES = 32
 # A group with more levels is not dense. That saves the gradient that each dense value costs in
 # every measurement of the curvature.
-_MOST_DENSE_LEVELS = 60
+_MOST_DENSE_LEVELS = 100
 
 
 def prior_precision(theta: Pointer, count: int, width: int, inverse: Pointer, out: Pointer) -> None:
