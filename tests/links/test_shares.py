@@ -137,7 +137,7 @@ def test_the_linear_part_ends_on_both_sides(choice, change):
 @pytest.mark.parametrize(
     "link, reference",
     [(as_link("probit"), stats.norm), (as_link("cloglog"), stats.gumbel_l)],
-    ids=str,
+    ids=["probit", "cloglog"],
 )
 def test_a_trials_information_is_the_squared_slope_over_the_variance(link, reference):
     eta = np.linspace(-6, 2, 9)

@@ -124,8 +124,10 @@ def warm_up(
         warm = warm.after(z)
         before = departure
         departure = departure_from_normal(warm.target)
+        # A window among walls has not reached the tails, however well its layers seem to fit.
+        is_done = before <= WITHOUT_WALLS.departure and departure <= ROUGHLY_NORMAL.departure
         has_settled = count > 0 and departure > before / 2
-        if not diverged and (has_settled or departure <= ROUGHLY_NORMAL.departure):
+        if not diverged and (is_done or has_settled):
             break
 
     tier = next(tier for tier in TIERS if departure <= tier.departure)
