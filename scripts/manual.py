@@ -59,6 +59,8 @@ class Printed(NamedTuple):
         text = re.sub(r"(?s)NUTS: .*", "", text)
         numbers = [Decimal(x.replace(",", "")) for x in re.findall(_NUMBER, text)]
         last_digits = [10.0 ** int(number.as_tuple().exponent) for number in numbers]
+        if all(number == int(number) for number in numbers):  # pandas prints a rounded 36 as 36.0
+            last_digits = [max(unit, 1) for unit in last_digits]
         words = " ".join(sorted(re.sub(_NUMBER, "", text).split()))
         return cls(words, np.array(numbers, float), np.array(last_digits))
 

@@ -15,7 +15,12 @@ import pymc_softplus as pms
 QUIET = {"random_seed": 1, "progressbar": False}
 LAPLACE = {"method": "laplace", "draws": 100, **QUIET}
 VISITS = "visits ~ gender + age + income + illness + reduced + health"
-BACKENDS = [pytest.param("numba", marks=pytest.mark.platform), "c loop", "c scalar", "jax"]
+BACKENDS = [
+    pytest.param("numba", marks=pytest.mark.platform),
+    "c loop",
+    pytest.param("c scalar", marks=pytest.mark.study),
+    pytest.param("jax", marks=pytest.mark.study),
+]
 mp.mp.dps = 420
 
 EXPONENTIAL = pms.Family(

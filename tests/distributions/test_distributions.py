@@ -272,6 +272,7 @@ CDFS = [
 ]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("kind, parameters, cdf", CDFS)
 def test_draws_cdf_and_quantiles_match_scipy(kind, parameters, cdf):
     distribution, step = kind.dist(**parameters), kind is not pms.GeneralizedPareto

@@ -101,6 +101,7 @@ NAMES = [
 ]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", NAMES)
 def test_any_name_serves_as_covariate_or_response(clean_fit, name, tmp_path):
     for column, formula in (

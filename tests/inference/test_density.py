@@ -26,6 +26,7 @@ from pymc_softplus.ops.lifting import SCALAR_OPS
 LINKS = ["exp", "softplus_exp", pms.SoftplusExp(2), pms.Softplus("estimate")]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "family, link",
     [*((name, None) for name in FAMILIES), *(("negative_binomial", link) for link in LINKS)],

@@ -52,6 +52,7 @@ def assert_is_the_hessian(regression, data):
     np.testing.assert_allclose((found * sds)[:, places], in_sds, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_family_has_its_curvature_in_all_pairs_of_parameters(family):
     data = table(300)

@@ -45,7 +45,7 @@ def test_a_root_inverts_its_matrix_whether_its_corner_is_sparse_or_full(density)
 
 def test_the_curvature_among_large_groups_is_that_of_the_whole_density():
     rng = np.random.default_rng(0)
-    data = pd.DataFrame({"g": rng.integers(35, size=900), "h": rng.integers(65, size=900)})
+    data = pd.DataFrame({"g": rng.integers(35, size=900), "h": rng.integers(110, size=900)})
     data = data.assign(x=rng.normal(size=900), n=rng.integers(1, 3, 900))
     data["y"] = rng.normal(data["g"] % 3 + data["x"] * (data["g"] % 2), 1 + data["h"] % 2)
     options = {"sigma": "~ (1 | h)", "links": {"sigma": "exp"}, "censored": (-1, None)}

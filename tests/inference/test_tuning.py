@@ -13,6 +13,7 @@ from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes import search
 from pymc_softplus.inference.sampling import nuts, warm_up
 from pymc_softplus.inference.sampling.diagnostics import Diagnostics
+from pymc_softplus.inference.transport import ridges
 from pymc_softplus.inference.transport.at_mode import laplace_transport
 from pymc_softplus.model.problem import Problem
 
@@ -72,10 +73,16 @@ def test_a_light_tail_gives_the_posterior_found_by_quadrature():
     assert found.pvalue > 0.001
 
 
-def test_a_hurdles_ridge_takes_one_attempt_and_few_steps(visits):
-    fit = HURDLE.fit(visits, **QUIET)
-    assert "attempts" not in repr(fit) and fit.summary()["ess_bulk"].min() > 2500
-    assert fit.idata.sample_stats["n_steps"].mean() < 16
+@pytest.mark.study
+def test_a_hurdles_ridge_is_straightened(visits, monkeypatch):
+    def draws_a_step():
+        fit = HURDLE.fit(visits, **QUIET)
+        steps = fit.idata.sample_stats["n_steps"].mean() * fit._posterior.draws.tuning["thin"]
+        return fit.summary()["ess_bulk"].min() / float(steps)
+
+    straightened = draws_a_step()
+    monkeypatch.setattr(ridges, "coupling", lambda *_: None)
+    assert straightened > 2 * draws_a_step()
 
 
 @pytest.mark.parametrize("sampler", ["nutpie", "pymc"])

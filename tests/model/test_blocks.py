@@ -73,6 +73,7 @@ def test_large_groups_are_sampled_centred_and_cleanly():
     assert not idata.sample_stats["diverging"].any()
 
 
+@pytest.mark.study
 def test_a_block_gives_the_same_gradient_on_every_backend():
     data = simulate_mixed(40)
     with pm.Model() as model:

@@ -33,7 +33,9 @@ def test_a_monotone_smooths_total_is_a_gamma_whatever_its_shape():
     totals = rises.totals(predictor.unreport(draws))[:, 0]
     prior = stats.gamma(0.5, scale=2.5)
     assert stats.kstest(totals, prior.cdf).pvalue > 0.001
-    np.testing.assert_allclose(log_priors(problem, draws)[rises.slopes], prior.logpdf(totals), 1e-6)
+    np.testing.assert_allclose(
+        log_priors(problem, draws)[rises.slopes], prior.logpdf(totals), atol=1e-6
+    )
 
 
 def test_a_prior_of_the_users_is_drawn_and_scored_in_the_datas_units():

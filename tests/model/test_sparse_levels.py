@@ -15,6 +15,7 @@ from pymc_softplus.model.problem import Problem
 from pymc_softplus.terms.neighbours import Neighbours
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "family, links",
     [("poisson", {"mu": "softplus"}), ("poisson", {"mu": "exp"}), ("bernoulli", {"p": "logistic"})],

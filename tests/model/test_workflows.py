@@ -87,17 +87,18 @@ WORKFLOWS = {
 
 @cache
 def reference(workflow):
-    return WORKFLOWS[workflow]("hand", draws("hand", "nutpie"))
+    return WORKFLOWS[workflow]("hand", draws("hand", "pymc"))
 
 
 @pytest.mark.parametrize("workflow", WORKFLOWS)
-@pytest.mark.parametrize("sampler", ["nutpie", "pymc"])
+@pytest.mark.parametrize("sampler", [pytest.param("nutpie", marks=pytest.mark.study), "pymc"])
 @pytest.mark.parametrize("kind", ["block", "build", "fit"])
 def test_workflows_agree_with_the_model_written_by_hand(kind, sampler, workflow):
     found = WORKFLOWS[workflow](kind, draws(kind, sampler))
     np.testing.assert_allclose(found, reference(workflow), atol=0.25)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("kind", ["block", "build"])
 def test_a_map_point_and_an_intervention_agree_too(kind):
     model = MAKERS[kind](TRAIN)
@@ -110,7 +111,7 @@ def test_a_map_point_and_an_intervention_agree_too(kind):
 @pytest.mark.parametrize("question", [predicted, scored])
 def test_draws_are_refused_by_a_model_of_other_rows(kind, question):
     with pytest.raises(pms.SpecificationError, match=r"other rows.*pms\.set_data"):
-        question(draws(kind, "nutpie"), MAKERS[kind](TEST))
+        question(draws(kind, "pymc"), MAKERS[kind](TEST))
 
 
 COPIERS = {
@@ -136,7 +137,7 @@ def test_a_copy_takes_new_rows_and_leaves_the_original_alone(kind, copier):
 
 
 def test_a_dimension_follows_the_rows():
-    idata = draws("block", "nutpie")
+    idata = draws("block", "pymc")
     with pm.Model(coords={"row": TRAIN.index}):
         mu = pms.predictor("mu", "~ x", TRAIN, link=pms.Softplus(1), typical=10)
         pms.NegativeBinomial(
@@ -238,7 +239,7 @@ def test_float32_changes_no_fit_then_or_later():
 
 
 def test_a_block_is_read_as_a_fit_is():
-    idata, fit = draws("block", "nutpie"), REGRESSION.fit(TRAIN, **QUIET)
+    idata, fit = draws("block", "pymc"), REGRESSION.fit(TRAIN, **QUIET)
     with on_test_rows("block"):
         mu = pms.fitted("mu", idata)
     b = idata.posterior["mu_coef"].values.reshape(-1, 2)
@@ -277,7 +278,7 @@ def test_a_nested_block_with_the_users_sharpness_is_read_too():
 
 
 def test_a_fitted_block_prints_its_terms_and_knows_no_response():
-    found = pms.fitted("mu", draws("block", "nutpie"), block(TRAIN))
+    found = pms.fitted("mu", draws("block", "pymc"), block(TRAIN))
     assert "softplus(a=1) link" in repr(found) and "Intercept" in repr(found)
     with pytest.raises(pms.SpecificationError, match="unknown quantity of this block"):
         found.predict(what=pms.Quantile(0.5))

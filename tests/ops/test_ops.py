@@ -160,6 +160,7 @@ print(pytensor.function([x], on_tensors(times, x) + 1, mode=c)(10))
 """
 
 
+@pytest.mark.study
 def test_a_changed_formula_is_not_served_from_the_disk_cache(tmp_path):
     settings = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
     (tmp_path / "release.py").write_text(RELEASE)

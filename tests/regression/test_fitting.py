@@ -206,7 +206,7 @@ except KeyboardInterrupt:
 """
 
 
-@pytest.mark.parametrize("sampler", ["nutpie", "pymc"])
+@pytest.mark.parametrize("sampler", ["nutpie", pytest.param("pymc", marks=pytest.mark.study)])
 def test_ctrl_c_interrupts_and_leaves_no_process(sampler):
     import psutil
 

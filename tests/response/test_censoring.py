@@ -134,6 +134,7 @@ MODELS = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "name, way",
     [
@@ -174,6 +175,7 @@ def test_each_way_has_scipys_likelihood_and_recovers_the_truth(name, way, tmp_pa
     assert pms.load(tmp_path / "fit.nc", families=[EXPONENTIAL]).loo().elpd == fit.loo().elpd
 
 
+@pytest.mark.study
 def test_a_built_model_and_the_checks_see_the_response_as_it_was_recorded():
     data, options, _, _ = observed(MODELS["counts"][1], "censored truncated", 300)
     model = pms.NegativeBinomialRegression("y ~ x", links=EXP, **options)

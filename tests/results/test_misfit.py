@@ -65,7 +65,11 @@ def test_the_sandwich_is_that_of_statsmodels(clustered, poisson_fit, is_clustere
     meat = Sandwich(expansion, g if is_clustered else None).meat
     np.testing.assert_allclose(root @ meat @ root.T, expected.cov_params(), rtol=1e-3)
 
-    ratios = sds(poisson_fit.robust("g" if is_clustered else None)) / expected.bse
+    # The sd of a default fit's draws errs by 2%, which would hide as large a fault.
+    with warnings.catch_warnings(action="ignore", category=pms.ModelWarning):
+        model = pms.PoissonRegression("y ~ arm + x", priors="flat", **EXP)
+        fit = model.fit(clustered, method="laplace", draws=10_000, **QUIET)
+    ratios = sds(fit.robust("g" if is_clustered else None)) / expected.bse
     assert ratios.between(0.97, 1.15 if is_clustered else 1.06).all()
 
 
@@ -176,6 +180,7 @@ def test_groups_in_the_model_are_part_of_a_cluster_s_noise():
 CHAIN = {k: [other for other in (k - 1, k + 1) if 0 <= other < 60] for k in range(60)}
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "terms, options",
     [

@@ -99,6 +99,7 @@ def test_a_row_of_high_leverage_or_far_off_a_line_gets_its_exact_score(
         assert found.pointwise.iloc[-1] == pytest.approx(exact.logpdf(y[-1]), abs=0.2)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "terms, scales",
     [

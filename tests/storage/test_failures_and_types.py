@@ -40,6 +40,7 @@ INDEXES = KINDS | {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("index", INDEXES.values(), ids=INDEXES)
 def test_any_index_can_be_saved(index, tmp_path):
     fit = pms.PoissonRegression("y ~ 1").fit(pd.DataFrame({"y": COUNT % 3}, index), **QUIET)

@@ -35,6 +35,7 @@ def placed(x, weights=None, size=20):
     )
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "terms, of_mgcv",
     [

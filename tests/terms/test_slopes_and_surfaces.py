@@ -88,7 +88,12 @@ def test_a_surface_matches_mgcv():
 def test_the_origin_and_unit_of_a_slope_do_not_matter(sleep, sleep_fit):
     data = sleep.assign(year=2000 + sleep["Days"] / 12)
     fit = pms.LocationScaleRegression(SLEEP.replace("Days", "year")).fit(data, **QUIET)
-    np.testing.assert_allclose(fit.predict(), sleep_fit.predict(), atol=3)
+    found, expected = fit.predict(), sleep_fit.predict()
+    # The end of an interval has a Monte Carlo error of about 2% of its width, in each fit.
+    assert (found - expected).div(expected["upper"] - expected["lower"], axis=0).abs().max(
+        axis=None
+    ) < 0.1
+    assert (found - expected).abs().mean(axis=None) < 1
     assert fit.loo().elpd == pytest.approx(sleep_fit.loo().elpd, abs=2)
     assert fit.summary().loc[("mu", "cor(Intercept, year | Subject)"), "upper"] < -0.999
     new = {"Subject": [1], "Days": [9], "year": [2000.75]}
@@ -142,6 +147,7 @@ def test_whitening_is_exact(every_model):
     assert np.ptp(constants) < 1e-4
 
 
+@pytest.mark.study
 def test_all_kinds_together_recover_the_truth(every_fit):
     data, found = simulate_terms(), every_fit.predict()
     assert np.mean((found["lower"] < data["truth"]) & (data["truth"] < found["upper"])) > 0.85
@@ -164,6 +170,7 @@ def test_all_kinds_are_saved_whole(every_fit, tmp_path):
         pd.testing.assert_frame_equal(answer(loaded), answer(every_fit), check_exact=True)
 
 
+@pytest.mark.study
 def test_the_built_model_takes_the_draws_of_a_fit(every_model, every_fit):
     data, model = simulate_terms(), every_model.build(simulate_terms())
     with model:
@@ -183,6 +190,7 @@ def test_a_block_with_slopes_agrees_with_the_fit(sleep, sleep_fit):
     assert (abs(ours["mean"] - theirs["mean"]) < 0.25 * theirs["sd"]).all()
 
 
+@pytest.mark.study
 def test_a_block_takes_every_kind():
     data = simulate_terms()
     with pm.Model() as model:
