@@ -57,10 +57,13 @@ class Printed(NamedTuple):
     @classmethod
     def of(cls, text: str) -> "Printed":
         text = re.sub(r"(?s)NUTS: .*", "", text)
-        numbers = [Decimal(x.replace(",", "")) for x in re.findall(_NUMBER, text)]
-        last_digits = [10.0 ** int(number.as_tuple().exponent) for number in numbers]
-        if all(number == int(number) for number in numbers):  # pandas prints a rounded 36 as 36.0
-            last_digits = [max(unit, 1) for unit in last_digits]
+        numbers: list[Decimal] = []
+        last_digits = []
+        for line in text.splitlines():
+            own = [Decimal(x.replace(",", "")) for x in re.findall(_NUMBER, line)]
+            is_whole = all(x == int(x) for x in own)  # pandas prints a rounded 36 as 36.0
+            numbers += own
+            last_digits += [1 if is_whole else 10.0 ** int(x.as_tuple().exponent) for x in own]
         words = " ".join(sorted(re.sub(_NUMBER, "", text).split()))
         return cls(words, np.array(numbers, float), np.array(last_digits))
 

@@ -1,6 +1,6 @@
 """Show what each mechanism of the sampler is worth, by fitting the field's models without it.
 
-    python validation/ablation.py [text in a name ...] [--without TEXT ...] [--screened N]
+    python validation/ablation.py [text in a name ...] [--without NAME ...] [--screened N]
 
 The speed of a fit is its least effective sample size over its CPU seconds. One seed screens all
 models. Those that lose most are then fitted under five other seeds, with and without the mechanism
@@ -33,8 +33,8 @@ _NO_LEARNING = {
 }
 # What replaces each name when a mechanism is off
 MECHANISMS = {
-    "all learning": _NO_LEARNING,
-    "all learning, with nutpie's low-rank adaptation in its place": _NO_LEARNING
+    "learning": _NO_LEARNING,
+    "learning, for low-rank adaptation": _NO_LEARNING
     | {"nutpie.sample": partial(nutpie.sample, adaptation="low_rank")},
     "margins": {_TRANSPORT + "margins.margins": lambda *_: None},
     "skewed axes": {_TRANSPORT + "stretch.skewed_axes": lambda z, _: np.eye(z.shape[1])},
@@ -92,22 +92,27 @@ def main() -> int:
     """Print a row for each mechanism, and give the number that are not worth keeping."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[""])
-    parser.add_argument("--without", nargs="+", default=[""])
+    parser.add_argument("--without", nargs="+", choices=MECHANISMS)
+    parser.add_argument("--links", nargs="+", default=None)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--screened", type=int, default=6, help="so many fits get all seeds")
     arguments = parser.parse_args()
     chosen = [k for k, x in enumerate(MODELS) if any(text in x.name for text in arguments.names)]
     cases = [(k, link) for k in chosen for link in MODELS[k].links]
+    cases = [(k, link) for k, link in cases if link in (arguments.links or [link])]
 
     print("| without | loses a factor of | tables |\n| --- | --- | --- |")
     needless = 0
     for mechanism, replaced in MECHANISMS.items():
-        if not any(text in mechanism for text in arguments.without):
+        if arguments.without and mechanism not in arguments.without:
             continue
-        screened = {case: worth(case, range(1), replaced)[::-1] for case in cases}
+        chosen_cases = cases
+        if len(cases) > arguments.screened:
+            screened = {case: worth(case, range(1), replaced)[::-1] for case in cases}
+            chosen_cases = sorted(cases, key=screened.get, reverse=True)[: arguments.screened]
         entries = []
         tables = set()
-        for k, link in sorted(cases, key=screened.get, reverse=True)[: arguments.screened]:
+        for k, link in chosen_cases:
             gain, prevented = worth((k, link), range(1, 1 + arguments.seeds), replaced)
             failures = f", and fails {prevented} more" if prevented > 0 else ""
             entries.append(f"{_name(MODELS[k], link)} {gain:.1f}{failures}")
