@@ -105,7 +105,9 @@ def test_it_varies_a_shape_and_shares_the_rate_of_exceedance():
 
 def test_there_is_no_verdict_from_draws_that_cannot_be_trusted():
     with pytest.warns(pms.ConvergenceWarning, match="under the link '"):
-        found = MODEL.compare_links(ADDITIVE, draws=30, tune=20, max_treedepth=1, **QUIET)
+        found = MODEL.compare_links(
+            ADDITIVE, draws=30, target_accept=0.99999, max_treedepth=1, **QUIET
+        )
     assert found.verdict == "undecided" and "cannot be trusted" in repr(found)
 
 
