@@ -1,8 +1,4 @@
 from . import datasets, math
-from .distributions.generalized_extreme_value import GeneralizedExtremeValue
-from .distributions.generalized_pareto import GeneralizedPareto
-from .distributions.hurdle import HurdleNegativeBinomial
-from .distributions.negative_binomial import NegativeBinomial
 from .distributions.transforms import SoftplusTransform
 from .errors import ConvergenceWarning, DataError, ModelWarning, PriorWarning, SpecificationError
 from .families.base import Family, Parameter
@@ -27,6 +23,18 @@ from .ops.softplus import (
     softplus_exp_inverse,
     softplus_inverse,
 )
+from .random_variables.named import (
+    BoxCoxNormal,
+    BoxCoxT,
+    COMPoisson,
+    GeneralizedExtremeValue,
+    GeneralizedPareto,
+    HurdleNegativeBinomial,
+    NegativeBinomial,
+    SinhArcsinh,
+    Tweedie,
+    distribution,
+)
 from .regression import (
     GeneralizedParetoRegression,
     HurdleNegativeBinomialRegression,
@@ -41,6 +49,9 @@ from .results.questions.quantities import Hazard, Quantile, RestrictedMean, Surv
 
 __version__: str
 __all__ = [
+    "BoxCoxNormal",
+    "BoxCoxT",
+    "COMPoisson",
     "ConvergenceWarning",
     "DataError",
     "Dic",
@@ -72,14 +83,17 @@ __all__ = [
     "Regression",
     "RestrictedMean",
     "Sample",
+    "SinhArcsinh",
     "SoftClip",
     "Softplus",
     "SoftplusExp",
     "SoftplusTransform",
     "SpecificationError",
     "Survival",
+    "Tweedie",
     "compare",
     "datasets",
+    "distribution",
     "fitted",
     "linear_threshold",
     "load",

@@ -1,37 +1,41 @@
 """Show what each mechanism of the sampler is worth, by fitting the field's models without it.
 
-    python validation/ablation.py [text in a name ...] [--without NAME ...] [--screened N]
+    python validation/ablation.py [text in a name ...] [--without NAME ...] [--links LINK ...]
 
-The speed of a fit is its least effective sample size over its CPU seconds. One seed screens all
-models. Those that lose most are then fitted under five other seeds, with and without the mechanism
-in turn. A mechanism stays if it doubles the speed, or prevents a failure, on three tables. The exit
-code is the number of those that do not.
+The speed of a fit is its least effective sample size over its CPU seconds. A mechanism stays if it
+doubles the speed, or prevents a failure, on three tables. The models are taken in turn until it has
+done so. One seed screens each fit in which it acts, and a loss is then measured under five others.
+The exit code is the number of mechanisms that fall short.
 """
 
 import argparse
 import sys
 import time
 import warnings
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import cache, partial
+from pkgutil import resolve_name
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 import nutpie
-import pandas as pd
 from field_models import MODELS, Model
 
 import pymc_softplus as pms
 
 TABLES_NEEDED = 3
+SEEDS = range(1, 6)
+# A smaller gain under the screening seed is not followed up.
+PROMISING_GAIN = 1.6
 _TRANSPORT = "pymc_softplus.inference.transport."
 _WARM_UP = "pymc_softplus.inference.sampling.warm_up."
 _NO_LEARNING = {
-    _WARM_UP + "_MOST_WINDOWS": 0,
     _WARM_UP + "Warm.after": lambda self, z: self,
+    _WARM_UP + "_MOST_WINDOWS": 0,
 }
-# What replaces each name when a mechanism is off
+# What replaces each name when a mechanism is off. It acts if the first returns anything.
 MECHANISMS = {
     "learning": _NO_LEARNING,
     "learning, for low-rank adaptation": _NO_LEARNING
@@ -41,86 +45,93 @@ MECHANISMS = {
     "couplings": {_TRANSPORT + "ridges.coupling": lambda *_: None},
     "a value of the model as lead": {_TRANSPORT + "ridges.along_ridges": lambda *_: []},
     "centring": {_TRANSPORT + "centring.refitted": lambda layout, y, z: (layout, z)},
-    "normal draws": {_WARM_UP + "_COSTLY_GRADIENT": np.inf},
+    "normal draws": {_WARM_UP + "_from_normal_draws": lambda warm, rng: warm},
     "crossing": {_TRANSPORT + "at_mode.crossing": lambda *_: []},
+    "untying": {_TRANSPORT + "at_mode.untying": lambda *_: []},
     "the fold": {_TRANSPORT + "at_mode._folds": lambda *_: []},
 }
-Case = tuple[int, str]  # a model's place in the list, and a link
 
 
-class Result(NamedTuple):
-    """The logarithm of one fit's speed, and whether it has warned of its convergence."""
+class Worth(NamedTuple):
+    """The factor by which a mechanism raises the speed, and the failures that it prevents."""
 
-    log_speed: float
-    has_failed: bool
+    gain: float
+    prevented: int
 
+    def reaches(self, gain: float) -> bool:
+        return self.gain >= gain or self.prevented > 0
 
-@cache
-def _compiled(case: Case) -> tuple[pms.Regression, pd.DataFrame]:
-    model = MODELS[case[0]]
-    regression, data = model.regression(case[1]), model.data()
-    with warnings.catch_warnings(action="ignore"):
-        regression.fit(data, draws=4, chains=1, max_treedepth=1, random_seed=0, progressbar=False)
-    return regression, data
+    def __str__(self) -> str:
+        return f"{self.gain:.1f}" + (f", and fails {self.prevented} more" * (self.prevented > 0))
 
 
-def fitted(case: Case, seed: int, replaced: dict[str, object]) -> Result:
-    """Fit on one core, with some names replaced."""
-    regression, data = _compiled(case)
-    with ExitStack() as stack, warnings.catch_warnings(record=True, action="always") as caught:
-        for name, value in replaced.items():
-            stack.enter_context(mock.patch(name, value))
-        start = time.process_time()
-        fit = regression.fit(data, random_seed=seed, progressbar=False, cores=1)
-        seconds = time.process_time() - start
-    has_failed = any(each.category is pms.ConvergenceWarning for each in caught)
-    return Result(np.log(fit.summary()["ess_bulk"].min() / seconds), has_failed)
+class Case:
+    """A model of the field under one link, compiled, and the mechanisms that act in its fit."""
 
+    def __init__(self, model: Model, link: str) -> None:
+        self.name = f"{model.table.split('/')[-1]} ({model.family}, {link})"
+        self.regression = model.regression(link)
+        self.data = model.data()
+        self.acting: set[str] = set()
+        first_names = {next(iter(replaced)) for replaced in MECHANISMS.values()}
+        self.fitted(0, {name: self._watched(name) for name in first_names})
+        self.with_all = cache(lambda seed: self.fitted(seed, {}))
 
-def worth(case: Case, seeds: range, replaced: dict[str, object]) -> tuple[float, int]:
-    """Give the factor by which a mechanism raises the speed, and the failures that it prevents."""
-    pairs = np.array([[fitted(case, seed, {}), fitted(case, seed, replaced)] for seed in seeds])
-    log_gain, more_failures = (pairs[:, 0] - pairs[:, 1]).sum(axis=0)
-    return float(np.exp(log_gain / len(seeds))), -int(more_failures)
+    def _watched(self, name: str) -> Callable[..., object]:
+        function = resolve_name(name)
 
+        def watched(*arguments: object) -> object:
+            result = function(*arguments)
+            if not (result is None or (isinstance(result, list) and not result)):
+                self.acting.add(name)
+            return result
 
-def _name(model: Model, link: str) -> str:
-    return f"{model.table.split('/')[-1]} ({model.family}, {link})"
+        return watched
+
+    def fitted(self, seed: int, replaced: dict[str, object]) -> np.ndarray:
+        """Fit on one core with some names replaced. Give the log speed, and whether it failed."""
+        with ExitStack() as stack, warnings.catch_warnings(record=True, action="always") as caught:
+            for name, value in replaced.items():
+                stack.enter_context(mock.patch(name, value))
+            start = time.process_time()
+            fit = self.regression.fit(self.data, random_seed=seed, progressbar=False, cores=1)
+            seconds = time.process_time() - start
+        has_failed = any(each.category is pms.ConvergenceWarning for each in caught)
+        return np.array([np.log(fit.summary()["ess_bulk"].min() / seconds), has_failed])
+
+    def worth(self, seeds: Sequence[int], replaced: dict[str, object]) -> Worth:
+        log_gain, fewer = sum(self.with_all(seed) - self.fitted(seed, replaced) for seed in seeds)
+        return Worth(float(np.exp(log_gain / len(seeds))), -int(fewer))
 
 
 def main() -> int:
-    """Print a row for each mechanism, and give the number that are not worth keeping."""
+    """Print each loss as it is measured, and then the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[""])
-    parser.add_argument("--without", nargs="+", choices=MECHANISMS)
+    parser.add_argument("--without", nargs="+", choices=MECHANISMS, default=MECHANISMS)
     parser.add_argument("--links", nargs="+", default=None)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--screened", type=int, default=6, help="so many fits get all seeds")
     arguments = parser.parse_args()
-    chosen = [k for k, x in enumerate(MODELS) if any(text in x.name for text in arguments.names)]
-    cases = [(k, link) for k in chosen for link in MODELS[k].links]
-    cases = [(k, link) for k, link in cases if link in (arguments.links or [link])]
+    models = [model for model in MODELS if any(text in model.name for text in arguments.names)]
+    cases = [(x, link) for x in models for link in x.links if link in (arguments.links or [link])]
 
-    print("| without | loses a factor of | tables |\n| --- | --- | --- |")
-    needless = 0
-    for mechanism, replaced in MECHANISMS.items():
-        if arguments.without and mechanism not in arguments.without:
-            continue
-        chosen_cases = cases
-        if len(cases) > arguments.screened:
-            screened = {case: worth(case, range(1), replaced)[::-1] for case in cases}
-            chosen_cases = sorted(cases, key=screened.get, reverse=True)[: arguments.screened]
-        entries = []
-        tables = set()
-        for k, link in chosen_cases:
-            gain, prevented = worth((k, link), range(1, 1 + arguments.seeds), replaced)
-            failures = f", and fails {prevented} more" if prevented > 0 else ""
-            entries.append(f"{_name(MODELS[k], link)} {gain:.1f}{failures}")
-            if gain >= 2 or prevented > 0:
-                tables.add(MODELS[k].table)
-        needless += len(tables) < TABLES_NEEDED
-        print(f"| {mechanism} | {'; '.join(entries)} | {len(tables)} |", flush=True)
-    return needless
+    shown: dict[str, dict[str, str]] = {mechanism: {} for mechanism in arguments.without}
+    for model, link in cases:
+        case = Case(model, link)
+        for mechanism, tables in shown.items():
+            replaced = MECHANISMS[mechanism]
+            is_open = len(tables) < TABLES_NEEDED and model.table not in tables
+            if not (is_open and next(iter(replaced)) in case.acting):
+                continue
+            if case.worth([0], replaced).reaches(PROMISING_GAIN):
+                worth = case.worth(SEEDS, replaced)
+                print(f"without {mechanism}: {case.name} {worth}", flush=True)
+                if worth.reaches(2):
+                    tables[model.table] = f"{case.name} {worth}"
+
+    print("\n| without | loses a factor of |\n| --- | --- |")
+    for mechanism, tables in shown.items():
+        print(f"| {mechanism} | {'; '.join(tables.values())} |")
+    return sum(len(tables) < TABLES_NEEDED for tables in shown.values())
 
 
 if __name__ == "__main__":

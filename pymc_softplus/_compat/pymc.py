@@ -5,17 +5,21 @@ from collections.abc import Collection
 
 import pymc as pm
 import pytensor
+from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import _logcdf, _logprob
+from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
 from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_softplus._types import Tensor
 
 default_transform = _default_transform
+register_icdf = _icdf.register
+register_logccdf = _logccdf.register
+register_support_point = _support_point.register
 register_logcdf = _logcdf.register
 register_logp = _logprob.register
 
@@ -46,7 +50,7 @@ def is_computing_log_likelihood() -> bool:
     return False
 
 
-def name_for_printing(op: RandomVariable, name: str) -> None:
+def name_for_printing(op: Op, name: str) -> None:
     """Say what PyMC calls a distribution when it prints a model."""
     op._print_name = (name, f"\\operatorname{{{name}}}")
 

@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from importlib.metadata import version
 
 import pytensor
-import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
@@ -69,11 +68,6 @@ def merged(outputs: Sequence[Tensor]) -> list[Tensor]:
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
     MergeOptimizer().rewrite(graph)
     return graph.outputs
-
-
-def gamma_variable() -> RandomVariable:
-    """Return the op behind ``pt.random.gamma``, which takes a shape and a scale."""
-    return pt.random.basic._gamma
 
 
 def register_numba_form(kind: type, form: Callable[..., NumbaForm]) -> None:

@@ -11,8 +11,7 @@ P(Y <= y) is the chance that a Gamma with shape y + 1 and scale 1 lies above mu.
 
 import math
 
-from pytensor.graph.basic import Variable
-from pytensor.raise_op import CheckAndRaise
+import numpy as np
 from scipy import special as sc
 
 from pymc_softplus._kernel import (
@@ -26,8 +25,6 @@ from pymc_softplus._kernel import (
     rarely,
     where,
 )
-from pymc_softplus._types import Numeric
-from pymc_softplus.distributions.base import Generator
 from pymc_softplus.distributions.count_tails import Counts
 from pymc_softplus.ops.incomplete import Tails, gamma_tails
 from pymc_softplus.ops.special import (
@@ -77,12 +74,9 @@ def poisson_logp(y: Expr, mu: Expr) -> Expr:
     return only_counts(y, _poisson(y, mu, log(mu)))
 
 
-def draw_poisson(rng: Generator, rate: Numeric) -> Numeric:
+def draw_poisson(rng: np.random.Generator, rate: np.ndarray) -> np.ndarray:
     """Draw Poisson counts, refusing those that would wrap around."""
-    is_in_range = (rate < _LARGEST_RATE).all()
-    if isinstance(rate, Variable):
-        rate = CheckAndRaise(ValueError, _TOO_LARGE)(rate, is_in_range)
-    elif not is_in_range:
+    if not (rate < _LARGEST_RATE).all():
         raise ValueError(_TOO_LARGE)
     return rng.poisson(rate)
 

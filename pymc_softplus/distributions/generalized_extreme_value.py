@@ -13,14 +13,10 @@ import math
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from pymc.distributions.distribution import Continuous
 from scipy import special as sc
 
-from pymc_softplus._compat.pymc import default_transform
-from pymc_softplus._kernel import Expr, apply, exp, log, where
-from pymc_softplus._types import Numeric, Tensor, TensorLike
-from pymc_softplus.distributions.base import FollowsParameters, Generator, RecipeRV
-from pymc_softplus.distributions.extremes import Extreme, ToRealLine, checked_parameters, stretched
+from pymc_softplus._kernel import Expr, exp, log, where
+from pymc_softplus.distributions.extremes import stretched
 from pymc_softplus.ops.incomplete import Tails, from_log_hazard
 from pymc_softplus.ops.special import log1p_over_x
 
@@ -30,7 +26,7 @@ _SERIES_RADIUS = 0.05
 _ORDERS = np.arange(2, 20)
 
 
-def _reduced(y: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
+def reduced(y: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
     """Return the standard Gumbel value that has the same cdf."""
     z = (y - mu) / sigma
     return z * log1p_over_x(xi * z)
@@ -42,14 +38,14 @@ def _is_outside(y: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
 
 def extreme_logp(y: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
     """Return the log-density."""
-    t = _reduced(y, mu, sigma, xi)
+    t = reduced(y, mu, sigma, xi)
     return where(_is_outside(y, mu, sigma, xi), -math.inf, -log(sigma) - (1 + xi) * t - exp(-t))
 
 
 def extreme_tails(y: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Tails:
     """Return both log tails."""
     # -log P(Y <= y) is exp(-t), which makes it a hazard with the two tails swapped.
-    upper, lower = from_log_hazard(-_reduced(y, mu, sigma, xi))
+    upper, lower = from_log_hazard(-reduced(y, mu, sigma, xi))
     is_outside = _is_outside(y, mu, sigma, xi)
     return Tails(
         where(is_outside, where(y < mu, -math.inf, 0), lower),
@@ -57,13 +53,14 @@ def extreme_tails(y: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Tails:
     )
 
 
-def _from_reduced(t: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
+def from_reduced(t: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
+    """Return the value whose `reduced` one is t."""
     return mu + stretched(t, sigma, xi)
 
 
 def extreme_quantile(q: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
     """Return the quantile."""
-    return _from_reduced(-log(-log(q)), mu, sigma, xi)
+    return from_reduced(-log(-log(q)), mu, sigma, xi)
 
 
 def log_gamma_slope(xi: np.ndarray) -> np.ndarray:
@@ -77,66 +74,3 @@ def log_gamma_bend(xi: np.ndarray) -> np.ndarray:
     series = polyval(xi, sc.zeta(_ORDERS) * (2.0**_ORDERS - 2) / _ORDERS)
     plain = 2 * (log_gamma_slope(2 * xi) - log_gamma_slope(xi)) / xi
     return np.where(abs(xi) < _SERIES_RADIUS, series, plain)
-
-
-def _draw(rng: Generator, mu: Numeric, sigma: Numeric, xi: Numeric) -> Numeric:
-    return apply(extreme_quantile, rng.random(mu.shape), mu, sigma, xi)
-
-
-class GeneralizedExtremeValueRV(RecipeRV):
-    """The random variable behind `GeneralizedExtremeValue`."""
-
-    name = "generalized_extreme_value"
-    extended_signature = "[rng],[size],(),(),()->[rng],()"
-    _print_name = ("GeneralizedExtremeValue", "\\operatorname{GeneralizedExtremeValue}")
-    recipe = staticmethod(_draw)
-
-
-_FORMS = Extreme(
-    logp=extreme_logp,
-    logcdf=lambda y, mu, sigma, xi: extreme_tails(y, mu, sigma, xi).lower,
-    quantile=extreme_quantile,
-)
-
-
-class GeneralizedExtremeValue(FollowsParameters, Continuous):
-    """Maxima, with cdf ``exp(-(1 + xi (y - mu) / sigma)**(-1 / xi))``.
-
-    Parameters
-    ----------
-    mu : tensor_like, default 0
-        Location.
-    sigma : tensor_like
-        Positive scale.
-    xi : tensor_like
-        Shape. A positive one is the heavy tail, zero gives the Gumbel distribution, and a negative
-        one a support that ends at ``mu - sigma / xi``. SciPy's ``c`` is ``-xi``.
-
-    Examples
-    --------
-    >>> import pymc as pm
-    >>> float(pm.logp(GeneralizedExtremeValue.dist(sigma=1, xi=0), 0).eval())
-    -1.0
-    """
-
-    rv_type = GeneralizedExtremeValueRV
-    rv_op = GeneralizedExtremeValueRV.rv_op
-    support_point, logp, logcdf, icdf = _FORMS.methods()
-
-    @classmethod
-    def dist(
-        cls, mu: TensorLike = 0, *, sigma: TensorLike, xi: TensorLike, **kwargs: object
-    ) -> Tensor:
-        """Create the distribution outside a model."""
-        return super().dist(checked_parameters(mu, sigma, xi), **kwargs)
-
-
-def _log_jacobian(t: Expr, mu: Expr, sigma: Expr, xi: Expr) -> Expr:
-    """Return log(dy / dt). A free variable is sampled as its reduced value."""
-    return log(sigma) + xi * t
-
-
-default_transform.register(
-    GeneralizedExtremeValue,
-    lambda op, rv: ToRealLine("gumbel", _reduced, _from_reduced, _log_jacobian),
-)

@@ -15,31 +15,18 @@ that mean is (hazard / (1 - exp(-hazard))) / shrink, and NB(1) / mu = exp(-hazar
 from typing import NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
-from pymc.distributions.distribution import Discrete
 
 from pymc_softplus._kernel import (
     Expr,
-    HostFunction,
-    apply,
     exp,
     expm1,
     log,
     log1p,
+    on_arrays,
     plain_log,
     polynomial,
     rarely,
     where,
-)
-from pymc_softplus._types import Numeric, Tensor, TensorLike
-from pymc_softplus.distributions.base import (
-    FollowsParameters,
-    Generator,
-    RecipeRV,
-    filled,
-    parameter,
-    positive,
 )
 from pymc_softplus.distributions.counts import draw_poisson
 from pymc_softplus.distributions.negative_binomial import (
@@ -47,8 +34,7 @@ from pymc_softplus.distributions.negative_binomial import (
     capped,
     negative_binomial_logp,
 )
-from pymc_softplus.distributions.zeros import Hurdle, hurdle_logp, log_mixture
-from pymc_softplus.ops.lifting import is_above_zero, through_links
+from pymc_softplus.distributions.zeros import Hurdle, hurdle_logp
 from pymc_softplus.ops.special import log1p_over_x, truncated_excess
 
 # Below this the odds are zero in a float, so a floor here changes nothing and keeps the log finite.
@@ -121,84 +107,12 @@ def _remaining_rate(uniform: Expr, gamma: Expr, mu: Expr, alpha: Expr) -> Expr:
 
 
 def draw_hurdle_negative_binomial(
-    rng: Generator, mu: Numeric, alpha: Numeric, psi: Numeric
-) -> Numeric:
+    rng: np.random.Generator, mu: np.ndarray, alpha: np.ndarray, psi: np.ndarray
+) -> np.ndarray:
     """Draw counts without rejection."""
-    alpha = apply(capped, alpha)
+    alpha = on_arrays(capped, alpha)
     gamma = rng.standard_gamma(alpha + 1)
     uniform = rng.random(mu.shape)
-    later_events = draw_poisson(rng, apply(_remaining_rate, uniform, gamma, mu, alpha))
+    later_events = draw_poisson(rng, on_arrays(_remaining_rate, uniform, gamma, mu, alpha))
     is_positive = rng.random(mu.shape) < psi
     return is_positive * (1 + later_events)
-
-
-def _count_logcdf(*values: np.ndarray) -> np.ndarray:
-    return HURDLE_NEGATIVE_BINOMIAL.count_logcdf(*values)
-
-
-def _quantile(*values: np.ndarray) -> np.ndarray:
-    return HURDLE_NEGATIVE_BINOMIAL.quantile(*values)
-
-
-class HurdleNegativeBinomialRV(RecipeRV):
-    """The random variable behind `HurdleNegativeBinomial`."""
-
-    name = "hurdle_negative_binomial"
-    extended_signature = "[rng],[size],(),(),()->[rng],()"
-    _print_name = ("HurdleNegativeBinomial", "\\operatorname{HurdleNegativeBinomial}")
-    recipe = staticmethod(draw_hurdle_negative_binomial)
-
-
-_RULE = "0 <= psi <= 1, mu > 0, alpha > 0"
-
-
-def _conditions(mu: Tensor, alpha: Tensor, psi: Tensor) -> tuple[Tensor, ...]:
-    return is_above_zero(mu), is_above_zero(alpha), psi >= 0, psi <= 1
-
-
-class HurdleNegativeBinomial(FollowsParameters, Discrete):
-    """Zero with probability ``1 - psi``, and otherwise a positive negative binomial count.
-
-    Parameters
-    ----------
-    psi : tensor_like
-        P(y > 0), from 0 to 1 inclusive.
-    mu : tensor_like
-        Positive mean of the negative binomial before its zeros are removed.
-    alpha : tensor_like
-        Positive shape. Infinity gives the hurdle Poisson distribution.
-
-    Examples
-    --------
-    >>> import pymc as pm
-    >>> hurdle = HurdleNegativeBinomial.dist(psi=0.7, mu=1, alpha=1)
-    >>> round(float(pm.logp(hurdle, 3).eval()), 6)
-    -2.436116
-    """
-
-    rv_type = HurdleNegativeBinomialRV
-    rv_op = HurdleNegativeBinomialRV.rv_op
-
-    @classmethod
-    def dist(cls, psi: TensorLike, mu: TensorLike, alpha: TensorLike, **kwargs: object) -> Tensor:
-        """Create the distribution outside a model."""
-        psi = parameter("psi", psi, "between 0 and 1", lambda x: (x >= 0) & (x <= 1))
-        return super().dist([positive("mu", mu), positive("alpha", alpha), psi], **kwargs)
-
-    def support_point(rv: Tensor, size: Tensor, mu: Tensor, alpha: Tensor, psi: Tensor) -> Tensor:
-        mu = pt.broadcast_arrays(mu, alpha)[0]
-        return filled(pt.switch(psi < 0.5, 0, pt.maximum(pt.floor(mu), 1)), size)
-
-    def logp(value: Tensor, mu: Tensor, alpha: Tensor, psi: Tensor) -> Tensor:
-        logp = through_links(hurdle_negative_binomial_logp, value, mu, alpha, psi)
-        return check_parameters(logp, *_conditions(mu, alpha, psi), msg=_RULE)
-
-    def logcdf(value: Tensor, mu: Tensor, alpha: Tensor, psi: Tensor) -> Tensor:
-        count_logcdf = HostFunction(_count_logcdf)(value, mu, alpha)
-        logcdf = through_links(log_mixture, psi, count_logcdf)
-        logcdf = pt.switch(value < 0, -np.inf, logcdf)
-        return check_parameters(logcdf, *_conditions(mu, alpha, psi), msg=_RULE)
-
-    def icdf(value: Tensor, mu: Tensor, alpha: Tensor, psi: Tensor) -> Tensor:
-        count = check_icdf_value(HostFunction(_quantile)(value, mu, alpha, psi), value)
-        return check_icdf_parameters(count, *_conditions(mu, alpha, psi), msg=_RULE)

@@ -31,33 +31,21 @@ P(Y <= y) is the cdf of a Beta(alpha, y + 1) at alpha_share.
 from typing import NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
-from pymc.distributions.distribution import Discrete
 from scipy import special as sc
 
 from pymc_softplus._kernel import (
     Derived,
     Expr,
-    HostFunction,
     Rule,
-    apply,
     by_count,
     derivative_in,
     log,
     log1p,
     normal_log,
+    on_arrays,
     plain_log,
     rarely,
     where,
-)
-from pymc_softplus._types import Numeric, Tensor, TensorLike
-from pymc_softplus.distributions.base import (
-    FollowsParameters,
-    Generator,
-    RecipeRV,
-    filled,
-    positive,
 )
 from pymc_softplus.distributions.count_tails import Counts
 from pymc_softplus.distributions.counts import (
@@ -69,7 +57,6 @@ from pymc_softplus.distributions.counts import (
     saddle_point,
 )
 from pymc_softplus.ops.incomplete import Share, Tails, beta_tails
-from pymc_softplus.ops.lifting import is_above_zero, through_links
 from pymc_softplus.ops.special import log1pmx, log_ratio, sigmoid, softplus, stirling_error
 
 # With alpha above this many times (1 + y + mu)^2, the tails are the Poisson's to rounding.
@@ -237,73 +224,10 @@ def _mixed_rate(gamma: Expr, mu: Expr, alpha: Expr) -> Expr:
     return where(gamma > 0, mu * (gamma / alpha), 0)
 
 
-def draw_negative_binomial(rng: Generator, mu: Numeric, alpha: Numeric) -> Numeric:
+def draw_negative_binomial(
+    rng: np.random.Generator, mu: np.ndarray, alpha: np.ndarray
+) -> np.ndarray:
     """Draw counts as a gamma mixture of Poissons."""
-    alpha = apply(capped, alpha)
+    alpha = on_arrays(capped, alpha)
     gamma = rng.standard_gamma(alpha)
-    return draw_poisson(rng, apply(_mixed_rate, gamma, mu, alpha))
-
-
-# An op that holds one of these can be pickled, which a method of the record above cannot.
-def _logcdf(*values: np.ndarray) -> np.ndarray:
-    return NEGATIVE_BINOMIAL.exact_logcdf(*values)
-
-
-def _quantile(*values: np.ndarray) -> np.ndarray:
-    return NEGATIVE_BINOMIAL.quantile(*values)
-
-
-class NegativeBinomialRV(RecipeRV):
-    """The random variable behind `NegativeBinomial`."""
-
-    name = "negative_binomial"
-    extended_signature = "[rng],[size],(),()->[rng],()"
-    _print_name = ("NegativeBinomial", "\\operatorname{NegativeBinomial}")
-    recipe = staticmethod(draw_negative_binomial)
-
-
-_RULE = "mu > 0, alpha > 0"
-
-
-class NegativeBinomial(FollowsParameters, Discrete):
-    """Negative binomial counts with mean ``mu`` and variance ``mu + mu**2 / alpha``.
-
-    A parameter that comes from a link enters through its logarithm, so the log-probability and
-    its gradient stay finite where the parameter itself underflows.
-
-    Parameters
-    ----------
-    mu : tensor_like
-        Positive mean.
-    alpha : tensor_like
-        Positive shape. Infinity gives the Poisson distribution.
-
-    Examples
-    --------
-    >>> import pymc as pm
-    >>> round(float(pm.logp(NegativeBinomial.dist(mu=5, alpha=1e16), 3).eval()), 9)
-    -1.963445732
-    """
-
-    rv_type = NegativeBinomialRV
-    rv_op = NegativeBinomialRV.rv_op
-
-    @classmethod
-    def dist(cls, mu: TensorLike, alpha: TensorLike, **kwargs: object) -> Tensor:
-        """Create the distribution outside a model."""
-        return super().dist([positive("mu", mu), positive("alpha", alpha)], **kwargs)
-
-    def support_point(rv: Tensor, size: Tensor, mu: Tensor, alpha: Tensor) -> Tensor:
-        return filled(pt.floor(pt.broadcast_arrays(mu, alpha)[0]), size)
-
-    def logp(value: Tensor, mu: Tensor, alpha: Tensor) -> Tensor:
-        logp = through_links(negative_binomial_logp, value, mu, alpha)
-        return check_parameters(logp, is_above_zero(mu), is_above_zero(alpha), msg=_RULE)
-
-    def logcdf(value: Tensor, mu: Tensor, alpha: Tensor) -> Tensor:
-        logcdf = HostFunction(_logcdf)(value, mu, alpha)
-        return check_parameters(logcdf, is_above_zero(mu), is_above_zero(alpha), msg=_RULE)
-
-    def icdf(value: Tensor, mu: Tensor, alpha: Tensor) -> Tensor:
-        count = check_icdf_value(HostFunction(_quantile)(value, mu, alpha), value)
-        return check_icdf_parameters(count, is_above_zero(mu), is_above_zero(alpha), msg=_RULE)
+    return draw_poisson(rng, on_arrays(_mixed_rate, gamma, mu, alpha))

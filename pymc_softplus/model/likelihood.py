@@ -5,14 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
-from pymc.pytensorf import normalize_rng_param
 
 from pymc_softplus._compat.pymc import observe_exactly
-from pymc_softplus._compat.pytensor import draw_with_rng
 from pymc_softplus._types import Tensor
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.inputs import Input
-from pymc_softplus.model.observed import ResponseRV, Signature
+from pymc_softplus.model.observed import ResponseLaw
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.response.censoring import RESPONSE
 
@@ -67,8 +65,7 @@ class Likelihood:
         main, *others = parameters
         if "exposure" in marks:
             main = main * marks.pop("exposure")
-        op = ResponseRV(Signature(self.binding.response, tuple(marks)))
-        rng = normalize_rng_param(None)
-        _, variable = draw_with_rng(op, main, *others, *marks.values(), size=y.shape, rng=rng)
+        law = ResponseLaw(self.binding.response, tuple(marks))
+        variable = law.variable(main, *others, *marks.values(), size=y.shape)
         model.register_rv(variable, self.binding.response_name, observed=y, dims=dims)
         observe_exactly(model, variable, y)

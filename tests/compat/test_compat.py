@@ -116,9 +116,9 @@ def test_pymc_still_lets_the_observed_value_be_replaced():
     assert model.compile_logp(mode="FAST_COMPILE")({}) == pytest.approx(np.log(4.5) - 3)
 
 
-def test_pytensors_gamma_op_still_takes_a_shape_and_a_scale():
+def test_a_random_op_still_gives_its_generator_and_its_draws():
     rng = pytensor.shared(np.random.default_rng(0))
-    _, draws = our_pytensor.draw_with_rng(our_pytensor.gamma_variable(), 4, 2, size=4000, rng=rng)
+    _, draws = our_pytensor.draw_with_rng(pt.random.normal, 8, 4, size=4000, rng=rng)
     assert draws.eval(mode="FAST_COMPILE").mean() == pytest.approx(8, abs=0.3)
 
 
