@@ -9,7 +9,6 @@ from .fit.functions import compare, load, waic
 from .fit.link_choice import LinkChoice
 from .fit.thresholds import plot_threshold_stability, threshold_stability
 from .links import Exp, Identity, Link, Logistic, SoftClip, Softplus, SoftplusExp
-from .model.held.blocks import predictor
 from .model.held.replay import set_data
 from .model.priors.user import Prior
 from .ops.linearity import linear_threshold, relative_error
@@ -23,6 +22,8 @@ from .ops.softplus import (
     softplus_exp_inverse,
     softplus_inverse,
 )
+from .own_model.predictor import predictor
+from .own_model.sampling import sample
 from .random_variables.named import (
     BoxCoxNormal,
     BoxCoxT,
@@ -103,6 +104,7 @@ __all__ = [
     "plot_threshold_stability",
     "predictor",
     "relative_error",
+    "sample",
     "set_data",
     "softclip",
     "softclip_inverse",

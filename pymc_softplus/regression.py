@@ -6,7 +6,6 @@ from typing import Any
 import pymc as pm
 
 from pymc_softplus import batch
-from pymc_softplus._compat.pytensor import pytensor_alone
 from pymc_softplus._types import Seed, Table
 from pymc_softplus.choosing.front import compare_links
 from pymc_softplus.errors import check_choice
@@ -15,6 +14,7 @@ from pymc_softplus.families.base import Family
 from pymc_softplus.fit.front import Fit
 from pymc_softplus.fit.link_choice import LinkChoice
 from pymc_softplus.fit.making import fit_table
+from pymc_softplus.fitting.inferring import held_model
 from pymc_softplus.inference.run import settle
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.model.problem import Problem
@@ -87,9 +87,7 @@ class Regression:
         pymc.Model
             With each parameter's coefficients recorded as ``{parameter}_coef``.
         """
-        problem = settle(Problem.of(self._specification, data)).held()
-        with pytensor_alone(in_float64=False):
-            return problem.build()
+        return held_model(settle(Problem.of(self._specification, data)))
 
     def fit(
         self,

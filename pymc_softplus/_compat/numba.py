@@ -126,6 +126,7 @@ def _address_as(pointer_type: types.Type) -> Callable:
 # A pointer compiles far more quickly than an array.
 floats = _address_as(numba.types.CPointer(types.float64))
 words = _address_as(numba.types.CPointer(types.int64))
+untyped = _address_as(types.voidptr)
 
 
 def record_reader(kind: np.dtype) -> Callable:

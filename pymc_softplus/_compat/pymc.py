@@ -13,6 +13,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_softplus._types import Tensor
 
@@ -33,6 +34,15 @@ def observe_exactly(model: pm.Model, variable: Tensor, data: Tensor) -> None:
     model.rvs_to_values[variable] = data
     variable.tag.observations = data
     model.values_to_rvs[data] = variable
+
+
+def before_gradient(log_density: Tensor, checks_parameters: bool) -> Tensor:
+    """Rewrite a log-density as PyMC does for its samplers, which makes its gradient stable.
+
+    An impossible parameter then gives -inf, where it would raise an error.
+    """
+    checks = "check_parameter_to_ninf_switch" if checks_parameters else "remove_check_parameter"
+    return rewrite_graph(log_density, include=("canonicalize", "stabilize", f"local_{checks}"))
 
 
 def is_computing_log_likelihood() -> bool:

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
+from typing import Any
 
 import pytensor
 from pytensor.compile import optdb
@@ -111,6 +112,11 @@ def function_from_source(source: str, name: str, names: Mapping[str, object]) ->
     from pytensor.link.numba.cache import compile_numba_function_src
 
     return compile_numba_function_src(source, name, dict(names))
+
+
+def numba_function(compiled: Any) -> Callable:
+    """Return the numba function inside one that PyTensor has compiled for that back end."""
+    return compiled.vm.jit_fn
 
 
 def njit(function: Callable) -> Callable:

@@ -62,6 +62,7 @@ from pymc_softplus._kernel.tensors.applying import (
     on_arrays,
     on_tensors,
 )
+from pymc_softplus._kernel.tensors.determinant import log_determinant
 from pymc_softplus._kernel.tensors.host import HostFunction
 from pymc_softplus._kernel.tensors.lifting import Lifter
 from pymc_softplus._kernel.tensors.products import band_matrix, band_product, dense_product
@@ -79,5 +80,5 @@ __all__ = [  # noqa: RUF022
     "HostFunction", "Lifter", "apply", "as_tensor", "compiled", "on_arrays", "on_tensors",
     "compiled_slopes", "Plan", "Stage", "record_type", "keep_freed_memory",
     # Products with design matrices
-    "BAND", "band_matrix", "band_product", "cross_product", "dense_product",
+    "BAND", "band_matrix", "band_product", "cross_product", "dense_product", "log_determinant",
 ]  # fmt: skip

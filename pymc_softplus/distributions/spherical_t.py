@@ -8,7 +8,6 @@ and rate DF / 2. So
 
 import math
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -23,23 +22,18 @@ def _draw(zeros: Tensor, scale: Tensor, size: Tensor) -> Tensor:
     return normal / pt.sqrt(pm.Gamma.dist(DF / 2, DF / 2))
 
 
-def spherical_t(name: str, scale: Tensor, size: int) -> Tensor:
-    """Add a vector around zero, with 3 degrees of freedom, to the current model."""
-    constant = (
-        math.lgamma((DF + size) / 2) - math.lgamma(DF / 2) - size / 2 * math.log(DF * math.pi)
-    )
+def _logp(value: Tensor, zeros: Tensor, scale: Tensor) -> Tensor:
+    size = zeros.shape[-1].astype("float64")
+    constant = pt.gammaln((DF + size) / 2) - math.lgamma(DF / 2) - size / 2 * math.log(DF * math.pi)
+    square = ((value / scale) ** 2).sum(axis=-1)
+    return constant - size * pt.log(scale) - (DF + size) / 2 * pt.log1p(square / DF)
 
-    def logp(value: Tensor, zeros: Tensor, scale: Tensor) -> Tensor:
-        square = ((value / scale) ** 2).sum(axis=-1)
-        return constant - size * pt.log(scale) - (DF + size) / 2 * pt.log1p(square / DF)
 
-    return pm.CustomDist(
-        name,
-        np.zeros(size),
-        scale,
-        dist=_draw,
-        logp=logp,
-        support_point=lambda rv, size, zeros, scale: zeros,
-        signature="(n),()->(n)",
-        class_name="SphericalT",
-    )
+# The options of ``pm.CustomDist`` for it. Its parameters are a vector of zeros, and the scale.
+SPHERICAL_T = {
+    "dist": _draw,
+    "logp": _logp,
+    "support_point": lambda variable, size, zeros, scale: zeros,
+    "signature": "(n),()->(n)",
+    "class_name": "SphericalT",
+}

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from pymc_softplus._types import Container, Level
 from pymc_softplus.errors import check_choice
 from pymc_softplus.fit.asking import Questions
-from pymc_softplus.model.held.replay import current_model
+from pymc_softplus.model.held.owners import current_model
 from pymc_softplus.plots import effects as effect_plots
 from pymc_softplus.results.of_block import posterior_of_block
 from pymc_softplus.results.posterior import Posterior
@@ -79,14 +79,14 @@ class Fitted(Questions):
 
 
 def fitted(name: str, idata: Container, model: pm.Model | None = None) -> Fitted:
-    """Read one `predictor` of your own model.
+    """Read one `predictor` of your own model, or one parameter of a built regression.
 
     Parameters
     ----------
     name : str
-        As given to `predictor`.
+        As given to `predictor`, or the parameter's.
     idata : ArviZ container
-        What ``pm.sample`` returned for the model.
+        What `sample` or ``pm.sample`` returned for the model.
     model : pymc.Model, optional
         By default, that of the ``with`` statement.
 

@@ -31,7 +31,9 @@ def load(path: str | os.PathLike[str], *, families: Families = None) -> Fit:
     return Fit(files.load(path, families))
 
 
-def compare(fits: Mapping[str, Fit | Elpd | Container], ic: str = "loo") -> pd.DataFrame:
+def compare(
+    fits: Mapping[str, Fit | Elpd | Container], ic: str = "loo", *, var_name: str | None = None
+) -> pd.DataFrame:
     """Rank models of the same rows, best first.
 
     Parameters
@@ -41,6 +43,8 @@ def compare(fits: Mapping[str, Fit | Elpd | Container], ic: str = "loo") -> pd.D
         container with a log-likelihood.
     ic : {"loo", "waic", "dic"}, default "loo"
         ``"dic"`` needs `Fit` objects.
+    var_name : str, optional
+        The observed variable, if the containers have several.
 
     Returns
     -------
@@ -54,7 +58,7 @@ def compare(fits: Mapping[str, Fit | Elpd | Container], ic: str = "loo") -> pd.D
             f"{'an empty one' if fits == {} else 'a ' + type(fits).__name__}."
         )
     models = {name: x._posterior.as_fitted if isinstance(x, Fit) else x for name, x in fits.items()}
-    return comparison.compare(models, ic)
+    return comparison.compare(models, ic, var_name)
 
 
 def waic(idata: Fit | Container, *, var_name: str | None = None) -> Elpd:

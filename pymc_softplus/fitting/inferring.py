@@ -3,9 +3,12 @@
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pymc as pm
 
+from pymc_softplus._compat.pytensor import pytensor_alone
 from pymc_softplus._threads import on_cores, one_blas_thread
 from pymc_softplus.errors import generator
 from pymc_softplus.inference.run import infer, settle
@@ -19,6 +22,10 @@ from pymc_softplus.results.reporting.sensitivity import prior_conflicts
 
 # A prior is only looked at, so it gets a looser check than a posterior.
 _ROUGH_R_HAT = 1.1
+# Each chain for the pool of a held model's joint prior has so many values in all,
+_POOL_VALUES = 20_000
+# but at least so many draws.
+_FEWEST_POOL_DRAWS = 250
 
 
 def _monitor(problem: Problem, latents: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -46,6 +53,23 @@ def prior_draws(problem: Problem, options: Options) -> Draws:
             f"the chains that drew from the prior disagree (R-hat {r_hat:.2f}): try more draws"
         )
     return draws
+
+
+def pool_options(size: int) -> Options:
+    """Return the options that fill a pool of draws from a prior with some number of values."""
+    draws = max(_POOL_VALUES // max(size, 2), _FEWEST_POOL_DRAWS)
+    return Options(method="prior", draws=draws, random_seed=0, progressbar=False)
+
+
+def _recorded_prior(problem: Problem) -> Mapping[str, np.ndarray]:
+    size = sum(len(latent.start) for latent in problem.latents)
+    return prior_draws(problem, pool_options(size)).values
+
+
+def held_model(problem: Problem) -> pm.Model:
+    """Return a settled problem as the model that a user holds."""
+    with pytensor_alone(in_float64=False):
+        return problem.held().build(partial(_recorded_prior, problem))
 
 
 def _posterior(problem: Problem, draws: Draws, options: Options) -> Posterior:

@@ -22,5 +22,5 @@ def too_large(columns: int, rows: int, widest: str) -> DataError:
     return DataError(
         f"a design may have at most {COLUMNS:,} columns and {CELLS:,} cells, but this one would "
         f"have about {columns:,} columns in {rows:,} rows (its widest term is {widest!r}). Use "
-        "fewer terms, (1 | column) for many levels, or weights= for repeated rows."
+        "fewer terms or rows, or (1 | column) for many levels."
     )

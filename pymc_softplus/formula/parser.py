@@ -88,6 +88,14 @@ class Formula:
         """Return the text of its terms."""
         return self.text[masked(self.text).find("~") + 1 :].strip()
 
+    def check_has_linear_term(self) -> None:
+        """Refuse a formula without any, which only a block of special terms may be."""
+        if not self.products:
+            raise SpecificationError(
+                f"the formula {self.text!r} has neither an intercept nor a linear term. Keep the "
+                f"intercept, as in {_with_intercept(self.text)!r}."
+            )
+
     def check_nothing_vanishes(self) -> None:
         """Refuse arithmetic outside I(...). A saved fit is opened as it was fitted, unchecked."""
         if self.slips:
@@ -261,11 +269,8 @@ class _Parser:
             raise self._refuse(f"has {len(terms):,} terms; the limit is {limits.COLUMNS:,}.")
         for term in terms:
             self._read_term(term)
-        if not self.formula.products:
-            kept = _with_intercept(self.formula.text)
-            raise self._refuse(
-                f"has neither an intercept nor a linear term. Keep the intercept, as in {kept!r}."
-            )
+        if not self.formula.specials:
+            self.formula.check_has_linear_term()
 
     def _read_term(self, codes: list[str]) -> None:
         """Read one product, given the codes of its factors."""

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow
 from pandas.api import types
 from pandas.api.extensions import ExtensionArray
+from pytensor.graph.basic import Variable
 
 from pymc_softplus._types import Table
 from pymc_softplus.errors import DataError, listing, warn
@@ -50,6 +51,12 @@ def as_frame(data: Table) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, Mapping):
+        for name, column in data.items():
+            if isinstance(column, Variable):
+                raise DataError(
+                    f"a column must hold plain values, but {name!r} is a tensor. To add one to a "
+                    f"block, take it out of the formula and pass offset=coefficient * {name}."
+                )
         try:
             return pd.DataFrame({name: _unrounded(column) for name, column in data.items()})
         except (ValueError, TypeError) as error:
@@ -204,7 +211,11 @@ def select(
     # With no gaps left, pandas' Int64 and UInt64 can become NumPy's int64 and uint64.
     integers = {name: dtype for name, dtype in clean.dtypes.items() if dtype.kind in "iu"}
     clean = clean.astype({name: str(dtype).lower() for name, dtype in integers.items()})
-    _check_finite(clean, open_ended, gap_advice)
+    # A caller that keeps all rows has none of a regression's options.
+    advice = (
+        "Correct them, or remove those rows." if missing == "keep rows" else _ADVICE_ON_INFINITY
+    )
+    _check_finite(clean, open_ended, dict.fromkeys(names, advice) | dict(gap_advice))
     return clean
 
 
@@ -252,7 +263,7 @@ def _report_gaps(
 
 
 def _check_finite(
-    clean: pd.DataFrame, open_ended: Collection[str], gap_advice: Mapping[str, str]
+    clean: pd.DataFrame, open_ended: Collection[str], advice: Mapping[str, str]
 ) -> None:
     for name in clean.select_dtypes("float").columns:
         if name in open_ended:
@@ -261,7 +272,7 @@ def _check_finite(
         if count:
             raise DataError(
                 f"values must be finite, but column {name!r} has {count} infinite value(s). "
-                + gap_advice.get(name, _ADVICE_ON_INFINITY)
+                + advice[name]
             )
 
 

@@ -136,6 +136,14 @@ def quickest(
     return ByRows(density, differences.x, curved, sds)
 
 
+def is_diagonal(log_density: LogDensity, x: np.ndarray, places: np.ndarray) -> bool:
+    """Tell whether H is diagonal among some places: two random moves then give the same ratios."""
+    moves = np.zeros((2, len(x)))
+    moves[:, places] = _LONE_SHARE * np.random.default_rng(0).choice([-1, 1], (2, len(places)))
+    first, second = Differences(log_density, x).products(moves)[:, places] / moves[:, places]
+    return bool(np.allclose(first, second, rtol=_LONE_SHARE, atol=0))
+
+
 def between_groups(density: Density, x: np.ndarray, latents: list[str]) -> sparse.csr_array:
     """Return the rows' part of H among the values of some groups in turn, but zero within each."""
     pairs = list(combinations(latents, 2))

@@ -11,6 +11,7 @@ from pymc_softplus._threads import on_cores, one_blas_thread
 from pymc_softplus.errors import generator
 from pymc_softplus.inference.laplace import at_mode, check, drawing, nested
 from pymc_softplus.inference.modes import rivals, search
+from pymc_softplus.inference.modes.ascent import guess
 from pymc_softplus.inference.modes.search import Pilot
 from pymc_softplus.inference.sampling import attempts
 from pymc_softplus.inference.sampling.diagnostics import Diagnostics
@@ -69,6 +70,7 @@ def infer(target: T, options: Options, monitor: Monitor[T]) -> tuple[T, Outcome]
             judge,
             gradient_cost=pilot.density.cost,
             is_improper=bool(plateau_cautions),
+            is_located=pilot.modes[0].converged,
         )
         return pilot.target, _outcome(pilot, options, [attempt.x], plateau_cautions, attempt)
 
@@ -89,12 +91,10 @@ def _approximate(
 
 
 def _transported(pilot: Pilot) -> Transported:
-    """Transport from the heaviest mode, or from the constant model if the search has failed."""
-    density = pilot.density
-    approximation = pilot.modes[0]
-    if not approximation.converged:
-        approximation = search.at_start(density)
-    return laplace_transport(density, approximation)
+    """Transport from the heaviest mode, or without one, only centre and scale by the start."""
+    mode = pilot.modes[0]
+    approximation = mode if mode.converged else guess(pilot.density).widened()
+    return laplace_transport(pilot.density, approximation)
 
 
 def _judge(

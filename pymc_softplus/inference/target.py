@@ -1,18 +1,18 @@
 """All that inference knows of a model: a density and its latent values."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
-import pymc as pm
 from numpy.typing import ArrayLike
 
-from pymc_softplus._types import Matrix, Tensor
+from pymc_softplus._kernel import Plan
+from pymc_softplus._types import Matrix
 from pymc_softplus.model.latent import Bend, Fence, Latent, Probe, Start
 
 
 class Target(Protocol):
-    """A PyMC model whose data are named inputs. Values of its latents are passed by name.
+    """A log-density whose data are named inputs. Values of its latents are passed by name.
 
     Only the density is needed. A subclass that leaves the rest as it is gives no hints.
     """
@@ -23,15 +23,11 @@ class Target(Protocol):
         """Return the number of rows."""
 
     @property
-    def structure(self) -> Hashable:
-        """Return a key that is equal for targets which can share their compiled code."""
-
-    @property
     def latents(self) -> list[Latent]:
         """Return the free variables. The first belongs to the family's main parameter."""
 
-    def graphs(self) -> tuple[pm.Model, Tensor | None]:
-        """Return the model, and the gap that its fence closes."""
+    def plan(self, is_gap: bool) -> Plan:
+        """Return that of the log-density, or of the gap that its fence closes."""
 
     def chunks(self, count: int, rows: np.ndarray | None) -> Iterator[dict[str, ArrayLike]]:
         """Yield the inputs for ``count`` disjoint sets that together hold some rows, or all."""
@@ -69,6 +65,11 @@ class Target(Protocol):
         return self
 
     # Hints on the shape of the posterior
+
+    @property
+    def seeks_mode(self) -> bool:
+        """Tell whether its mode may be a guide to the posterior, as that of a funnel is not."""
+        return True
 
     @property
     def fence(self) -> Fence | None:

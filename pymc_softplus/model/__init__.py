@@ -11,6 +11,7 @@ Read in this order:
 - `likelihood`: the response as data, observed through the random variable in `observed`.
 - `forms`: why one posterior has two graphs. `compiled` builds the one that a fit runs, and `held`
   the one that users get. Both take their data as `inputs`.
+- `plans`: the first of those as the function that inference calls.
 - `problem`: all of these together, which is what the later layers use.
 - `latent` and `hints`: what inference is told about the model.
 - `prior_draws`: draws from the prior, and its density at any draws.

@@ -190,10 +190,10 @@ class Binding:
         rows = self.new_rows(frame, parameters, allow_unseen)
         return replace(rows, frame=frame, marks=response.observe(frame))
 
-    def rows_to_set(self, table: pd.DataFrame) -> Rows:
+    def rows_to_set(self, table: pd.DataFrame, allow_unseen: bool) -> Rows:
         """Prepare new rows for a held model, with any response and weights that they have."""
         spec = self.specification
-        rows = self.new_rows(table, list(self.designs), allow_unseen=False, also=[POSITION])
+        rows = self.new_rows(table, list(self.designs), allow_unseen, also=[POSITION])
         table = table.iloc[rows.frame[POSITION]]
         weights = rows.weights
         if spec.weights and has_columns(table, [spec.weights]):

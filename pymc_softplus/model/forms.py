@@ -23,7 +23,7 @@ Penalised values
 Priors on rows
     Compiled: potentials on the same data variables as the likelihood, so that one loop runs both.
     Held: on constant copies of the fitted rows, so that the prior stays as it is when the user sets
-    new ones. All but a floor are carried by the `fingerprint` variable.
+    new ones. They are a part of the log-density of one vector, in `held.joint_prior`.
 
 `compiled` and `held` build the graphs. Elsewhere, ``is_held`` only chooses what the parts in
 `priors` prepare for them: a sparse matrix, and whether values are centred or carry the level.
@@ -95,7 +95,7 @@ def predictor_eta(
         return (coefficients[linear.name] * only_row).sum()
     eta = linear_share
     if eta is None:
-        eta = _share(predictor, linear, coefficients, rows)
+        eta = _share(predictor, linear, coefficients, rows) if linear.width else 0.0
     for term in predictor.design.penalised:
         eta = eta + _share(predictor, term, coefficients, rows)
     return eta

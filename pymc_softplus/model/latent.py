@@ -1,6 +1,6 @@
 """What inference is told about a model's free variables."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -41,6 +41,17 @@ class Latent:
     ties: sparse.csr_array | None = None
 
 
+def places_of(latents: Iterable[Latent]) -> dict[str, np.ndarray]:
+    """Return each latent's indices in the vector that holds them all in turn."""
+    places = {}
+    start = 0
+    for latent in latents:
+        end = start + len(latent.start)
+        places[latent.name] = np.arange(start, end)
+        start = end
+    return places
+
+
 @dataclass(frozen=True)
 class Probe:
     """Values of one variable at which the likelihood may level off, and which of them to hold."""
@@ -55,12 +66,14 @@ class Probe:
 class Start:
     """Where else to search for a mode: from a fit of some rows, or with some values changed.
 
-    ``factors`` multiply the values that some latents have at the first mode.
+    ``values`` are those of some scales, and ``factors`` multiply the values that some latents have
+    at the first mode. A ``point`` has all latents.
     """
 
     rows: np.ndarray | None = None
     values: Mapping[str, np.ndarray] = field(default_factory=dict)
     factors: Mapping[str, np.ndarray] = field(default_factory=dict)
+    point: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 class Bend(NamedTuple):

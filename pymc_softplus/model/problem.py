@@ -8,7 +8,10 @@ import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
 
-from pymc_softplus._types import Arrays, Matrix, Table, Tensor
+from pymc_softplus._compat.pytensor import pytensor_alone
+from pymc_softplus._garbage import collector_paused
+from pymc_softplus._kernel import Plan
+from pymc_softplus._types import Arrays, Matrix, Table
 from pymc_softplus.errors import hold_warnings
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.columns import Pair
@@ -20,11 +23,15 @@ from pymc_softplus.model.hints.row_changes import RowChanges
 from pymc_softplus.model.hints.row_curvature import row_curvature, straight_latents
 from pymc_softplus.model.latent import Bend, Fence, Latent, Probe, Start
 from pymc_softplus.model.likelihood import Likelihood
+from pymc_softplus.model.plans import PRIOR_SHARE, plan_of
 from pymc_softplus.model.predictor import Predictor
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.row_priors.defaults import DefaultPriors
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.specification import Specification
+
+# What has been compiled, by the structure of the problem
+_plans: dict[Hashable, Plan] = {}
 
 
 def _predictor(binding: Binding, rows: Rows, parameter: str, is_held: bool) -> Predictor:
@@ -98,9 +105,9 @@ class Problem:
         with hold_warnings():  # this one has given them
             return Problem(binding, self.rows, is_held, self.adapted, counts)
 
-    def held(self) -> "Problem":
+    def held(self) -> HeldRegression:
         """Return this posterior in the form that users hold."""
-        return self._variant(self.binding, is_held=True)
+        return self._variant(self.binding, is_held=True)._held_form
 
     def prior_alone(self) -> "Problem":
         """Return the problem whose posterior is this one's prior."""
@@ -133,21 +140,24 @@ class Problem:
     def _held_form(self) -> HeldRegression:
         return HeldRegression(self._likelihood, self.predictors, self.row_priors)
 
-    def graphs(self) -> tuple[pm.Model, Tensor | None]:
-        """Return the model, and the gap that its `fence` closes. A held model has no gap."""
-        if self.is_held:
-            return self._held_form.build(), None
-        return self._compiled_form.build(self._edge)
-
     def build(self) -> pm.Model:
-        """Return the model. Its log-density is the one definition of the posterior."""
-        model, _ = self.graphs()
+        """Return the compiled form. Its log-density is the one definition of the posterior."""
+        model, _ = self._compiled_form.build(edge=None)
         return model
 
     @property
     def structure(self) -> Hashable:
         """Return a key that is equal for problems whose compiled forms have the same graph."""
         return self._compiled_form.structure
+
+    def plan(self, is_gap: bool) -> Plan:
+        """Return that of its log-density, or of the gap that its `fence` closes."""
+        key = self.structure, is_gap
+        with pytensor_alone(), collector_paused():
+            if key not in _plans:
+                model, gap = self._compiled_form.build(self._edge if is_gap else None)
+                _plans[key] = plan_of(model, self.latents, gap)
+        return _plans[key]
 
     def chunks(self, count: int, rows: np.ndarray | None = None) -> Iterator[dict[str, ArrayLike]]:
         """Yield the inputs for ``count`` disjoint sets that together hold some rows, or all."""
@@ -156,7 +166,7 @@ class Problem:
         if rows is not None:
             order = order[np.isin(order, rows)]
         for chunk in np.array_split(order, count):
-            yield {array.name: array.take(chunk) for array in inputs}
+            yield {array.name: array.take(chunk) for array in inputs} | {PRIOR_SHARE: 1 / count}
 
     # Its free variables
 
@@ -206,6 +216,8 @@ class Problem:
         return sharpening.slope(self.binding, self.rows, self.predictors, name, mode)
 
     # Hints on the shape of the posterior
+
+    seeks_mode = True
 
     def starts(self) -> Iterator[Start]:
         """Yield other places from which to search for a mode."""

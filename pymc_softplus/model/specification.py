@@ -138,6 +138,8 @@ def specify(family: Family, formula: str, options: Mapping[str, Any]) -> Specifi
     for name in others:
         if name not in fixed:
             designs[name] = parse(options.get(name, "~ 1"), two_sided=False, parameter=name)
+    for design in designs.values():
+        design.formula.check_has_linear_term()
     neighbours = checked_graphs(options.get("neighbours", {}))
     designs = {name: design.with_graphs(neighbours) for name, design in designs.items()}
     for name in ("weights", "exposure"):

@@ -106,7 +106,8 @@ class Posterior:
         if self.exceedance:
             designs += self.exceedance.binding.designs.values()
         covariates = {name for design in designs for name in design.covariates}
-        columns = dict.fromkeys(name for design in designs for name in design.columns)
+        terms = [term for design in designs for term in design.penalised]
+        columns = dict.fromkeys(name for term in terms for name in term.columns)
         return [name for name in columns if name not in covariates]
 
     @property

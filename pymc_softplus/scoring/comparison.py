@@ -128,14 +128,14 @@ def _on_one_scale(
     return {**models, **rounded}
 
 
-def compare(models: Mapping[str, Model], ic: str) -> pd.DataFrame:
+def compare(models: Mapping[str, Model], ic: str, var_name: str | None = None) -> pd.DataFrame:
     """Rank posteriors, their scores or ArviZ containers, best first."""
     check_choice("criterion", ic, ("loo", "waic", "dic"))
-    observed = {name: criteria.observations(model) for name, model in models.items()}
+    observed = {name: criteria.observations(model, var_name) for name, model in models.items()}
     _check_same_rows(observed)
     _check_same_units(observed)
     models = _on_one_scale(models, observed)
-    table = _by_dic(models) if ic == "dic" else _by_elpd(models, ic)
+    table = _by_dic(models) if ic == "dic" else _by_elpd(models, ic, var_name)
     table.insert(0, "rank", np.arange(len(table)))
     return table
 
@@ -172,12 +172,12 @@ def _by_dic(models: Mapping[str, Model]) -> pd.DataFrame:
     return table.assign(dic_diff=table["dic"] - table["dic"].min())
 
 
-def _elpd(name: str, model: Model, ic: str) -> criteria.Elpd:
+def _elpd(name: str, model: Model, ic: str, var_name: str | None) -> criteria.Elpd:
     """Return one model's LOO or WAIC, with a warning if it is unreliable."""
     if isinstance(model, criteria.Elpd):
         return model
     if not isinstance(model, Posterior):
-        result = criteria.elpd_of_idata(model, ic)
+        result = criteria.elpd_of_idata(model, ic, var_name)
         if ic == "waic":
             return criteria.checked_waic(result, repr(name))
         loo.warn_of_doubtful_rows(result, repr(name), "Pass a Fit if you can, which repairs them")
@@ -190,9 +190,9 @@ def _elpd(name: str, model: Model, ic: str) -> criteria.Elpd:
     return criteria.checked_waic(result, repr(name))
 
 
-def _by_elpd(models: Mapping[str, Model], ic: str) -> pd.DataFrame:
+def _by_elpd(models: Mapping[str, Model], ic: str, var_name: str | None) -> pd.DataFrame:
     """Return the table of LOOs or WAICs, the highest first."""
-    scores = {name: _elpd(name, model, ic) for name, model in models.items()}
+    scores = {name: _elpd(name, model, ic, var_name) for name, model in models.items()}
     ranking = sorted(scores, key=lambda name: -scores[name].elpd)
     rows = {}
     for name in ranking:

@@ -192,6 +192,10 @@ class Term(ABC, Generic[R]):
         """Return the levels of a column that it takes as a factor, the reference first."""
         return None
 
+    def typical(self, column: str) -> Level | None:
+        """Return the value at which plots hold a column, if that is for the term to say."""
+        return None
+
     def take(self, rows: R, part: Part) -> R:
         """Return the part of each of its arrays that belongs to some of the rows."""
         index = (slice(None),) * self.row_axis + (part,)
@@ -333,6 +337,10 @@ class Penalised(Term[R]):
     def population(self, draws: Mapping[str, np.ndarray], rows: R) -> Population | None:
         """Return its levels in the fitted rows, if a new one is drawn from a normal."""
         return None
+
+    def new_level_count(self, rows: R) -> int:
+        """Return how many levels some rows have beyond the fitted ones."""
+        return 0
 
     def given_the_others(self, draws: Mapping[str, np.ndarray], rows: R) -> Population | None:
         """Return each level's prior given the other levels, if the levels are not independent."""

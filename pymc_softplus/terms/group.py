@@ -140,7 +140,7 @@ class Group(Penalised[Codes]):
         return Codes(codes)
 
     def _unseen(self, labels: pd.Series) -> DataError:
-        fix = "A fit's methods take new_groups='sample' to draw them, or 'zero' for no effect."
+        fix = "Pass new_groups='sample' to draw their effects, or 'zero' for none."
         return unseen_levels(self.label, labels, self.fitted, fix)
 
     def in_groups_of(self, frame: pd.DataFrame, rows: Codes, allow_unseen: bool) -> Codes:
@@ -166,6 +166,9 @@ class Group(Penalised[Codes]):
         effects = draws[self.name][..., None]
         factor = draws[self.scale][:, None, None]
         return Population(rows.codes, np.ones((len(rows.codes), 1)), effects, factor)
+
+    def new_level_count(self, rows: Codes) -> int:
+        return max(int(rows.codes.max(initial=0)) + 1 - len(self.fitted), 0)
 
     def rough_fit(self, values: np.ndarray, rows: Codes, weights: np.ndarray) -> np.ndarray:
         sums = np.bincount(rows.codes, weights * values)

@@ -49,7 +49,7 @@ class Linear(Term[Columns]):
 
     @property
     def variables(self) -> list[Variable]:
-        return [Variable(self.name, {self.dim: self.labels})]
+        return [Variable(self.name, {self.dim: self.labels})] if self.products else []
 
     @property
     def entries(self) -> list[Entry]:
@@ -79,7 +79,8 @@ class Linear(Term[Columns]):
     def _coded(self, frame: pd.DataFrame) -> tuple[list[str], np.ndarray]:
         """Return the columns' labels, and their (row, column) values."""
         if not self.factors:
-            return ["Intercept"], np.ones((len(frame), 1))
+            labels = ["Intercept"] if self.has_intercept else []
+            return labels, np.ones((len(frame), len(labels)))
         matrix = self._model_matrix(frame)
         return list(matrix.model_spec.column_names), np.asarray(matrix, dtype=np.float64)
 
@@ -128,6 +129,8 @@ class Linear(Term[Columns]):
         return dense_product(coefficients, rows.design)
 
     def predict(self, draws: Mapping[str, np.ndarray], rows: Columns, unseen: Unseen) -> np.ndarray:
+        if not self.products:
+            return np.zeros((1, 1))
         if not self.factors:  # a lone intercept, whose (draw, 1) values serve every row
             return draws[self.name]
         return super().predict(draws, rows, unseen)

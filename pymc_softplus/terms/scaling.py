@@ -51,7 +51,7 @@ class Standardised:
     def to_data(self) -> np.ndarray:
         """Return T, such that coefficients b of `matrix` are ``b @ T`` for the columns."""
         to_data = np.diag(1 / self.spread)
-        to_data[:, 0] -= self.mean / self.spread
+        to_data[:, :1] -= (self.mean / self.spread)[:, None]
         return to_data
 
 

@@ -206,6 +206,9 @@ class Slopes(Penalised[Effects]):
         factor = self.covariance_factor(draws)
         return Population(self._codes(rows), rows.values, draws[self.name], factor)
 
+    def new_level_count(self, rows: Effects) -> int:
+        return self.group.new_level_count(Codes(self._codes(rows)))
+
     def _orthonormal_form(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the matrix B for which ``values @ B.T`` has orthonormal columns."""
         shares = weights / weights.sum()

@@ -8,6 +8,7 @@ and whose numbers are these words:
         1          where the result starts in scratch, in floats
         2          where the table of operands starts in scratch, in floats
         3          the number of calls
+        4          the length of the result after its value
     then, for each call
         0          the function's address
         1          ``outer``, its first integer; or `BLAS`
@@ -37,17 +38,20 @@ from pymc_softplus._kernel.runtime.stages import Stage
 BLAS = -1
 # As many as dgemm takes. dgemv takes two fewer, and never looks at the others.
 _BLAS_ARGUMENTS = 13
-_HEADER_WORDS = 4
+_HEADER_WORDS = 5
 _CALL_WORDS = 4  # before its operands
 
 
-def as_stage(calls: Sequence[Call], buffer_sizes: Sequence[int], size: int, kept: object) -> Stage:
+def as_stage(
+    calls: Sequence[Call], buffer_sizes: Sequence[int], size: int, width: int, kept: object
+) -> Stage:
     """Return the stage that makes some calls, for points of a ``size``.
 
+    Its gradient, or whatever else follows the value in its result, has ``width`` entries.
     It keeps ``kept`` alive, which must hold every function and constant that the calls name.
     """
     starts, table_start = place_buffers(calls, buffer_sizes)
-    tape = [size, starts[RESULT], table_start, len(calls)]
+    tape = [size, starts[RESULT], table_start, len(calls), width]
     for call in calls:
         tape += [call.address, call.outer, call.rows, len(call.operands)]
         for operand in call.operands:
@@ -101,6 +105,6 @@ def play(
         else:
             call_procedure(function, (outer, rows, table_address))
 
-    for i in range(size):
+    for i in range(tape[4]):
         gradient[i] = scratch[result_start + 1 + i]
     return scratch[result_start]

@@ -3,11 +3,13 @@
 A routine is called as a loop is (see `convention`): with two integers and a table, whose word 2 k
 is the address of operand k. Each routine gives the integers its own meaning:
 
-    routine    first integer    second integer    operands, in order
-    gather     unused           len(out)          source, indices, out
-    scatter    len(out)         len(source)       source, indices, out
-    largest    unused           len(source)       source, out
-    banded     is_transposed    unused            vector, values, starts, sizes, scratch, out
+    routine        first integer    second integer    operands, in order
+    gather         unused           len(out)          source, indices, out
+    scatter        len(out)         len(source)       source, indices, out
+    largest        unused           len(source)       source, out
+    running_sum    unused           len(source)       source, out
+    inverted       unused           len(matrix)       matrix, out
+    banded         is_transposed    unused            vector, values, starts, sizes, scratch, out
 
 Indices, starts and sizes are int64, and the others float64. `bands` describes a banded matrix.
 """
@@ -15,7 +17,9 @@ Indices, starts and sizes are int64, and the others float64. `bands` describes a
 from collections.abc import Callable
 from functools import cache
 
-from pymc_softplus._compat.numba import CFunc, c_function, floats, words
+import numpy as np
+
+from pymc_softplus._compat.numba import CFunc, Pointer, c_function, floats, inner, words
 from pymc_softplus._kernel.runtime.bands import band, transposed_band
 
 
@@ -51,6 +55,46 @@ def largest(_: int, size: int, table: int) -> None:
         if source[i] > top or source[i] != source[i]:
             top = source[i]
     out[0] = top
+
+
+def running_sum(_: int, size: int, table: int) -> None:
+    """Add up values from the first on: out[i] = source[0] + ... + source[i]."""
+    operands = words(table)
+    source = floats(operands[0])
+    out = floats(operands[2])
+    total = 0.0
+    for i in range(size):
+        total += source[i]
+        out[i] = total
+
+
+@inner
+def invert_in_place(entries: Pointer, size: int) -> float:
+    """Invert a flat positive definite matrix by Gauss and Jordan's method, and return log det."""
+    log_determinant = 0.0
+    for k in range(size):
+        pivot = entries[k * size + k]
+        log_determinant += np.log(pivot)
+        entries[k * size + k] = 1.0
+        for j in range(size):
+            entries[k * size + j] /= pivot
+        for i in range(size):
+            if i != k:
+                multiple = entries[i * size + k]
+                entries[i * size + k] = 0.0
+                for j in range(size):
+                    entries[i * size + j] -= multiple * entries[k * size + j]
+    return log_determinant
+
+
+def inverted(_: int, size: int, table: int) -> None:
+    """Invert a positive definite matrix, and put its log determinant after the inverse."""
+    operands = words(table)
+    matrix = floats(operands[0])
+    out = floats(operands[2])
+    for i in range(size * size):
+        out[i] = matrix[i]
+    out[size * size] = invert_in_place(out, size)
 
 
 def banded(is_transposed: int, _: int, table: int) -> None:

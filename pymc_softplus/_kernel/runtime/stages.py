@@ -116,6 +116,12 @@ class Stage:
         values = self._at_many(points, gradients, stride=WORD_BYTES * self.size)
         return values, gradients
 
+    def results(self, points: np.ndarray, width: int) -> np.ndarray:
+        """Return the (point, result) values of a stage that writes those in place of a gradient."""
+        results = np.empty((len(points), width))
+        self._at_many(points, results, stride=WORD_BYTES * width)
+        return results
+
     def _at_many(self, points: np.ndarray, gradients: np.ndarray, stride: int) -> np.ndarray:
         values = np.empty(len(points))
         numbers = {"count": len(points), "values": values, "stride": stride}

@@ -29,20 +29,21 @@ def _flat_indices(indices: np.ndarray) -> np.ndarray:
 
 
 class Tape:
-    """Records how a ``result`` follows from a ``point``: first a value, then its gradient."""
+    """Records how a ``result`` follows from a ``point``: first a value, then ``width`` others."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, width: int) -> None:
         self._buffer_sizes: list[int] = []
-        self._calls: list[Call] = []
+        self.calls: list[Call] = []
         self.kept: list[object] = []  # whatever else an address on the tape points to
         # In the order of `buffers.POINT` and `buffers.RESULT`
         self.point = self.new((size,))
-        self.result = self.new((1 + size,))
+        self.result = self.new((1 + width,))
 
     def stage(self) -> Stage:
         """Return the function that plays the tape."""
         keep_freed_memory()
-        return as_stage(self._calls, self._buffer_sizes, self.point.size, kept=self)
+        sizes = self.point.size, self.result.size - 1
+        return as_stage(self.calls, self._buffer_sizes, *sizes, kept=self)
 
     # Buffers and calls
 
@@ -54,7 +55,7 @@ class Tape:
 
     def call(self, address: int, operands: Sequence[Value], *, outer: int = 1, rows: int) -> None:
         """Record a call of any function that has the signature of a loop."""
-        self._calls.append(Call(address, outer, rows, operands))
+        self.calls.append(Call(address, outer, rows, operands))
 
     def run(self, routine: Callable, first: int, rows: int, *inputs: Value, shape: Shape) -> Live:
         """Return the result of one of the fixed `routines`, given its two integers and inputs."""

@@ -8,25 +8,31 @@ that hold their own flat indices. Its result then tells where each entry comes f
 needs only a gather.
 """
 
-import ctypes
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import toposort
 
-from pymc_softplus._kernel.codegen.convention import FLOATS, INTEGERS, SIGNATURE, WORDS_PER_OPERAND
+from pymc_softplus._kernel.codegen.convention import FLOATS, INTEGERS
 from pymc_softplus._kernel.runtime import routines
 from pymc_softplus._kernel.runtime.bands import BAND
 from pymc_softplus._kernel.runtime.buffers import Live, Shape, Value, as_floats
 from pymc_softplus._kernel.runtime.tape import Tape
 from pymc_softplus._kernel.symbolic.expression import Expr, ScalarFunction, argument, as_expr
 from pymc_softplus._kernel.tensors.scalar import Kernel
+from pymc_softplus._types import Tensor
 
 # A banded matrix is cut down to its distinct rows if it has at least this many rows for each. The
 # shorter product must pay for a gather or scatter over all rows.
 _FEWEST_REPEATS = 4
+# Up to this exponent, a power is a product.
+_LARGEST_POWER = 4
+# A reduction along some axes takes a call for each of its terms, so it may have only so many.
+_MOST_FOLDED = 32
 
 
 def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
@@ -39,6 +45,12 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
 def _numbered(shape: Shape, start: int = 0) -> np.ndarray:
     """Return an array whose entries count up from ``start``, as floats."""
     return np.arange(start, start + math.prod(shape), dtype=float).reshape(shape)
+
+
+def _is_small_whole_number(value: Value) -> bool:
+    if isinstance(value, Live) or value.size != 1:
+        return False
+    return value.item() % 1 == 0 and abs(value.item()) <= _LARGEST_POWER
 
 
 class _Repeats(NamedTuple):
@@ -65,14 +77,8 @@ def _repeats(values: np.ndarray, starts: np.ndarray) -> _Repeats | None:
     return _Repeats(distinct_rows, kind_of_row)
 
 
-def _arrays_in_table(table: int, operands: Sequence[Live]) -> list[np.ndarray]:
-    """Return NumPy views of a call's operands, given the address of its table."""
-    words = (ctypes.c_int64 * (WORDS_PER_OPERAND * len(operands))).from_address(table)
-    arrays = []
-    for operand, address in zip(operands, words[::WORDS_PER_OPERAND], strict=True):
-        memory = (ctypes.c_double * operand.size).from_address(address)
-        arrays.append(np.frombuffer(memory).reshape(operand.shape))
-    return arrays
+class NotOnTapeError(Exception):
+    """The tape has no way to run an op."""
 
 
 class Recorder:
@@ -85,13 +91,41 @@ class Recorder:
         self.tape = tape
         self.scalars = scalars
 
-    def record(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
+    def graph(
+        self, nodes: Iterable[Apply], inputs: Mapping[Tensor, Value], outputs: Sequence[Tensor]
+    ) -> list[Value]:
+        """Return a graph's outputs, given its nodes in order and the values of its inputs.
+
+        A node that depends on the point goes on the tape. Any other is computed now.
+        """
+        values = dict(inputs)
+
+        def value_of(variable: Tensor) -> Value:
+            return variable.data if isinstance(variable, Constant) else values[variable]
+
+        with np.errstate(all="ignore"):
+            for node in nodes:
+                given = [value_of(variable) for variable in node.inputs]
+                is_live = any(isinstance(value, Live) for value in given)
+                results = self._record(node, given) if is_live else perform(node, given)
+                values.update(zip(node.outputs, results, strict=True))
+        return [value_of(variable) for variable in outputs]
+
+    def _inner_graph(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
+        op = node.op
+        values = dict(zip(op.inner_inputs, inputs, strict=True))
+        return self.graph(toposort(op.inner_outputs), values, op.inner_outputs)
+
+    def _record(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
         """Return the outputs of a node that has a live input."""
-        method = _METHODS.get(type(node.op).__name__)
+        kinds = [kind.__name__ for kind in type(node.op).__mro__]
+        method = next((_METHODS[kind] for kind in kinds if kind in _METHODS), None)
         if method in _VANISH_WITHOUT_ROWS and any(value.size == 0 for value in inputs):
             return perform(node, [np.zeros(x.shape) if isinstance(x, Live) else x for x in inputs])
         outputs = method(self, node, inputs) if method else None
-        return outputs or self._in_python(node, inputs)
+        if not outputs:
+            raise NotOnTapeError(node.op)
+        return outputs
 
     def _shape(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
         """Answer at once, since even a live array's shape is a constant."""
@@ -105,11 +139,15 @@ class Recorder:
         name = type(op).__name__
         arguments = [argument(k) for k in range(len(inputs))]
         expr: Expr
+        given, made = node.inputs[0].dtype, node.outputs[0].dtype
         if isinstance(op, Kernel):
             expr = op.expr
-        elif name == "Pow" and not isinstance(inputs[1], Live) and inputs[1].size == 1:
-            # As a plain number, a whole exponent is multiplied out, and allows a negative base.
-            expr = arguments[0] ** float(inputs[1].item())
+        elif name == "Pow" and _is_small_whole_number(inputs[1]):
+            expr = as_expr(arguments[0] ** float(inputs[1].item()))  # which is multiplied out
+        elif name == "Cast":  # the tape holds every value as a float
+            return inputs if given == "bool" or made.startswith("float") else None
+        elif name in ("AND", "OR", "Invert") and made != "bool":  # which then act on bits
+            return None
         elif name in self.scalars:
             expr = as_expr(self.scalars[name](*arguments))
         else:
@@ -141,16 +179,46 @@ class Recorder:
         targets = np.broadcast_to(_numbered(shape_with_all_axes), value.shape)
         return [self.tape.scatter(value, targets, shape)]
 
+    def _all(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
+        (failures,) = self._sum(node, [self.tape.map(as_expr(argument(0) == 0), inputs)])
+        return [self.tape.map(as_expr(argument(0) == 0), [failures])]
+
+    def _any(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
+        (successes,) = self._sum(node, [self.tape.map(as_expr(argument(0) != 0), inputs)])
+        return [self.tape.map(as_expr(argument(0) != 0), [successes])]
+
     def _max(self, node: Apply, inputs: list[Any]) -> Sequence[Value] | None:
-        if node.outputs[0].ndim:
+        """Take the largest of all entries with a routine, or along a short axis one at a time."""
+        (value,) = inputs
+        if not node.outputs[0].ndim:
+            return [self.tape.run(routines.largest, 0, value.size, value, shape=())]
+        axis, *other_axes = node.op.axis
+        if other_axes or value.shape[axis] > _MOST_FOLDED:
             return None
-        value = inputs[0]
-        return [self.tape.run(routines.largest, 0, value.size, value, shape=())]
+        terms = [self.tape.gather(value, x) for x in np.moveaxis(_numbered(value.shape), axis, 0)]
+        larger = as_expr(self.scalars["Maximum"](argument(0), argument(1)))
+        return [reduce(lambda *pair: self.tape.map(larger, pair), terms)]
+
+    def _running_sum(self, node: Apply, inputs: list[Any]) -> Sequence[Value] | None:
+        (value,) = inputs
+        if node.op.mode != "add" or len(value.shape) != 1:
+            return None
+        return [self.tape.run(routines.running_sum, 0, value.size, value, shape=value.shape)]
+
+    def _checked(self, node: Apply, inputs: list[Any]) -> Sequence[Value] | None:
+        """Make a check now, if its conditions are constants."""
+        value, *conditions = inputs
+        if any(isinstance(condition, Live) for condition in conditions):
+            return None
+        perform(node, [np.zeros(value.shape), *conditions])
+        return [value]
 
     # Ops that move entries about
 
-    def _gathered(self, node: Apply, inputs: list[Any], sources: range) -> Sequence[Value]:
+    def _gathered(self, node: Apply, inputs: list[Any], sources: range) -> Sequence[Value] | None:
         """Record an op whose outputs hold only entries of the inputs that ``sources`` lists."""
+        if any(isinstance(x, Live) for k, x in enumerate(inputs) if k not in sources):
+            return None
         numbered_inputs = list(inputs)
         start = 0
         for position in sources:
@@ -160,10 +228,13 @@ class Recorder:
         origins = perform(node, numbered_inputs)
         return [self.tape.gather(entries, np.asarray(indices)) for indices in origins]
 
-    def _moved(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
+    def _same(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
+        return inputs[:1]
+
+    def _moved(self, node: Apply, inputs: list[Any]) -> Sequence[Value] | None:
         return self._gathered(node, inputs, sources=range(1))
 
-    def _joined(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
+    def _joined(self, node: Apply, inputs: list[Any]) -> Sequence[Value] | None:
         # A Join may take its axis as a first input, which has fewer dimensions than the arrays.
         has_axis = node.inputs[0].ndim < node.inputs[-1].ndim
         first_array = 1 if has_axis else 0
@@ -173,6 +244,8 @@ class Recorder:
         """Record ``base[indices] = change``, or ``base[indices] += change``."""
         base, change, *indices = inputs
         tape = self.tape
+        if any(isinstance(index, Live) for index in indices):
+            return None
         if node.op.set_instead_of_inc:
             return self._gathered(node, inputs, sources=range(2))
 
@@ -246,49 +319,28 @@ class Recorder:
         length = columns if is_transposed else rows
         return self.tape.run(routines.banded, int(is_transposed), 0, *operands, shape=(length,))
 
-    # Any other op
-
-    def _in_python(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
-        """Call back for an op that another release of PyTensor may bring: slow, but right."""
-        live_positions = [k for k, value in enumerate(inputs) if isinstance(value, Live)]
-        live_inputs = [inputs[position] for position in live_positions]
-
-        def perform_on(live_arrays: Sequence[np.ndarray]) -> list[Any]:
-            arrays = list(inputs)
-            for position, array in zip(live_positions, live_arrays, strict=True):
-                arrays[position] = array.astype(node.inputs[position].dtype)
-            with np.errstate(all="ignore"):
-                return perform(node, arrays)
-
-        # A trial on ones tells the shapes of the outputs.
-        trial_results = perform_on([np.ones(value.shape) for value in live_inputs])
-        outputs = [self.tape.new(np.shape(result)) for result in trial_results]
-        operands = [*live_inputs, *outputs]
-
-        def call(outer: int, rows: int, table: int) -> None:
-            arrays = _arrays_in_table(table, operands)
-            input_arrays = arrays[: len(live_inputs)]
-            output_arrays = arrays[len(live_inputs) :]
-            for out in output_arrays:  # what stands if the op raises an error
-                out[...] = np.nan
-            for out, result in zip(output_arrays, perform_on(input_arrays), strict=True):
-                out[...] = result
-
-        callback = SIGNATURE(call)
-        self.tape.kept.append(callback)
-        address = ctypes.cast(callback, ctypes.c_void_p).value or 0
-        self.tape.call(address, operands, rows=0)
-        return outputs
+    def _log_determinant(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
+        (matrix,) = inputs
+        size = matrix.size
+        both = self.tape.run(routines.inverted, 0, matrix.shape[0], matrix, shape=(size + 1,))
+        return [both.part(size, ()), both.part(0, matrix.shape)]
 
 
-# By the name of the op's class, so that an op need not exist in every release of PyTensor
+# By the name of the op's class or a base of it, so that an op need not exist in every release
 _METHODS: dict[str, Callable[[Recorder, Apply, list[Any]], Sequence[Value] | None]] = {
     "Shape": Recorder._shape,
     "Shape_i": Recorder._shape,
     "Elemwise": Recorder._elementwise,
     "Loop": Recorder._loop,
+    "OpFromGraph": Recorder._inner_graph,
     "Sum": Recorder._sum,
     "Max": Recorder._max,
+    "All": Recorder._all,
+    "Any": Recorder._any,
+    "CumOp": Recorder._running_sum,
+    "CheckAndRaise": Recorder._checked,
+    "ScalarFromTensor": Recorder._same,
+    "TensorFromScalar": Recorder._same,
     # These only move the entries of their first input about.
     "DimShuffle": Recorder._moved,
     "Reshape": Recorder._moved,
@@ -297,6 +349,8 @@ _METHODS: dict[str, Callable[[Recorder, Apply, list[Any]], Sequence[Value] | Non
     "AdvancedSubtensor1": Recorder._moved,
     "Split": Recorder._moved,
     "Alloc": Recorder._moved,
+    "ExtractDiag": Recorder._moved,
+    "Repeat": Recorder._moved,
     "SpecifyShape": Recorder._moved,
     "ViewOp": Recorder._moved,
     "DeepCopyOp": Recorder._moved,
@@ -310,12 +364,15 @@ _METHODS: dict[str, Callable[[Recorder, Apply, list[Any]], Sequence[Value] | Non
     "Dot": Recorder._dot,
     "_DenseProduct": Recorder._dense,
     "_BandProduct": Recorder._banded,
+    "_LogDeterminant": Recorder._log_determinant,
 }
 # Given an empty input, these yield only empty arrays and empty sums, whatever the point.
 _VANISH_WITHOUT_ROWS = {
     Recorder._elementwise,
     Recorder._loop,
     Recorder._sum,
+    Recorder._all,
+    Recorder._dot,
     Recorder._dense,
     Recorder._banded,
 }

@@ -8,18 +8,21 @@ constant. Nothing is left to compile but the loops, so a new model starts in a f
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 from pytensor.compile import optdb
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
-from pymc_softplus._kernel.runtime.buffers import Live, Value
+from pymc_softplus._compat.pytensor import pytensor_alone
+from pymc_softplus._kernel.runtime.buffers import Value
 from pymc_softplus._kernel.runtime.stages import Stage
 from pymc_softplus._kernel.runtime.tape import Tape
 from pymc_softplus._kernel.symbolic.expression import ScalarFunction
-from pymc_softplus._kernel.tensors.lowering import Recorder, perform
+from pymc_softplus._kernel.tensors.lowering import NotOnTapeError, Recorder
+from pymc_softplus._kernel.tensors.whole_graph import WholeGraph
 from pymc_softplus._types import Tensor
 
 _REWRITES = RewriteDatabaseQuery(
@@ -29,6 +32,7 @@ _REWRITES = RewriteDatabaseQuery(
         "useless",
         "canonicalize",
         "stabilize",
+        "local_useless_unbatched_blockwise",
         "local_remove_check_parameter",  # parameters are valid by construction
         "pymc_softplus_numba_loops",  # see `fusion`
     ],
@@ -47,7 +51,7 @@ class Plan:
     data : sequence of tensor
         The other inputs, each with a name.
     outputs : sequence of tensor
-        A value, then its slope in each of the variables.
+        A value, then its slope in each of the variables, or any other results.
     scalars : mapping
         PyTensor's scalar ops, by the names of their classes, as functions of expressions.
     """
@@ -65,45 +69,48 @@ class Plan:
         self._variables = self._graph.inputs[: len(variables)]
         self._data = self._graph.inputs[len(variables) :]
         self._scalars = scalars
+        self._given = [*variables, *data], outputs
+        self._suits_tape = True
 
-    def record(self, sizes: Sequence[int], chunks: Iterable[Mapping[str, object]]) -> Stage:
-        """Return the sum over chunks of data, for a point made of variables of these sizes."""
-        tape = Tape(sum(sizes))
-        recorder = Recorder(tape, self._scalars)
+    @cached_property
+    def _whole_graph(self) -> WholeGraph:
+        with pytensor_alone():
+            return WholeGraph(*self._given)
 
+    def record(
+        self, sizes: Sequence[int], chunks: Iterable[Mapping[str, object]], width: int | None = None
+    ) -> Stage:
+        """Return the sum over chunks of data, for a point made of variables of these sizes.
+
+        ``width`` is the number of results after the value, unless they are its gradient.
+        """
+        tape = Tape(sum(sizes), sum(sizes) if width is None else width)
         point: dict[Tensor, Value] = {}
-        result_starts = [0]  # the value comes first, and the slopes follow it in the point's order
         start = 0
         for variable, size in zip(self._variables, sizes, strict=False):
             shape = (size,) * variable.ndim  # of a scalar or a vector
             point[variable] = tape.point.part(start, shape)
-            result_starts.append(1 + start)
             start += size
 
         for chunk_number, chunk in enumerate(chunks):
             data = {x: np.asarray(chunk[x.name], x.dtype, "C") for x in self._data}
-            outputs = self._record_nodes(recorder, point | data)
-            for output, result_start in zip(outputs, result_starts, strict=False):
-                total = tape.result.part(result_start, output.shape)
+            start = 0
+            for output in self._outputs(tape, point | data):
+                total = tape.result.part(start, output.shape)
                 if chunk_number == 0:
                     tape.copy_to(total, output)
                 else:
                     tape.add_to(total, output)
+                start += output.size
         return tape.stage()
 
-    def _record_nodes(self, recorder: Recorder, values: dict[Tensor, Value]) -> list[Value]:
-        """Return the graph's outputs, given the ``values`` of its inputs.
-
-        A node that depends on the point goes on the tape. Any other is computed now.
-        """
-
-        def value_of(variable: Tensor) -> Value:
-            return variable.data if isinstance(variable, Constant) else values[variable]
-
-        with np.errstate(all="ignore"):
-            for node in self._nodes:
-                inputs = [value_of(variable) for variable in node.inputs]
-                is_live = any(isinstance(value, Live) for value in inputs)
-                outputs = recorder.record(node, inputs) if is_live else perform(node, inputs)
-                values.update(zip(node.outputs, outputs, strict=True))
-        return [value_of(variable) for variable in self._graph.outputs]
+    def _outputs(self, tape: Tape, inputs: dict[Tensor, Value]) -> list[Value]:
+        """Record the graph op by op, or as one call if the tape lacks one of them."""
+        calls_before = len(tape.calls)
+        if self._suits_tape:
+            try:
+                return Recorder(tape, self._scalars).graph(self._nodes, inputs, self._graph.outputs)
+            except NotOnTapeError:
+                self._suits_tape = False
+                del tape.calls[calls_before:]
+        return [self._whole_graph.record(tape, list(inputs.values()), tape.result.size)]

@@ -79,6 +79,10 @@ def guess(density: Density) -> Quadratic:
     for hyper in hypers:
         is_linear[hyper.cells] = False
         is_linear[hyper.places] = False
+    for latent in density.latents:
+        if latent.is_grouped and not latent.precision:
+            groups.append(density.places[latent.name][:, None])
+            is_linear[groups[-1]] = False
     dense = np.concatenate([*shrunk, np.flatnonzero(is_linear)])
 
     approximation = Quadratic.guess(density.start, density.step, dense, groups)

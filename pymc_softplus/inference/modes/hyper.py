@@ -42,7 +42,7 @@ _DIFFERENCE_STEP = 1e-4
 _PROBES = 32
 # A group with more levels is not dense. That saves the gradient that each dense value costs in
 # every measurement of the curvature.
-_MOST_DENSE_LEVELS = 100
+MOST_DENSE_LEVELS = 100
 
 
 def prior_precision(theta: Pointer, count: int, width: int, inverse: Pointer, out: Pointer) -> None:
@@ -115,7 +115,7 @@ class Hyper(NamedTuple):
     @property
     def is_large_group(self) -> bool:
         """Tell whether its levels are handled one by one, given the dense values."""
-        return self.is_grouped and (self.is_sloped or len(self.cells) > _MOST_DENSE_LEVELS)
+        return self.is_grouped and (self.is_sloped or len(self.cells) > MOST_DENSE_LEVELS)
 
     @property
     def first_place(self) -> int:

@@ -17,7 +17,7 @@ value) array for each group. A *move* is a change of the whole vector.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,6 +50,11 @@ class Quadratic:
         spreads = [_GUESSED_SD * step[group][:, None] * np.eye(group.shape[1]) for group in groups]
         coupling = np.zeros((sum(group.size for group in groups), len(dense)))
         return cls(x.copy(), dense, groups, axes, spreads, coupling)
+
+    def widened(self) -> "Quadratic":
+        """Return a guess with the whole of each sizeable step as its sd."""
+        spreads = [each / _GUESSED_SD for each in self.spreads]
+        return replace(self, axes=self.axes / _GUESSED_SD, spreads=spreads)
 
     @property
     def large(self) -> np.ndarray:

@@ -42,7 +42,9 @@ def all_modes(target: Target, density: Density, first: Quadratic) -> list[Quadra
     modes = [first]
     if first.converged:
         for start in target.starts():
-            if start.factors:
+            if start.point:
+                rival = _search_from_point(start.point, density, modes)
+            elif start.factors:
                 rival = _search_from_image(start.factors, density, modes)
             elif start.rows is None:
                 rival = _search_from_scales(start.values, density, first)
@@ -85,6 +87,17 @@ def _search_from_image(
     rival.x = known[0].x.copy()
     for name, latent_factors in factors.items():
         rival.x[density.places[name]] *= latent_factors
+    return _climbed(density, rival, known)
+
+
+def _search_from_point(
+    point: Mapping[str, np.ndarray], density: Density, known: list[Quadratic]
+) -> Quadratic | None:
+    """Return the mode that a point leads to with the first one's scales, unless it is known."""
+    first = known[0]
+    rival = guess(density)
+    rival.x = np.concatenate([point[name] for name in density.places])
+    rival.x[first.fixed] = first.x[first.fixed]
     return _climbed(density, rival, known)
 
 

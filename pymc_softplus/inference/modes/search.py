@@ -8,7 +8,7 @@
 """
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Generic
 
 import numpy as np
@@ -18,7 +18,6 @@ from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes import propriety, rivals
 from pymc_softplus.inference.modes.ascent import climb_with_scales, guess
 from pymc_softplus.inference.modes.climbing import climb
-from pymc_softplus.inference.modes.curvature import measure
 from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.target import T, Target
 
@@ -33,8 +32,6 @@ _MOST_SHARPENINGS = 8
 # The slope in log a bounds what sharpening can still gain, as far as that is concave in 1 / a. This
 # factor on the bound allows for where it is not.
 _BOUND_MARGIN = 2
-# From guessed axes the curvature is measured so often, each time along better ones.
-_MEASUREMENTS_AT_START = 3
 
 
 @dataclass(frozen=True)
@@ -50,6 +47,9 @@ def search(target: T) -> Pilot[T]:
     """Find the modes. The default priors and any "auto" sharpness adapt to the heaviest."""
     density = Density(target)
     first = guess(density)
+    if not target.seeks_mode:
+        first.logp, _ = density(first.x)
+        return Pilot(target, density, [first])
     _climb_and_adapt(target, density, first)
 
     mode, *others = rivals.all_modes(target, density, first)
@@ -133,13 +133,3 @@ def checked(pilot: Pilot) -> list[str]:
         )
     propriety.check_finite_mode(pilot.density, mode)
     return list(propriety.plateaus(pilot.target, pilot.density, mode))
-
-
-def at_start(density: Density) -> Quadratic:
-    """Return the curvature at the constant model, for when the search for a mode has failed."""
-    approximation = replace(guess(density), is_costly=False)
-    # Central differences need no gradient at the point itself, and no step is taken.
-    unused_gradient = np.zeros(len(approximation.x))
-    for _ in range(_MEASUREMENTS_AT_START):
-        measure(density, approximation, unused_gradient)
-    return approximation

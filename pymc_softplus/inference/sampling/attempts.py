@@ -73,13 +73,15 @@ def sample(
     *,
     gradient_cost: float,
     is_improper: bool = False,
+    is_located: bool = True,
 ) -> Attempt:
     """Return the first attempt that passes, or else the one that comes nearest.
 
-    ``gradient_cost`` is that of one gradient, counted in rows' likelihoods.
+    ``gradient_cost`` is that of one gradient, counted in rows' likelihoods. ``is_located`` says
+    whether the base lies where the posterior does.
     """
     may_retry = not (options.is_fixed or is_improper or options.draws <= TOO_FEW_DRAWS)
-    warm, run = warm_up(base, _plain_run(options, is_improper), rng, gradient_cost)
+    warm, run = warm_up(base, _plain_run(options, is_improper), rng, gradient_cost, is_located)
     if options.tune is not None:
         run = replace(run, tune=int(options.tune))
     if options.target_accept is not None:
@@ -148,7 +150,10 @@ def _attempt(warm: Warm, run: Run, options: Options, judge: Judge) -> Attempt:
     _, all_statistics = trace
     gradients = all_statistics["n_steps"].mean() * run.chains * (run.tune + run.draws)
     z, statistics = _thinned(trace, run.draws // options.draws)
-    x = warm.target.to_model(z)
+    x, log_jacobians = warm.target.with_log_jacobians(z)
+    # The sampler's log-density is that of z. The model's own is kept.
+    log_densities = statistics["lp"] - log_jacobians
+    statistics["lp"] = log_densities - log_densities[0, 0] + warm.target.density(x[0, 0])[0]
     return Attempt(run, z, x, statistics, judge(x, statistics["diverging"]), gradients)
 
 

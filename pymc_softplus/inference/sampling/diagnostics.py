@@ -55,6 +55,21 @@ class Diagnostics:
         return self.mixed and not self.divergences
 
     @property
+    def failures(self) -> list[str]:
+        """Describe each check that the draws fail."""
+        failures = []
+        if self.divergences:
+            failures.append(f"{self.divergences} divergence(s)")
+        if not self.chains_agree:
+            failures.append(f"R-hat reaches {self.r_hat.max():.3f}, above {MAX_R_HAT}")
+        if not self.draws_suffice:
+            failures.append(
+                f"the effective sample size falls to {self.ess.min():.0f}, "
+                f"below {ESS_PER_CHAIN} a chain"
+            )
+        return failures
+
+    @property
     def shortfall(self) -> float:
         """Return by how much they fail, for choosing among runs; 0 if they pass."""
         r_hat_excess = np.nan_to_num((self.r_hat.max() - 1) / (MAX_R_HAT - 1), nan=np.inf)

@@ -25,6 +25,8 @@ _WINDOW_CHAINS = 4
 _WINDOW_DRAWS = 150
 _WINDOW_TUNE = 60
 _MOST_WINDOWS = 3
+# Without a mode to start from, the first window has to find the posterior and its scales.
+_SEARCH_TUNE = 300
 # Layers are learnt from at most so many draws, each of which costs a gradient.
 _MOST_DRAWS = 2000
 # If a gradient costs as much as so many rows, a window would be a large part of the fit.
@@ -104,22 +106,22 @@ def _from_normal_draws(warm: Warm, rng: np.random.Generator) -> Warm:
 
 
 def warm_up(
-    base: Transported, run: Run, rng: np.random.Generator, gradient_cost: float
+    base: Transported, run: Run, rng: np.random.Generator, gradient_cost: float, is_located: bool
 ) -> tuple[Warm, Run]:
     """Return the coordinates to sample in, and a run with the steps that suit them."""
     warm = Warm.without_draws(base, base)
-    departure = departure_from_normal(base)
+    departure = departure_from_normal(base) if is_located else np.inf
     is_mild = NEARLY_NORMAL.departure < departure <= WITHOUT_WALLS.departure
     if is_mild and gradient_cost > _COSTLY_GRADIENT:
         warm = _from_normal_draws(warm, rng)
         departure = departure_from_normal(warm.target)
 
-    window = replace(
-        run, chains=_WINDOW_CHAINS, draws=_WINDOW_DRAWS, tune=_WINDOW_TUNE, progressbar=False
-    )
+    window = replace(run, chains=_WINDOW_CHAINS, draws=_WINDOW_DRAWS, progressbar=False)
     diverged = None  # the statistics of the last window, if it diverged
     for count in range(_MOST_WINDOWS if departure > NEARLY_NORMAL.departure else 0):
-        z, statistics = nuts.sample(warm.target, warm.starts, window.with_seed_from(rng))
+        tune = _WINDOW_TUNE if is_located or count else _SEARCH_TUNE
+        seeded = replace(window, tune=tune).with_seed_from(rng)
+        z, statistics = nuts.sample(warm.target, warm.starts, seeded)
         diverged = statistics if statistics["diverging"].any() else None
         warm = warm.after(z)
         before = departure

@@ -284,7 +284,8 @@ class Arrangement:
     def layers(self) -> list[Layer]:
         """Return the layer from y to x, and that from z to y if the two differ."""
         affine = Affine(shift=self._offset(), stretch=self._rotation, places=self.order.places)
-        return [affine, self._conditional()] if self._hypers else [affine]
+        is_affine = not (self._hypers or self._approximation.groups)
+        return [affine] if is_affine else [affine, self._conditional()]
 
     def _conditional(self) -> Conditional:
         information = np.maximum(self._precision - self._priors.at_mode, 0)

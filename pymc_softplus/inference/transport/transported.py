@@ -55,6 +55,10 @@ class Transported:
         """Return the model's unconstrained vectors at (..., coordinate) values of z."""
         return through(self.layers, z)
 
+    def with_log_jacobians(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return those vectors, and the layers' log Jacobian at each, up to a constant."""
+        return _passed(self.layers, z)
+
 
 def _wrapped(stage: Stage, layers: Sequence[Layer]) -> Stage:
     for layer in layers:
@@ -70,6 +74,10 @@ def pulled_back(layers: Sequence[Layer], z: np.ndarray, gradients: np.ndarray) -
 
 def through(layers: Sequence[Layer], points: np.ndarray) -> np.ndarray:
     """Return (..., coordinate) points after they have passed some layers, the last first."""
+    return _passed(layers, points)[0]
+
+
+def _passed(layers: Sequence[Layer], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     results = np.empty(np.shape(points))
     is_costly = results.size > _MANY_VALUES
     share_count = available_cores() if is_costly else 1
@@ -79,5 +87,5 @@ def through(layers: Sequence[Layer], points: np.ndarray) -> np.ndarray:
 
     stages = [_wrapped(callbacks.collector(share), layers) for share in shares(results)]
     pairs = zip(stages, shares(points), strict=True)
-    mapped(lambda pair: Stage.values(*pair), pairs, is_costly)
-    return results
+    log_jacobians = mapped(lambda pair: Stage.values(*pair), pairs, is_costly)
+    return results, np.concatenate(log_jacobians).reshape(results.shape[:-1])

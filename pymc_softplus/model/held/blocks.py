@@ -1,141 +1,94 @@
-"""Regression blocks for ``with pm.Model():``."""
+"""One predictor in a model of the user's own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-from pytensor.tensor.variable import TensorVariable
+import pytensor.tensor as pt
 
-from pymc_softplus._types import Table
-from pymc_softplus.errors import DataError, SpecificationError, is_number
-from pymc_softplus.families.sample import Estimate
-from pymc_softplus.formula.table import as_frame, select
-from pymc_softplus.formula.totals import check_no_totals
-from pymc_softplus.links import Link, LinkLike, as_link
-from pymc_softplus.model.held.fingerprint import FINGERPRINT, add_fingerprint
+from pymc_softplus._types import Tensor
+from pymc_softplus.formula.table import select
+from pymc_softplus.model.held.fingerprint import FINGERPRINT, Fingerprint
 from pymc_softplus.model.held.graph import HeldGraph, row_data
-from pymc_softplus.model.held.replay import current_model, remember
-from pymc_softplus.model.inputs import Input
-from pymc_softplus.model.predictor import Predictor
-from pymc_softplus.model.priors.setting import Setting
-from pymc_softplus.model.priors.user import TermPriors, checked_term_priors
-from pymc_softplus.model.row_priors.determinant import log_factor
-from pymc_softplus.terms.design import Design, check_graphs, parse
-from pymc_softplus.terms.neighbours import checked_graphs
+from pymc_softplus.model.held.joint_prior import JointPrior, Packed
+from pymc_softplus.model.held.offset import Offset
+from pymc_softplus.model.held.owners import remember
+from pymc_softplus.model.inputs import Input, add_inputs
+from pymc_softplus.model.latent import Latent
+from pymc_softplus.model.predictor import Predictor, Predictors
+from pymc_softplus.model.priors.sources import InModel, Source
+from pymc_softplus.model.row_priors import determinant
+from pymc_softplus.terms.base import Unseen
+from pymc_softplus.terms.design import Design
+
+
+def rows_for(table: pd.DataFrame, design: Design, offset: Offset | None) -> pd.DataFrame:
+    """Return the columns that a block reads, in every row of a table."""
+    columns = [*design.columns, *filter(None, [offset and offset.column])]
+    return select(table, columns, "keep rows")
 
 
 @dataclass(frozen=True)
 class Block:
-    """A predictor in the user's model, with the rows that it was built on."""
+    """A predictor, with the rows that it was built on."""
 
     predictor: Predictor
     frame: pd.DataFrame
+    offset: Offset | None
 
-    def replay(self, table: pd.DataFrame) -> tuple[list[Input], pd.Index]:
+    @property
+    def name(self) -> str:
+        return self.predictor.setting.name
+
+    @property
+    def predictors(self) -> Predictors:
+        return {self.name: self.predictor}
+
+    @property
+    def learnt(self) -> list[object]:
+        return self.predictor.learnt
+
+    def joint_latents(self, parameter: str) -> list[Latent]:
+        """Return the linear terms' if they have Jeffreys' factor, and else none."""
+        has_factor = determinant.is_needed(self.predictor)
+        return [self.predictor.linear.default_latent] if has_factor else []
+
+    def replay(self, table: pd.DataFrame, unseen: Unseen) -> tuple[list[Input], pd.Index]:
         """Return the predictor's data for new rows, and their labels."""
         design = self.predictor.design
-        frame = select(table, design.columns, missing="keep rows")
-        return row_data(self.predictor, design.rows(frame)), frame.index
+        frame = rows_for(table, design, self.offset)
+        inputs = row_data(self.predictor, design.rows(frame, unseen.is_allowed), unseen)
+        if self.offset:
+            self.offset.check_can_move(self.name)
+            inputs += self.offset.data(self.name, frame)
+        return inputs, frame.index
 
+    def add(self, sampler: Callable[[JointPrior], np.ndarray]) -> Tensor:
+        """Add its variables to the current model, and return its parameter."""
+        graph = HeldGraph(self.predictor, self.predictor.variables(self._source(sampler)))
+        fingerprint = Fingerprint(f"{self.name}_{FINGERPRINT}", self.learnt)
+        remember(self, fingerprint.variable)
+        if self.offset is None:
+            return graph.value(fingerprint)
+        add_inputs(self.offset.data(self.name, self.frame))
+        return graph.value(fingerprint, self.offset.in_model(self.name, self.frame))
 
-def _checked_typical(name: str, link: Link, typical: float | None) -> Estimate | None:
-    if typical is None:
-        if link.is_auto or link.is_estimated:
-            raise SpecificationError(
-                f"{link!r} needs the rough size of {name}, since a predictor sees no response. "
-                "Pass typical=, such as the response's mean, or give the link a number."
-            )
-        return None
-    low, high = link.bounds
-    if not (is_number(typical) and low < typical < high):
-        raise SpecificationError(
-            f"typical must be a value that the {link.name} link can give, a number between "
-            f"{low} and {high}, but is {typical!r}."
+    def _source(self, sampler: Callable[[JointPrior], np.ndarray]) -> Source:
+        """Return where its variables come from, after adding any joint prior."""
+        latents = self.joint_latents(self.name)
+        if not latents:
+            return InModel()
+        linear = self.predictor.linear
+        start = linear.default_latent.start
+        placeholder = pt.dvector(shape=start.shape)
+        source = Packed(placeholder, latents)
+        offset = self.offset or Offset(values=np.zeros(1))
+        log_factor = determinant.log_factor(
+            self.predictor,
+            linear.default_variable(source),
+            offset.known_part(len(self.frame)),
+            has_random_offset=offset.is_random,
         )
-    return Estimate(float(typical))
-
-
-def _checked_frame(data: Table, design: Design) -> pd.DataFrame:
-    """Return the columns that a design reads, in every row of a table."""
-    table = as_frame(data)
-    check_no_totals(table, design.columns)
-    frame = select(table, design.columns, missing="keep rows")
-    if len(frame) == 0:
-        raise DataError("the table has no rows. Check the filter or the file that produced it.")
-    return frame
-
-
-def _add_block(model: pm.Model, block: Block) -> TensorVariable:
-    """Add a block's variables to the current model, and return its parameter."""
-    graph = HeldGraph(block.predictor)
-    name = f"{block.predictor.setting.name}_{FINGERPRINT}"
-    guard = add_fingerprint(name, block.predictor.learnt, log_factor(block.predictor, graph))
-    remember(block, model[name])
-    return graph.value(guard)
-
-
-def predictor(
-    name: str,
-    formula: str,
-    data: Table,
-    link: LinkLike = "identity",
-    priors: TermPriors = None,
-    typical: float | None = None,
-    *,
-    neighbours: Mapping[str, Any] | None = None,
-) -> TensorVariable:
-    """Add a regression for one parameter to the current model.
-
-    Its coefficients are recorded, in the data's own units, as ``{name}_coef`` over the dimension
-    ``{name}_term``.
-
-    Parameters
-    ----------
-    name : str
-        The parameter's name, and the prefix of the variables that are added.
-    formula : str
-        A one-sided formula, such as ``"~ x + s(z) + (1 | group)"``.
-    data : table
-        A pandas, polars or pyarrow table, or a dict of columns.
-    link : str or link, default "identity"
-    priors : "flat" or dict, optional
-        A `Prior` for any term. Other terms have weak priors that scale with ``typical``.
-    typical : float, optional
-        The parameter's rough size. ``"auto"`` and ``"estimate"`` need it.
-    neighbours : dict, optional
-        The graph of each column in an ``mrf`` term, as for `Regression`.
-
-    Returns
-    -------
-    TensorVariable
-        The parameter, with one value for each row.
-
-    Examples
-    --------
-    >>> import pymc as pm
-    >>> with pm.Model() as model:
-    ...     mu = predictor("mu", "~ x", {"x": [1.0, 2.0, 4.0]}, link="softplus", typical=3)
-    >>> model.coords["mu_term"]
-    ('Intercept', 'x')
-    """
-    model = current_model("predictor")
-    if not isinstance(name, str) or model.name_for(f"{name}_coef") in model.named_vars:
-        raise SpecificationError(f"a predictor needs a name of its own, but has {name!r}.")
-    graphs = checked_graphs({} if neighbours is None else neighbours)
-    parsed = parse(formula, two_sided=False, parameter=name).with_graphs(graphs)
-    check_graphs([parsed], graphs)
-    link = as_link(link)
-    parsed.formula.check_nothing_vanishes()
-    priors = checked_term_priors(name, priors)
-    estimate = _checked_typical(name, link, typical)
-    frame = _checked_frame(data, parsed)
-
-    weights = np.ones(len(frame))
-    design, rows = parsed.learn(frame, weights)
-    if estimate is not None:
-        link = link.resolved(estimate.value)
-    setting = Setting(name, design, weights, link, estimate, priors, is_held=True, is_block=True)
-    return _add_block(model, Block(Predictor(setting, rows), frame))
+        prior = JointPrior(placeholder, source.log_density() + log_factor, start, sampler)
+        return Packed(prior.add(linear.raw), latents)

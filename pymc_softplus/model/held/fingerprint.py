@@ -11,13 +11,11 @@ elsewhere. Only even numbers are starts, so the guard can allow half a unit of r
 """
 
 import json
-from collections.abc import Callable
 from hashlib import sha256
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import Interval
 from pytensor import config
 from pytensor.raise_op import CheckAndRaise
 
@@ -38,9 +36,6 @@ _MESSAGE = (
     "these draws come from a model that was built on other rows, where its variables mean "
     "something else. Keep the model that was sampled, and call pms.set_data(new_rows) inside it."
 )
-
-# Returns a tensor as it is, but fails on draws from a model of other rows
-Guard = Callable[[Tensor], Tensor]
 
 
 class _SameRows(CheckAndRaise):
@@ -76,9 +71,11 @@ def _distance_from_middle(value: Numeric, start: int) -> Numeric:
     return abs(value - (start + 0.5))
 
 
-def fingerprint_draws(learnt: object, shape: tuple[int, ...]) -> np.ndarray:
+def fingerprint_draws(
+    learnt: object, shape: tuple[int, ...], seed: int | np.random.Generator = 0
+) -> np.ndarray:
     """Return draws of the variable, to go with draws that were made without it."""
-    return fingerprint(learnt) + np.random.default_rng(0).random(shape)
+    return fingerprint(learnt) + np.random.default_rng(seed).random(shape)
 
 
 def check_fingerprint(draws: np.ndarray, learnt: object) -> None:
@@ -87,33 +84,16 @@ def check_fingerprint(draws: np.ndarray, learnt: object) -> None:
         raise SpecificationError(_MESSAGE)
 
 
-def _draw(start: Tensor, log_factor: Tensor, size: Tensor) -> Tensor:
-    return pm.Uniform.dist(start, start + 1, size=size)
+class Fingerprint:
+    """Adds the ``variable`` to the current model."""
 
+    def __init__(self, name: str, learnt: object) -> None:
+        self._start = fingerprint(learnt)
+        low = pt.constant(self._start, dtype=config.floatX)
+        high = pt.constant(self._start + 1, dtype=config.floatX)
+        self.variable = pm.Uniform(name, low, high)
+        self.uniform = self.variable - low  # from 0 to 1
 
-def _logp(value: Tensor, start: Tensor, log_factor: Tensor) -> Tensor:
-    return pm.logp(pm.Uniform.dist(start, start + 1), value) + log_factor
-
-
-def add_fingerprint(name: str, learnt: object, log_factor: Tensor | None = None) -> Guard:
-    """Add the variable to the current model, and return a guard for what depends on the rows.
-
-    Its log-density carries any factor of the default prior. As a ``pm.Potential``, that would make
-    PyMC call every posterior prediction of the model invalid.
-    """
-    start = fingerprint(learnt)
-    low = pt.constant(start, dtype=config.floatX)
-    high = pt.constant(start + 1, dtype=config.floatX)
-    if log_factor is None:
-        value = pm.Uniform(name, low, high)
-    else:
-        value = pm.CustomDist(
-            name,
-            low,
-            log_factor,
-            dist=_draw,
-            logp=_logp,
-            default_transform=Interval(low.data, high.data),
-            class_name="Fingerprint",
-        )
-    return lambda tensor: _SameRows()(tensor, _distance_from_middle(value, start) < 1)
+    def guard(self, tensor: Tensor) -> Tensor:
+        """Return a tensor as it is, but fail on draws from a model of other rows."""
+        return _SameRows()(tensor, _distance_from_middle(self.variable, self._start) < 1)

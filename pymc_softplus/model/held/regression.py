@@ -1,21 +1,30 @@
 """A whole regression as a model that the user holds."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 
-from pymc_softplus._types import Arrays, Tensor
-from pymc_softplus.model.held.fingerprint import FINGERPRINT, add_fingerprint, fingerprint_draws
-from pymc_softplus.model.held.graph import HeldGraph, free_values, row_data
-from pymc_softplus.model.held.replay import coordinate, remember
+from pymc_softplus._types import Arrays
+from pymc_softplus.model.held.fingerprint import FINGERPRINT, Fingerprint, fingerprint_draws
+from pymc_softplus.model.held.graph import FittedRows, HeldGraph, row_data
+from pymc_softplus.model.held.joint_prior import JointPrior, Packed, packed
+from pymc_softplus.model.held.owners import remember
+from pymc_softplus.model.held.replay import coordinate
 from pymc_softplus.model.inputs import Input, add_inputs
+from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.likelihood import Likelihood
-from pymc_softplus.model.predictor import Predictors
+from pymc_softplus.model.predictor import Predictor, Predictors
+from pymc_softplus.model.priors.sources import InModel, Source
 from pymc_softplus.model.row_priors.base import RowPrior
-from pymc_softplus.model.row_priors.floor import Floor
+from pymc_softplus.terms.base import Unseen
+
+# Gives (chain, draw, ...) values of what is recorded, under the prior
+PriorSampler = Callable[[], Arrays]
 
 
 def _response_data(likelihood: Likelihood) -> list[Input]:
@@ -32,47 +41,74 @@ class HeldRegression:
     row_priors: list[RowPrior]
 
     @property
-    def _learnt(self) -> list[object]:
+    def frame(self) -> pd.DataFrame:
+        return self.likelihood.rows.frame
+
+    @property
+    def learnt(self) -> list[object]:
         response = self.likelihood.binding.response
         return [response.state(), *(predictor.learnt for predictor in self.predictors.values())]
 
-    def build(self) -> pm.Model:
+    def _row_priors_of(self, parameter: str) -> list[RowPrior]:
+        return [prior for prior in self.row_priors if prior.parameter == parameter]
+
+    def joint_latents(self, parameter: str) -> list[Latent]:
+        """Return all of a predictor's if it has a factor on the rows, and else none."""
+        return list(self.predictors[parameter].latents()) if self._row_priors_of(parameter) else []
+
+    def build(self, sampler: PriorSampler) -> pm.Model:
         """Return the model, whose response has the table's index as its dimension ``obs``."""
         with pm.Model(model=None) as model:
             add_inputs(_response_data(self.likelihood))
-            graphs = {name: HeldGraph(predictor) for name, predictor in self.predictors.items()}
-            log_factor = self._add_row_priors(graphs)
-            guard = add_fingerprint(FINGERPRINT, self._learnt, log_factor)
-            remember(self, model[FINGERPRINT])
-            model.add_coord("obs", coordinate(self.likelihood.rows.frame.index))
-            parameters = [graph.value(guard) for graph in graphs.values()]
-            self.likelihood.observe(parameters, dims=("obs",))
+            graphs = [
+                HeldGraph(predictor, predictor.variables(self._source(predictor, sampler)))
+                for predictor in self.predictors.values()
+            ]
+            fingerprint = Fingerprint(FINGERPRINT, self.learnt)
+            remember(self, fingerprint.variable)
+            model.add_coord("obs", coordinate(self.frame.index))
+            self.likelihood.observe([graph.value(fingerprint) for graph in graphs], dims=("obs",))
         return model
 
-    def _add_row_priors(self, graphs: Mapping[str, HeldGraph]) -> Tensor | None:
-        """Add any floor as a potential; return the others' sum, for the fingerprint to carry."""
-        carried = []
-        for prior in self.row_priors:
-            log_factor = prior.in_graph(graphs[prior.parameter])
-            if isinstance(prior, Floor):
-                pm.Potential(prior.name, log_factor)
-            else:
-                carried.append(log_factor.sum())
-        return sum(carried) if carried else None
+    def _source(self, predictor: Predictor, sampler: PriorSampler) -> Source:
+        """Return where a predictor's variables come from, after adding any joint prior."""
+        parameter = predictor.setting.name
+        latents = self.joint_latents(parameter)
+        if not latents:
+            return InModel()
+        start = packed(latents, {latent.name: latent.start for latent in latents})
+        placeholder = pt.dvector(shape=start.shape)
+        source = Packed(placeholder, latents)
+        rows = FittedRows(predictor, predictor.variables(source))
+        log_factor = sum(prior.in_graph(rows).sum() for prior in self._row_priors_of(parameter))
+        pool = partial(self._pool, predictor, sampler)
+        prior = JointPrior(placeholder, source.log_density() + log_factor, start, pool)
+        return Packed(prior.add(predictor.linear.raw), latents)
 
-    def replay(self, table: pd.DataFrame) -> tuple[list[Input], pd.Index]:
+    def _pool(self, predictor: Predictor, sampler: PriorSampler, _: JointPrior) -> np.ndarray:
+        return np.vstack(self._free_values(predictor, sampler())[predictor.linear.raw])
+
+    def replay(self, table: pd.DataFrame, unseen: Unseen) -> tuple[list[Input], pd.Index]:
         """Return the model's data for new rows, and their labels."""
-        rows = self.likelihood.binding.rows_to_set(table)
+        rows = self.likelihood.binding.rows_to_set(table, unseen.is_allowed)
         inputs = _response_data(replace(self.likelihood, rows=rows))
         for name, predictor in self.predictors.items():
-            inputs += row_data(predictor, rows.terms[name])
+            inputs += row_data(predictor, rows.terms[name], unseen)
         return inputs, rows.frame.index
+
+    def _free_values(self, predictor: Predictor, recorded: Arrays) -> dict[str, np.ndarray]:
+        variables = predictor.unreport(recorded)
+        free = variables | {part.raw: part.free_values(variables) for part in predictor.penalised}
+        latents = self.joint_latents(predictor.setting.name)
+        if not latents:
+            return free
+        return {predictor.linear.raw: packed(latents, predictor.unconstrain(free))}
 
     def free_values(self, recorded: Arrays) -> dict[str, np.ndarray]:
         """Return (chain, draw, ...) values of the model's free variables, given recorded ones."""
         values: dict[str, np.ndarray] = {}
         for predictor in self.predictors.values():
-            values |= free_values(predictor, recorded)
+            values |= self._free_values(predictor, recorded)
         shape = next(iter(recorded.values())).shape[:2]
-        values[FINGERPRINT] = fingerprint_draws(self._learnt, shape)
+        values[FINGERPRINT] = fingerprint_draws(self.learnt, shape)
         return values

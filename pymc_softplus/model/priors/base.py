@@ -18,10 +18,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_softplus._types import Arrays, Numeric
+from pymc_softplus._types import Arrays, Numeric, Tensor
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.priors.sources import Given, Source
@@ -48,6 +49,21 @@ class Report:
     recorded: dict[str, Numeric] = field(default_factory=dict)
     trends: dict[str, Numeric] = field(default_factory=dict)
     linear_level: Numeric | None = None
+
+
+class Rerun(NamedTuple):
+    """A held predictor's tensors, from which a term's coefficients are computed a second time.
+
+    ``own`` are the recorded values that follow from the ``variables``. ``recorded`` are the model's
+    deterministics of them, which are equal unless the user has intervened. ``trends`` are as in a
+    `Report`, and ``gain`` is the factor by which the link rescales every term.
+    """
+
+    variables: Mapping[str, Tensor]
+    own: Mapping[str, Tensor]
+    recorded: Mapping[str, Tensor]
+    trends: Mapping[str, Tensor]
+    gain: Tensor
 
 
 class PriorPart(ABC):

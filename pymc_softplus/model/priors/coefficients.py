@@ -27,7 +27,7 @@ import pymc as pm
 from scipy import linalg, stats
 
 from pymc_softplus._types import Arrays, Numeric
-from pymc_softplus.distributions.spherical_t import spherical_t
+from pymc_softplus.distributions.spherical_t import SPHERICAL_T
 from pymc_softplus.errors import listing
 from pymc_softplus.model.inputs import Input, Recoded
 from pymc_softplus.model.latent import Latent
@@ -209,17 +209,23 @@ class Coefficients(PriorPart):
         distributions = tuple(own.prior.distribution for own in self._own_priors)
         return self.default_count > 0, self.setting.is_flat, distributions
 
+    @property
+    def default_latent(self) -> Latent:
+        """Return the latent for the values under the default prior, if there are any."""
+        count = self.default_count
+        return Latent(
+            self.raw,
+            self.setting.name,
+            start=np.zeros(count),
+            step=self._steps[:count],
+            labels=self.labels[:count],
+            is_flat=self.setting.is_flat,
+        )
+
     def latents(self) -> Iterator[Latent]:
         count = self.default_count
         if count:
-            yield Latent(
-                self.raw,
-                self.setting.name,
-                start=np.zeros(count),
-                step=self._steps[:count],
-                labels=self.labels[:count],
-                is_flat=self.setting.is_flat,
-            )
+            yield self.default_latent
         for place, prior in enumerate(self._own_priors, start=count):
             yield self._own_latent(prior, place)
 
@@ -242,10 +248,11 @@ class Coefficients(PriorPart):
     def variables(self, source: Source, earlier: Mapping[str, Numeric]) -> dict[str, Numeric]:
         variables = {prior.name: prior.variable(source) for prior in self._own_priors}
         if self.default_count:
-            variables[self.raw] = self._raw_variable(source)
+            variables[self.raw] = self.default_variable(source)
         return variables
 
-    def _raw_variable(self, source: Source) -> Numeric:
+    def default_variable(self, source: Source) -> Numeric:
+        """Take ``raw`` from a source."""
         setting = self.setting
         # In a graph it is symbolic, so that one graph serves any number of columns.
         shape = self.origin.as_for(source.xp).shape
@@ -254,7 +261,8 @@ class Coefficients(PriorPart):
         sd = setting.prior_sd.as_for(source.xp)
         if setting.is_block and setting.is_additive:
             # With no response to take a range from, the tails must reach what the scale does not.
-            return spherical_t(self.raw, sd, self.default_count)
+            zeros = np.zeros(self.default_count)
+            return source.variable(self.raw, pm.CustomDist, zeros.shape, zeros, sd, **SPHERICAL_T)
         return source.variable(self.raw, pm.Normal, shape, 0, sd)
 
     def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
@@ -275,13 +283,15 @@ class Coefficients(PriorPart):
         if self.default_count:
             pieces.append(variables[self.raw] + self.origin.as_for(xp))
         pieces += [variables[prior.name][..., None] for prior in self._own_priors]
+        if not pieces:  # in a block that has only groups
+            return xp.zeros(0)
         return pieces[0] if len(pieces) == 1 else xp.concatenate(pieces, axis=-1)
 
     def report(self, variables: Mapping[str, Numeric], report: Report, xp: ModuleType) -> None:
         linear = self.setting.design.linear
         values = self.values(variables, xp)
         coefficients = values @ self.to_coefficients
-        report.linear_level = values[..., 0]
+        report.linear_level = values[..., 0] if self.labels else None
         report.recorded[linear.name] = coefficients[..., : linear.width]
         start = linear.width
         for term, count in self._trend_counts.items():

@@ -25,7 +25,7 @@ from scipy import sparse, special
 from pymc_softplus._types import Arrays, Numeric, Tensor
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
-from pymc_softplus.model.priors.base import Report
+from pymc_softplus.model.priors.base import Report, Rerun
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.priors.shrinkage import Shrinkage
 from pymc_softplus.model.priors.sources import Source
@@ -54,6 +54,7 @@ class Covariance(Shrinkage):
             self.form = Input(self.form.name, np.diag(self.scales.units))
         self._zeros = Input(f"{self.raw}_zeros", np.zeros(self.size))
 
+        self._standard = f"{self.raw}_standard"  # z, among the variables of a held model
         self.partial = f"{self.raw}_partial"
         self._is_correlated = penalty.pairs > 0
         self._rows, self._columns = np.tril_indices(self.width, -1)
@@ -113,21 +114,27 @@ class Covariance(Shrinkage):
         by_level = values.reshape((*leading, -1, self.width))
         return (by_level @ _transposed(matrix)).reshape((*leading, -1))
 
-    def _logp(self, value: Tensor, zeros: Tensor, factor: Tensor) -> Tensor:
-        """Return the log-density of all levels' values. ``zeros`` only gives PyMC their shape.
+    def _standardised(self, values: Tensor, factor: Tensor) -> list[Tensor]:
+        """Return each column of the levels' z.
 
-        z is found by forward substitution, which for so few columns is quicker than a call of
-        LAPACK.
+        It is found by forward substitution, which for so few columns is quicker than LAPACK.
         """
-        by_level = value.reshape((-1, self.width))
+        by_level = values.reshape((-1, self.width))
         z: list[Tensor] = []
         for i in range(self.width):
             explained = sum(factor[i, j] * z[j] for j in range(i)) if self._is_correlated else 0
             z.append((by_level[:, i] - explained) / factor[i, i])
+        return z
+
+    def _log_determinant(self, factor: Tensor) -> Tensor:
+        return sum(pt.log(factor[i, i]) for i in range(self.width))
+
+    def _logp(self, value: Tensor, zeros: Tensor, factor: Tensor) -> Tensor:
+        """Return the log-density of all levels' values. ``zeros`` only gives PyMC their shape."""
+        z = self._standardised(value, factor)
         squares = sum((column**2).sum() for column in z)
-        log_determinant = sum(pt.log(factor[i, i]) for i in range(self.width))
         standard = -(squares + value.shape[0] * np.log(2 * np.pi)) / 2
-        return standard - by_level.shape[0] * log_determinant
+        return standard - z[0].shape[0] * self._log_determinant(factor)
 
     def variables(self, source: Source, earlier: Mapping[str, Numeric]) -> dict[str, Numeric]:
         xp = source.xp
@@ -145,17 +152,48 @@ class Covariance(Shrinkage):
             )
         else:
             z = source.variable(self.raw, pm.Normal, zeros.shape, zeros)
+            variables[self._standard] = z
             variables[self.raw] = self._times(factor, z)
         return variables
 
-    def free_values(self, variables: Arrays) -> np.ndarray:
-        inverse = np.linalg.inv(self._factor(variables, np))
-        return self._times(inverse, variables[self.raw])
+    def free_values(self, variables: Mapping[str, Numeric], xp: ModuleType = np) -> Numeric:
+        factor = self._factor(variables, xp)
+        if xp is np:
+            return self._times(np.linalg.inv(factor), variables[self.raw])
+        return pt.stack(self._standardised(variables[self.raw], factor), axis=1).ravel()
 
-    def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
-        variables = super().constrain(latents)
+    def log_slope_of_free(self, variables: Mapping[str, Tensor]) -> Tensor:
+        return -self.penalty.levels * self._log_determinant(self._factor(variables, pt))
+
+    def _root(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
+        """Return form' factor, which takes a level's z to its effects."""
+        return _transposed(_transposed(self._factor(variables, xp)) @ self.form.value)
+
+    def effects_of(self, z: Tensor, run: Rerun) -> Tensor:
+        """Take the root from the recorded sds and correlations only if the user has fixed those.
+
+        Where a correlation is near 1 they have lost digits. PyTensor drops the unused branch.
+        """
+        term = self.term
+        root = run.gain * self._root(run.variables, pt)
         if self._is_correlated:
-            variables[self.partial] = special.expit(latents[self.partial])
+            correlations = run.recorded[term.correlation]
+            lower = pt.zeros((self.width, self.width))[self._rows, self._columns].set(correlations)
+            fixed_root = pt.linalg.cholesky(lower + lower.T + np.eye(self.width))
+            is_untouched = pt.eq(correlations, run.own[term.correlation]).all()
+            root = pt.switch(is_untouched, root, run.own[term.scale][:, None] * fixed_root)
+        change = run.recorded[term.scale] / run.own[term.scale]
+        return pt.dot(z, root.T) * change
+
+    def rerun(self, run: Rerun) -> Tensor:
+        z = run.variables[self._standard].reshape((self.penalty.levels, self.width))
+        return self.effects_of(z, run)
+
+    def constrain(self, latents: Mapping[str, Numeric], xp: ModuleType = np) -> dict[str, Numeric]:
+        variables = super().constrain(latents, xp)
+        if self._is_correlated:
+            expit = special.expit if xp is np else pt.sigmoid
+            variables[self.partial] = expit(latents[self.partial])
         return variables
 
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
@@ -166,9 +204,9 @@ class Covariance(Shrinkage):
 
     def report(self, variables: Mapping[str, Numeric], report: Report, xp: ModuleType) -> None:
         term = self.term
-        # A level's effects are root @ z, with root = form' factor. The lengths of its rows are
-        # their sds, and the cosines between its rows are their correlations.
-        root = _transposed(_transposed(self._factor(variables, xp)) @ self.form.value)
+        # The lengths of the root's rows are the effects' sds, and the cosines between its rows are
+        # their correlations.
+        root = self._root(variables, xp)
         sd = xp.sqrt((root**2).sum(axis=-1))
         report.recorded[term.name] = term.expand(variables[self.raw], self.form.value)
         report.recorded[term.scale] = sd

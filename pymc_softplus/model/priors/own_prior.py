@@ -2,11 +2,12 @@
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_softplus._types import Numeric
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.priors.sources import Source
-from pymc_softplus.model.priors.user import Prior, on_numbers
+from pymc_softplus.model.priors.user import OnNumbers, Prior, TensorPrior, on_numbers
 
 
 class OwnPrior:
@@ -15,11 +16,14 @@ class OwnPrior:
     The prior's parameters are inputs, so only its distribution's name is a part of the graph.
     """
 
-    def __init__(self, name: str, prior: Prior) -> None:
+    def __init__(self, name: str, prior: Prior | TensorPrior) -> None:
         self.name = name
         self.prior = prior
-        self.on_numbers = on_numbers(prior)
         self._parameters = {key: Input(f"{name}_{key}", value) for key, value in prior.parameters}
+
+    @property
+    def on_numbers(self) -> OnNumbers:
+        return on_numbers(self.prior)
 
     @property
     def inputs(self) -> list[Input]:
@@ -30,6 +34,12 @@ class OwnPrior:
         return self.prior.distribution == "Flat"
 
     def variable(self, source: Source) -> Numeric:
+        if isinstance(self.prior, TensorPrior):
+            tensor = self.prior.tensor
+            if not self.prior.is_distribution:
+                return tensor
+            # A copy has draws of its own, also if the user gives one distribution to two terms.
+            return pm.modelcontext(None).register_rv(change_dist_size(tensor, ()), self.name)
         parameters = {key: each.as_for(source.xp) for key, each in self._parameters.items()}
         return source.variable(self.name, getattr(pm, self.prior.distribution), (), **parameters)
 

@@ -128,8 +128,8 @@ class Rises(Shrinkage):
         variables[self.slopes] = source.variable(self.slopes, pm.Gamma, shape, _TOTAL_SHAPE, rate)
         return variables
 
-    def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
-        return super().constrain(latents) | {self.slopes: np.exp(latents[self.slopes])}
+    def constrain(self, latents: Mapping[str, Numeric], xp: ModuleType = np) -> dict[str, Numeric]:
+        return super().constrain(latents, xp) | {self.slopes: xp.exp(latents[self.slopes])}
 
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
         return super().unconstrain(variables) | {self.slopes: np.log(variables[self.slopes])}

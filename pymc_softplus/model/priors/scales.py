@@ -111,10 +111,10 @@ class Scales:
             variables[self.name] = values[..., ~self.has_own_prior]
         return variables
 
-    def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
-        variables = {prior.name: np.exp(latents[prior.name][..., 0]) for prior in self.own_priors}
+    def constrain(self, latents: Mapping[str, Numeric], xp: ModuleType) -> dict[str, Numeric]:
+        variables = {prior.name: xp.exp(latents[prior.name][..., 0]) for prior in self.own_priors}
         if self.default_count:
-            variables[self.name] = np.exp(latents[self.name])
+            variables[self.name] = xp.exp(latents[self.name])
         return variables
 
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:

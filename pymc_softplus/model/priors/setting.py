@@ -18,7 +18,7 @@ from pymc_softplus.errors import SpecificationError, check_choice
 from pymc_softplus.families.sample import Estimate
 from pymc_softplus.links import Exp, Link
 from pymc_softplus.model.inputs import Input
-from pymc_softplus.model.priors.user import POSITIVE, Prior, TermPriors
+from pymc_softplus.model.priors.user import POSITIVE, Prior, TensorPrior, TermPriors
 from pymc_softplus.terms.design import Design
 
 # The default prior's scale, in units. A smaller one would shrink real effects, and a larger one
@@ -41,6 +41,7 @@ class Setting:
     priors: TermPriors
     is_held: bool = True  # which of the two forms in `model.forms` the model has
     is_block: bool = False  # whether it is for the user's own model, whose response it cannot see
+    mean_offset: float = 0.0  # of what a block is known to add to its terms
 
     def __post_init__(self) -> None:
         self._check_own_priors()
@@ -59,7 +60,7 @@ class Setting:
                     f"correlations keep their LKJ prior, but {label} has {prior!r}. Remove that "
                     "prior, or write || in place of | for no correlations."
                 )
-            if label in scales and prior.distribution not in POSITIVE:
+            if label in scales and prior.may_be_negative:
                 raise SpecificationError(
                     f"the scale of {label} needs a prior on positive values, but has {prior!r}. "
                     f"Choose from {', '.join(POSITIVE)}."
@@ -74,7 +75,7 @@ class Setting:
             )
 
     @property
-    def own_priors(self) -> dict[str, Prior]:
+    def own_priors(self) -> dict[str, Prior | TensorPrior]:
         """Return the priors that the user set, by the label of their term."""
         return self.priors if isinstance(self.priors, dict) else {}
 
@@ -101,8 +102,8 @@ class Setting:
 
     @property
     def origin(self) -> float:
-        """Return the predictor at the parameter's typical value."""
-        return self._origin_and_unit[0]
+        """Return the sum of the terms at the parameter's typical value."""
+        return self._origin_and_unit[0] - self.mean_offset
 
     @property
     def unit(self) -> float:

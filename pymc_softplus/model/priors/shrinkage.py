@@ -22,10 +22,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pymc_softplus._types import Arrays, Matrix, Numeric
+from pymc_softplus._types import Arrays, Matrix, Numeric, Tensor
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent, Precision
-from pymc_softplus.model.priors.base import PriorPart, Report
+from pymc_softplus.model.priors.base import PriorPart, Report, Rerun
 from pymc_softplus.model.priors.scales import SCALE_DF, HalfT, Scales
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.priors.sources import Source
@@ -114,7 +114,9 @@ class Shrinkage(PriorPart):
 
     def prior_sd(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
         """Return the values' prior sds, in a shape that broadcasts against them."""
-        scales = self.scales.values(variables, xp)
+        return self._sd_at(self.scales.values(variables, xp), xp)
+
+    def _sd_at(self, scales: Numeric, xp: ModuleType) -> Numeric:
         if self.loadings is None:
             # A tensor of symbolic length does not broadcast, even if that length is 1.
             return scales[0] if xp is pt else scales
@@ -164,26 +166,53 @@ class Shrinkage(PriorPart):
             variables[self.raw] = sd * source.variable(self.raw, pm.Normal, shape)
         return variables
 
-    def free_values(self, variables: Arrays) -> np.ndarray:
+    def free_values(self, variables: Mapping[str, Numeric], xp: ModuleType = np) -> Numeric:
         """Return the held model's free variable, from which `variables` gives these values."""
         if not self.is_centred:
-            return variables[self.raw] / self.prior_sd(variables, np)
-        level = 0.0 if self.level_variable is None else self._level(variables)
-        return variables[self.raw] + level
+            return variables[self.raw] / self.prior_sd(variables, xp)
+        if self.level_variable is None:
+            return variables[self.raw]
+        level = self._level(variables)
+        return variables[self.raw] + (level[0] if xp is pt else level)
 
-    def constrain(self, latents: Arrays) -> dict[str, np.ndarray]:
-        return self.scales.constrain(latents)
+    def log_slope_of_free(self, variables: Mapping[str, Tensor]) -> Tensor:
+        """Return the log determinant of the slope of `free_values` in the values."""
+        if self.is_centred:
+            return pt.constant(0.0)
+        return -self.size * pt.log(self.prior_sd(variables, pt)).mean()
+
+    def rerun(self, run: Rerun) -> Tensor:
+        """Return the term's recorded coefficients, with the same standard values at its scales."""
+        name = self.term.scale
+        change = run.recorded[name] / run.own[name]
+        if self.loadings is not None:
+            scales = self.scales.values(run.variables, pt)
+            change = self._sd_at(scales * change, pt) / self._sd_at(scales, pt)
+        variables = {**run.variables, self.raw: change * run.variables[self.raw]}
+        return run.gain * self._with_trend(variables, run.trends, pt)
+
+    def effects_of(self, z: Tensor, run: Rerun) -> Tensor:
+        """Return the recorded effects of some levels that have standard normal values z."""
+        return run.recorded[self.term.scale] * z
+
+    def _with_trend(
+        self, variables: Mapping[str, Numeric], trends: Mapping[str, Numeric], xp: ModuleType
+    ) -> Numeric:
+        coefficients = self.coefficients(variables, xp)
+        if not len(self.penalty.trends):
+            return coefficients
+        return coefficients + trends[self.term.name] @ self.penalty.trends
+
+    def constrain(self, latents: Mapping[str, Numeric], xp: ModuleType = np) -> dict[str, Numeric]:
+        return self.scales.constrain(latents, xp)
 
     def unconstrain(self, variables: Arrays) -> dict[str, np.ndarray]:
         return self.scales.unconstrain(variables)
 
     def report(self, variables: Mapping[str, Numeric], report: Report, xp: ModuleType) -> None:
         term = self.term
-        coefficients = self.coefficients(variables, xp)
-        if len(self.penalty.trends):
-            coefficients = coefficients + report.trends[term.name] @ self.penalty.trends
         scales = self.scales.values(variables, xp) * self.scales.units
-        report.recorded[term.name] = coefficients
+        report.recorded[term.name] = self._with_trend(variables, report.trends, xp)
         report.recorded[term.scale] = scales[..., 0] if self.loadings is None else scales
 
     def unreport(self, report: Report) -> dict[str, np.ndarray]:

@@ -11,7 +11,9 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
+from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Variable
 
 from pymc_softplus._compat.pymc import default_transform
 from pymc_softplus._compat.pytensor import pytensor_alone
@@ -70,6 +72,10 @@ class Prior:
                 f"{distribution} takes {', '.join(known)}."
             ) from error
 
+    @property
+    def may_be_negative(self) -> bool:
+        return self.distribution not in POSITIVE
+
     def dist(self) -> Tensor:
         parameters = {name: np.float64(value) for name, value in self.parameters}
         return getattr(pm, self.distribution).dist(**parameters)
@@ -119,16 +125,51 @@ def on_numbers(prior: Prior) -> OnNumbers:
     return OnNumbers(forward, backward, typical, is_identity=False)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class TensorPrior:
+    """In a block, a tensor that is a coefficient or scale, or else a ``.dist`` that it has."""
+
+    tensor: Tensor
+    is_distribution: bool
+    distribution = ""  # by which a `Prior` is known
+    parameters = ()
+
+    @property
+    def may_be_negative(self) -> bool:
+        """Tell whether it is a random variable that takes every real value."""
+        op = getattr(self.tensor.owner, "op", None)
+        return isinstance(op, MeasurableOp) and default_transform(op, self.tensor) is None
+
+    def __repr__(self) -> str:
+        return self.tensor.name or "a tensor"
+
+
 # One parameter's priors: None for the defaults, "flat", or some by the label of their term
-TermPriors = str | dict[str, Prior] | None
+TermPriors = str | dict[str, Prior | TensorPrior] | None
 
 
-def checked_term_priors(name: str, priors: object) -> TermPriors:
-    """Accept None, "flat", or priors by term, for one parameter."""
+def _in_block(label: str, prior: object, model: pm.Model) -> object:
+    if not isinstance(prior, Variable):
+        return prior
+    if prior.ndim:
+        raise SpecificationError(
+            f"the prior of {label} must be one number, but is a tensor of the shape "
+            f"{prior.type.shape}. Give each coefficient its own entry, as in {{'x': beta[0]}}."
+        )
+    is_random = isinstance(getattr(prior.owner, "op", None), MeasurableOp)
+    return TensorPrior(prior, is_distribution=is_random and prior not in model.basic_RVs)
+
+
+def checked_term_priors(name: str, priors: object, model: pm.Model | None = None) -> TermPriors:
+    """Accept None, "flat", or priors by term. A block, in its ``model``, also takes tensors."""
     if priors is None or (isinstance(priors, str) and priors == "flat"):
         return priors
-    if isinstance(priors, Mapping) and all(isinstance(each, Prior) for each in priors.values()):
-        return dict(priors)
+    if isinstance(priors, Mapping):
+        checked: dict = dict(priors)
+        if model is not None:
+            checked = {label: _in_block(label, prior, model) for label, prior in checked.items()}
+        if all(isinstance(each, Prior | TensorPrior) for each in checked.values()):
+            return checked
     raise SpecificationError(
         f"the priors of {name} must be None, 'flat' or a dict from terms to priors, such as "
         f"{{'Intercept': pms.Prior('Normal', mu=0, sigma=1)}}, but are {priors!r}."

@@ -88,6 +88,12 @@ def log_root_information(setting: Setting, eta: Expr, a: Expr, power: Expr, corn
     return log_slope + (power - 1) * log(value) - power * log(value + corner)
 
 
+def softened(a: Expr, sd: Expr) -> Expr:
+    """Return the sharpness of a softplus once it is averaged over a normal with some sd."""
+    # A logistic curve averaged over a normal is nearly a flatter one (MacKay 1992).
+    return a / sqrt(1 + np.pi / 8 * (a * sd) ** 2)
+
+
 def is_needed(predictor: Predictor, information: Information) -> bool:
     """Tell whether a predictor has default priors, and information that changes with η."""
     setting = predictor.setting
@@ -152,10 +158,7 @@ class JeffreysFactor(RowPrior):
 
     def _softened(self, a: Expr, gain: Expr, group_sd: Expr) -> Expr:
         """Return the sharpness of the softplus once it is averaged over the groups."""
-        if not self._is_softened:
-            return a
-        # A logistic curve averaged over a normal is nearly a flatter one (MacKay 1992).
-        return a / sqrt(1 + np.pi / 8 * (a * gain * group_sd) ** 2)
+        return softened(a, gain * group_sd) if self._is_softened else a
 
     def log_density(self, *arguments: Expr) -> Expr:
         eta, a, gain, leverage, corner, group_sd, power, pull, typical = arguments

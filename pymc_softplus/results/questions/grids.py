@@ -56,6 +56,10 @@ def _typical_value(posterior: Posterior, name: str) -> Level:
     """Return a number's mean, a factor's commonest level, and for a group the typical one."""
     if name in posterior.grouping_columns:
         return NO_GROUP
+    for design in posterior.binding.designs.values():
+        for term in design.terms:
+            if (value := term.typical(name)) is not None:
+                return value
     column = posterior.rows.frame[name]
     weights = posterior.rows.weights
     is_used = name in posterior.binding.specification.columns(posterior.parameters)

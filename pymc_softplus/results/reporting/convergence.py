@@ -10,9 +10,7 @@ import numpy as np
 
 from pymc_softplus.errors import ConvergenceWarning, warn
 from pymc_softplus.inference.sampling.diagnostics import (
-    ESS_PER_CHAIN,
     FAR_APART,
-    MAX_R_HAT,
     TOO_FEW_DRAWS,
     Diagnostics,
 )
@@ -186,21 +184,6 @@ def _nuts_line(posterior: Posterior, checks: Diagnostics) -> str:
     return line
 
 
-def _failed_checks(checks: Diagnostics) -> list[str]:
-    """Describe each check that the draws fail."""
-    failures = []
-    if checks.divergences:
-        failures.append(f"{checks.divergences} divergence(s)")
-    if not checks.chains_agree:
-        failures.append(f"R-hat reaches {checks.r_hat.max():.3f}, above {MAX_R_HAT}")
-    if not checks.draws_suffice:
-        failures.append(
-            f"the effective sample size falls to {checks.ess.min():.0f}, "
-            f"below {ESS_PER_CHAIN} a chain"
-        )
-    return failures
-
-
 def convergence(posterior: Posterior) -> tuple[str, list[str]]:
     """Return one line on how the sampling went, and what is wrong with it and what to try."""
     cautions = posterior.draws.cautions
@@ -211,7 +194,7 @@ def convergence(posterior: Posterior) -> tuple[str, list[str]]:
         source = "normals for given scales" if has_scales else "a normal at the mode"
         return _OTHER_METHODS[posterior.draws.method].format(chains * draws, source), cautions
     line = _nuts_line(posterior, checks)
-    failures = _failed_checks(checks)
+    failures = checks.failures
     if not failures:
         return line, cautions
     problem = "; ".join(failures)
