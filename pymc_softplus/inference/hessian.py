@@ -72,7 +72,18 @@ class Differences:
         return self.product(move)
 
     def products(self, moves: np.ndarray) -> np.ndarray:
+        if self.gradient is None and not self.is_threaded and isinstance(self.log_density, Density):
+            return self._central_products(self.log_density, moves)
         return np.reshape(mapped(self._quick_product, moves, self.is_threaded), moves.shape)
+
+    def _central_products(self, density: Density, moves: np.ndarray) -> np.ndarray:
+        """Take all points in one native call, since Python costs more than a small gradient."""
+        value_ahead, ahead = density.stage.at_each(self.x + _CENTRAL_STEP * moves)
+        value_behind, behind = density.stage.at_each(self.x - _CENTRAL_STEP * moves)
+        products = (behind - ahead) / (2 * _CENTRAL_STEP)
+        for k in np.flatnonzero(~np.isfinite(value_ahead + value_behind + products.sum(axis=1))):
+            products[k] = self.product(moves[k])
+        return products
 
 
 class ByRows:

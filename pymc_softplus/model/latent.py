@@ -35,6 +35,7 @@ class Latent:
     # Why no normal approximation can serve its posterior, in words, if that is known beforehand
     never_normal: str = ""
     precision: Precision | None = None  # if other latents set its prior
+    is_noise: bool = False  # whether it is a log scale that the values can explain away
     is_grouped: bool = False  # whether each row bears on the values of just one level
     # In a large map, ``precision`` is that of each value given the others.
     # These are the prior's precisions between neighbours, over the roots of their own two.

@@ -61,6 +61,11 @@ class CompiledModel:
         for owner in owners(model):
             structure.declare(coordinates, owner)
         hierarchy.find(coordinates)
+        sizes = {
+            x: np.size(model.rvs_to_values[x].eval(mode=INTERPRETED)) for x in model.observed_RVs
+        }
+        hierarchy.find_noise(coordinates, sizes)
+        self.row_count = max(sum(sizes.values()), 1)
         self.latents = list(coordinates.latents.values())
         self.plain = coordinates.plain
         # Vectors whose prior hangs on other variables, in a way that no hint describes

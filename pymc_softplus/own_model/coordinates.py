@@ -17,6 +17,9 @@ from pytensor.graph.replace import graph_replace
 from pymc_softplus._types import Tensor
 from pymc_softplus.model.latent import Latent
 
+# More values are not given a full covariance, whose cost in each gradient is their square.
+MOST_DENSE = 1000
+
 
 def _labels(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}{list(index)}" if shape else name for index in np.ndindex(shape)]

@@ -7,6 +7,7 @@ PyMC users write them in three ways, each of which gives a centred latent v ~ No
     x ~ GaussianRandomWalk(drift, s)          v = the steps of x, less the drift
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +23,7 @@ from pytensor.tensor.random.basic import NormalRV
 
 from pymc_softplus._types import Tensor
 from pymc_softplus.model.latent import Latent, Precision
-from pymc_softplus.own_model.coordinates import Coordinates
+from pymc_softplus.own_model.coordinates import MOST_DENSE, Coordinates
 
 
 def _source(variable: Tensor) -> Tensor:
@@ -47,8 +48,8 @@ def free_parents(model: pm.Model, tensors: list[Tensor]) -> set[Tensor]:
 
 def _centred(coordinates: Coordinates, latent: Latent, scale: Tensor) -> Tensor:
     """Add a latent that is normal around zero with a scale, and return its tensor."""
-    size = len(latent.start)
-    precision = Precision((scale.name,), np.zeros(1, int), np.zeros(1), np.ones((size, 1)))
+    loadings = np.ones((len(latent.start), 1))
+    precision = Precision((scale.name,), np.zeros(1, int), np.zeros(1), loadings)
     return coordinates.add(replace(latent, precision=precision))
 
 
@@ -84,9 +85,10 @@ def _find_in_walk(coordinates: Coordinates, variable: Tensor) -> None:
     if not (isinstance(step.owner.op, NormalRV) and variable.ndim == 1):
         return
     drift, sd = step.owner.op.dist_params(step.owner)
-    if not coordinates.is_free_scale(_source(sd)):
-        return
     whole = coordinates.latents[variable.name]
+    # Every step bears on all later rows, so the steps serve only with their full covariance.
+    if len(whole.start) > MOST_DENSE or not coordinates.is_free_scale(_source(sd)):
+        return
 
     def part(name: str, places: slice) -> Latent:
         start, step, labels = whole.start[places], whole.step[places], whole.labels[places]
@@ -109,3 +111,13 @@ def find(coordinates: Coordinates) -> None:
             _find_in_normal(coordinates, variable)
         elif isinstance(variable.owner.op, RandomWalkRV):
             _find_in_walk(coordinates, variable)
+
+
+def find_noise(coordinates: Coordinates, sizes: Mapping[Tensor, int]) -> None:
+    """Mark the free scales of observed variables that have under two rows for each latent value."""
+    value_count = sum(len(x.start) for x in coordinates.latents.values() if x.precision)
+    for observed, size in sizes.items():
+        for parameter in map(_source, observed.owner.inputs):
+            if size < 2 * value_count and coordinates.is_free_scale(parameter):
+                latent = coordinates.latents[parameter.name]
+                coordinates.latents[latent.name] = replace(latent, is_noise=True)

@@ -17,9 +17,8 @@ from pymc_softplus.inference.modes.hyper import MOST_DENSE_LEVELS
 from pymc_softplus.inference.target import Target
 from pymc_softplus.model.latent import Latent, Start
 from pymc_softplus.own_model.compiled import compiled
+from pymc_softplus.own_model.coordinates import MOST_DENSE
 
-# More values are not given a full covariance, whose cost in each gradient is their square.
-_MOST_DENSE = 1000
 # So many points are tried, until one has a finite log-density and gradient.
 _STARTS_TRIED = 10
 # Other modes are looked for from so many, as PyMC's other three chains would.
@@ -34,7 +33,6 @@ class ModelTarget(Target):
             self.compiled = compiled(model)
             point = self.compiled.initial_point()
             self._data = self.compiled.data()
-        self._row_count = max((np.shape(x)[-1] for x in self._data.values() if x.ndim), default=1)
         self._rng = np.random.default_rng(0)
         plain = self.compiled.plain
         self._latents = [
@@ -43,7 +41,6 @@ class ModelTarget(Target):
         ]
         density = Density(self)
         self._start_where_finite(model, density)
-        self._seeks_mode = not self.compiled.has_unknown_hierarchy
         self._find_groups(density)
 
     def _jittered(self) -> dict[str, np.ndarray]:
@@ -70,27 +67,16 @@ class ModelTarget(Target):
         )
 
     def _find_groups(self, density: Density) -> None:
-        """Mark each long latent whose values are independent given all others.
-
-        If too many others are left, the longest are treated as if they were, and no mode is sought.
-        """
+        """Mark each long latent whose values are independent given all others."""
         x = np.concatenate(list(self._jittered().values()))
-        dense = {}
         for k, latent in enumerate(self._latents):
-            if latent.is_grouped or latent.ties is not None:
-                continue
-            is_long = len(latent.start) > MOST_DENSE_LEVELS
-            if is_long and is_diagonal(density, x, density.places[latent.name]):
-                self._latents[k] = replace(latent, is_grouped=True)
-            else:
-                dense[k] = len(latent.start)
-        self._seeks_mode &= sum(dense.values()) <= _MOST_DENSE
-        for k in dense:
-            if not self._seeks_mode and dense[k] > 2 * MOST_DENSE_LEVELS:
-                self._latents[k] = replace(self._latents[k], is_grouped=True)
+            is_known = latent.is_grouped or latent.ties is not None
+            if not is_known and len(latent.start) > MOST_DENSE_LEVELS:
+                is_grouped = is_diagonal(density, x, density.places[latent.name])
+                self._latents[k] = replace(latent, is_grouped=is_grouped)
 
     def __len__(self) -> int:
-        return self._row_count
+        return self.compiled.row_count
 
     @property
     def latents(self) -> list[Latent]:
@@ -105,7 +91,8 @@ class ModelTarget(Target):
 
     @property
     def seeks_mode(self) -> bool:
-        return self._seeks_mode
+        dense = [x.start for x in self._latents if not x.is_grouped and x.ties is None]
+        return sum(map(len, dense)) <= MOST_DENSE and not self.compiled.has_unknown_hierarchy
 
     def starts(self) -> Iterator[Start]:
         for _ in range(_OTHER_STARTS):

@@ -14,8 +14,7 @@ from pymc_softplus._kernel import Plan
 from pymc_softplus._kernel.runtime import routines
 from pymc_softplus._kernel.runtime.tape import Tape
 from pymc_softplus._kernel.symbolic.expression import to_primitives, walk
-from pymc_softplus._kernel.tensors import scalar
-from pymc_softplus._kernel.tensors.lowering import Recorder
+from pymc_softplus._kernel.tensors import program, scalar
 from pymc_softplus.families import FAMILIES
 from pymc_softplus.inference.density import Density
 from pymc_softplus.model.priors import sparse
@@ -97,7 +96,7 @@ def in_numpy(root, *inputs):
 
 def assert_is_the_models(regression, data):
     problem = Problem.of(regression._specification, data)
-    with mock.patch.object(Recorder, "_in_python", side_effect=AssertionError):
+    with mock.patch.object(program, "WholeGraph", side_effect=AssertionError):
         density, model = Density(problem), problem.build()
     x = density.start + np.random.default_rng(0).normal(0, 0.3, len(density.start))
     values = [model.rvs_to_values[model[name]] for name in density.places]
@@ -199,12 +198,12 @@ def test_a_tweedies_tables_change_nothing_for_few_or_many_amounts(power):
     assert_is_the_models(pms.Regression("y ~ x", "tweedie", **options), data)
 
 
-def test_an_unknown_op_is_run_in_python():
+def test_an_unknown_op_is_compiled_by_pytensor():
     x, data = pt.dvector("x"), pt.dvector("data")
     value = (pt.cumsum(pt.sin(x)) * data).sum()
-    program = Plan([x], [data], [value, pt.grad(value, x)], SCALAR_OPS).record(
+    stage = Plan([x], [data], [value, pt.grad(value, x)], SCALAR_OPS).record(
         [3], [{"data": [1, 2, 3]}]
     )
-    found, gradient = program(np.array([0.1, 0.2, 0.3]))
+    found, gradient = stage(np.array([0.1, 0.2, 0.3]))
     assert found == pytest.approx(np.sin([0.1, 0.2, 0.3]) @ [6, 5, 3])
     np.testing.assert_allclose(gradient, np.cos([0.1, 0.2, 0.3]) * [6, 5, 3])

@@ -36,7 +36,7 @@ def transported(model, data):
 
 def warmed(base):
     run = nuts.Run("nutpie", draws=0, chains=4, cores=1, progressbar=False, max_depth=7)
-    return warm_up(base, run, np.random.default_rng(0), gradient_cost=0)[0]
+    return warm_up(base, run, np.random.default_rng(0), is_located=True)[0]
 
 
 def quantiles(layer):

@@ -11,6 +11,7 @@ import pymc_softplus as pms
 from pymc_softplus._compat import nutpie
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes import search
+from pymc_softplus.inference.modes.ascent import guess
 from pymc_softplus.inference.sampling import nuts, warm_up
 from pymc_softplus.inference.sampling.diagnostics import Diagnostics
 from pymc_softplus.inference.transport import ridges
@@ -124,7 +125,7 @@ def test_a_large_tables_mode_and_curvature_are_those_of_statsmodels():
 
 def test_the_fence_has_the_exact_jacobian_and_gradient():
     density = Density(Problem.of(BOUNDED._specification, LIGHT))
-    target = laplace_transport(density, search.at_start(density))
+    target = laplace_transport(density, guess(density))
     assert len(target.layers) == 2
     assert_exact(target, 2 * np.random.default_rng(0).normal(size=(8, 2)))
 

@@ -19,6 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_softplus.inference.density import Density
+from pymc_softplus.inference.modes import noise
 from pymc_softplus.inference.modes.climbing import climb, coast
 from pymc_softplus.inference.modes.curvature import rescaling_for
 from pymc_softplus.inference.modes.hyper import Hyper, hypers_of
@@ -28,6 +29,9 @@ from pymc_softplus.inference.modes.quadratic import Quadratic
 _MANY_ROWS = 5000
 # if there are also over these many rows times dense coordinates.
 _MANY_CELLS = 200_000
+
+# Without a mode, the values of a longer latent are taken as independent, which costs the least.
+_LONGEST_WITHOUT_MODE = 200
 
 # Added to the information, so that a step stays short where the data say nothing of a scale
 _DAMPING = 2
@@ -61,8 +65,8 @@ def _large_groups(hyper: Hyper) -> list[np.ndarray]:
     return [hyper.cells] if hyper.is_large_group else []
 
 
-def guess(density: Density) -> Quadratic:
-    """Return a rough approximation at the constant model.
+def guess(density: Density, longest_dense: float = np.inf) -> Quadratic:
+    """Return a rough approximation at the constant model. Longer latents than some are groups.
 
     Its dense places are those of smooths and small groups, and then those without a scale. The
     transport relies on that order.
@@ -71,19 +75,16 @@ def guess(density: Density) -> Quadratic:
     groups: list[np.ndarray] = []
     shrunk = []
     for hyper in hypers:
-        own_groups = _large_groups(hyper)
+        own_groups = _large_groups(hyper) or [hyper.cells] * (len(hyper.cells) > longest_dense)
         groups += own_groups
         if not own_groups:
             shrunk.append(hyper.cells.ravel())
-    is_linear = np.ones(len(density.start), dtype=bool)
-    for hyper in hypers:
-        is_linear[hyper.cells] = False
-        is_linear[hyper.places] = False
     for latent in density.latents:
-        if latent.is_grouped and not latent.precision:
+        if not latent.precision and (latent.is_grouped or len(latent.start) > longest_dense):
             groups.append(density.places[latent.name][:, None])
-            is_linear[groups[-1]] = False
-    dense = np.concatenate([*shrunk, np.flatnonzero(is_linear)])
+    held = [noise.places(density), *(hyper.places for hyper in hypers)]
+    taken = np.concatenate([*held, *shrunk, *map(np.ravel, groups)])
+    dense = np.concatenate([*shrunk, np.setdiff1d(np.arange(len(density.start)), taken)])
 
     approximation = Quadratic.guess(density.start, density.step, dense, groups)
     for group, spreads in zip(groups, approximation.spreads, strict=True):
@@ -92,6 +93,13 @@ def guess(density: Density) -> Quadratic:
         if any(hyper.ties is not None and group[0, 0] in hyper.cells for hyper in hypers):
             spreads[1::2] *= -1
     approximation.is_costly = density.rows > _MANY_ROWS and density.rows * len(dense) > _MANY_CELLS
+    return approximation
+
+
+def without_mode(density: Density) -> Quadratic:
+    """Return what stands in for a mode: the start, with a sizeable step as each sd."""
+    approximation = guess(density, _LONGEST_WITHOUT_MODE).widened()
+    approximation.logp, _ = density(approximation.x)
     return approximation
 
 
@@ -161,6 +169,8 @@ def _scale_step(density: Density, approximation: Quadratic) -> np.ndarray:
         scoring = np.linalg.solve(damped, gradient[hyper.places] + slope)
         variance_ratio = np.maximum(1 + 2 * scoring, _LEAST_VARIANCE_SHARE)
         step[hyper.places] = np.log(variance_ratio) / 2
+    for place in noise.places(density):
+        step[place] = np.divide(*noise.slope_and_curvature(density, approximation, place))
     return np.nan_to_num(step)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from pymc_softplus.errors import DataError
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes import propriety, rivals
-from pymc_softplus.inference.modes.ascent import climb_with_scales, guess
+from pymc_softplus.inference.modes.ascent import climb_with_scales, guess, without_mode
 from pymc_softplus.inference.modes.climbing import climb
 from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.target import T, Target
@@ -46,10 +46,9 @@ class Pilot(Generic[T]):
 def search(target: T) -> Pilot[T]:
     """Find the modes. The default priors and any "auto" sharpness adapt to the heaviest."""
     density = Density(target)
-    first = guess(density)
     if not target.seeks_mode:
-        first.logp, _ = density(first.x)
-        return Pilot(target, density, [first])
+        return Pilot(target, density, [without_mode(density)])
+    first = guess(density)
     _climb_and_adapt(target, density, first)
 
     mode, *others = rivals.all_modes(target, density, first)

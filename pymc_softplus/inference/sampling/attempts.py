@@ -81,7 +81,7 @@ def sample(
     whether the base lies where the posterior does.
     """
     may_retry = not (options.is_fixed or is_improper or options.draws <= TOO_FEW_DRAWS)
-    warm, run = warm_up(base, _plain_run(options, is_improper), rng, gradient_cost, is_located)
+    warm, run = warm_up(base, _plain_run(options, is_improper), rng, is_located)
     if options.tune is not None:
         run = replace(run, tune=int(options.tune))
     if options.target_accept is not None:

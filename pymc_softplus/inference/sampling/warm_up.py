@@ -29,8 +29,6 @@ _MOST_WINDOWS = 3
 _SEARCH_TUNE = 300
 # Layers are learnt from at most so many draws, each of which costs a gradient.
 _MOST_DRAWS = 2000
-# If a gradient costs as much as so many rows, a window would be a large part of the fit.
-_COSTLY_GRADIENT = 4000
 # The departure is measured at so many points,
 _PROBES = 24
 # which have this sd.
@@ -64,11 +62,6 @@ class Warm(NamedTuple):
     pool: np.ndarray  # the same, outside the base's
     model_gradients: np.ndarray  # at those draws
 
-    @classmethod
-    def without_draws(cls, base: Transported, target: Transported) -> "Warm":
-        no_draws = np.empty((0, base.size))
-        return cls(base, target, no_draws, no_draws, no_draws)
-
     def after(self, z: np.ndarray) -> "Warm":
         """Learn the layers anew, with further (..., coordinate) draws from the target."""
         base = self.base
@@ -96,25 +89,13 @@ def departure_from_normal(target: Transported) -> float:
     return float(errors.max()) if np.isfinite(values + errors).all() else np.inf
 
 
-def _from_normal_draws(warm: Warm, rng: np.random.Generator) -> Warm:
-    """Learn from standard normal draws, which cost one gradient each where a window's cost many.
-
-    That is a step of variational inference. The draws are not the posterior's, so none is kept.
-    """
-    learnt = warm.after(rng.standard_normal((_WINDOW_CHAINS * _WINDOW_DRAWS, warm.base.size)))
-    return Warm.without_draws(learnt.base, learnt.target)
-
-
 def warm_up(
-    base: Transported, run: Run, rng: np.random.Generator, gradient_cost: float, is_located: bool
+    base: Transported, run: Run, rng: np.random.Generator, is_located: bool
 ) -> tuple[Warm, Run]:
     """Return the coordinates to sample in, and a run with the steps that suit them."""
-    warm = Warm.without_draws(base, base)
+    no_draws = np.empty((0, base.size))
+    warm = Warm(base, base, no_draws, no_draws, no_draws)
     departure = departure_from_normal(base) if is_located else np.inf
-    is_mild = NEARLY_NORMAL.departure < departure <= WITHOUT_WALLS.departure
-    if is_mild and gradient_cost > _COSTLY_GRADIENT:
-        warm = _from_normal_draws(warm, rng)
-        departure = departure_from_normal(warm.target)
 
     window = replace(run, chains=_WINDOW_CHAINS, draws=_WINDOW_DRAWS, progressbar=False)
     diverged = None  # the statistics of the last window, if it diverged

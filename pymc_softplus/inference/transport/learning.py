@@ -76,8 +76,8 @@ def _with_margins(sample: Sample, count: int) -> Sample:
     return _most_normal([sample, sample.inside(layer)]) if layer else sample
 
 
-def _steps(sample: Sample, x: np.ndarray | None) -> Iterator[Sample]:
-    """Yield a sample after each step that could come next. ``x`` may suggest further leads."""
+def _steps(sample: Sample) -> Iterator[Sample]:
+    """Yield a sample after each step that could come next."""
     mixed = sample.mixed
     matrix = stretch.whitening(sample.z[:, mixed], sample.gradients[:, mixed])
     white = sample.turned(matrix)
@@ -87,13 +87,10 @@ def _steps(sample: Sample, x: np.ndarray | None) -> Iterator[Sample]:
     turned = sample.turned(matrix @ stretch.skewed_axes(z, residuals))
     yield _with_margins(turned, count=sample.z.shape[1])
 
-    leads = [ridges.largest_residual(residuals)]
-    if x is not None:
-        leads += ridges.along_ridges(z, x)
-    for lead in leads:
-        led = _with_margins(sample.turned(matrix @ ridges.axes_for(lead, z, residuals)), count=1)
-        if layer := ridges.coupling(led.z, led.gradients):
-            yield _with_margins(led.inside(layer), count=1)
+    lead = ridges.largest_residual(residuals)
+    led = _with_margins(sample.turned(matrix @ ridges.axes_for(lead, z, residuals)), count=1)
+    if layer := ridges.coupling(led.z, led.gradients):
+        yield _with_margins(led.inside(layer), count=1)
 
 
 def recentred(base: Transported, z: np.ndarray, model_gradients: np.ndarray) -> Sample:
@@ -112,11 +109,8 @@ def flow(sample: Sample) -> Sample:
     """Return a sample outside the further layers that suit it."""
     if not (np.isfinite(sample.divergence) and sample.gradients.var(axis=0).all()):
         return sample
-    is_small = sample.z.shape[1] <= _MOST_MIXED
-    x = through(sample.layers, sample.z) if is_small else None
     for _ in range(_MOST_STEPS):
-        best = _most_normal(_steps(sample, x))
-        x = None  # whose values are no longer straight in z
+        best = _most_normal(_steps(sample))
         if not best.divergence < _WORTH_A_STEP * sample.divergence:
             break
         sample = best

@@ -19,8 +19,6 @@ from pymc_softplus.inference.transport.layers.coupling import Coupling
 _CORNERS = [0.01, 0.1, 0.35, 0.65, 0.9, 0.99]
 # So many turns settle both lines.
 _TURNS = 3
-# So many of the model's values are tried as a lead.
-_VALUES_TRIED = 2
 
 
 def coupling(z: np.ndarray, gradients: np.ndarray) -> Coupling | None:
@@ -50,18 +48,6 @@ def coupling(z: np.ndarray, gradients: np.ndarray) -> Coupling | None:
 def largest_residual(residuals: np.ndarray) -> np.ndarray:
     """Return the direction in which (draw, coordinate) residuals are largest."""
     return np.linalg.eigh(residuals.T @ residuals).eigenvectors[:, -1]
-
-
-def along_ridges(z: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
-    """Return the directions in whitened z of those few of the model's values x that bend it most.
-
-    A ridge often runs along one value, such as a dispersion. A straight function of any value
-    explains 1 of the variance of z, and a curve in that value explains more.
-    """
-    curves, _ = np.linalg.qr(np.vander(np.linspace(-1, 1, len(z)), len(_CORNERS)))
-    explained = [np.square(curves.T @ z[order]).sum() for order in np.argsort(x.T)]
-    chosen = x[:, np.argsort(explained)[-_VALUES_TRIED:]]
-    return list(np.linalg.lstsq(z - z.mean(axis=0), chosen - chosen.mean(axis=0))[0].T)
 
 
 def axes_for(lead: np.ndarray, z: np.ndarray, residuals: np.ndarray) -> np.ndarray:

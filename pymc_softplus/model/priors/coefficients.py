@@ -151,7 +151,7 @@ class Coefficients(PriorPart):
         shares = setting.weights / setting.weights.sum()
         labels, columns = _stacked_columns(setting.design, rows, penalties)
         standardised = standardise(columns, shares, linear.has_intercept)
-        is_flat = np.array([setting.has_flat_prior(label) for label in labels])
+        is_flat = np.array([setting.has_flat_prior(label) for label in labels], bool)
         check_identified(name, standardised.matrix, labels, is_flat)
 
         self.setting = setting
@@ -160,7 +160,7 @@ class Coefficients(PriorPart):
         self._column_labels = labels
         self._trend_counts = {term: len(penalty.trends) for term, penalty in penalties.items()}
 
-        has_own_prior = np.array([label in setting.own_priors for label in labels])
+        has_own_prior = np.array([label in setting.own_priors for label in labels], bool)
         self.labels = [labels[k] for k in defaults_first(has_own_prior)]
         self.default_count = int(np.sum(~has_own_prior))
         self.has_level = linear.has_intercept and not has_own_prior[0]
