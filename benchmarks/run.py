@@ -13,6 +13,7 @@ from importlib.util import find_spec
 import against_r
 import fits
 import links
+import own
 from matplotlib.figure import Figure
 from runner import Runner, heading, medians, row
 
@@ -135,7 +136,7 @@ def draw(leads: dict[str, list[float]], path: str) -> None:
 
 
 _PRINTERS = [analysis, subgroups, scipy, gradient, laplace, factor, growth, memory, links.links]
-TABLES = {x.__name__: x for x in (*_PRINTERS, against_r.tenfold, fits.others)}
+TABLES = {x.__name__: x for x in (*_PRINTERS, against_r.tenfold, fits.others, *own.TABLES)}
 
 if __name__ == "__main__":
     known = [*fits.JOBS, *against_r.CONTESTS, *TABLES]

@@ -25,9 +25,7 @@ def main(draws: int = 1000) -> None:
             pms.NegativeBinomial(
                 "y", mu=mu, alpha=pm.Gamma("alpha", 2, 0.1), observed=data["attacks"]
             )
-            samples[name] = pm.sample(
-                draws, nuts_sampler="nutpie", random_seed=1, progressbar=False
-            )
+            samples[name] = pms.sample(draws, random_seed=1, progressbar=False)
             pm.compute_log_likelihood(samples[name], progressbar=False)
             if name == "softplus":
                 print(pms.fitted("mu", samples[name]).linear_part().round(2))

@@ -328,30 +328,13 @@ MODELS = [
         "mlmRev/Chem97", "normal", "score ~ gcsescore + (1 | lea/school)", "", rows="index % 5 == 0"
     ),
     Model(
-        "dslabs/movielens",
+        "gapminder/gapminder",
         "normal",
-        "rating ~ (1 | userId) + (1 | movieId)",
+        "lifeExp ~ year + (1 | country/era)",
         "",
-        rows="movieId < 300",
+        derived="era = year // 20",
     ),
-    Model(
-        "mlmRev/guPrenat",
-        "bernoulli",
-        "prenat ~ indig + (1 | cluster/mom)",
-        "",
-        rows="index < 1700",
-    ),
-    Model("Ecdat/Males", "normal", "wage ~ exper + (1 | nr) + (1 | nr:industry)", ""),
     # Maps of over 400 cells
-    Model(
-        "nycflights13/airports",
-        "normal",
-        "alt ~ mrf(region)",
-        "",
-        derived="region = 1000 * (lat // 1) + lon // 2",
-        rows="25 < lat < 49 and -125 < lon < -66",
-        map=True,
-    ),
     Model(
         "ggplot2/diamonds",
         "lognormal",

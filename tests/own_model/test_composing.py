@@ -201,7 +201,7 @@ def test_a_shared_effect_is_an_offset_that_fitted_allows_for():
     without_x = b[:, :1] + loading[:, None] * u[:, DATA["g"]] + DATA["z"].to_numpy()
     at_zero = softplus(without_x, 1).mean(axis=1)
     assert found.average(at={"x": 0})["estimate"].item() == pytest.approx(np.median(at_zero))
-    curve = found.plot_effect("x").lines[0]
+    curve = found.plot_effect("x").lines[-1]
     typical = softplus(without_x.mean(axis=1) + b[:, 1] * curve.get_xdata()[-1], 1)
     assert curve.get_ydata()[-1] == pytest.approx(np.median(typical))
     assert len(found.linear_part()) == 1

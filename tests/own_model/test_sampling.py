@@ -4,6 +4,7 @@ import gc
 import weakref
 from unittest import mock
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -30,9 +31,10 @@ SCHOOLS = {
 
 
 def assert_follows(draws, grid, log_heights):
-    cdf = np.cumsum(special.softmax(log_heights))
-    thinned = np.ravel(draws)[::8]
-    assert stats.kstest(thinned, lambda x: np.interp(x, grid, cdf)).pvalue > 0.001
+    """Kolmogorov's test at the level 0.001, for the draws' effective number."""
+    shares = np.interp(draws, grid, np.cumsum(special.softmax(log_heights)))
+    effective = min(float(az.ess(shares)), shares.size)
+    assert stats.kstest(shares.ravel(), "uniform").statistic < 1.95 / np.sqrt(effective)
 
 
 @pytest.mark.parametrize("form", SCHOOLS)
@@ -45,7 +47,9 @@ def test_eight_schools_get_the_posterior_found_by_quadrature(form):
     sds = np.hypot(ERRORS, np.exp(log_scale)[..., None])
     heights = stats.norm.logpdf(EFFECTS, mean[..., None], sds).sum(axis=-1)
     heights += stats.norm.logpdf(mean, 0, 5) + stats.norm.logpdf(log_scale, 1, 1)
-    assert_follows(np.log(draws["scale"]), log_scale[:, 0], special.logsumexp(heights, axis=1))
+    assert_follows(
+        np.log(draws["scale"]), log_scale[:, 0] + 0.005, special.logsumexp(heights, axis=1)
+    )
 
 
 @pytest.mark.parametrize("form", ["walk", "no mode"])

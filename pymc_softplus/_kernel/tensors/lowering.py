@@ -22,7 +22,14 @@ from pymc_softplus._kernel.runtime import routines
 from pymc_softplus._kernel.runtime.bands import BAND
 from pymc_softplus._kernel.runtime.buffers import Live, Shape, Value, as_floats
 from pymc_softplus._kernel.runtime.tape import Tape
-from pymc_softplus._kernel.symbolic.expression import Expr, ScalarFunction, argument, as_expr
+from pymc_softplus._kernel.symbolic.expression import (
+    Expr,
+    ScalarFunction,
+    argument,
+    as_expr,
+    exp,
+    log,
+)
 from pymc_softplus._kernel.tensors.scalar import Kernel
 from pymc_softplus._types import Tensor
 
@@ -166,18 +173,20 @@ class Recorder:
         return outputs
 
     def _sum(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
+        return [self._sum_along(inputs[0], node.op.axis)]
+
+    def _sum_along(self, value: Live, axes: Sequence[int] | None) -> Live:
         """Add up everything with a loop, or some axes with a scatter."""
-        (value,) = inputs
-        summed_axes = range(len(value.shape)) if node.op.axis is None else node.op.axis
+        summed_axes = range(len(value.shape)) if axes is None else axes
         lengths = list(enumerate(value.shape))
         shape = tuple(length for axis, length in lengths if axis not in summed_axes)
         if math.prod(shape) == 1:
-            return [self.tape.total(value, shape)]
+            return self.tape.total(value, shape)
         shape_with_all_axes = tuple(
             1 if axis in summed_axes else length for axis, length in lengths
         )
         targets = np.broadcast_to(_numbered(shape_with_all_axes), value.shape)
-        return [self.tape.scatter(value, targets, shape)]
+        return self.tape.scatter(value, targets, shape)
 
     def _all(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
         (failures,) = self._sum(node, [self.tape.map(as_expr(argument(0) == 0), inputs)])
@@ -195,9 +204,26 @@ class Recorder:
         axis, *other_axes = node.op.axis
         if other_axes or value.shape[axis] > _MOST_FOLDED:
             return None
+        return [self._largest_along(value, axis)]
+
+    def _largest_along(self, value: Live, axis: int) -> Live:
         terms = [self.tape.gather(value, x) for x in np.moveaxis(_numbered(value.shape), axis, 0)]
         larger = as_expr(self.scalars["Maximum"](argument(0), argument(1)))
-        return [reduce(lambda *pair: self.tape.map(larger, pair), terms)]
+        return reduce(lambda *pair: self.tape.map(larger, pair), terms)
+
+    def _softmax(self, node: Apply, inputs: list[Any]) -> Sequence[Value] | None:
+        (value,) = inputs
+        if not isinstance(node.op.axis, int) or value.shape[node.op.axis] > _MOST_FOLDED:
+            return None
+        axis = node.op.axis % len(value.shape)
+        shape = (*value.shape[:axis], 1, *value.shape[axis + 1 :])
+        largest = self._largest_along(value, axis).reshaped(shape)
+        below = self.tape.map(argument(0) - argument(1), [value, largest])
+        weights = self.tape.map(exp(argument(0)), [below])
+        totals = self._sum_along(weights, [axis]).reshaped(shape)
+        if type(node.op).__name__ == "LogSoftmax":
+            return [self.tape.map(argument(0) - log(argument(1)), [below, totals])]
+        return [self.tape.map(argument(0) / argument(1), [weights, totals])]
 
     def _running_sum(self, node: Apply, inputs: list[Any]) -> Sequence[Value] | None:
         (value,) = inputs
@@ -335,6 +361,8 @@ _METHODS: dict[str, Callable[[Recorder, Apply, list[Any]], Sequence[Value] | Non
     "OpFromGraph": Recorder._inner_graph,
     "Sum": Recorder._sum,
     "Max": Recorder._max,
+    "Softmax": Recorder._softmax,
+    "LogSoftmax": Recorder._softmax,
     "All": Recorder._all,
     "Any": Recorder._any,
     "CumOp": Recorder._running_sum,
