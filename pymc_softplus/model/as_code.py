@@ -4,7 +4,7 @@ from dataclasses import astuple
 
 from pymc_softplus.families import is_built_in
 from pymc_softplus.links import Link
-from pymc_softplus.model.priors.user import Prior, TermPriors
+from pymc_softplus.model.priors.user import Prior, TensorPrior, TermPriors
 from pymc_softplus.model.specification import Specification
 
 
@@ -16,7 +16,7 @@ def _link(link: Link) -> str:
     return f"pms.{link!r}" if astuple(link) else repr(link.name)
 
 
-def _prior(prior: Prior) -> str:
+def _prior(prior: Prior | TensorPrior) -> str:
     parameters = [f"{name}={value!r}" for name, value in prior.parameters]
     return f"pms.Prior({', '.join([repr(prior.distribution), *parameters])})"
 

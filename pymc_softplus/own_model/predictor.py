@@ -52,7 +52,7 @@ def _pool_of(prior: JointPrior) -> np.ndarray:
         values = pm.Flat("values", shape=len(prior.start), dtype="float64")
         pm.Potential("prior", prior.logp(values))
     _, outcome = draw(model, pool_options(len(prior.start)))
-    return np.vstack(outcome.values["values"])
+    return outcome.values["values"].reshape(-1, len(prior.start))
 
 
 def predictor(

@@ -1,6 +1,7 @@
 """The public PyMC classes, and the class of any family."""
 
 from functools import cache
+from types import new_class
 
 from pymc.distributions.distribution import Continuous, Discrete
 
@@ -214,8 +215,12 @@ def _made_for(family: Family) -> type[FamilyDistribution]:
     law = FamilyLaw(family, family.name.title().replace("_", ""))
     kind = Discrete if family.values.step else Continuous
     names = ", ".join(argument.name for argument in law.arguments)
-    members = {"law": law, "__doc__": f"The family {family.name!r}, which takes {names}."}
-    return type(FamilyDistribution)(law.name, (FamilyDistribution, kind), members)
+    members = {
+        "law": law,
+        "__module__": __name__,
+        "__doc__": f"The family {family.name!r}, which takes {names}.",
+    }
+    return new_class(law.name, (FamilyDistribution, kind), exec_body=lambda x: x.update(members))
 
 
 def distribution(family: str | Family) -> type[FamilyDistribution]:

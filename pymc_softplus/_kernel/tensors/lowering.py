@@ -54,6 +54,10 @@ def _numbered(shape: Shape, start: int = 0) -> np.ndarray:
     return np.arange(start, start + math.prod(shape), dtype=float).reshape(shape)
 
 
+def _with_one(shape: Shape, axis: int) -> Shape:
+    return (*shape[:axis], 1, *shape[axis + 1 :])
+
+
 def _is_small_whole_number(value: Value) -> bool:
     if isinstance(value, Live) or value.size != 1:
         return False
@@ -216,7 +220,7 @@ class Recorder:
         if not isinstance(node.op.axis, int) or value.shape[node.op.axis] > _MOST_FOLDED:
             return None
         axis = node.op.axis % len(value.shape)
-        shape = (*value.shape[:axis], 1, *value.shape[axis + 1 :])
+        shape = _with_one(value.shape, axis)
         largest = self._largest_along(value, axis).reshaped(shape)
         below = self.tape.map(argument(0) - argument(1), [value, largest])
         weights = self.tape.map(exp(argument(0)), [below])
@@ -224,6 +228,16 @@ class Recorder:
         if type(node.op).__name__ == "LogSoftmax":
             return [self.tape.map(argument(0) - log(argument(1)), [below, totals])]
         return [self.tape.map(argument(0) / argument(1), [weights, totals])]
+
+    def _softmax_gradient(self, node: Apply, inputs: list[Any]) -> Sequence[Value] | None:
+        """Record s (g - Σ g s), for the gradient g in a softmax s."""
+        if not isinstance(node.op.axis, int):
+            return None
+        _, shares = inputs
+        axis = node.op.axis % len(shares.shape)
+        products = self.tape.map(argument(0) * argument(1), inputs)
+        totals = self._sum_along(products, [axis]).reshaped(_with_one(shares.shape, axis))
+        return [self.tape.map(argument(0) - argument(1) * argument(2), [products, shares, totals])]
 
     def _running_sum(self, node: Apply, inputs: list[Any]) -> Sequence[Value] | None:
         (value,) = inputs
@@ -363,6 +377,7 @@ _METHODS: dict[str, Callable[[Recorder, Apply, list[Any]], Sequence[Value] | Non
     "Max": Recorder._max,
     "Softmax": Recorder._softmax,
     "LogSoftmax": Recorder._softmax,
+    "SoftmaxGrad": Recorder._softmax_gradient,
     "All": Recorder._all,
     "Any": Recorder._any,
     "CumOp": Recorder._running_sum,

@@ -25,8 +25,8 @@ from pymc_softplus.terms.design import Design
 
 def rows_for(table: pd.DataFrame, design: Design, offset: Offset | None) -> pd.DataFrame:
     """Return the columns that a block reads, in every row of a table."""
-    columns = [*design.columns, *filter(None, [offset and offset.column])]
-    return select(table, columns, "keep rows")
+    of_offset = [offset.column] if offset and offset.column else []
+    return select(table, [*design.columns, *of_offset], "keep rows")
 
 
 @dataclass(frozen=True)

@@ -106,7 +106,8 @@ class Offset:
 
     def check_can_move(self, name: str) -> None:
         """Refuse new rows if it is fixed numbers for the old ones."""
-        if self.tensor is None and not self.column and np.size(self.values) > 1:
+        is_array = self.values is not None and self.values.size > 1
+        if is_array and self.tensor is None and not self.column:
             raise SpecificationError(
                 f"the offset of {name} is an array for the rows that it was built on, so new rows "
                 "have none. Put it into the table, and build the block with offset='its_column'."

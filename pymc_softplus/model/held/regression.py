@@ -86,7 +86,8 @@ class HeldRegression:
         return Packed(prior.add(predictor.linear.raw), latents)
 
     def _pool(self, predictor: Predictor, sampler: PriorSampler, _: JointPrior) -> np.ndarray:
-        return np.vstack(self._free_values(predictor, sampler())[predictor.linear.raw])
+        by_chain = self._free_values(predictor, sampler())[predictor.linear.raw]
+        return by_chain.reshape(-1, by_chain.shape[-1])
 
     def replay(self, table: pd.DataFrame, unseen: Unseen) -> tuple[list[Input], pd.Index]:
         """Return the model's data for new rows, and their labels."""
