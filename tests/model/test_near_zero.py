@@ -89,10 +89,10 @@ def test_the_factor_of_a_block_is_the_determinant():
         pms.predictor("p", "~ x", {"x": x}, link="logistic")
     (coefficients,) = model.replace_rvs_by_values([model["p_coef"]])
     factor = model.logp([model["p_raw"]])
-    both = model.compile_fn([factor, coefficients], inputs=model.value_vars, mode="FAST_COMPILE")
+    both = model.compile_fn([factor, coefficients], mode="FAST_COMPILE")
     design, gaps = np.column_stack([np.ones(40), x]), []
     for raw in ([0.0, 0.0], [1.0, 2.0], [-3.0, 9.0]):
-        found, beta = both(model.initial_point() | {"p_raw": np.array(raw)})
+        found, beta = both({"p_raw": np.array(raw)})
         information = stats.logistic.pdf(design @ beta)
         found -= stats.norm.logpdf(raw, 0, 2.5).sum()
         gaps.append(found - np.linalg.slogdet(design.T * information @ design)[1] / 2)

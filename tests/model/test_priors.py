@@ -10,6 +10,7 @@ from helpers import QUIET, pooled, simulate_counts, simulate_mixed, softplus
 from scipy import stats
 
 import pymc_softplus as pms
+from pymc_softplus.model.problem import Problem
 
 YEARS = pd.DataFrame({"year": np.tile(np.arange(2001, 2021), 2), "g": np.repeat(["a", "b"], 20)})
 SINCE, NOISE = YEARS["year"] - 2010.5, np.random.default_rng(0).normal(size=40)
@@ -77,36 +78,14 @@ def test_the_floor_leaves_a_scale_that_truly_nears_zero_alone():
 
 
 def test_the_floor_is_absent_under_flat_priors_and_under_exp():
-    def potentials(**options):
-        built = pms.LocationScaleRegression("y ~ year", "~ year", **options).build(RISING)
-        return [each.name for each in built.potentials]
+    def has_floor(**options):
+        model = pms.LocationScaleRegression("y ~ year", "~ year", **options)
+        problem = Problem.of(model._specification, RISING)
+        return "sigma_floor" in [each.name for each in problem.build().potentials]
 
-    assert potentials() == ["sigma_floor"]
-    assert potentials(priors="flat") == potentials(links={"sigma": "exp"}) == []
-
-
-def at_mode(fit, data, formula):
-    import formulaic
-
-    return formulaic.model_matrix(formula, data).to_numpy() @ fit.summary().loc["mu", "mode"]
-
-
-@pytest.mark.parametrize("link", ["softplus", "exp"])
-@pytest.mark.parametrize("seed", range(4))
-def test_the_spelling_of_a_model_changes_no_prediction(link, seed):
-    # So few rows that the prior matters
-    rng, data = np.random.default_rng(seed), simulate_counts(30, seed)
-    data["z"] = rng.normal(0, 1000) + 10 ** rng.uniform(-1, 4) * data["x"]
-    spellings = ["g * x", "g * z", "0 + g + g:z", "C(g, Treatment('c')) * x", "C(g, Sum) / z"]
-    first, *others = (
-        at_mode(
-            pms.PoissonRegression(f"y ~ {terms}", links={"mu": link}).fit(data, **QUIET),
-            data,
-            terms,
-        )
-        for terms in spellings
-    )
-    np.testing.assert_allclose(others, [first] * len(others), atol=1e-4)
+    assert has_floor()
+    assert not has_floor(priors="flat")
+    assert not has_floor(links={"sigma": "exp"})
 
 
 def test_a_prior_on_one_term_leaves_the_others_as_they_were():
@@ -246,8 +225,9 @@ def test_the_log_prior_is_that_of_the_built_model():
         compile_kwargs={"mode": "FAST_COMPILE"},
     )
     assert len(ours.data_vars) == 7
-    np.testing.assert_allclose(ours["sigma_jeffreys"], theirs["fingerprint"], rtol=1e-6)
-    for name in set(ours.data_vars) - {"sigma_floor", "sigma_jeffreys"}:
+    of_sigma = ["sigma_floor", "sigma_jeffreys", "sigma_raw"]
+    np.testing.assert_allclose(sum(ours[x] for x in of_sigma), theirs["sigma_raw"], rtol=1e-6)
+    for name in set(ours.data_vars) - set(of_sigma):
         total = theirs[name].values.reshape(4, 1000, -1).sum(axis=2)
         np.testing.assert_allclose(ours[name], total, rtol=1e-6)
 

@@ -13,7 +13,6 @@ from helpers import LAPLACE, QUIET, pooled, simulate_counts
 from scipy import integrate, optimize, stats
 
 import pymc_softplus as pms
-from pymc_softplus.inference import density
 
 DATA = simulate_counts()
 LOG_LINK = {"links": {"mu": "exp"}, "priors": "flat"}
@@ -90,7 +89,9 @@ def test_the_seed_fixes_the_draws_whatever_the_cores():
 def test_other_rows_terms_and_sharpness_need_no_compilation(monkeypatch):
     for data in (DATA, simulate_counts(1000)):  # a long table's prior takes only some rows
         pms.PoissonRegression("y ~ x").fit(data, **LAPLACE)
-    monkeypatch.setattr(density, "_plan", lambda *_: pytest.fail("compiled again"))
+    monkeypatch.setattr(
+        "pymc_softplus.model.problem.plan_of", lambda *_: pytest.fail("compiled again")
+    )
     fit = pms.PoissonRegression("y ~ x + g", links={"mu": pms.Softplus(2)}).fit(
         simulate_counts(3000, 1), **LAPLACE
     )

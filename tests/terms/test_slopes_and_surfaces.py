@@ -9,7 +9,6 @@ from helpers import QUIET, pooled, simulate_terms, softplus
 from scipy import stats
 
 import pymc_softplus as pms
-from pymc_softplus.inference import density as densities
 from pymc_softplus.inference.modes.search import search
 from pymc_softplus.inference.transport.at_mode import laplace_transport
 from pymc_softplus.model.problem import Problem
@@ -222,7 +221,7 @@ def test_a_prior_on_one_scale_is_on_that_scale(sleep):
     ],
 )
 def test_bad_terms_are_refused_before_anything_compiles(terms, error, words, monkeypatch):
-    monkeypatch.setattr(densities, "_plan", None)
+    monkeypatch.setattr("pymc_softplus.model.problem.Problem.plan", None)
     data = simulate_terms().eval("size = g * 2.5")
     data["few"] = data["x"].where(data["f"] != "a", np.sign(data["x"]))
     with pytest.raises(error, match=words):

@@ -58,6 +58,12 @@ def _with_one(shape: Shape, axis: int) -> Shape:
     return (*shape[:axis], 1, *shape[axis + 1 :])
 
 
+def _axes(node: Apply) -> list[int]:
+    """Return the axes along which an op acts, which it may give as one, several or None for all."""
+    every_axis = np.arange(node.inputs[0].ndim)
+    return every_axis[np.ravel(every_axis if node.op.axis is None else node.op.axis)].tolist()
+
+
 def _is_small_whole_number(value: Value) -> bool:
     if isinstance(value, Live) or value.size != 1:
         return False
@@ -217,9 +223,9 @@ class Recorder:
 
     def _softmax(self, node: Apply, inputs: list[Any]) -> Sequence[Value] | None:
         (value,) = inputs
-        if not isinstance(node.op.axis, int) or value.shape[node.op.axis] > _MOST_FOLDED:
+        axis, *other_axes = _axes(node)
+        if other_axes or value.shape[axis] > _MOST_FOLDED:
             return None
-        axis = node.op.axis % len(value.shape)
         shape = _with_one(value.shape, axis)
         largest = self._largest_along(value, axis).reshaped(shape)
         below = self.tape.map(argument(0) - argument(1), [value, largest])
@@ -231,10 +237,10 @@ class Recorder:
 
     def _softmax_gradient(self, node: Apply, inputs: list[Any]) -> Sequence[Value] | None:
         """Record s (g - Σ g s), for the gradient g in a softmax s."""
-        if not isinstance(node.op.axis, int):
-            return None
         _, shares = inputs
-        axis = node.op.axis % len(shares.shape)
+        axis, *other_axes = _axes(node)
+        if other_axes:
+            return None
         products = self.tape.map(argument(0) * argument(1), inputs)
         totals = self._sum_along(products, [axis]).reshaped(_with_one(shares.shape, axis))
         return [self.tape.map(argument(0) - argument(1) * argument(2), [products, shares, totals])]
@@ -288,6 +294,9 @@ class Recorder:
             return None
         if node.op.set_instead_of_inc:
             return self._gathered(node, inputs, sources=range(2))
+        if not isinstance(change, Live):
+            (added,) = perform(node, [np.zeros(base.shape), change, *indices])
+            return [tape.add(base, added)]
 
         if type(node.op).__name__ == "IncSubtensor":
             # Slices meet no entry twice, so each entry gains one of (0, *change).
@@ -299,7 +308,6 @@ class Recorder:
         is_plain_scatter = (
             len(base.shape) == 1
             and len(indices) == 1
-            and isinstance(change, Live)
             and change.shape == indices[0].shape
             and indices[0].dtype != bool
         )

@@ -74,11 +74,14 @@ class Warm(NamedTuple):
         pool = learning.recentred(base, draws, model_gradients)
         learnt = learning.flow(pool)
         target = base.with_layers(learnt.layers)
+        # Where the draws press against an edge of the support, rounding can take them over it.
+        if not np.isfinite(target.stage.values(_thinned(learnt.z, _PROBES))).all():
+            return self
         return Warm(base.with_layers(pool.layers), target, learnt.z, pool.z, model_gradients)
 
 
-def _thinned(draws: np.ndarray) -> np.ndarray:
-    return draws[:: math.ceil(len(draws) / _MOST_DRAWS)]
+def _thinned(draws: np.ndarray, most: int = _MOST_DRAWS) -> np.ndarray:
+    return draws[:: math.ceil(len(draws) / most)]
 
 
 def departure_from_normal(target: Transported) -> float:
