@@ -74,12 +74,13 @@ def own() -> None:
         compiled = nutpie.compile_pymc_model(model)
         compiling = time.process_time() - start
         options = {"chains": 4, "cores": 1, "progress_bar": False}
+        kinds = ["diag", "low_rank"] if compiled.n_dim <= MOST_FOR_LOW_RANK else ["diag"]
         by_adaptation = [
             [
                 Timed.of(nutpie.sample, names, compiled, seed=x, adaptation=kind, **options)
                 for x in SEEDS
             ]
-            for kind in ["diag", *["low_rank"] * (compiled.n_dim <= MOST_FOR_LOW_RANK)]
+            for kind in kinds
         ]
         theirs = max(by_adaptation, key=median_speed)
         with_compiling = [run._replace(seconds=run.seconds + compiling) for run in theirs]

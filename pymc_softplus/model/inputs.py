@@ -34,8 +34,8 @@ class Input:
     @property
     def tensor(self) -> Tensor:
         """Return its variable in the current model, or a constant if it has none."""
-        model = pm.modelcontext(None)
-        variable = model.named_vars.get(model.name_for(self.name))
+        model = pm.Model.get_context(error_if_none=False)
+        variable = model and model.named_vars.get(model.name_for(self.name))
         return pt.constant(np.asarray(self.value)) if variable is None else variable
 
     def as_for(self, xp: ModuleType) -> Numeric:

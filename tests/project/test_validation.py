@@ -26,14 +26,14 @@ def script(monkeypatch):
         "generalized_pareto mag ~ depth",
         "generalized_pareto Ozone ~ Temp",
         "MASS/SP500",
-        "gapminder",
+        "continent * year",
         "Oxboys",
         "survival/cancer: weibull",
     ],
 )
 def test_textbook_models_converge_with_the_defaults(script, text):
     (model,) = (each for each in script("field_models").MODELS if text in each.name)
-    assert script("field").run(model, "softplus", whole=text == "gapminder")[1] == []
+    assert script("field").run(model, "softplus", whole=text == "continent * year")[1] == []
 
 
 @pytest.mark.parametrize("name", ["negative_binomial: x; x", "normal: x + (1 | g); (1 | g)"])

@@ -120,8 +120,9 @@ def test_return_levels_are_drawn_over_all_rows(losses, family):
         fit = pms.Regression("y ~ x", family, links={"mu": "exp"}).fit(data, **QUIET)
     ax = fit.plot_return_levels([50, 1000])
     assert "over all rows" in " ".join(ax.get_ylabel().split())
+    same_draws = pms.Fit(fit._posterior.thinned(500))  # the plot takes so many
     for period, level in ax.lines[-1].get_xydata():
-        share = fit.average(what=pms.Survival(level))["estimate"].item()
+        share = same_draws.average(what=pms.Survival(level))["estimate"].item()
         assert share == pytest.approx(1 / period, rel=0.02)
 
 
