@@ -10,6 +10,7 @@ nav:
       - studies/crash.md
       - studies/survival.md
       - studies/rain.md
+      - studies/vaccine.md
   - Guide:
       - links.md
       - coefficients.md
@@ -21,6 +22,7 @@ nav:
       - weights.md
       - censoring.md
       - extremes.md
+      - time.md
       - priors.md
       - checking.md
       - robust.md

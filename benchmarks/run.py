@@ -14,6 +14,7 @@ import against_r
 import fits
 import links
 import own
+import series
 from matplotlib.figure import Figure
 from runner import Runner, heading, medians, row
 
@@ -136,7 +137,9 @@ def draw(leads: dict[str, list[float]], path: str) -> None:
 
 
 _PRINTERS = [analysis, subgroups, scipy, gradient, laplace, factor, growth, memory, links.links]
-TABLES = {x.__name__: x for x in (*_PRINTERS, against_r.tenfold, fits.others, *own.TABLES)}
+TABLES = {
+    x.__name__: x for x in (*_PRINTERS, against_r.tenfold, fits.others, *own.TABLES, *series.TABLES)
+}
 
 if __name__ == "__main__":
     known = [*fits.JOBS, *against_r.CONTESTS, *TABLES]

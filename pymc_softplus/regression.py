@@ -49,6 +49,8 @@ class Regression:
         - ``missing``: ``"raise"`` (the default) or ``"drop"`` for incomplete rows.
         - ``exposure``: a column that multiplies mu after the link, for counts and amounts.
         - ``neighbours``: for each ``mrf(column)``, its graph, as in ``{"region": graph}``.
+        - ``time``: a column of dates or numbers on a regular grid, for ``ar()``, ``lag(x, k)`` and
+          ``feedback(k)``. ``series`` is a column that splits the rows into independent series.
         - ``trials``: a column or a number, for the binomial family.
         - ``event``: a column that is 1 where the response was seen, and 0 where it is only known
           to be exceeded.
@@ -148,9 +150,10 @@ class Regression:
         """Say whether the data prefer additive or multiplicative effects on a parameter.
 
         The model is fitted under ``Softplus("auto")``, under exp, and under a softplus between
-        them with ``a`` at 1 over the parameter's typical size. `Fit.loo` scores each. A link wins
-        only by more than two standard errors and 4 in elpd. For a probability, `SoftClip` takes
-        the place of the softplus, and the logistic link that of exp.
+        them with ``a`` at 1 over the parameter's typical size. `Fit.loo` scores each, or with
+        terms in time `Fit.backtest`. A link wins only by more than two standard errors and 4 in
+        elpd. For a probability, `SoftClip` takes the place of the softplus, and the logistic link
+        that of exp.
 
         The verdict must survive challengers. If letting straight lines bend gains clearly, the
         links are compared with those curves. If products of the variables then gain at least half

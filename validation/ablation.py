@@ -46,6 +46,8 @@ MECHANISMS = {
     "centring": {_TRANSPORT + "centring.refitted": lambda layout, y, z: (layout, z)},
     "crossing": {_TRANSPORT + "at_mode.crossing": lambda *_: []},
     "untying": {_TRANSPORT + "at_mode.untying": lambda *_: []},
+    "the smoother's gain": {_TRANSPORT + "smoothing._log_informations": lambda *_: []},
+    "leads": {_TRANSPORT + "at_mode._leads": lambda *_: []},
     "the fold": {_TRANSPORT + "at_mode._folds": lambda *_: []},
 }
 

@@ -12,8 +12,8 @@ It prints a Markdown table, with a row for each cell and link. For each kind of 
 ``warned`` counts the tables that gave a warning or were refused. Those that were fitted are scored.
 
 An entry falls short, and is bold, if its coverage lies over two standard errors outside 90% to 99%.
-The tables of `rough_intervals` follow, whose cells the text "rough" chooses. The exit code is the
-number of all that fall short.
+The tables of `rough_intervals` and `series_intervals` follow, whose cells the texts "rough" and
+"series" choose. The exit code is the number of all that fall short.
 """
 
 import argparse
@@ -27,6 +27,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 import rough_intervals
+import series_intervals
 from coverage_cells import CELLS, DRAW, RETURN_LEVEL, Cell
 from scipy import special
 
@@ -181,6 +182,7 @@ def main() -> int:
             entries = [_entry(found.loc[x]) if x in found.index else "" for x in QUANTITIES]
             print(f"| {' | '.join(heads + entries)} |", flush=True)
         short += rough_intervals.study(pool, arguments.names, arguments.times)
+        short += series_intervals.study(pool, arguments.names, arguments.times)
     print(f"\n{short} fall short")
     return short
 

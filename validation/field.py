@@ -44,12 +44,22 @@ def ask(fit: pms.Fit, data: pd.DataFrame) -> list[Axes]:
     if counts[by] <= 20:
         tables.append(fit.effects(survival, by=by).iloc[:, :3])
     groups = fit._posterior.grouping_columns
-    if groups:
+    if groups and not fit._posterior.binding.specification.lags:  # which need their times
         population = data.drop(columns=groups).head(20)
         tables.append(fit.average(population, survival, new_groups="average"))
     if not all(np.isfinite(table.to_numpy()).all() for table in tables):
         raise ValueError("an average or an effect by subgroup is not finite")
     return [fit.plot_residuals(by), fit.plot_survival(by=by), *fit.plot_worm(by=by)]
+
+
+def look_ahead(fit: pms.Fit, data: pd.DataFrame) -> list[Axes]:
+    """Forecast the last rows of the first series again, backtest the fit, and return two plots."""
+    series = fit._posterior.binding.specification.options["series"]
+    rows = (data[data[series] == data[series].iloc[0]] if series else data).tail(3)
+    numbers = [fit.forecast(rows), fit.forecast(rows, total=True), fit.backtest().elpd]
+    if not all(np.isfinite(np.asarray(x)).all() for x in numbers):
+        raise ValueError("a forecast or the backtest is not finite")
+    return [fit.plot_forecast(rows), fit.plot_autocorrelation()]
 
 
 def use(fit: pms.Fit, data: pd.DataFrame) -> None:
@@ -62,6 +72,8 @@ def use(fit: pms.Fit, data: pd.DataFrame) -> None:
         repr(fit)
         axes = [fit.plot_worm(), *(fit.plot_effect(x) for x in effects.index[:1] if x in data)]
         axes += ask(fit, data)
+        if fit._posterior.binding.history:
+            axes += look_ahead(fit, data)
     for ax in axes:
         ax.figure.canvas.draw()
     pyplot.close("all")

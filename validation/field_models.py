@@ -62,8 +62,10 @@ def _cells_with_common_edges(cells: pd.Series) -> dict[int, list[int]]:
     return {a: [b for b in (a - 1000, a - 1, a + 1, a + 1000) if b in known] for a in known}
 
 
-def _scale(table: str, formula: str, sigma: str = "~ 1", family: str = "normal") -> Model:
-    return Model(table, family, formula, "sigma", {"sigma": sigma})
+def _scale(
+    table: str, formula: str, sigma: str = "~ 1", family: str = "normal", **options: Any
+) -> Model:
+    return Model(table, family, formula, "sigma", {"sigma": sigma, **options})
 
 
 def _mean(table: str, family: str, formula: str, derived: str = "", **options: Any) -> Model:
@@ -334,6 +336,48 @@ MODELS = [
         "",
         derived="era = year // 20",
     ),
+    # Series
+    _mean("datasets/discoveries", "poisson", "value ~ lag(value) + feedback()", time="time"),
+    _mean("datasets/discoveries", "poisson", "value ~ ar()", time="time"),
+    _mean("datasets/Seatbelts", "poisson", "VanKilled ~ law + ar()", "t = index", time="t"),
+    _mean(
+        "datasets/Seatbelts",
+        "negative_binomial",
+        "drivers ~ t + C(month) + law + PetrolPrice + ar()",
+        "t = index\nmonth = index % 12",
+        time="t",
+    ),
+    _mean("datasets/lynx", "gamma", "value ~ lag(value) + lag(value, 2)", time="time"),
+    _mean(
+        "datasets/USAccDeaths",
+        "negative_binomial",
+        "value ~ lag(value) + lag(value, 12)",
+        time="time",
+    ),
+    _mean(
+        "datasets/ldeaths", "poisson", "value ~ C(month) + ar()", "month = index % 12", time="time"
+    ),
+    _mean("datasets/WWWusage", "negative_binomial", "value ~ lag(value) + feedback()", time="time"),
+    _mean("MASS/epil", "poisson", "y ~ lbase + trt + ar()", time="period", series="subject"),
+    _mean(
+        "AER/Fatalities",
+        "poisson",
+        "fatal ~ beertax + ar()",
+        time="year",
+        series="state",
+        exposure="milestot",
+    ),
+    _mean(
+        "AER/USSeatBelts",
+        "gamma",
+        "fatalities ~ year + (1 | state) + ar()",
+        time="year",
+        series="state",
+    ),
+    _scale("datasets/Nile", "value ~ ar()", time="time"),
+    _scale("datasets/LakeHuron", "value ~ time + ar()", time="time"),
+    _scale("datasets/nhtemp", "value ~ time + ar()", time="time"),
+    Model("MASS/bacteria", "bernoulli", "y ~ trt + ar()", "p", {"time": "week", "series": "ID"}),
     # Maps of over 400 cells
     Model(
         "ggplot2/diamonds",

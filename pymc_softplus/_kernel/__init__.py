@@ -67,6 +67,7 @@ from pymc_softplus._kernel.tensors.host import HostFunction
 from pymc_softplus._kernel.tensors.lifting import Lifter
 from pymc_softplus._kernel.tensors.products import band_matrix, band_product, dense_product
 from pymc_softplus._kernel.tensors.program import Plan
+from pymc_softplus._kernel.tensors.recurrence import recurrence
 
 __all__ = [  # noqa: RUF022
     # Writing a function
@@ -81,4 +82,6 @@ __all__ = [  # noqa: RUF022
     "compiled_slopes", "Plan", "Stage", "record_type", "keep_freed_memory",
     # Products with design matrices
     "BAND", "band_matrix", "band_product", "cross_product", "dense_product", "log_determinant",
+    # Values that follow from earlier ones
+    "recurrence",
 ]  # fmt: skip

@@ -87,7 +87,9 @@ def _rewritten(specification: Specification, formulas: Mapping[str, str]) -> Spe
     priors = dict(specification.priors)
     for name, text in formulas.items():
         design = parse(text, designs[name].formula.response is not None, name)
-        designs[name] = design.with_graphs(specification.neighbours)
+        designs[name] = design.with_graphs(specification.neighbours).with_timeline(
+            specification.timeline
+        )
         own = priors[name]
         lost = {x.label for x in specification.designs[name].formula.features}
         lost -= {x.label for x in design.formula.features}

@@ -22,7 +22,7 @@ from pymc_softplus.fitting.exceedance import exceedance_of
 from pymc_softplus.formula.table import as_frame
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.model.specification import Specification
-from pymc_softplus.scoring import comparison, loo
+from pymc_softplus.scoring import comparison
 from pymc_softplus.scoring.verdict import BETWEEN
 
 
@@ -58,6 +58,5 @@ def compare_links(
             # That a beaten link does not describe the data is no news.
             if name == best or category is not ModelWarning:
                 warn(f"under the link {name!r}: {message}", category)
-    scores = {name: loo.loo(x.posterior, subject=repr(name)) for name, x in contest.fits.items()}
-    ranking = comparison.compare(scores, "loo")
+    ranking = comparison.compare({name: x.posterior for name, x in contest.fits.items()}, "loo")
     return LinkChoice(contest.word, ranking, fits, parameter, contest.sentence, contest.compared)

@@ -29,18 +29,21 @@ from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.specification import Specification
 from pymc_softplus.results.criteria import Elpd
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.scoring import loo
+from pymc_softplus.scoring import backtest, loo
 from pymc_softplus.scoring.verdict import BETWEEN
 
 
 class Scored(NamedTuple):
-    """A fit that has its LOO in its memo, and the warnings that it held back."""
+    """A fit that has its score in its memo, and the warnings that it held back."""
 
     posterior: Posterior
     notices: list[Notice]
 
     @property
     def score(self) -> Elpd:
+        if self.posterior.binding.specification.is_in_time:
+            score, _ = backtest.quiet_backtest(self.posterior)
+            return score
         return loo.quiet_loo(self.posterior)
 
 
@@ -106,8 +109,8 @@ def _rival_links(is_share: bool, typical: float) -> dict[str, Link]:
 
 def _bindings(
     specification: Specification, parameter: str, data: Table
-) -> tuple[dict[str, Binding], Rows]:
-    """Return the model under each link, and the rows that they share."""
+) -> dict[str, tuple[Binding, Rows]]:
+    """Return the model under each link, with its rows."""
     is_share = any(x.name == parameter and x.domain == "unit" for x in specification.parameters)
     # Under a positive link, a parameter that may be negative gets a positive typical value.
     if not is_share and specification.links[parameter].image != "positive":
@@ -115,26 +118,29 @@ def _bindings(
     binding, rows = Binding.learn(specification, data)
     typical = binding.typical[parameter].value
     links = _rival_links(is_share, typical)
-    bindings = {
-        name: replace(
-            binding,
-            specification=_with_link(specification, parameter, link),
-            links=binding.links | {parameter: link.resolved(typical)},
-        )
-        for name, link in links.items()
-    }
-    return bindings, rows
+    bound = {}
+    for name, link in links.items():
+        linked = _with_link(specification, parameter, link)
+        linked.check_feedback()
+        if specification.is_recursive:  # whose terms take another form under exp
+            with hold_warnings():
+                bound[name] = Binding.learn(linked, data)
+        else:
+            resolved = binding.links | {parameter: link.resolved(typical)}
+            bound[name] = replace(binding, specification=linked, links=resolved), rows
+    return bound
 
 
-def _scored(binding: Binding, rows: Rows, options: Options, is_challenger: bool) -> Scored:
+def _scored(bound: tuple[Binding, Rows], options: Options, is_challenger: bool) -> Scored:
     """Fit one link and score it, both in the worker."""
     with hold_warnings() as notices:
         # A product may repeat a smooth's trend, which does not matter to its predictions.
         with hold_warnings() if is_challenger else nullcontext():
-            problem = Problem(binding, rows)
+            problem = Problem(*bound)
         posterior = posterior_of(problem, options)
-        loo.quiet_loo(posterior)
-    return Scored(posterior, notices)
+        scored = Scored(posterior, notices)
+        _ = scored.score
+    return scored
 
 
 @dataclass(frozen=True)
@@ -152,11 +158,11 @@ class Rivals:
         """Fit a model under the three links, the additive one first, or under only one."""
         # The written model has given the warnings about the table.
         with hold_warnings() if is_challenger else nullcontext():
-            bindings, rows = _bindings(specification, self.parameter, self.table)
+            bindings = _bindings(specification, self.parameter, self.table)
         if only:
             bindings = {only: bindings[only]}
         options = worker_options(self.options, self.executor)
-        run = partial(_scored, rows=rows, options=options, is_challenger=is_challenger)
+        run = partial(_scored, options=options, is_challenger=is_challenger)
         outcomes = (self.executor.map if self.executor else map)(run, bindings.values())
 
         fits = {}

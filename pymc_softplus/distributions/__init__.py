@@ -9,5 +9,5 @@ Read in this order:
 - Counts: ``counts`` (the Poisson) and ``negative_binomial``; ``count_tails`` and
   ``count_quantiles``, which serve both; then ``zeros`` and ``hurdle``, which change P(0).
 - Extremes: ``extremes``, then ``generalized_pareto`` and ``generalized_extreme_value``.
-- For priors: ``spherical_t`` and ``transforms``.
+- For priors: ``spherical_t``, ``markov`` and ``transforms``.
 """

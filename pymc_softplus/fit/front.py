@@ -11,20 +11,20 @@ from numpy.typing import ArrayLike
 
 from pymc_softplus._types import Container, Numbers, Seed, Table
 from pymc_softplus.fit.asking import Questions
-from pymc_softplus.fit.plotting import Plots
+from pymc_softplus.fit.forecasting import Forecasts
 from pymc_softplus.fitting.prior_groups import whole_inference_data
 from pymc_softplus.links import Link
 from pymc_softplus.results import centiles, checks, containers, criteria
 from pymc_softplus.results.criteria import Dic, Elpd
-from pymc_softplus.results.misfit import findings, spreading
+from pymc_softplus.results.misfit import findings, spreading, units
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions import predictions, tail_risk
 from pymc_softplus.results.reporting import groups, linear_part, report, sensitivity, summary
-from pymc_softplus.scoring import loo, new_rows, refits
+from pymc_softplus.scoring import comparison, loo, new_rows, refits
 from pymc_softplus.storage import files
 
 
-class Fit(Questions, Plots):
+class Fit(Questions, Forecasts):
     """A fitted regression, from `Regression.fit` or `load`. Printing it gives a report.
 
     Several arguments mean the same in every method that has them:
@@ -302,6 +302,7 @@ class Fit(Questions, Plots):
         Elpd
             With ``elpd, se, p, pointwise, pareto_k, unreliable, warning``.
         """
+        comparison.warn_if_it_sees_the_future(self._posterior, "loo")
         return loo.loo(self._posterior.as_fitted, repair, refit, executor)
 
     def kfold(
@@ -329,6 +330,8 @@ class Fit(Questions, Plots):
         Elpd
             As from `loo`, without ``pareto_k``. `compare` takes it.
         """
+        if groups is None:
+            comparison.warn_if_it_sees_the_future(self._posterior, "kfold")
         return refits.kfold(self._posterior.as_fitted, k, groups, random_seed, executor)
 
     def score(self, data: Table, *, new_groups: str = "raise", random_seed: Seed = None) -> Elpd:
@@ -356,6 +359,7 @@ class Fit(Questions, Plots):
         Elpd
             With ``elpd, se, p, pointwise, warning``.
         """
+        comparison.warn_if_it_sees_the_future(self._posterior, "waic")
         result = criteria.elpd_of_fit(self._posterior.as_fitted, "waic")
         return criteria.checked_waic(result, self._posterior.description)
 
@@ -378,10 +382,11 @@ class Fit(Questions, Plots):
         ----------
         groups : str or array_like, optional
             Rows that may depend on each other: a column of the fitted table, a level of its index,
-            or a label for each fitted row.
+            or a label for each fitted row. By default, the model's ``series``.
         time : str or array_like, optional
-            Likewise, dates or numbers along which they may. By default, each column or index of
-            dates, and each variable of the model whose values are distinct and evenly spaced.
+            Likewise, dates or numbers along which they may. By default the model's ``time``, or
+            else each column or index of dates, and each variable of the model whose values are
+            distinct and evenly spaced.
 
         Returns
         -------
@@ -389,7 +394,7 @@ class Fit(Questions, Plots):
             For each check its ``figure``, the ``measure`` that this is, whether it is ``ok``, and
             if not the ``fix``: a call, a term for the formula, or a smooth's ``k``.
         """
-        return findings.table(self._posterior, groups, time)
+        return findings.table(self._posterior, *units.or_declared(self._posterior, groups, time))
 
     def robust(
         self, groups: str | ArrayLike | None = None, time: str | ArrayLike | None = None
@@ -399,7 +404,7 @@ class Fit(Questions, Plots):
         Parameters
         ----------
         groups, time : str or array_like, optional
-            As for `check`. Without either, the rows are taken to be independent.
+            As for `check`. Without either, here or in the model, the rows count as independent.
 
         Returns
         -------
@@ -407,7 +412,9 @@ class Fit(Questions, Plots):
             With draws that are spread to the sandwich covariance, and never narrower than this
             fit's. Its criteria stay this fit's, and a new row is still drawn from the family.
         """
-        return Fit(spreading.robust(self._posterior, groups, time))
+        return Fit(
+            spreading.robust(self._posterior, *units.or_declared(self._posterior, groups, time))
+        )
 
     def prior_sensitivity(self) -> pd.DataFrame:
         """Say how far each summary row moves with the power of the prior and the likelihood.

@@ -42,7 +42,8 @@ def compare(
         For each name a `Fit`, the result of its `loo`, `waic`, `kfold` or `score`, or an ArviZ
         container with a log-likelihood.
     ic : {"loo", "waic", "dic"}, default "loo"
-        ``"dic"`` needs `Fit` objects.
+        ``"dic"`` needs `Fit` objects. If a fit has terms in time, all are ranked by `Fit.backtest`
+        instead, on the rows that they share.
     var_name : str, optional
         The observed variable, if the containers have several.
 

@@ -24,6 +24,11 @@ from pymc_softplus.results.posterior import Posterior
 _SHAPE_OPTION = re.compile(r""",\s*shape\s*=\s*(["'])(in|de)creasing\1""")
 
 
+def _in_time(binding: Binding) -> dict[str, str | None]:
+    timeline = binding.specification.timeline
+    return {"time": timeline.time, "series": timeline.series} if timeline else {}
+
+
 def _default_terms(binding: Binding, name: str) -> str:
     """Join the parameters' terms, leaving out those that would model something twice."""
     terms: list[str] = []
@@ -32,7 +37,7 @@ def _default_terms(binding: Binding, name: str) -> str:
         candidates = [*terms, own] if design.columns else terms
         right_side = " + ".join([*candidates, "1"])
         try:
-            specify(BERNOULLI, f"{name} ~ {right_side}", {})
+            specify(BERNOULLI, f"{name} ~ {right_side}", _in_time(binding)).check_feedback()
         except SpecificationError:
             continue
         terms = list(dict.fromkeys(candidates))
@@ -67,10 +72,13 @@ def exceedance_of(binding: Binding, table: pd.DataFrame, options: Options) -> Po
 
     def fitted(terms: str) -> Posterior:
         shared = {"weights": spec.weights, "missing": spec.missing, "neighbours": spec.neighbours}
-        bernoulli = specify(BERNOULLI, f"{name} ~ {terms}", shared)
+        bernoulli = specify(BERNOULLI, f"{name} ~ {terms}", shared | _in_time(binding))
+        bernoulli.check_feedback()
         learnt, rows = Binding.learn(bernoulli, frame)
         # Averages of the Pareto fit need its columns in all rows, and their places in the table.
-        rows = replace(rows, frame=frame.iloc[rows.positions], positions=positions[rows.positions])
+        lags = {lag.name: rows.frame[lag.name].array for lag in bernoulli.lags}
+        whole = frame.iloc[rows.positions].assign(**lags)
+        rows = replace(rows, frame=whole, positions=positions[rows.positions])
         return posterior_of(Problem(learnt, rows), options)
 
     if response.exceedance:

@@ -15,7 +15,7 @@ from pymc_softplus.inference.run import infer, settle
 from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.model.prior_draws import check_proper, draw_independently
 from pymc_softplus.model.problem import Problem
-from pymc_softplus.results.draws import Draws, recorded
+from pymc_softplus.results.draws import Draws
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.reporting.listed import monitored
 from pymc_softplus.results.reporting.sensitivity import prior_conflicts
@@ -30,7 +30,10 @@ _FEWEST_POOL_DRAWS = 250
 
 def _monitor(problem: Problem, latents: Mapping[str, np.ndarray]) -> np.ndarray:
     """Return the (chain, draw, quantity) values by which convergence is judged."""
-    return monitored(problem.binding, recorded(problem, latents))
+    values: dict[str, np.ndarray] = {}
+    for predictor in problem.predictors.values():
+        values |= predictor.parameters(predictor.constrain(latents))
+    return monitored(problem.binding, values)
 
 
 def prior_draws(problem: Problem, options: Options) -> Draws:

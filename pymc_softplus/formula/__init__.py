@@ -11,5 +11,8 @@ For a table, start with ``table``, which selects and cleans columns. ``headers``
 ``spellings`` and ``totals`` each recognise one way in which a file was misread or mistyped, and say
 how to mend it.
 
+For time, ``grid`` turns times into steps, ``timeline`` places rows in their series, and ``lags``
+makes columns of earlier values.
+
 ``limits`` has the largest sizes that are accepted, and ``weights`` serves frequency weights.
 """

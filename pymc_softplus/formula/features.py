@@ -17,6 +17,7 @@ import pandas as pd
 from pymc_softplus._types import Json
 from pymc_softplus.errors import DataError, SpecificationError, listing, suggest
 from pymc_softplus.formula import dates, limits
+from pymc_softplus.formula.lags import LAG, Lag
 from pymc_softplus.formula.levels import tidy
 from pymc_softplus.formula.table import numbers
 from pymc_softplus.formula.transforms import (
@@ -101,27 +102,48 @@ class _Checker:
         self.quoted = quoted
         self.lookups: dict[ast.AST, str] = {}
         self.calls: list[ast.Call] = []
-        self._check(tree, 0)
+        self.lags: list[Lag] = []
+        self._check(tree, depth=0, steps=0)
         if not self.lookups:
             raise SpecificationError(f"the term {label!r} uses no column. Remove it.")
 
     def _refuse(self, reason: str) -> SpecificationError:
         return SpecificationError(f"the term {self.label[:200]!r} is not allowed: {reason}")
 
-    def _check(self, node: ast.AST, depth: int) -> None:
+    def _check(self, node: ast.AST, depth: int, steps: int) -> None:
+        """Check a node that stands within lags of so many steps in all."""
         if depth > _DEEPEST_TREE:
             raise self._refuse("it is nested too deeply. Compute it as a column of the table.")
-        for child in self._admit(node):
-            self._check(child, depth + 1)
+        if isinstance(node, ast.Call) and _dotted(node.func) == LAG:
+            steps += self._steps_of_lag(node)
+            children = node.args[:1]
+        else:
+            children = self._admit(node, steps)
+        for child in children:
+            self._check(child, depth + 1, steps)
 
-    def _admit(self, node: ast.AST) -> list[ast.expr]:
+    def _steps_of_lag(self, call: ast.Call) -> int:
+        given = [*call.args[1:], *(x.value if x.arg == "k" else x for x in call.keywords)]
+        steps = [x.value if isinstance(x, ast.Constant) else None for x in given] or [1]
+        if not (call.args and len(steps) == 1 and type(steps[0]) is int and steps[0] >= 1):
+            raise self._refuse(
+                "lag takes a column and a number of steps from 1 up, as in lag(x) or lag(x, 12)."
+            )
+        return steps[0]
+
+    def _look_up(self, node: ast.AST, column: str, steps: int) -> None:
+        if steps:
+            self.lags.append(Lag(column, steps))
+        self.lookups[node] = self.lags[-1].name if steps else column
+
+    def _admit(self, node: ast.AST, steps: int) -> list[ast.expr]:
         """Check one node, and return its children that need checking too."""
         name = _dotted(node)
         if name is not None:
             if ".__" in name:
                 raise self._refuse("attributes cannot be used. Compute it as a column instead.")
             if name not in _CONSTANTS:
-                self.lookups[node] = self.quoted.get(name, name)
+                self._look_up(node, self.quoted.get(name, name), steps)
             return []
         operation = _operation(node)
         if operation is not None and operation.kind in _OPERATORS:
@@ -167,7 +189,8 @@ class Feature:
 
     ``lookups`` gives the column for each node of the ``tree`` that names one. ``states`` holds what
     each of its stateful ``calls`` learnt, by position. If it reads dates, a last state holds their
-    origin.
+    origin. ``lags`` says which of its columns are earlier values of others. With a ``log_shift``,
+    its value y becomes log(``log_shift`` + y).
     """
 
     label: str
@@ -175,6 +198,8 @@ class Feature:
     lookups: Mapping[ast.AST, str]
     calls: list[ast.Call]
     states: list[Json]
+    lags: tuple[Lag, ...] = ()
+    log_shift: float | None = None
 
     def __repr__(self) -> str:
         return self.label
@@ -183,7 +208,7 @@ class Feature:
     def checked(cls, label: str, tree: ast.expr, quoted: Mapping[str, str]) -> Self:
         """Check code, in which ``quoted`` maps stand-ins to the names written in backticks."""
         checker = _Checker(label, tree, quoted)
-        return cls(label, tree, checker.lookups, checker.calls, [])
+        return cls(label, tree, checker.lookups, checker.calls, [], tuple(checker.lags))
 
     @classmethod
     def of_column(cls, name: str) -> Self:
@@ -192,6 +217,13 @@ class Feature:
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.lookups.values()))
+
+    @property
+    def plain_lag(self) -> Lag | None:
+        """Return the lag that it is, if it is one column's and no more."""
+        call = self.tree
+        is_lag = isinstance(call, ast.Call) and _dotted(call.func) == LAG
+        return self.lags[0] if is_lag and call.args[0] in self.lookups else None  # type: ignore[attr-defined]
 
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         """Return the feature with its transforms fixed by some rows."""
@@ -256,6 +288,8 @@ class Feature:
         try:
             with np.errstate(all="ignore"):
                 value = self._value(self.tree, frame, weights)
+                if self.log_shift is not None:
+                    value = np.log(self.log_shift + _numeric(value))
             if not isinstance(value, pd.Series | Categories):
                 columns = value.values() if isinstance(value, dict) else [value]
                 for column in columns:
@@ -292,6 +326,8 @@ class Feature:
             return [value_of(element) for element in node.elts]
         if node in self.lookups:
             return self._column(self.lookups[node], frame)
+        if isinstance(node, ast.Call) and _dotted(node.func) == LAG:  # which its lookups have done
+            return value_of(node.args[0])
         name = _dotted(node)
         if name is not None:
             return _CONSTANTS[name] if name in _CONSTANTS else CONTRASTS[name]()

@@ -250,6 +250,25 @@ def _group(call: _Call, advice: _Advice) -> str:
     return f"(1 | {call.expect(1)[0]})"
 
 
+def _autoregression(call: _Call, advice: _Advice) -> str | None:
+    """Translate brms's ar(time, gr) and glmmTMB's ar1(time + 0 | group); None for our own."""
+    if call.name == "ar" and not (call.arguments or call.keywords):
+        return None
+    call.expect(2, "time", "gr", "p", "cov")
+    time, series = call.argument(0, "time") or "", call.argument(1, "gr")
+    if call.name == "ar1":
+        time, _, series = (x.strip() for x in re.sub(r"\+\s*0|0\s*\+", "", time).partition("|"))
+        time = re.sub(r"C\((.*)\)", r"\1", time)
+    if call.keywords.get("p", "1") != "1" or not all(
+        re.fullmatch(_NAME, x) for x in [time, series or time]
+    ):
+        raise _Untranslatable(call)
+    advice.keywords["time"] = time.strip("`")
+    if series:
+        advice.keywords["series"] = series.strip("`")
+    return "ar()"
+
+
 def _refuse(call: _Call, advice: _Advice) -> str:
     raise _Untranslatable(call)
 
@@ -259,8 +278,10 @@ _TERMS: dict[str, Callable[[_Call, _Advice], str | None]] = {
     "offset": _offset,
     "ns": _spline,
     "random": _group,
+    "ar": _autoregression,
+    "ar1": _autoregression,
     **dict.fromkeys(["s", "pb", "ps", "cs", "pspline"], _smooth),
-    **dict.fromkeys(["t2", "ti", "pbc", "frailty", "ar", "ar1", "ma", "mi", "me", "mo"], _refuse),
+    **dict.fromkeys(["t2", "ti", "pbc", "frailty", "ma", "mi", "me", "mo"], _refuse),
 }
 
 

@@ -23,6 +23,7 @@ from pymc_softplus.errors import SpecificationError
 from pymc_softplus.formula import algebra, limits
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.formula.foreign import check_not_foreign
+from pymc_softplus.formula.lags import Lag
 from pymc_softplus.formula.names import Names, masked
 
 _STRING = re.compile(r""""[^"]*"|'[^']*'""")
@@ -47,6 +48,8 @@ _UNREADABLE = (
 )
 # The function of the calls that stand for group terms
 GROUP = "_group_"
+# The one special term whose argument is a number
+FEEDBACK = "feedback"
 
 
 def _refusal(text: str, reason: str) -> SpecificationError:
@@ -82,6 +85,7 @@ class Formula:
     products: list[tuple[int, ...]] = field(default_factory=list)
     specials: list[Special] = field(default_factory=list)
     slips: list[SpecificationError] = field(default_factory=list)
+    lags: list[Lag] = field(default_factory=list)  # of all features, in whichever term
 
     @property
     def right(self) -> str:
@@ -163,7 +167,9 @@ class _Parser:
     def _feature(self, tree: ast.expr) -> Feature:
         code = ast.unparse(tree)
         tree = ast.parse(code, mode="eval").body
-        return Feature.checked(self.names.label(code), tree, self.names.columns)
+        feature = Feature.checked(self.names.label(code), tree, self.names.columns)
+        self.formula.lags.extend(feature.lags)
+        return feature
 
     def _refuse(self, reason: str) -> SpecificationError:
         return _refusal(self.formula.text, reason)
@@ -233,7 +239,7 @@ class _Parser:
         """Read the terms before a group's bar, as a formula of their own."""
         # It shares the stand-ins and the slips, and its messages quote the whole formula.
         inner = copy.copy(self)
-        inner.formula = Formula(self.formula.text, slips=self.formula.slips)
+        inner.formula = Formula(self.formula.text, slips=self.formula.slips, lags=self.formula.lags)
         inner._read_terms(code)
         if inner.formula.specials:
             raise self._refuse("has a smooth in a group term. Write s(x, by=group) instead.")
@@ -313,5 +319,7 @@ class _Parser:
             special = list(self.groups.values())[ast.literal_eval(call.args[0])]
         else:
             options = {str(option.arg): self._option(option.value) for option in call.keywords}
+            if function == FEEDBACK and len(call.args) == 1 and not options:
+                options["k"] = self._option(call.args.pop())
             special = Special(function, list(map(self._feature, call.args)), options, self.formula)
         self.formula.specials.append(special)

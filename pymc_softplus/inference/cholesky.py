@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
 from pymc_softplus._kernel import band_matrix, cross_product
+from pymc_softplus._types import Matrix
 
 # A sparse matrix with over this share of its entries filled is quicker to factor as a dense one.
 _DENSE_SHARE = 0.03
@@ -45,6 +46,22 @@ class DenseRoot(Root):
 
     def transposed_times(self, gradient: np.ndarray) -> np.ndarray:
         return linalg.solve_triangular(self._factor, gradient, lower=True, check_finite=False)
+
+
+class ChainRoot(Root):
+    """The same for a tridiagonal H, given its diagonal and the band below. L has two bands."""
+
+    def __init__(self, diagonal: np.ndarray, below: np.ndarray) -> None:
+        bands = np.stack([diagonal, np.append(below, 0)])
+        self._factor = linalg.cholesky_banded(bands, lower=True, check_finite=False)
+        self.log_determinant = -float(np.log(self._factor[0]).sum())
+        self.stored = self._factor.size
+
+    def times(self, z: np.ndarray) -> np.ndarray:
+        return linalg.lapack.dtbtrs(self._factor, z, uplo="L", trans="T")[0]
+
+    def transposed_times(self, gradient: np.ndarray) -> np.ndarray:
+        return linalg.lapack.dtbtrs(self._factor, gradient, uplo="L")[0]
 
 
 class SparseRoot(Root):
@@ -96,8 +113,27 @@ def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
     return band_matrix(blocks.reshape(size, width), first_columns, size)
 
 
-def _schur_root(border: sparse.csr_array, corner: sparse.sparray) -> Root:
+class BlockRoot(Root):
+    """The root of a matrix with (level, value, value) blocks along its diagonal, block by block."""
+
+    def __init__(self, blocks: np.ndarray) -> None:
+        factors = np.linalg.cholesky(blocks)
+        self._root = block_diagonal(np.linalg.inv(factors).mT)
+        self.log_determinant = -float(np.log(np.diagonal(factors, axis1=1, axis2=2)).sum())
+        self.stored = blocks.size
+
+    def times(self, z: np.ndarray) -> np.ndarray:
+        return self._root @ z
+
+    def transposed_times(self, gradient: np.ndarray) -> np.ndarray:
+        return self._root.T @ gradient
+
+
+def _schur_root(border: Matrix, corner: Matrix) -> Root:
     """Return the root of D - W'W, given W and D."""
+    if isinstance(border, np.ndarray):
+        return DenseRoot(corner - border.T @ border)
+    border, corner = sparse.csr_array(border), sparse.csr_array(corner)
     gram = cross_product(border, np.ones(border.shape[0]), border)
     if isinstance(gram, np.ndarray):
         return DenseRoot(corner.toarray() - gram)
@@ -108,33 +144,32 @@ def _schur_root(border: sparse.csr_array, corner: sparse.sparray) -> Root:
 
 
 class BorderedRoot(Root):
-    """The root of H = [[B, C], [C', D]], where B has small blocks along its diagonal.
+    """The root of H = [[B, C], [C', D]], where B is quick to factor.
 
-    B is eliminated first, block by block. With its root R_B, W = R_B' C, and the root R_S of the
-    Schur complement S = D - W'W,
+    B is eliminated first. With its root R_B, W = R_B' C, and the root R_S of the Schur complement
+    S = D - W'W,
 
         R = [[R_B, -R_B W R_S], [0, R_S]].
 
-    For crossed groups S is nearly full, and for nested ones it is as sparse as D.
+    For crossed groups S is nearly full, and for nested ones it is as sparse as D. C and D are both
+    sparse, or both dense.
     """
 
-    def __init__(self, blocks: np.ndarray, border: sparse.sparray, corner: sparse.sparray) -> None:
-        factors = np.linalg.cholesky(blocks)
-        self._first_root = block_diagonal(np.linalg.inv(factors).mT)
-        self._border = sparse.csr_array(self._first_root.T @ border)
+    def __init__(self, first: Root, border: Matrix, corner: Matrix) -> None:
+        self._first_root = first
+        self._border = first.transposed_times(border)
         self._schur_root = _schur_root(self._border, corner)
-        of_blocks = -np.log(np.diagonal(factors, axis1=1, axis2=2)).sum()
-        self.log_determinant = float(of_blocks + self._schur_root.log_determinant)
-        self.stored = blocks.size + self._border.nnz + self._schur_root.stored
+        self.log_determinant = first.log_determinant + self._schur_root.log_determinant
+        self.stored = first.stored + self._border.size + self._schur_root.stored
 
     def times(self, z: np.ndarray) -> np.ndarray:
         split = self._border.shape[0]
         last = self._schur_root.times(z[split:])
-        first = self._first_root @ (z[:split] - self._border @ last)
+        first = self._first_root.times(z[:split] - self._border @ last)
         return np.concatenate([first, last])
 
     def transposed_times(self, gradient: np.ndarray) -> np.ndarray:
         split = self._border.shape[0]
-        first = self._first_root.T @ gradient[:split]
+        first = self._first_root.transposed_times(gradient[:split])
         last = self._schur_root.transposed_times(gradient[split:] - self._border.T @ first)
         return np.concatenate([first, last])

@@ -57,6 +57,11 @@ class Density:
         return any(latent.precision for latent in self.latents)
 
     @property
+    def has_chains(self) -> bool:
+        """Tell whether some latent is a Markov chain."""
+        return any(latent.gaps is not None for latent in self.latents)
+
+    @property
     def cost(self) -> int:
         """Return that of one gradient."""
         return gradient_cost(self.rows, len(self.start))

@@ -10,7 +10,7 @@ from pymc_softplus._progress import progress
 from pymc_softplus._threads import on_cores, one_blas_thread
 from pymc_softplus.errors import generator
 from pymc_softplus.inference.laplace import at_mode, check, drawing, nested
-from pymc_softplus.inference.modes import noise, rivals, search
+from pymc_softplus.inference.modes import rivals, search
 from pymc_softplus.inference.modes.ascent import without_mode
 from pymc_softplus.inference.modes.search import Pilot
 from pymc_softplus.inference.sampling import attempts
@@ -94,7 +94,7 @@ def _transported(pilot: Pilot) -> Transported:
     """Transport from the heaviest mode, or without one, only centre and scale by the start."""
     mode = pilot.modes[0]
     approximation = mode if mode.converged else without_mode(pilot.density)
-    return laplace_transport(pilot.density, noise.released(pilot.density, approximation))
+    return laplace_transport(pilot.density, approximation)
 
 
 def _judge(

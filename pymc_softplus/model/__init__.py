@@ -4,7 +4,8 @@ Read in this order:
 
 - `specification`: a regression before it meets data.
 - `binding`: what it learns from its fitted rows, with which it turns any table into `rows`.
-  `typical` finds each parameter's size, helped by `correction` and `tail_check`.
+  `typical` finds each parameter's size, helped by `correction` and `tail_check`. `history` and
+  `memory` hold what terms in time take from the rows.
 - `predictor`: one parameter as terms, a link and `priors`.
 - `columns`: its design in the latent values, and X'WX.
 - `row_priors`: the factors of the default priors that act on the parameter in each row.

@@ -1,6 +1,6 @@
 """A specification bound to its fitted rows, which turns any table into rows of the model."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -16,6 +16,8 @@ from pymc_softplus.formula.headers import has_columns
 from pymc_softplus.formula.table import POSITION, as_frame, numbers, select
 from pymc_softplus.formula.totals import check_no_totals
 from pymc_softplus.links import Link
+from pymc_softplus.model.history import History
+from pymc_softplus.model.memory import under_its_link, with_starts
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.specification import Specification
 from pymc_softplus.model.typical import Precisions, typical_values
@@ -49,6 +51,10 @@ def usable_rows(spec: Specification, data: Table) -> tuple[pd.DataFrame, np.ndar
     columns = [*spec.response.fitted_columns, *spec.columns(spec.designs), POSITION]
     if spec.weights:
         columns.append(spec.weights)
+    if spec.timeline:
+        columns += spec.timeline.columns
+        sources = {lag.name: lag.column for lag in spec.lags}
+        columns = [sources.get(name, name) for name in columns]
     data = as_frame(data)
     check_no_totals(data, columns)
     frame = select(data, columns, spec.missing, spec.open_ended, spec.response.gap_advice)
@@ -81,11 +87,17 @@ class Binding:
     designs: dict[str, Design]
     links: dict[str, Link]
     typical: dict[str, Estimate]
+    history: History | None = None
 
     @classmethod
     def learn(cls, spec: Specification, data: Table) -> tuple[Self, Rows]:
         """Fix the response, the designs and the links from a table; return its fitted rows too."""
         frame, weights = usable_rows(spec, data)
+        history = History.learn(spec, frame, weights) if spec.timeline else None
+        all_rows = frame
+        if history and spec.lags:
+            frame, has_history = history.fitted_rows(frame, spec.lags)
+            weights = weights[has_history]
         response = spec.response.learn(frame, weights)
         marks = response.observe(frame)
         is_covered = response.covers(marks)
@@ -98,15 +110,17 @@ class Binding:
         exposure = exposure_in(frame, spec.exposure)
         designs = {}
         terms = {}
-        for name, design in spec.designs.items():
+        for name in spec.designs:
+            design = under_its_link(spec, name).with_timeline(history.timeline if history else None)
             designs[name], terms[name] = design.learn(frame, weights)
         positions = frame[POSITION].to_numpy()
         rows = Rows(frame.drop(columns=POSITION), terms, weights, exposure, marks, positions)
 
-        unlinked = cls(spec, response, designs, links={}, typical={})
+        unlinked = cls(spec, response, designs, links={}, typical={}, history=history)
         typical = typical_values(response, rows, spec.links, unlinked.sample(rows))
         links = {name: link.resolved(typical[name].value) for name, link in spec.links.items()}
-        return replace(unlinked, links=links, typical=typical), rows
+        designs = with_starts(spec, response, designs, typical, all_rows)
+        return replace(unlinked, designs=designs, links=links, typical=typical), rows
 
     def sample(self, rows: Rows) -> Sample:
         """Return the fitted rows as a family sees them: as if all had the mean precision."""
@@ -128,6 +142,22 @@ class Binding:
     @property
     def family(self) -> Family:
         return self.response.family
+
+    @property
+    def noise(self) -> list[str]:
+        """Return the dispersions and shapes of the noise beside an ``ar()`` in the first parameter.
+
+        With an effect for each row, their joint mode with the effects says nothing of them.
+        """
+        main, *others = self.specification.parameters
+        if not self.designs[main.name].chain:
+            return []
+        return [each.name for each in others if each.domain != "unit"]
+
+    def with_lags(self, table: pd.DataFrame, columns: Collection[str]) -> pd.DataFrame:
+        """Return a caller's table with any lags among some columns."""
+        lags = [lag for lag in self.specification.lags if lag.name in columns]
+        return self.history.completed(table, lags) if self.history else table
 
     @property
     def date_origins(self) -> dict[str, pd.Timestamp]:
@@ -193,6 +223,7 @@ class Binding:
     def rows_to_set(self, table: pd.DataFrame, allow_unseen: bool) -> Rows:
         """Prepare new rows for a held model, with any response and weights that they have."""
         spec = self.specification
+        table = self.with_lags(table, spec.columns(self.designs))
         rows = self.new_rows(table, list(self.designs), allow_unseen, also=[POSITION])
         table = table.iloc[rows.frame[POSITION]]
         weights = rows.weights

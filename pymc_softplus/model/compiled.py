@@ -50,8 +50,15 @@ def _stand_in_inputs(predictor: Predictor, rows: np.ndarray, owner: str) -> Term
     }
 
 
+def _recursion_inputs(predictor: Predictor) -> TermInputs:
+    """Return each term's arrays of all rows in the order of time, if there is feedback."""
+    recursion = predictor.recursion
+    return _stand_in_inputs(predictor, recursion.order, recursion.name) if recursion else {}
+
+
 def _predictor_inputs(predictor: Predictor) -> list[Input]:
-    return [*predictor.prior_inputs, *listed(_row_inputs(predictor))]
+    of_rows = [*listed(_row_inputs(predictor)), *listed(_recursion_inputs(predictor))]
+    return [*predictor.prior_inputs, *of_rows]
 
 
 class CompiledGraph(Graph):
@@ -69,6 +76,12 @@ class CompiledGraph(Graph):
         self._coefficients = {predictor.design.linear.name: values}
         for part in predictor.penalised:
             self._coefficients[part.term.name] = part.coefficients(self._variables, pt)
+        if recursion := predictor.recursion:
+            b = recursion.coefficients(self._variables, pt)
+            shift = recursion.shift(b, pt)
+            in_order = tensors_of(_recursion_inputs(predictor))
+            others = predictor_eta(predictor, self._coefficients, in_order) + shift
+            self._coefficients[recursion.term.name] = recursion.path(others, b, pt) + shift
         self._level = predictor.link.level(values[0], self._coefficients, pt)
 
         sparse = predictor.linear.sparse

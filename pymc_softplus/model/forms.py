@@ -61,9 +61,9 @@ class Graph(ABC):
 
 
 def penalised_inputs(predictor: Predictor, rows: TermRows) -> dict[str, list[Input]]:
-    """Return the arrays that each penalised term has of some rows."""
+    """Return the arrays that each term but the linear one has of some rows."""
     inputs = {}
-    for term in predictor.design.penalised:
+    for term in predictor.design.others:
         arrays = rows[term.name]._asdict()  # type: ignore[attr-defined]
         inputs[term.name] = [
             Input(f"{term.name}_raw_{field}", array, term.row_axis)
@@ -88,7 +88,7 @@ def predictor_eta(
     rows: TermTensors,
     linear_share: Tensor | None = None,
 ) -> Tensor:
-    """Add up the terms' shares of η. The linear terms' share may have been computed already."""
+    """Add up the shares of η of the terms that have coefficients. The linear one's may be given."""
     linear = predictor.design.linear
     if predictor.is_scalar:
         (only_row,) = rows[linear.name]
@@ -96,8 +96,9 @@ def predictor_eta(
     eta = linear_share
     if eta is None:
         eta = _share(predictor, linear, coefficients, rows) if linear.width else 0.0
-    for term in predictor.design.penalised:
-        eta = eta + _share(predictor, term, coefficients, rows)
+    for term in predictor.design.others:
+        if term.name in coefficients:
+            eta = eta + _share(predictor, term, coefficients, rows)
     return eta
 
 

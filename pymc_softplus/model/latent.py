@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+# Stands for the parameter of a variable in a user's model, which may bear on any
+ANY_PARAMETER = "the model"
+
 
 class Precision(NamedTuple):
     """A normal prior around zero, whose hyperparameters are the values of other latents.
@@ -35,11 +38,14 @@ class Latent:
     # Why no normal approximation can serve its posterior, in words, if that is known beforehand
     never_normal: str = ""
     precision: Precision | None = None  # if other latents set its prior
-    is_noise: bool = False  # whether it is a log scale that the values can explain away
+    is_noise: bool = False  # whether its first value is a scale that others can explain away
     is_grouped: bool = False  # whether each row bears on the values of just one level
     # In a large map, ``precision`` is that of each value given the others.
     # These are the prior's precisions between neighbours, over the roots of their own two.
     ties: sparse.csr_array | None = None
+    # In a Markov chain, ``precision`` names a log scale and the log odds of (1 + correlation) / 2.
+    # These are each value's steps since the one before, and 0 at the start of a series.
+    gaps: np.ndarray | None = None
 
 
 def places_of(latents: Iterable[Latent]) -> dict[str, np.ndarray]:

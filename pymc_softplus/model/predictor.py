@@ -1,24 +1,32 @@
 """One parameter as a sum of terms through a link."""
 
+import math
 from collections.abc import Hashable, Iterator, Mapping
 from types import ModuleType
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_softplus._types import Arrays, Numeric, Part
 from pymc_softplus.model.inputs import Input
 from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.priors.base import PriorPart, Report
+from pymc_softplus.model.priors.chain import Chain
 from pymc_softplus.model.priors.coefficients import Coefficients
 from pymc_softplus.model.priors.covariance import Covariance
 from pymc_softplus.model.priors.field import field
+from pymc_softplus.model.priors.recursion import Recursion
 from pymc_softplus.model.priors.rises import Rises
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.priors.sharpness import EstimatedLink, GivenLink, Linked, link_arguments
 from pymc_softplus.model.priors.shrinkage import Shrinkage
 from pymc_softplus.model.priors.sources import Source
+from pymc_softplus.terms.ar import Placed
 from pymc_softplus.terms.base import Penalised, Penalty, Unseen
 from pymc_softplus.terms.design import TermRows
+
+# The path of a feedback is worked out for about so many draws times rows at once.
+_BATCH_VALUES = 1_000_000
 
 
 def _shrinkage(setting: Setting, term: Penalised, penalty: Penalty) -> Shrinkage:
@@ -26,6 +34,8 @@ def _shrinkage(setting: Setting, term: Penalised, penalty: Penalty) -> Shrinkage
         return Covariance(setting, term, penalty)  # type: ignore[arg-type]
     if penalty.contrasts is not None:
         return Rises(setting, term, penalty)
+    if penalty.gaps is not None:
+        return Chain(setting, term, penalty)  # type: ignore[arg-type]
     if penalty.graph is not None:
         return field(setting, term, penalty, penalty.graph)
     return Shrinkage(setting, term, penalty)
@@ -45,6 +55,8 @@ class Predictor:
         The part for each penalised term.
     link : GivenLink
         The part for the link.
+    recursion : Recursion or None
+        The part for any feedback.
     parts : list of PriorPart
         All of those, in the order of their free variables.
     is_scalar : bool
@@ -66,7 +78,12 @@ class Predictor:
             self.link = EstimatedLink(setting, rows, self.linear.mean_row)
         else:
             self.link = GivenLink(setting)
-        self.parts: list[PriorPart] = [self.linear, self.link, *self.penalised]
+        self.recursion = None
+        if feedback := self.design.feedback:
+            placed = Placed(*rows[feedback.name])
+            self.recursion = Recursion(setting, feedback, placed, self.linear.has_level)
+        self._of_terms: list[PriorPart] = [*self.penalised, *filter(None, [self.recursion])]
+        self.parts: list[PriorPart] = [self.linear, self.link, *self._of_terms]
 
         # Large groups fix intercept + effect, so for the first a held model samples that sum.
         centred = [part for part in self.penalised if part.is_centred]
@@ -141,18 +158,50 @@ class Predictor:
             latents |= part.unconstrain(variables)
         return latents
 
-    def report(self, variables: Mapping[str, Numeric], xp: ModuleType = np) -> dict[str, Numeric]:
-        """Return what is recorded, in the data's units, from tensors or from arrays of draws."""
+    def parameters(
+        self, variables: Mapping[str, Numeric], xp: ModuleType = np
+    ) -> dict[str, Numeric]:
+        """Return the `report` without any feedback's path, which takes a pass over the rows."""
         report = Report()
-        for part in (self.linear, *self.penalised, self.link):
+        for part in (self.linear, *self._of_terms, self.link):
             part.report(variables, report, xp)
         return report.recorded
+
+    def report(self, variables: Mapping[str, Numeric], xp: ModuleType = np) -> dict[str, Numeric]:
+        """Return what is recorded, in the data's units, from tensors or from arrays of draws."""
+        recorded = self.parameters(variables, xp)
+        if self.recursion:
+            path = self._in_batches(recorded) if xp is np else self.feedback_path(recorded, xp)
+            recorded[self.recursion.term.name] = path
+        return recorded
+
+    def _in_batches(self, recorded: Arrays) -> np.ndarray:
+        """Return the `feedback_path` of (..., value) draws, with little memory beside it."""
+        *leading, _ = recorded[self.design.linear.name].shape
+        pooled = {name: x.reshape(-1, *x.shape[len(leading) :]) for name, x in recorded.items()}
+        path = np.empty((math.prod(leading), len(self.setting.weights)))
+        for draws in np.array_split(np.arange(len(path)), math.ceil(path.size / _BATCH_VALUES)):
+            if len(draws):
+                path[draws] = self.feedback_path({k: x[draws] for k, x in pooled.items()}, np)
+        return path.reshape(*leading, -1)
+
+    def feedback_path(self, recorded: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
+        """Return the feedback's share of η in the fitted rows, from all else that is recorded."""
+        recursion = self.recursion
+        assert recursion is not None
+        others: Numeric = 0.0
+        for term in (self.design.linear, *self.design.penalised):
+            rows = term.take(self.rows[term.name], recursion.order)
+            if xp is pt:
+                rows = type(rows)(*map(pt.constant, rows))
+            others = others + term.eta(recorded[term.name], rows)
+        return recursion.path(others, recorded[recursion.term.coefficients], xp)
 
     def unreport(self, recorded: Arrays) -> dict[str, np.ndarray]:
         """Return the variables behind recorded values."""
         report = Report(dict(recorded))
         variables: dict[str, np.ndarray] = {}
-        for part in (self.link, *self.penalised, self.linear):
+        for part in (self.link, *self._of_terms, self.linear):
             variables |= part.unreport(report)
         return variables
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -162,6 +163,8 @@ class Problem:
     def chunks(self, count: int, rows: np.ndarray | None = None) -> Iterator[dict[str, ArrayLike]]:
         """Yield the inputs for ``count`` disjoint sets that together hold some rows, or all."""
         inputs = self._compiled_form.inputs
+        if any(predictor.recursion for predictor in self.predictors.values()):
+            count = 1  # since each chunk would run the whole recursion
         order = self.binding.response.order(self.rows.marks)
         if rows is not None:
             order = order[np.isin(order, rows)]
@@ -172,7 +175,10 @@ class Problem:
 
     @property
     def latents(self) -> list[Latent]:
-        return [latent for predictor in self.predictors.values() for latent in predictor.latents()]
+        by_parameter = {name: list(each.latents()) for name, each in self.predictors.items()}
+        for name in self.binding.noise:
+            by_parameter[name][0] = replace(by_parameter[name][0], is_noise=True)
+        return [latent for latents in by_parameter.values() for latent in latents]
 
     def unconstrained(self, reported: Arrays) -> dict[str, np.ndarray]:
         """Return the (..., value) draws of the latents behind draws of the recorded variables."""

@@ -7,7 +7,9 @@ from typing import Any
 from pymc_softplus._types import Json
 from pymc_softplus.errors import SpecificationError, check_choice, listing
 from pymc_softplus.families.base import Family, Parameter, Walled
+from pymc_softplus.formula.lags import Lag
 from pymc_softplus.formula.parser import Formula
+from pymc_softplus.formula.timeline import Timeline
 from pymc_softplus.links import Link
 from pymc_softplus.model.priors.user import TermPriors, checked_term_priors
 from pymc_softplus.response import kind_for
@@ -17,7 +19,9 @@ from pymc_softplus.response.known import Known, check_takes_precision, fixed_val
 from pymc_softplus.terms.design import Design, check_graphs, parse
 from pymc_softplus.terms.neighbours import Neighbours, checked_graphs
 
-_COMMON_OPTIONS = ("links", "priors", "weights", "missing", "neighbours")
+_COMMON_OPTIONS = ("links", "priors", "weights", "missing", "neighbours", "time", "series")
+# The links under which feedback() has a meaning, and the same bounds on its coefficients
+_FEEDBACK_LINKS = ("softplus", "exp", "identity", "softclip")
 # If a formula is printed this wide, every link and prior goes on a line of its own.
 _WIDE_FORMULA = 40
 
@@ -35,6 +39,7 @@ class Specification:
     missing: str
     # The user's graphs. After loading there are none here, and each term has its own.
     neighbours: dict[str, Neighbours] = field(default_factory=dict)
+    timeline: Timeline | None = None
 
     @property
     def family(self) -> Family:
@@ -49,7 +54,30 @@ class Specification:
     def options(self) -> Json:
         """Return the options other than formulas, links and priors."""
         common = {"exposure": self.exposure, "weights": self.weights, "missing": self.missing}
+        if self.timeline:
+            common |= {"time": self.timeline.time, "series": self.timeline.series}
         return common | self.response.options
+
+    @property
+    def lags(self) -> list[Lag]:
+        """Return those that its formulas take."""
+        exceedance = getattr(self.response, "exceedance", None)
+        designs = filter(None, [*self.designs.values(), exceedance])
+        return list(dict.fromkeys(lag for design in designs for lag in design.formula.lags))
+
+    @property
+    def response_lags(self) -> list[Lag]:
+        return [lag for lag in self.lags if lag.column in self.response.feature.columns]
+
+    @property
+    def is_recursive(self) -> bool:
+        """Tell whether a row follows from the responses or parameters before it."""
+        return bool(self.response_lags) or any(x.feedback for x in self.designs.values())
+
+    @property
+    def is_in_time(self) -> bool:
+        """Tell whether it has ``ar()``, ``lag()`` or ``feedback()``."""
+        return any(design.is_in_time for design in self.designs.values())
 
     @property
     def open_ended(self) -> set[str]:
@@ -79,6 +107,7 @@ class Specification:
                     f"the {link.label} link is for a probability, and would keep {parameter.name} "
                     f"below 1. Use links={{{parameter.name!r}: 'softplus'}}."
                 )
+        self.check_feedback()
         exceedance = getattr(self.response, "exceedance", None)
         check_graphs(filter(None, [*self.designs.values(), exceedance]), self.neighbours)
         # A ratio may be explained by its denominator, but not by both of its parts.
@@ -90,6 +119,12 @@ class Specification:
                 f"the response may not explain itself, but {column!r} is used for {listing(users)} "
                 "too. Remove it there."
             )
+
+    def check_feedback(self) -> None:
+        """Refuse a feedback() that its link or its other terms leave no meaning."""
+        for name, design in self.designs.items():
+            if design.feedback:
+                _check_feedback(name, design, self.links[name])
 
     def lines(self, links: Mapping[str, Link]) -> list[str]:
         """Describe each parameter's formula, link and priors, then the options in use."""
@@ -107,6 +142,19 @@ class Specification:
             if value and option != "missing":
                 lines.append(f"  {option}: {value}")
         return lines
+
+
+def _check_feedback(parameter: str, design: Design, link: Link) -> None:
+    if link.name not in _FEEDBACK_LINKS or link.is_estimated:
+        raise SpecificationError(
+            f"feedback() needs one of the links {listing(_FEEDBACK_LINKS)} with a fixed or 'auto' "
+            f"sharpness, but {parameter} has {link.label}. Choose one of those in links=."
+        )
+    if design.chain:
+        raise SpecificationError(
+            f"feedback() and ar() both give {parameter} a memory, and cannot be told apart. "
+            "Keep one."
+        )
 
 
 def _formula_text(parameter: str, formula: Formula) -> str:
@@ -141,7 +189,8 @@ def specify(family: Family, formula: str, options: Mapping[str, Any]) -> Specifi
     for design in designs.values():
         design.formula.check_has_linear_term()
     neighbours = checked_graphs(options.get("neighbours", {}))
-    designs = {name: design.with_graphs(neighbours) for name, design in designs.items()}
+    timeline = Timeline.specify(options.get("time"), options.get("series"))
+    designs = {k: x.with_graphs(neighbours).with_timeline(timeline) for k, x in designs.items()}
     for name in ("weights", "exposure"):
         column_name(name, options.get(name, ""))
     missing = options.get("missing", "raise")
@@ -161,6 +210,7 @@ def specify(family: Family, formula: str, options: Mapping[str, Any]) -> Specifi
         exposure=options.get("exposure"),
         missing=missing,
         neighbours=neighbours,
+        timeline=timeline,
     )
 
 

@@ -15,7 +15,7 @@ from pymc.logprob.transforms import LogTransform
 from pytensor.graph.replace import graph_replace
 
 from pymc_softplus._types import Tensor
-from pymc_softplus.model.latent import Latent
+from pymc_softplus.model.latent import ANY_PARAMETER, Latent
 
 # More values are not given a full covariance, whose cost in each gradient is their square.
 MOST_DENSE = 1000
@@ -43,7 +43,9 @@ class Coordinates:
         for variable, shape in self.shapes.items():
             size = int(np.prod(shape))
             name = variable.name
-            latent = Latent(name, "the model", np.zeros(size), np.ones(size), _labels(name, shape))
+            latent = Latent(
+                name, ANY_PARAMETER, np.zeros(size), np.ones(size), _labels(name, shape)
+            )
             self.express(variable, self.add(latent) if size else pt.zeros(0))
             if size:
                 self.plain[name] = model.rvs_to_values[variable].name

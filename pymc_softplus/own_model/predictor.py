@@ -12,6 +12,7 @@ from pymc_softplus.errors import DataError, SpecificationError, is_number
 from pymc_softplus.families.sample import Estimate
 from pymc_softplus.fitting.inferring import pool_options
 from pymc_softplus.formula.table import as_frame
+from pymc_softplus.formula.timeline import Timeline
 from pymc_softplus.formula.totals import check_no_totals
 from pymc_softplus.links import Link, LinkLike, as_link
 from pymc_softplus.model.held.blocks import Block, rows_for
@@ -65,6 +66,8 @@ def predictor(
     *,
     offset: Any = None,
     neighbours: Mapping[str, Any] | None = None,
+    time: str | None = None,
+    series: str | None = None,
 ) -> TensorVariable:
     """Add a regression for one parameter to the current model.
 
@@ -89,6 +92,8 @@ def predictor(
         Added to the linear predictor before the link. `set_data` takes a column from the new rows.
     neighbours : dict, optional
         The graph of each column in an ``mrf`` term, as for `Regression`.
+    time, series : str, optional
+        The columns along which ``ar()`` runs, as for `Regression`.
 
     Returns
     -------
@@ -109,6 +114,13 @@ def predictor(
     graphs = checked_graphs({} if neighbours is None else neighbours)
     parsed = parse(formula, two_sided=False, parameter=name).with_graphs(graphs)
     check_graphs([parsed], graphs)
+    if parsed.formula.lags or parsed.feedback:
+        raise SpecificationError(
+            f"a block sees no response and gives a value for every row, so it has no lag() or "
+            f"feedback(), but {formula!r} does. Shift the column yourself, use ar(), or take the "
+            "whole model from pms.Regression(...).build(data)."
+        )
+    parsed = parsed.with_timeline(Timeline.specify(time, series))
     link = as_link(link)
     parsed.formula.check_nothing_vanishes()
     term_priors = checked_term_priors(name, priors, model)

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_softplus._types import Tensor
 from pymc_softplus.model.held.owners import Owner
+from pymc_softplus.model.held.regression import HeldRegression
 from pymc_softplus.model.latent import Latent
 from pymc_softplus.model.predictor import Predictor
 from pymc_softplus.model.priors.shrinkage import Shrinkage
@@ -75,6 +76,14 @@ def _declare_term(coordinates: Coordinates, prefix: str, part: Shrinkage) -> Non
     coordinates.express(model[names[part.raw]], *_free_values(part, vectors))
 
 
+def _declare_noise(coordinates: Coordinates, prefix: str, regression: HeldRegression) -> None:
+    """Mark what the effects of an ``ar()`` can explain away, as a fit does."""
+    for parameter in regression.likelihood.binding.noise:
+        name = prefix + next(regression.predictors[parameter].latents()).name
+        if name in coordinates.latents:
+            coordinates.latents[name] = replace(coordinates.latents[name], is_noise=True)
+
+
 def declare(coordinates: Coordinates, owner: Owner) -> None:
     """Re-express an owner's variables. Its fingerprint bears on nothing, and is held fixed."""
     fingerprint = coordinates.model[owner.fingerprint]
@@ -87,3 +96,5 @@ def declare(coordinates: Coordinates, owner: Owner) -> None:
         else:
             for part in predictor.penalised:
                 _declare_term(coordinates, owner.prefix, part)
+    if isinstance(owner.maker, HeldRegression):
+        _declare_noise(coordinates, owner.prefix, owner.maker)

@@ -25,13 +25,13 @@ def residual_plot(scores: pd.DataFrame, detrend: bool, ax: Axes | None, label: s
     return layer.finish(layer.ax.scatter(x, y["observed"], s=9, color=layer.colour, lw=0))
 
 
-def _panels(count: int, ax: Axes | Sequence[Axes] | None) -> np.ndarray:
+def panels(count: int, ax: Axes | Sequence[Axes] | None, share_y: bool = True) -> np.ndarray:
     """Return so many axes: the caller's, or a new grid that shares its scales."""
     if ax is not None:
         axes = np.ravel(np.array(ax, dtype=object))
         if len(axes) != count:
             raise SpecificationError(
-                f"by= gives {count} panels, but ax holds {len(axes)} axes. Pass "
+                f"this plot has {count} panels, but ax holds {len(axes)} axes. Pass "
                 f"ax=plt.subplots(1, {count})[1], or leave ax out."
             )
         return axes
@@ -41,7 +41,7 @@ def _panels(count: int, ax: Axes | Sequence[Axes] | None) -> np.ndarray:
     lines = -(-count // columns)
     size = max(3.2 * columns, 5), max(2.8 * lines, 3.6)
     figure = pyplot.figure(figsize=size, layout="constrained")
-    axes = figure.subplots(lines, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    axes = figure.subplots(lines, columns, sharex=True, sharey=share_y, squeeze=False).ravel()
     for spare in axes[count:]:
         spare.remove()
     return axes[:count]
@@ -51,7 +51,7 @@ def worms(
     scores: Mapping[str, pd.DataFrame], ax: Axes | Sequence[Axes] | None, label: str
 ) -> np.ndarray:
     """Draw one worm plot for each title."""
-    axes = _panels(len(scores), ax)
+    axes = panels(len(scores), ax)
     for panel, (title, table) in zip(axes, scores.items(), strict=True):
         residual_plot(table, True, panel, label)
         panel.set_title(wrapped(title, 32), fontsize="medium")

@@ -134,9 +134,9 @@ class Elpd:
         limit = pareto_limit(self._draws)
         return arviz.loo_result(self.elpd, self.se, self.p, pointwise, k, self._draws, limit)
 
-    def _in_rows(self, is_kept: np.ndarray) -> "Elpd":
-        """Return the criterion of some rows alone."""
-        return elpd_from(self._rows[is_kept], self._criterion, self._draws)
+    def _in_rows(self, rows: np.ndarray) -> "Elpd":
+        """Return the criterion of some rows alone, given their flags or their numbers."""
+        return elpd_from(self._rows.iloc[rows], self._criterion, self._draws)
 
     def difference(self, other: "Elpd") -> tuple[float, float]:
         """Give the gain in elpd over another score of the same rows.

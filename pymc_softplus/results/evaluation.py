@@ -111,15 +111,17 @@ class Evaluation:
         label: str,
         is_observed: bool = False,
         also: Iterable[np.ndarray] = (),
+        lines: int | None = None,
     ) -> np.ndarray:
         """Return (draw, subgroup) weighted sums of (draw, row) values, in one pass over the rows.
 
-        ``subgroups`` numbers each row's subgroup from 0. Equal rows are worked out once.
+        ``subgroups`` numbers each row's subgroup from 0. Equal rows are worked out once. ``lines``
+        is the length of the first axis, if that is not the draws'.
         """
         chunks, kinds = self._distinct(is_observed, also)
         weight_of_kind = sparse.csr_array((weights, (kinds, subgroups)))
         weight_of_kind.eliminate_zeros()  # so that a row which does not count cannot spoil a sum
-        sums = np.zeros((self.size, weight_of_kind.shape[1]))
+        sums = np.zeros((lines or self.size, weight_of_kind.shape[1]))
 
         def work(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values = function(rows)
@@ -210,12 +212,16 @@ class Evaluation:
 
     def log_likelihood(self, part: Part) -> np.ndarray:
         """Return each row's log-likelihood, by the function that the sampler used."""
-        if self.is_rounded:
-            marks = self.rows.marks_in(part)
-            with np.errstate(all="ignore"):
-                return self.binding.response.log_rounded(marks, self.parameters(part))
         ingredients = {name: self.ingredients(name, part) for name in self.binding.designs}
-        return self.log_likelihood_given(part, ingredients)
+        return self.score_given(part, ingredients)
+
+    def score_given(self, part: Part, ingredients: Ingredients) -> np.ndarray:
+        """Return each row's log-likelihood from other `ingredients`, with any rounding."""
+        if not self.is_rounded:
+            return self.log_likelihood_given(part, ingredients)
+        parameters = [self.parameter_given(name, each) for name, each in ingredients.items()]
+        with np.errstate(all="ignore"):
+            return self.binding.response.log_rounded(self.rows.marks_in(part), parameters)
 
     def log_likelihood_given(self, part: Part, ingredients: Ingredients) -> np.ndarray:
         """Return each row's log-likelihood from other `ingredients`, without any rounding."""

@@ -25,5 +25,6 @@ class Memo:
     log_mean_likelihood: np.ndarray | None = None  # of each fitted row
     tails: np.ndarray | None = None  # of each fitted row, behind its residual
     elpds: dict[Criterion, Any] = field(default_factory=dict)  # each an `Elpd`
+    backtests: dict[int, Any] = field(default_factory=dict)  # by their horizon
     as_fitted: "Memo | None" = None  # of the same fit, before its draws were spread
     rounded: "Memo | None" = None  # of the same fit, scored by unit intervals

@@ -17,7 +17,7 @@ from pymc_softplus.errors import (
 )
 from pymc_softplus.families.base import Family
 from pymc_softplus.formula.headers import has_columns
-from pymc_softplus.formula.table import as_frame
+from pymc_softplus.formula.table import as_frame, select
 from pymc_softplus.model.as_code import regression_call
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.problem import Problem
@@ -25,6 +25,7 @@ from pymc_softplus.model.rows import Rows
 from pymc_softplus.results.draws import Draws
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.memo import Memo
+from pymc_softplus.results.paths import with_feedback
 from pymc_softplus.terms.base import Unseen
 
 # The label of a row whose group is not given. No fitted group has it.
@@ -106,7 +107,7 @@ class Posterior:
         if self.exceedance:
             designs += self.exceedance.binding.designs.values()
         covariates = {name for design in designs for name in design.covariates}
-        terms = [term for design in designs for term in design.penalised]
+        terms = [term for design in designs for term in design.others]
         columns = dict.fromkeys(name for term in terms for name in term.columns)
         return [name for name in columns if name not in covariates]
 
@@ -203,6 +204,17 @@ class Posterior:
         )
         return replace(self.on(), unseen=unseen, averages_groups=new_groups == "average")
 
+    def _check_times(self, table: pd.DataFrame, used: list[str], unseen: Unseen) -> None:
+        """Refuse times off the grid, which a term in time would take for a new series."""
+        terms = [design.chain or design.feedback for design in self.binding.designs.values()]
+        timeline = next((term.timeline for term in terms if term), None)
+        if not (timeline and timeline.time in used):
+            return
+        if has_columns(table, [timeline.time]) or not unseen.is_zero:
+            with hold_warnings():  # which the rows will give
+                frame = select(table, [timeline.time], self.binding.specification.missing)
+            timeline.check_on_grid(frame)
+
     def completed(
         self, data: Table, unseen: Unseen, parameter: str | None, needs_precision: bool
     ) -> pd.DataFrame:
@@ -211,9 +223,12 @@ class Posterior:
         Rows without a group column belong to no fitted group. With a ``parameter``, only its own
         groups matter.
         """
-        table = as_frame(data)
-        lacking = [name for name in self.grouping_columns if not has_columns(table, [name])]
         used = self.binding.specification.columns([parameter] if parameter else self.parameters)
+        table = self.binding.with_lags(
+            as_frame(data), used if parameter else used + self.rate_columns
+        )
+        self._check_times(table, used, unseen)
+        lacking = [name for name in self.grouping_columns if not has_columns(table, [name])]
         needed = [name for name in lacking if name in used]
         if needed and not unseen.is_zero:
             raise DataError(
@@ -258,12 +273,13 @@ class Posterior:
         if data is not None:
             table = self.completed(data, at.unseen, parameter, needs_precision)
         if observed:
-            return at.with_rows(self.binding.observed_rows(table, at.unseen.is_allowed))
-        parameters = [parameter] if parameter else self.parameters
-        rows = self.binding.new_rows(
-            table, parameters, at.unseen.is_allowed, also, of_response=parameter is None
-        )
-        return at.with_rows(rows)
+            rows = self.binding.observed_rows(table, at.unseen.is_allowed)
+        else:
+            parameters = [parameter] if parameter else self.parameters
+            rows = self.binding.new_rows(
+                table, parameters, at.unseen.is_allowed, also, of_response=parameter is None
+            )
+        return with_feedback(at.with_rows(rows), self.rows)
 
     def _evaluation(self, rows: Rows, values: Arrays) -> Evaluation:
         values = {name: np.asfortranarray(x) for name, x in values.items()}

@@ -7,7 +7,9 @@ each model's `criteria.observations`, and then ranks by elpd or by DIC.
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial, reduce
 from itertools import combinations, pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +17,10 @@ import pandas as pd
 from pymc_softplus._types import Container
 from pymc_softplus.errors import DataError, SpecificationError, check_choice, listing, warn
 from pymc_softplus.formula.weights import repeated
-from pymc_softplus.results import criteria
+from pymc_softplus.results import autocorrelation, criteria
 from pymc_softplus.results.importance import FEWEST_DRAWS
 from pymc_softplus.results.posterior import Posterior
-from pymc_softplus.scoring import loo
+from pymc_softplus.scoring import backtest, loo
 
 Model = Posterior | criteria.Elpd | Container
 # Two criteria agree if they differ by no more than this in elpd...
@@ -128,9 +130,74 @@ def _on_one_scale(
     return {**models, **rounded}
 
 
+def _is_backtest(model: Model) -> bool:
+    return isinstance(model, criteria.Elpd) and model._criterion.startswith(backtest.BACKTEST)
+
+
+def _needs_backtest(model: Model) -> bool:
+    is_in_time = isinstance(model, Posterior) and model.binding.specification.is_in_time
+    return is_in_time or _is_backtest(model)
+
+
+def warn_if_it_sees_the_future(posterior: Posterior, criterion: str) -> None:
+    """Warn of a criterion under which a term in time learns of a row from those after it."""
+    spec = posterior.binding.specification
+    if spec.is_recursive or any(design.chain for design in spec.designs.values()):
+        warn(
+            f"{criterion} predicts each row from the later ones too, and so flatters terms in "
+            "time. To rank such fits, use fit.backtest(), as pms.compare does."
+        )
+
+
+def on_shared_rows(scores: Mapping[str, criteria.Elpd]) -> dict[str, criteria.Elpd]:
+    """Cut backtests down to the rows that all have, by their labels, and put those in one order."""
+    labels = {}
+    for name, score in scores.items():
+        index = score._rows.index.to_flat_index()
+        repeats = pd.Series(index).groupby(pd.factorize(index)[0]).cumcount()
+        labels[name] = pd.Index(list(zip(index, repeats, strict=True)), tupleize_cols=False)
+    shared = reduce(partial(pd.Index.intersection, sort=False), labels.values())
+    if 2 * len(shared) < max(map(len, labels.values())):
+        raise DataError(
+            f"only fits of the same rows can be compared, but the backtests of {listing(scores)} "
+            f"share {len(shared)} row(s). Fit all to one table, with the same time= and series=."
+        )
+    return {name: x._in_rows(labels[name].get_indexer(shared)) for name, x in scores.items()}
+
+
+def _as_backtests(models: Mapping[str, Model], ic: str) -> dict[str, criteria.Elpd]:
+    """Score all models by a backtest on the same rows, as terms in time need."""
+    others = [k for k, x in models.items() if not (isinstance(x, Posterior) or _is_backtest(x))]
+    if ic != "loo" or others:
+        given = f"{listing(others)} is not one" if others else f"ic is {ic!r}"
+        raise SpecificationError(
+            f"with terms in time, only a backtest keeps the future out of a score, but {given}. "
+            "Pass the fits themselves or their backtest(), and leave out ic=."
+        )
+    for name, model in models.items():
+        if isinstance(model, Posterior):
+            autocorrelation.timeline_of(
+                model, f"beside terms in time, {name!r} is backtested, which"
+            )
+    kinds = {name: criteria.observations(x).assign(weight=1.0) for name, x in models.items()}
+    scores: dict[str, Any] = {
+        name: backtest.backtest(x, subject=repr(name)) if isinstance(x, Posterior) else x
+        for name, x in _on_one_scale(models, kinds).items()
+    }
+    horizons = {score._criterion for score in scores.values()}
+    if len(horizons) > 1:
+        raise SpecificationError(
+            f"backtests must look equally far ahead to be compared, but are "
+            f"{listing(sorted(horizons))}. Call backtest with the same horizon on every fit."
+        )
+    return on_shared_rows(scores)
+
+
 def compare(models: Mapping[str, Model], ic: str, var_name: str | None = None) -> pd.DataFrame:
     """Rank posteriors, their scores or ArviZ containers, best first."""
     check_choice("criterion", ic, ("loo", "waic", "dic"))
+    if any(map(_needs_backtest, models.values())):
+        models = _as_backtests(models, ic)
     observed = {name: criteria.observations(model, var_name) for name, model in models.items()}
     _check_same_rows(observed)
     _check_same_units(observed)

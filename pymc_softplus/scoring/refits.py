@@ -60,8 +60,8 @@ class _Scored(NamedTuple):
     problems: list[str]
 
 
-def _score_fold(job: _Refit) -> _Scored:
-    """Fit the model without some rows, and score them."""
+def _fitted(job: _Refit) -> tuple[Posterior, list[str]]:
+    """Fit the model without some rows, and say what is wrong with that fit."""
     with hold_warnings():  # the first fit has already given those about the table
         counts = job.rows.weights - np.bincount(job.held_out, minlength=len(job.rows))
         problem = Problem(job.binding, job.rows, adapted=job.adapted, counts=counts)
@@ -71,11 +71,32 @@ def _score_fold(job: _Refit) -> _Scored:
             raise DataError(
                 f"without some held-out rows the model cannot be fitted: {error}"
             ) from error
-        distinct, place_in_distinct = np.unique(job.held_out, return_inverse=True)
-        unseen = job.binding.restored_rows(job.rows.frame.iloc[distinct])
-        scores = criteria.log_mean_likelihood(posterior.on(unseen))
-        _, problems = convergence(posterior)
-        return _Scored(scores[place_in_distinct], problems)
+        return posterior, convergence(posterior)[1]
+
+
+def _score_fold(job: _Refit) -> _Scored:
+    posterior, problems = _fitted(job)
+    distinct, place_in_distinct = np.unique(job.held_out, return_inverse=True)
+    unseen = job.binding.restored_rows(job.rows.frame.iloc[distinct])
+    return _Scored(criteria.log_mean_likelihood(posterior.on(unseen))[place_in_distinct], problems)
+
+
+def _options(posterior: Posterior, seed: Seed, cores: int | None) -> Options:
+    chains, draws = posterior.shape
+    method = posterior.draws.method
+    return Options(
+        method=method, draws=draws, chains=chains, random_seed=seed, progressbar=False, cores=cores
+    )
+
+
+def refitted(
+    posterior: Posterior, is_held_out: np.ndarray, seed: Seed
+) -> tuple[Posterior, list[str]]:
+    """Fit a model again without some rows, and say what is wrong with that fit."""
+    rows = posterior.rows
+    held_out = repeated(np.flatnonzero(is_held_out), rows.weights[is_held_out])
+    options = _options(posterior, seed, posterior.cores)
+    return _fitted(_Refit(posterior.binding, rows, posterior.problem.adapted, held_out, options))
 
 
 def _score_folds(
@@ -86,18 +107,10 @@ def _score_folds(
 ) -> list[_Scored]:
     """Refit without each fold's rows, and warn if any refit is doubtful."""
     check_executor(executor)
-    chains, draws = posterior.shape
     adapted = posterior.problem.adapted
     jobs = []
     for held_out, seed in zip(folds, rng.spawn(len(folds)), strict=True):
-        options = Options(
-            method=posterior.draws.method,
-            draws=draws,
-            chains=chains,
-            random_seed=seed,
-            progressbar=False,
-            cores=1 if executor else posterior.cores,
-        )
+        options = _options(posterior, seed, 1 if executor else posterior.cores)
         jobs.append(_Refit(posterior.binding, posterior.rows, adapted, held_out, options))
     results = on_executor(_score_fold, jobs, executor, "Refitting")
     doubtful = [result for result in results if result.problems]

@@ -5,7 +5,7 @@ chance to exceed it. That one is described under a key of the first, and its gro
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from pymc_softplus.families.base import Family
 from pymc_softplus.families.sample import Estimate
 from pymc_softplus.links import LINKS, Link, Logistic
 from pymc_softplus.model.binding import Binding
+from pymc_softplus.model.history import History
+from pymc_softplus.model.memory import under_its_link
 from pymc_softplus.model.priors.user import Prior, TermPriors
 from pymc_softplus.model.specification import Specification, specify
 from pymc_softplus.results import containers
@@ -35,6 +37,8 @@ EXCEEDANCE = "exceedance"
 ADAPTED_GROUP = "prior_data"
 # The group of a robust fit's draws as they were before they were spread
 _UNSPREAD_GROUP = "unspread_posterior"
+# The key, and the group, of the rows from which lags are taken
+_HISTORY = "history"
 # The fields of `Draws` that go into the description as they are
 _NOTES = ("cautions", "tuning", "conflicts", "misfits", "relative_efficiency")
 
@@ -53,6 +57,10 @@ def encode(posterior: Posterior) -> tuple[Json, dict[str, xr.Dataset]]:
         }
         groups[ADAPTED_GROUP] = xr.Dataset(adapted)
     description = _describe(posterior) | {"table": table_description}
+    if history := posterior.binding.history:
+        history_variables, of_history = stored_table.encode(history.frame)
+        groups[_HISTORY] = xr.Dataset(history_variables)
+        description[_HISTORY] = {"table": of_history, "timeline": history.timeline.state()}
     if spread := posterior.draws.spread:
         description["spread"] = {"by": spread.by, "mended": spread.mended}
         groups[_UNSPREAD_GROUP] = containers.labelled(posterior, spread.fitted_values)
@@ -98,6 +106,10 @@ def restore(
 ) -> Posterior:
     """Return the fit with a description, whose groups in the tree start with ``prefix``."""
     binding = _restore_binding(description, restore_specification(description, families))
+    if timeline := binding.specification.timeline:
+        stored = description[_HISTORY]
+        rows = stored_table.decode(tree[prefix + _HISTORY].to_dataset(), stored["table"])
+        binding = replace(binding, history=History(timeline.restore(stored["timeline"]), rows))
     draws = _restore_draws(tree, description, binding, prefix)
     frame = stored_table.decode(tree[f"{prefix}constant_data"].to_dataset(), description["table"])
 
@@ -155,7 +167,7 @@ def _restore_binding(description: Json, spec: Specification) -> Binding:
     return Binding(
         specification=spec,
         response=spec.response.restore(description["response"]),
-        designs={name: spec.designs[name].restore(stored["terms"]) for name, stored in parameters},
+        designs={name: under_its_link(spec, name).restore(x["terms"]) for name, x in parameters},
         links={name: _decode_link(stored["fitted_link"]) for name, stored in parameters},
         typical={name: Estimate(*stored["typical"]) for name, stored in parameters},
     )

@@ -6,6 +6,7 @@ Read in this order:
 - `linear` and `group`: the two simplest terms. `slopes` joins them.
 - `knots` and `splines`: the basis and penalty of `smooth`, `smooth_by`, `monotone` and `surface`.
 - `neighbours`: the graph and field behind `mrf`.
+- `ar` and `feedback`: the terms in time. `ar_paths` draws the first at new times.
 - `design`: a formula read into terms, which are then taken together.
 - `rewriting`: a formula with curves or products added.
 - `scaling` and `identification`: linear algebra on a design's columns.
@@ -13,6 +14,7 @@ Read in this order:
 A new kind of term is a subclass of `Penalised` that is listed in `KINDS`.
 """
 
+from pymc_softplus.terms.ar import Ar
 from pymc_softplus.terms.base import Penalised
 from pymc_softplus.terms.group import Group
 from pymc_softplus.terms.monotone import Monotone, MonotoneBy
@@ -32,4 +34,5 @@ KINDS: tuple[type[Penalised], ...] = (
     Mrf,
     Group,
     Slopes,
+    Ar,
 )

@@ -28,6 +28,7 @@ from scipy import sparse
 from pymc_softplus._types import Json, Level, Numeric, Part
 from pymc_softplus.formula.features import Feature
 from pymc_softplus.formula.parser import Special
+from pymc_softplus.formula.timeline import Timeline
 from pymc_softplus.terms.neighbours import Neighbours
 
 # A term's view of some rows: a named tuple of arrays, or of tensors that stand for them
@@ -97,6 +98,7 @@ class Term(ABC, Generic[R]):
 
     name: str = ""
     row_axis: ClassVar[int] = 0
+    is_in_time: ClassVar[bool] = False  # whether it needs a timeline
 
     @property
     @abstractmethod
@@ -125,6 +127,13 @@ class Term(ABC, Generic[R]):
     def with_graphs(self, graphs: Mapping[str, Neighbours]) -> Self:
         """Return the term with those of the user's graphs that it needs."""
         return self
+
+    def with_timeline(self, timeline: Timeline) -> Self:
+        """Return the term with the model's time and series, if it needs those."""
+        return self
+
+    def check_can_be_set(self, rows: R) -> None:
+        """Refuse new rows for which a model that the user holds has no values."""
 
     @abstractmethod
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
@@ -241,6 +250,8 @@ class Penalty(NamedTuple):
         For a monotone smooth, the relative width over which each rise is the slope.
     graph : Neighbours or None
         For a map. What ``form`` expands is then a field on that graph.
+    gaps : numpy.ndarray or None
+        For a Markov chain, each value's steps since the one before, or 0 at the start of a series.
     """
 
     form: np.ndarray
@@ -254,6 +265,7 @@ class Penalty(NamedTuple):
     slope_shares: np.ndarray | None = None
     spans: np.ndarray | None = None
     graph: Neighbours | None = None
+    gaps: np.ndarray | None = None
 
 
 class Population(NamedTuple):
@@ -336,6 +348,10 @@ class Penalised(Term[R]):
 
     def population(self, draws: Mapping[str, np.ndarray], rows: R) -> Population | None:
         """Return its levels in the fitted rows, if a new one is drawn from a normal."""
+        return None
+
+    def between_levels(self, point: Mapping[str, np.ndarray]) -> sparse.sparray | None:
+        """Return its levels' prior precision for a scale of 1, unless they are independent."""
         return None
 
     def new_level_count(self, rows: R) -> int:

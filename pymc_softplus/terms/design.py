@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -13,8 +13,11 @@ from pymc_softplus._types import Json, Part
 from pymc_softplus.errors import SpecificationError
 from pymc_softplus.formula import limits
 from pymc_softplus.formula.factors import Factor
-from pymc_softplus.formula.parser import Formula, Special, read_formula
+from pymc_softplus.formula.parser import FEEDBACK, Formula, Special, read_formula
+from pymc_softplus.formula.timeline import Timeline
+from pymc_softplus.terms.ar import Ar
 from pymc_softplus.terms.base import Entry, Penalised, Term, Unseen, Variable
+from pymc_softplus.terms.feedback import Feedback
 from pymc_softplus.terms.linear import Linear
 from pymc_softplus.terms.neighbours import Neighbours
 from pymc_softplus.terms.scaling import fitted_values, standardise
@@ -27,15 +30,31 @@ _RESERVED_ENDING = re.compile(r"_(scale|raw|level|basis|term|pair|cor|margin)$")
 
 @dataclass(frozen=True)
 class Design:
-    """The terms of a formula: all the linear ones as one term, and then the penalised ones."""
+    """The terms of a formula: all the linear ones as one, the penalised ones, and any feedback."""
 
     formula: Formula
     linear: Linear
     penalised: tuple[Penalised, ...]
+    feedback: Feedback | None = field(default=None, kw_only=True)
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        return (self.linear, *self.penalised)
+        return (self.linear, *self.others)
+
+    @property
+    def others(self) -> tuple[Term, ...]:
+        """Return all terms but the linear one."""
+        return (*self.penalised, self.feedback) if self.feedback else self.penalised
+
+    @property
+    def is_in_time(self) -> bool:
+        """Tell whether a row depends on those before it."""
+        return bool(self.formula.lags) or any(term.is_in_time for term in self.terms)
+
+    @property
+    def chain(self) -> Ar | None:
+        """Return its ``ar()``, if it has one."""
+        return next((term for term in self.penalised if isinstance(term, Ar)), None)
 
     @property
     def is_constant(self) -> bool:
@@ -64,7 +83,19 @@ class Design:
 
     def _with_terms(self, terms: Iterable[Term]) -> Self:
         linear, *penalised = terms
-        return replace(self, linear=linear, penalised=tuple(penalised))  # type: ignore[arg-type]
+        feedback = penalised.pop() if self.feedback else None
+        return replace(self, linear=linear, penalised=tuple(penalised), feedback=feedback)  # type: ignore[arg-type]
+
+    def with_timeline(self, timeline: Timeline | None) -> Self:
+        """Give the model's time and series to the terms that need them."""
+        if timeline is not None:
+            return self._with_terms(term.with_timeline(timeline) for term in self.terms)
+        if self.is_in_time:
+            raise SpecificationError(
+                f"ar(), lag() and feedback() need the rows' times, but {self.formula.text!r} has "
+                "no time=. Pass time='column', and series='column' if there are several series."
+            )
+        return self
 
     def with_graphs(self, graphs: Mapping[str, Neighbours]) -> Self:
         """Give every term those of the user's graphs that it needs."""
@@ -152,7 +183,7 @@ def _free_name(parameter: str, term: Penalised, earlier: list[Penalised]) -> str
     # NetCDF takes no slashes in names, and PyMC no double colons.
     stem = re.sub(r"[\W_]+", "_", term.stem).strip("_")
     stem = _RESERVED_ENDING.sub(r"\1", stem)
-    name = f"{parameter}_{term.kind}_{stem}"
+    name = f"{parameter}_{term.kind}" + f"_{stem}" * bool(term.stem)
     taken = [other.name for other in earlier if other.kind == term.kind]
     while name in taken:
         name += str(len(taken) + 1)
@@ -173,7 +204,7 @@ def _check_unclaimed(term: Penalised, special: Special, earlier: list[Penalised]
 def parse(text: str, two_sided: bool, parameter: str = "mu") -> Design:
     """Read a parameter's formula into terms that have seen no data."""
     kinds = term_kinds.KINDS  # looked up now, so that a kind added after import counts
-    formula = read_formula(text, two_sided, [kind.function for kind in kinds])
+    formula = read_formula(text, two_sided, [*(kind.function for kind in kinds), FEEDBACK])
     penalised: list[Penalised] = []
     for kind in kinds:
         for special in filter(kind.takes, formula.specials):
@@ -186,4 +217,6 @@ def parse(text: str, two_sided: bool, parameter: str = "mu") -> Design:
         factors=tuple(map(Factor, formula.features)),
         products=tuple(formula.products),
     )
-    return Design(formula, linear, tuple(penalised))
+    of_feedback = [special for special in formula.specials if special.function == FEEDBACK]
+    feedback = Feedback.read(of_feedback, parameter) if of_feedback else None
+    return Design(formula, linear, tuple(penalised), feedback=feedback)

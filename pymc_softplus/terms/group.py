@@ -65,6 +65,11 @@ def with_unseen(
     return effects, Codes(codes)
 
 
+def shrunk_means(values: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the mean of each row's level, as if that had one more row with the value 0."""
+    return (np.bincount(codes, weights * values) / (np.bincount(codes, weights) + 1))[codes]
+
+
 def _joined(parts: Iterable[Level]) -> str:
     """Join one level of each column by colons, and escape the colons within a level."""
     return ":".join(str(label(part)).replace(":", r"\:") for part in parts)
@@ -171,10 +176,7 @@ class Group(Penalised[Codes]):
         return max(int(rows.codes.max(initial=0)) + 1 - len(self.fitted), 0)
 
     def rough_fit(self, values: np.ndarray, rows: Codes, weights: np.ndarray) -> np.ndarray:
-        sums = np.bincount(rows.codes, weights * values)
-        counts = np.bincount(rows.codes, weights)
-        # Each level's mean is shrunk, as if it had one more row with the value 0.
-        return self.eta(sums / (counts + 1), rows)
+        return shrunk_means(values, rows.codes, weights)
 
     def penalty(self, rows: Codes, weights: np.ndarray) -> Penalty:
         size = len(self.fitted)

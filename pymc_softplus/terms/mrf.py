@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
 
 from pymc_softplus._types import Json, Level
 from pymc_softplus.errors import DataError, listing, suggest
@@ -106,6 +106,10 @@ class Mrf(Group):
 
     def population(self, draws: Mapping[str, np.ndarray], rows: Codes) -> Population:
         return super().population(draws, rows)._replace(is_independent=False)
+
+    def between_levels(self, point: Mapping[str, np.ndarray]) -> sparse.sparray:
+        assert self.graph is not None
+        return self.graph.precision
 
     def penalty(self, rows: Codes, weights: np.ndarray) -> Penalty:
         counts = np.bincount(rows.codes, weights)

@@ -86,7 +86,7 @@ def test_another_packages_formula_gets_ours(family, formula, ours):
         "y ~ pb(x, by=f)",
         "y ~ ns(x, knots=c(3, 9))",
         "y ~ x + frailty(h)",
-        "y ~ ar(t)",
+        "y ~ ar(t, p=2)",
         "y ~ mi(x)",
     ],
 )

@@ -33,14 +33,14 @@ def test_a_root_inverts_its_matrix_whether_its_corner_is_sparse_or_full(density)
     border = sparse.csr_array(rng.normal(size=(80, 200)) * (rng.random((80, 200)) < density))
     corner = sparse.csr_array(border.T @ border + sparse.eye_array(200))
     whole = sparse.block_array([[linalg.block_diag(*blocks), border], [border.T, corner]]).toarray()
-    root = cholesky.BorderedRoot(blocks, border, corner)
+    root = cholesky.BorderedRoot(cholesky.BlockRoot(blocks), border, corner)
     assert isinstance(root._schur_root, cholesky.SparseRoot) == (density < 0.01)
     matrix = root.times(np.eye(280))
     np.testing.assert_allclose(matrix @ matrix.T, np.linalg.inv(whole), atol=1e-9)
     np.testing.assert_allclose(root.transposed_times(np.eye(280)), matrix.T, atol=1e-9)
     assert root.log_determinant == pytest.approx(-np.linalg.slogdet(whole).logabsdet / 2)
     with pytest.raises(np.linalg.LinAlgError):
-        cholesky.BorderedRoot(blocks, border, -corner)
+        cholesky.BorderedRoot(cholesky.BlockRoot(blocks), border, -corner)
 
 
 def test_the_curvature_among_large_groups_is_that_of_the_whole_density():

@@ -10,8 +10,11 @@ is the address of operand k. Each routine gives the integers its own meaning:
     running_sum    unused           len(source)       source, out
     inverted       unused           len(matrix)       matrix, out
     banded         is_transposed    unused            vector, values, starts, sizes, scratch, out
+    recurrence     a loop's address len(base)         base, c, sources, starts, a, sizes, room, out
+    adjoints       len(c)           len(slopes)       slopes, c, sources, gradient, out
 
-Indices, starts and sizes are int64, and the others float64. `bands` describes a banded matrix.
+Indices, starts and sizes are int64, and the others float64. `bands` describes a banded matrix,
+and `tensors.recurrence` the last two routines.
 """
 
 from collections.abc import Callable
@@ -19,7 +22,16 @@ from functools import cache
 
 import numpy as np
 
-from pymc_softplus._compat.numba import CFunc, Pointer, c_function, floats, inner, words
+from pymc_softplus._compat.numba import (
+    CFunc,
+    Pointer,
+    c_function,
+    call_function,
+    floats,
+    inner,
+    words,
+)
+from pymc_softplus._kernel.codegen.convention import WORD_BYTES
 from pymc_softplus._kernel.runtime.bands import band, transposed_band
 
 
@@ -111,6 +123,51 @@ def banded(is_transposed: int, _: int, table: int) -> None:
         transposed_band(vector, values, starts, sizes, scratch, out)
     else:
         band(vector, values, starts, sizes, scratch, out)
+
+
+def recurrence(loop: int, size: int, table: int) -> None:
+    """Work out each value from earlier ones, by a loop of x and a that is run on single rows."""
+    operands = words(table)
+    base = floats(operands[0])
+    coefficients = floats(operands[2])
+    sources = words(operands[4])
+    starts = floats(operands[6])
+    width = words(operands[10])[0]
+    start_count = words(operands[10])[1]
+    out = floats(operands[14])
+    for i in range(start_count):
+        out[size + i] = starts[i]
+
+    # The room holds the loop's own table, and then its x.
+    own_table = words(operands[12])
+    for word in range(6):
+        own_table[word] = 0
+    own_table[0] = operands[12] + 6 * WORD_BYTES
+    own_table[2] = operands[8]
+    for i in range(size):
+        x = base[i]
+        for k in range(width):
+            x += coefficients[k] * out[sources[i * width + k]]
+        floats(own_table[0])[0] = x
+        own_table[4] = operands[14] + i * WORD_BYTES
+        call_function(loop, (1, 1, operands[12]))
+
+
+def adjoints(width: int, size: int, table: int) -> None:
+    """Carry the gradient in a recurrence's values back to its base."""
+    operands = words(table)
+    slopes = floats(operands[0])
+    coefficients = floats(operands[2])
+    sources = words(operands[4])
+    gradient = floats(operands[6])
+    out = floats(operands[8])
+    for i in range(size):
+        out[i] = gradient[i]
+    for i in range(size - 1, -1, -1):
+        out[i] *= slopes[i]
+        for k in range(width):
+            if sources[i * width + k] < size:
+                out[sources[i * width + k]] += coefficients[k] * out[i]
 
 
 @cache

@@ -3,7 +3,7 @@
 Read in this order:
 
 - the ops: ``base``, ``scalar`` (one expression), ``loop`` (several, over rows), ``products`` (with
-  design matrices), ``determinant`` and ``host`` (a call of NumPy)
+  design matrices), ``determinant``, ``recurrence`` and ``host`` (a call of NumPy)
 - their forms for PyTensor's back ends: ``c_form``, ``numba_form`` and ``jax_form``
 - putting a function into a graph: ``applying``, and ``lifting``, which draws its links in
 - rewriting a graph: ``rewrites``, which lists the passes, and ``fusion``

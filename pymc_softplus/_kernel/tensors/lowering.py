@@ -30,6 +30,7 @@ from pymc_softplus._kernel.symbolic.expression import (
     exp,
     log,
 )
+from pymc_softplus._kernel.tensors.recurrence import adjoints_on, values_on
 from pymc_softplus._kernel.tensors.scalar import Kernel
 from pymc_softplus._types import Tensor
 
@@ -373,6 +374,14 @@ class Recorder:
         both = self.tape.run(routines.inverted, 0, matrix.shape[0], matrix, shape=(size + 1,))
         return [both.part(size, ()), both.part(0, matrix.shape)]
 
+    # Recurrences
+
+    def _recurrence(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
+        return [values_on(self.tape, node.op.function, *inputs)]
+
+    def _adjoints(self, node: Apply, inputs: list[Any]) -> Sequence[Value]:
+        return [adjoints_on(self.tape, *inputs)]
+
 
 # By the name of the op's class or a base of it, so that an op need not exist in every release
 _METHODS: dict[str, Callable[[Recorder, Apply, list[Any]], Sequence[Value] | None]] = {
@@ -416,6 +425,8 @@ _METHODS: dict[str, Callable[[Recorder, Apply, list[Any]], Sequence[Value] | Non
     "_DenseProduct": Recorder._dense,
     "_BandProduct": Recorder._banded,
     "_LogDeterminant": Recorder._log_determinant,
+    "_Recurrence": Recorder._recurrence,
+    "_Adjoints": Recorder._adjoints,
 }
 # Given an empty input, these yield only empty arrays and empty sums, whatever the point.
 _VANISH_WITHOUT_ROWS = {

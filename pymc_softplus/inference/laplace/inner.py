@@ -10,6 +10,7 @@ known for any scales. The rest, A, is measured in three parts:
 
 - Each dense value's column is a product of `hessian`.
 - No two levels of a group share a row, so one product gives a column of every level's block.
+  That holds for a Markov chain too, whose values only its prior ties together.
 - Between two large groups, the target adds up the rows that their levels share.
 """
 
@@ -18,7 +19,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_softplus.inference.cholesky import BorderedRoot, DenseRoot, Root, block_diagonal
+from pymc_softplus.inference.cholesky import (
+    BlockRoot,
+    BorderedRoot,
+    ChainRoot,
+    DenseRoot,
+    Root,
+    SparseRoot,
+    block_diagonal,
+)
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.hessian import Differences, between_groups, quickest
 from pymc_softplus.inference.modes.hyper import Hyper
@@ -124,7 +133,11 @@ class Inner:
         for hyper in self._large:
             products = hessian.products(self._moves(hyper.cells.T))
             by_level = np.stack([product[hyper.cells] for product in products], axis=2)
-            whole = by_level / self.sds[hyper.cells][:, None, :]
+            sds = self.sds[hyper.cells][:, None, :]
+            if hyper.gaps is not None:
+                blocks.append((by_level - (hyper.of_chain(x) @ sds.ravel())[:, None, None]) / sds)
+                continue
+            whole = by_level / sds
             blocks.append((whole + whole.mT) / 2 - hyper.precision(x[hyper.places]))
 
         has_several = len(self._large) > 1
@@ -138,13 +151,17 @@ class Inner:
         corner = corner + self._dense_prior(x)
         if not self._large:
             return DenseRoot(corner)
+        if self.density.has_chains:
+            return BorderedRoot(self._with_chains(curvature, x), border, corner)
 
         first, *others = (
             blocks + hyper.precision(x[hyper.places])
             for hyper, blocks in zip(self._large, curvature.blocks, strict=True)
         )
         if curvature.between is None:
-            return BorderedRoot(first, sparse.csr_array(border), sparse.csr_array(corner))
+            return BorderedRoot(
+                BlockRoot(first), sparse.csr_array(border), sparse.csr_array(corner)
+            )
 
         # The other large groups join the dense values.
         split = self._large[0].cells.size
@@ -154,4 +171,17 @@ class Inner:
         wide_corner = sparse.block_array(
             [[among_others, border[split:]], [border[split:].T, corner]], format="csr"
         )
-        return BorderedRoot(first, wide_border, wide_corner)
+        return BorderedRoot(BlockRoot(first), wide_border, wide_corner)
+
+    def _with_chains(self, curvature: Curvature, x: np.ndarray) -> Root:
+        """Return the root among the large groups, of which some are Markov chains."""
+        if curvature.between is None:
+            diagonal, below = self._large[0].bands(x)
+            return ChainRoot(diagonal + curvature.blocks[0].ravel(), below)
+        parts = []
+        for hyper, blocks in zip(self._large, curvature.blocks, strict=True):
+            if hyper.gaps is None:
+                parts.append(block_diagonal(blocks + hyper.precision(x[hyper.places])))
+            else:
+                parts.append(block_diagonal(blocks) + hyper.of_chain(x))
+        return SparseRoot(sparse.block_diag(parts) + curvature.between)

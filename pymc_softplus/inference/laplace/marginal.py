@@ -13,30 +13,20 @@ Along an axis, F is known at a few points. What is interpolated between them is 
 2 (F(0) - F(t)), which for a normal density is a straight line.
 """
 
-from collections.abc import Callable
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from pymc_softplus.inference.modes.curvature import rescaling_for
+from pymc_softplus.inference.modes.outer import LEAST_CURVATURE, LogMasses, derivatives, has_settled
 from pymc_softplus.inference.transport.knots import DEPTH, KNOTS, normal_quantiles
 
-# Gives F at each of (point, outer value) points, or -inf where the inner values have no mode
-LogMasses = Callable[[np.ndarray], np.ndarray]
-
-# The step of the differences, in sds. It is long because the whole bulk matters, not just the peak.
-_STEP = 0.5
+# Of the search for the centre
 _MOST_ITERATIONS = 12
 # A Newton step may be so many sds long, or change each outer value by so much if that is more.
 _LONGEST_STEP = 3.0
 _SAFE_CHANGE = 0.1
-# The search ends with a step below so many sds, and curvatures within this factor of the last.
-_SETTLED_STEP = 0.5
-_SETTLED_FACTOR = 2.0
-# A curvature counts as at least this, so that an axis grows at most threefold at a time.
-_LEAST_CURVATURE = 1 / 9
 # The distances along an axis at which F is taken, in sds, until it has fallen by `DEPTH`
 _DISTANCES = [2.0, *(5.0 * 1.8**k for k in range(10))]
 # F is interpolated at so many points between two of those.
@@ -76,23 +66,6 @@ class Marginal(NamedTuple):
         return t + slopes * (scores - inside), slopes
 
 
-def _derivatives(
-    log_masses: LogMasses, centre: np.ndarray, axes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gradient of F along the axes, and minus its Hessian."""
-    size = len(centre)
-    steps = _STEP * axes.T
-    pairs = list(combinations(range(size), 2))
-    moves = [np.zeros(size), *steps, *-steps, *(steps[i] + steps[j] for i, j in pairs)]
-    heights = log_masses(centre + np.array(moves))
-    _, ahead, behind, corners = np.split(heights - heights[0], [1, 1 + size, 1 + 2 * size])
-
-    curvature = np.diag(-(ahead + behind))
-    for (i, j), corner in zip(pairs, corners, strict=True):
-        curvature[i, j] = curvature[j, i] = ahead[i] + ahead[j] - corner
-    return (ahead - behind) / (2 * _STEP), curvature / _STEP**2
-
-
 def _nearest_to_coordinates(axes: np.ndarray) -> np.ndarray:
     """Return the root of the same covariance that is the sds times a symmetric matrix."""
     sds = np.linalg.norm(axes, axis=1, keepdims=True)
@@ -107,11 +80,11 @@ def centre_and_axes(
     centre = start
     axes = np.diag(sds)
     for _ in range(_MOST_ITERATIONS):
-        gradient, curvature = _derivatives(log_masses, centre, axes)
+        gradient, curvature = derivatives(log_masses, centre, axes)
         if not np.isfinite(curvature).all():
             axes = axes / 2
             continue
-        eigenvalues, rescaling = rescaling_for(curvature, _LEAST_CURVATURE)
+        eigenvalues, rescaling = rescaling_for(curvature, LEAST_CURVATURE)
         step = rescaling.T @ gradient
         length = np.linalg.norm(step)
         move = axes @ rescaling @ step
@@ -119,7 +92,7 @@ def centre_and_axes(
         excess = min(length / _LONGEST_STEP, np.abs(move).max() / _SAFE_CHANGE)
         centre = centre + move / max(excess, 1)
         axes = _nearest_to_coordinates(axes @ rescaling)
-        if length < _SETTLED_STEP and np.all(np.abs(np.log(eigenvalues)) < np.log(_SETTLED_FACTOR)):
+        if has_settled(step, eigenvalues):
             break
     return centre, axes
 

@@ -45,7 +45,8 @@ class Effort(NamedTuple):
 
 # From so many rows on, gradients are the cost, and the posterior is nearer to normal.
 _MANY_ROWS = 5000
-# From so many dense values on, each node's factor is the cost, and it gets the same effort.
+# From so many dense values on, each node's factor is the cost, and it gets the same effort. So does
+# a Markov chain of that length, whose hyperparameters are then close to normal.
 _MANY_DENSE = 300
 _FOR_FEW_ROWS = Effort(nodes=128, batches=5, probes=12, tail_df=5, is_threaded=False)
 _FOR_MANY_ROWS = Effort(nodes=16, batches=16, probes=4, tail_df=1e4, is_threaded=True)
@@ -121,6 +122,9 @@ def _outer_sds(pilot: Pilot, inner: Inner) -> np.ndarray:
     sds = inner.sds.copy()
     for hyper in hypers_of(pilot.density):
         sds[hyper.places] = hyper.rough_precision(pilot.modes[0]) ** -0.5
+    if pilot.modes[0].held_axes is not None:
+        held = pilot.modes[0].fixed
+        sds[held] = pilot.modes[0].held_sds[held]
     return sds[inner.outer]
 
 
@@ -170,7 +174,8 @@ def approximate(pilot: Pilot) -> Mixture | None:
     density = pilot.density
     mode = pilot.modes[0]
     inner = Inner(density, mode)
-    is_costly = density.rows > _MANY_ROWS or inner.dense_count > _MANY_DENSE
+    in_chains = sum(len(latent.start) for latent in density.latents if latent.gaps is not None)
+    is_costly = density.rows > _MANY_ROWS or max(inner.dense_count, in_chains) > _MANY_DENSE
     effort = _FOR_MANY_ROWS if is_costly else _FOR_FEW_ROWS
     first = conditional.settled(inner, Point.at(density, mode.x))
     if first is None:

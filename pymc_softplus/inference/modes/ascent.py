@@ -19,11 +19,11 @@ import numpy as np
 from scipy import sparse
 
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.modes import noise
+from pymc_softplus.inference.modes import noise, outer
 from pymc_softplus.inference.modes.climbing import climb, coast
 from pymc_softplus.inference.modes.curvature import rescaling_for
 from pymc_softplus.inference.modes.hyper import Hyper, hypers_of
-from pymc_softplus.inference.modes.quadratic import Quadratic
+from pymc_softplus.inference.modes.quadratic import GUESSED_SD, Quadratic
 
 # The search saves on gradients beyond these many rows,
 _MANY_ROWS = 5000
@@ -65,7 +65,7 @@ def _large_groups(hyper: Hyper) -> list[np.ndarray]:
     return [hyper.cells] if hyper.is_large_group else []
 
 
-def guess(density: Density, longest_dense: float = np.inf) -> Quadratic:
+def guess(density: Density, longest_dense: float = np.inf, share: float = GUESSED_SD) -> Quadratic:
     """Return a rough approximation at the constant model. Longer latents than some are groups.
 
     Its dense places are those of smooths and small groups, and then those without a scale. The
@@ -74,7 +74,10 @@ def guess(density: Density, longest_dense: float = np.inf) -> Quadratic:
     hypers = hypers_of(density)
     groups: list[np.ndarray] = []
     shrunk = []
+    chains = []
     for hyper in hypers:
+        if hyper.gaps is not None:
+            chains.append(len(groups))
         own_groups = _large_groups(hyper) or [hyper.cells] * (len(hyper.cells) > longest_dense)
         groups += own_groups
         if not own_groups:
@@ -86,7 +89,7 @@ def guess(density: Density, longest_dense: float = np.inf) -> Quadratic:
     taken = np.concatenate([*held, *shrunk, *map(np.ravel, groups)])
     dense = np.concatenate([*shrunk, np.setdiff1d(np.arange(len(density.start)), taken)])
 
-    approximation = Quadratic.guess(density.start, density.step, dense, groups)
+    approximation = Quadratic.guess(density.start, density.step, dense, groups, chains, share)
     for group, spreads in zip(groups, approximation.spreads, strict=True):
         # A field is centred, which ties all its levels to their sum. Moves that take turns in sign
         # leave that nearly as it is, and so measure each level alone.
@@ -98,7 +101,7 @@ def guess(density: Density, longest_dense: float = np.inf) -> Quadratic:
 
 def without_mode(density: Density) -> Quadratic:
     """Return what stands in for a mode: the start, with a sizeable step as each sd."""
-    approximation = guess(density, _LONGEST_WITHOUT_MODE).widened()
+    approximation = guess(density, _LONGEST_WITHOUT_MODE, share=1.0)
     approximation.logp, _ = density(approximation.x)
     return approximation
 
@@ -111,6 +114,9 @@ def climb_with_scales(
     """Move an approximation to the mode, unless it passes a point where ``give_up_at`` holds."""
     climb(density, approximation)
     if not (np.isfinite(approximation.logp) and density.has_scales):
+        return
+    if density.has_chains:
+        outer.climb_held(density, approximation, give_up_at)
         return
 
     limits = np.full(len(approximation.x), _LONGEST_STEP)

@@ -25,6 +25,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from pymc_softplus.inference.cholesky import ChainRoot
 from pymc_softplus.inference.density import LogDensity
 from pymc_softplus.inference.hessian import Differences, Hessian, quickest
 from pymc_softplus.inference.modes.quadratic import Quadratic
@@ -105,11 +106,33 @@ def large_drift(log_density: LogDensity, approximation: Quadratic, place: int) -
 
 def _measure_spreads(hessian: Hessian, approximation: Quadratic) -> None:
     for index, group in enumerate(approximation.groups):
+        if index in approximation.chains:
+            _measure_chain(hessian, approximation, index)
+            continue
         products = hessian.products(approximation.level_moves(index))
         by_level = np.stack([product[group] for product in products], axis=2)
         spreads = approximation.spreads[index]
         _, rescaling = rescaling_for(spreads.mT @ by_level)
         approximation.spreads[index] = spreads @ rescaling
+
+
+def _measure_chain(hessian: Hessian, approximation: Quadratic, index: int) -> None:
+    """Measure a tridiagonal H from three moves, each of every third value."""
+    places = approximation.groups[index][:, 0]
+    sds = approximation.spreads[index].ravel()
+    thirds = np.arange(len(places)) % 3
+    moves = np.zeros((3, len(approximation.x)))
+    moves[thirds, places] = sds
+    products = np.nan_to_num(hessian.products(moves))
+    diagonal = np.maximum(np.abs(products[thirds, places] / sds), _LEAST_CURVATURE / sds**2)
+    below = products[thirds[:-1], places[1:]] / sds[:-1]
+    try:
+        root = ChainRoot(diagonal, below)
+    except np.linalg.LinAlgError:  # a dominant diagonal turns a saddle into an ascent
+        diagonal = np.maximum(diagonal, (1 + _LEAST_CURVATURE) * np.convolve(np.abs(below), [1, 1]))
+        root = ChainRoot(diagonal, below)
+    approximation.chains[index] = root
+    approximation.spreads[index] = diagonal[:, None, None] ** -0.5
 
 
 def rescaling_for(

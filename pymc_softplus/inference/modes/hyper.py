@@ -23,6 +23,8 @@ cell's given all others. The data then have the share d = 1 - Ω Σ of a cell's 
 the field's curvature, scaled to a unit diagonal. The data's part of it is diag(d), so they
 determine tr(C⁻¹ diag(d)) values in all. A cell thus counts as d times its entry of C⁻¹, where an
 independent one counts as d.
+
+A Markov *chain* has a tridiagonal Ω, and `outer` finds its hyperparameters in another way.
 """
 
 from typing import NamedTuple
@@ -31,6 +33,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_softplus._compat.numba import Pointer
+from pymc_softplus.distributions.markov import precision_bands, tridiagonal
 from pymc_softplus.inference.cholesky import SparseRoot
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes.quadratic import Quadratic
@@ -95,6 +98,7 @@ class Hyper(NamedTuple):
     loadings: np.ndarray | None  # (cell, scale), or None for a sloped group
     is_grouped: bool  # whether each row bears on just one cell
     ties: sparse.csr_array | None  # between the cells of a large field, as in `Latent`
+    gaps: np.ndarray | None  # between those of a Markov chain, likewise
 
     @classmethod
     def of(cls, density: Density, latent: Latent) -> "Hyper":
@@ -106,7 +110,9 @@ class Hyper(NamedTuple):
         offsets = np.pad(prior.offsets, (0, len(places) - scale_count))  # none for correlations
         width = scale_count if prior.loadings is None else 1
         cells = density.places[latent.name].reshape(-1, width)
-        return cls(cells, places, offsets, prior.loadings, latent.is_grouped, latent.ties)
+        return cls(
+            cells, places, offsets, prior.loadings, latent.is_grouped, latent.ties, latent.gaps
+        )
 
     @property
     def is_sloped(self) -> bool:
@@ -115,6 +121,8 @@ class Hyper(NamedTuple):
     @property
     def is_large_group(self) -> bool:
         """Tell whether its levels are handled one by one, given the dense values."""
+        if self.gaps is not None:
+            return True
         return self.is_grouped and (self.is_sloped or len(self.cells) > MOST_DENSE_LEVELS)
 
     @property
@@ -131,6 +139,17 @@ class Hyper(NamedTuple):
         precision = np.empty((1, width, width))
         prior_precision(shifted, len(theta), width, np.empty(width * width), precision.ravel())
         return precision
+
+    def bands(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the diagonal of a Markov chain's Ω at a point, and the band below it."""
+        assert self.gaps is not None
+        log_scale, log_odds = x[self.places] + self.offsets
+        diagonal, below = precision_bands(np.tanh(log_odds / 2), self.gaps)
+        return diagonal * np.exp(-2 * log_scale), below * np.exp(-2 * log_scale)
+
+    def of_chain(self, x: np.ndarray) -> sparse.sparray:
+        """Return that Ω whole."""
+        return tridiagonal(*self.bands(x))
 
     def evidence(self, approximation: Quadratic) -> tuple[np.ndarray, np.ndarray]:
         """Return what integrating the values out adds to the slope in θ, and the information."""
@@ -166,6 +185,8 @@ class Hyper(NamedTuple):
 
     def rough_precision(self, approximation: Quadratic) -> np.ndarray:
         """Return that of each θ: 1 for its prior, plus the data's information."""
+        if approximation.held_axes is not None or self.gaps is not None:
+            return approximation.held_sds[self.places] ** -2
         _, information = self.evidence(approximation)
         return 1 + np.diag(information)
 

@@ -23,7 +23,7 @@ _DIFFERENCE_STEP = 0.01
 
 def places(density: Density) -> np.ndarray:
     """Return those of all such scales."""
-    found = [density.places[latent.name] for latent in density.latents if latent.is_noise]
+    found = [density.places[latent.name][:1] for latent in density.latents if latent.is_noise]
     return np.concatenate([np.empty(0, int), *found])
 
 
@@ -49,10 +49,16 @@ def slope_and_curvature(
 def released(density: Density, approximation: Quadratic) -> Quadratic:
     """Return an approximation that has each θ as a further dense value, independent of the rest."""
     held = places(density)
-    curvatures = [slope_and_curvature(density, approximation, place)[1] for place in held]
+    if approximation.held_axes is None:
+        sds = [slope_and_curvature(density, approximation, place)[1] ** -0.5 for place in held]
+        of_others = None
+    else:
+        sds = list(approximation.held_sds[held])
+        of_others = approximation.held_axes[~np.isin(approximation.fixed, held)]
     return replace(
         approximation,
         dense=np.append(approximation.dense, held),
-        axes=linalg.block_diag(approximation.axes, np.diag(np.power(curvatures, -0.5))),
+        axes=linalg.block_diag(approximation.axes, np.diag(sds)),
+        held_axes=of_others,
         coupling=np.pad(approximation.coupling, [(0, 0), (0, len(held))]),
     )

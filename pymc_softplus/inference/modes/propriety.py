@@ -92,5 +92,5 @@ def _height_at(probe: Probe, density: Density, mode: Quadratic) -> float:
     x = mode.x.copy()
     x[places] = probe.values
     free = np.setdiff1d(mode.dense, places[probe.held])
-    on_plateau = Quadratic.guess(x, density.step, free, mode.groups)
+    on_plateau = Quadratic.guess(x, density.step, free, mode.groups, mode.chains)
     return climb(density, on_plateau, _PLATEAU_STEPS).logp

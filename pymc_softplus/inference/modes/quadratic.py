@@ -14,16 +14,21 @@ With standard normal z, and standard normal e for each level, a draw has the val
 
 ``axes`` is (dense, dense), ``coupling`` is (large, dense), and ``spreads`` holds a (level, value,
 value) array for each group. A *move* is a change of the whole vector.
+
+The levels of a Markov chain are not independent. Its spreads are each level's sd given all others,
+and its draws take the root in ``chains`` instead.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymc_softplus.inference.cholesky import ChainRoot
+
 # Before any curvature is measured, an sd is taken to be this share of a sizeable change. It is
 # small so that the first differences stay near the point.
-_GUESSED_SD = 0.03
+GUESSED_SD = 0.03
 
 
 @dataclass
@@ -40,21 +45,34 @@ class Quadratic:
     converged: bool = False  # whether x is a maximum at which the curvature has settled
     # If gradients take long, differences are one-sided, and a curvature serves for several steps.
     is_costly: bool = False
+    chains: dict[int, ChainRoot] = field(default_factory=dict)  # by their index among the groups
+    held_axes: np.ndarray | None = None  # a root of the held values' covariance, if that is known
 
     @classmethod
     def guess(
-        cls, x: np.ndarray, step: np.ndarray, dense: np.ndarray, groups: Sequence[np.ndarray]
+        cls,
+        x: np.ndarray,
+        step: np.ndarray,
+        dense: np.ndarray,
+        groups: Sequence[np.ndarray],
+        chains: Collection[int] = (),
+        share: float = GUESSED_SD,
     ) -> "Quadratic":
-        """Return one with independent coordinates, given a sizeable ``step`` in each."""
-        axes = np.diag(_GUESSED_SD * step[dense])
-        spreads = [_GUESSED_SD * step[group][:, None] * np.eye(group.shape[1]) for group in groups]
+        """Return one with independent coordinates, whose sds are a share of a sizeable ``step``."""
+        axes = np.diag(share * step[dense])
+        spreads = [share * step[group][:, None] * np.eye(group.shape[1]) for group in groups]
         coupling = np.zeros((sum(group.size for group in groups), len(dense)))
-        return cls(x.copy(), dense, groups, axes, spreads, coupling)
+        precisions = {index: spreads[index].ravel() ** -2 for index in chains}
+        roots = {index: ChainRoot(each, 0 * each[1:]) for index, each in precisions.items()}
+        return cls(x.copy(), dense, groups, axes, spreads, coupling, chains=roots)
 
-    def widened(self) -> "Quadratic":
-        """Return a guess with the whole of each sizeable step as its sd."""
-        spreads = [each / _GUESSED_SD for each in self.spreads]
-        return replace(self, axes=self.axes / _GUESSED_SD, spreads=spreads)
+    @property
+    def held_sds(self) -> np.ndarray:
+        """Return an sd for each place, which is 1 unless `held_axes` has it."""
+        sds = np.ones(len(self.x))
+        if self.held_axes is not None:
+            sds[self.fixed] = np.linalg.norm(self.held_axes, axis=1)
+        return sds
 
     @property
     def large(self) -> np.ndarray:
@@ -82,8 +100,9 @@ class Quadratic:
     @property
     def log_mass(self) -> float:
         """Return the log of its integral, up to a constant."""
-        factors = [self.axes, *self.spreads]
+        factors = [self.axes, *(x for k, x in enumerate(self.spreads) if k not in self.chains)]
         log_volumes = [np.linalg.slogdet(factor).logabsdet.sum() for factor in factors]
+        log_volumes += [root.log_determinant for root in self.chains.values()]
         return float(self.logp + sum(log_volumes))
 
     def triangle(self) -> np.ndarray:
@@ -110,12 +129,15 @@ class Quadratic:
         """Multiply (large place, column) values by the spreads, level by level."""
         products = []
         start = 0
-        for group, spreads in zip(self.groups, self.spreads, strict=True):
+        for index, (group, spreads) in enumerate(zip(self.groups, self.spreads, strict=True)):
             part = columns[start : start + group.size]
+            start += group.size
+            if root := self.chains.get(index):
+                products.append(root.transposed_times(part) if transposed else root.times(part))
+                continue
             by_level = part.reshape(*group.shape, -1)
             matrices = spreads.mT if transposed else spreads
             products.append((matrices @ by_level).reshape(part.shape))
-            start += group.size
         no_rows = columns[start:]  # gives the result its shape if there is no group
         return np.concatenate([*products, no_rows])
 

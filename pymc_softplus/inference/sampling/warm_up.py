@@ -72,7 +72,7 @@ class Warm(NamedTuple):
         model_gradients = _thinned(np.vstack([self.model_gradients, new_gradients]))
 
         pool = learning.recentred(base, draws, model_gradients)
-        learnt = learning.flow(pool)
+        learnt = learning.flow(pool, base.leads)
         target = base.with_layers(learnt.layers)
         # Where the draws press against an edge of the support, rounding can take them over it.
         if not np.isfinite(target.stage.values(_thinned(learnt.z, _PROBES))).all():

@@ -18,7 +18,8 @@ A *place* is an index into x, and a *position* one into y and z. The positions r
 The values before ``dense_end`` are *dense*: the approximation has their full joint covariance. A
 *large* group has too many levels for that, and a *sloped* one several values for each level. Their
 levels are independent given the dense values. For a sloped level, the first two lines above hold
-with a small matrix in place of each number.
+with a small matrix in place of each number. A Markov chain's values stand among the large groups,
+but pass through as they are, since a layer of their own follows.
 
 A shrunk value, whose prior has a scale, has no offset: that prior is centred on zero. Nor has a
 hyperparameter, so that y holds the log scales themselves. A linear term's offset is its mode.
@@ -125,7 +126,7 @@ class _Priors(NamedTuple):
         loading = np.zeros((len(mode), SCALES_A_VALUE))
         at_mode = np.zeros(len(mode))
         for hyper in hypers:
-            if hyper.loadings is None:
+            if hyper.loadings is None or hyper.gaps is not None:
                 continue
             values = order.positions[hyper.cells.ravel()]
             scales = order.positions[hyper.places]
@@ -206,7 +207,10 @@ class Arrangement:
         fall_per_unit[approximation.large] = np.linalg.solve(
             approximation.axes.T, approximation.coupling.T
         ).T
-        for places, spreads in zip(approximation.groups, approximation.spreads, strict=True):
+        for index, places in enumerate(approximation.groups):
+            if index in approximation.chains:
+                continue
+            spreads = approximation.spreads[index]
             positions = self.order.positions[places]
             precisions = np.linalg.inv(spreads @ spreads.mT)
             self._coupling[positions, self.order.hyper_end :] = precisions @ fall_per_unit[places]
@@ -239,6 +243,8 @@ class Arrangement:
         y = self._approximation.x[self.order.places] - self._offset()
         # The transpose undoes the shrunk values' rotation, and the linear terms' y are zero.
         y[:dense_end] = self._rotation.T @ y[:dense_end]
+        for index in self._approximation.chains:
+            y[self.order.positions[self._approximation.groups[index]]] = 0
 
         pull = self._precision * y
         for hyper in self._hypers:

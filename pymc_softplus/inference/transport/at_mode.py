@@ -6,7 +6,8 @@ placed by their conditional mean and sd, given the scales. A point passes throug
 1. sweeps, which apply a sparse factor of the curvature among the levels of large groups that share
    rows (`crossing`), and among the values of a Markov field (`untying`);
 2. the conditional layer, if some priors have scales, and an affine one (`arrangement`);
-3. a fold, if the support has an edge that moves with the parameters.
+3. a Kalman smoother for each Markov chain (`smoothing`);
+4. a fold, if the support has an edge that moves with the parameters.
 
 Without any of that structure, it is the affine layer alone: a dense mass matrix.
 """
@@ -14,10 +15,14 @@ Without any of that structure, it is the affine layer alone: a dense mass matrix
 import numpy as np
 
 from pymc_softplus.inference.density import Density
+from pymc_softplus.inference.modes import noise
 from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.transport.arrangement import Arrangement
 from pymc_softplus.inference.transport.crossing import crossing
+from pymc_softplus.inference.transport.layers.base import Layer
+from pymc_softplus.inference.transport.layers.chain import Smoother
 from pymc_softplus.inference.transport.layers.fence import Fold
+from pymc_softplus.inference.transport.smoothing import smoothers
 from pymc_softplus.inference.transport.transported import Transported
 from pymc_softplus.inference.transport.untying import untying
 
@@ -31,11 +36,23 @@ def _folds(density: Density) -> list[Fold]:
     return [Fold(Density(density.target, gap=True).stage, direction, fence.softness)]
 
 
+def _leads(density: Density, chains: list[Smoother]) -> list[int]:
+    """Return the places of any noise beside a chain, and of each chain's correlation and scale.
+
+    Without noise the rows fix the other two, and with much they leave them free. The nearer the
+    correlation is to 1, the larger the scale, and the less the rows say of an intercept.
+    """
+    own = [place for chain in chains for place in (chain.correlation_place, chain.scale_place)]
+    return [*noise.places(density), *own] if chains else []
+
+
 def laplace_transport(density: Density, approximation: Quadratic) -> Transported:
     """Return a density in coordinates in which an approximation of it is standard normal."""
-    arrangement = Arrangement(density, approximation)
-    layers = [*_folds(density), *arrangement.layers()]
-    target = Transported(density.stage, layers, arrangement.order.dense_end)
+    arrangement = Arrangement(density, noise.released(density, approximation))
+    of_chains = smoothers(density, approximation)
+    layers: list[Layer] = [*_folds(density), *of_chains, *arrangement.layers()]
+    leads = arrangement.order.positions[_leads(density, of_chains)]
+    target = Transported(density.stage, layers, arrangement.order.dense_end, leads.tolist())
     for tied in arrangement.tied:
         target = target.inside(*untying(target.stage, tied))
     return target.inside(*crossing(density, approximation.x, arrangement.scalar_groups(density)))

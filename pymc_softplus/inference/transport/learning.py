@@ -9,13 +9,14 @@ The layers are added greedily. Each *step* whitens by a linear layer (`stretch`)
   (`ridges`).
 
 The step that lowers the divergence on the draws most is taken, for as long as one clearly does.
-Before them all, `centring` refits how far each value follows its prior's scale.
+Before them all, `centring` refits how far each value follows its prior's scale, and any leads
+that are known beforehand get their couplings.
 
 The result is a small normalising flow, as in iterative Gaussianisation (Chen and Gopinath 2000). It
 is fitted by regressions of the gradients, and so needs few draws and no descent.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -105,10 +106,27 @@ def recentred(base: Transported, z: np.ndarray, model_gradients: np.ndarray) -> 
     return _most_normal(samples)
 
 
-def flow(sample: Sample) -> Sample:
+def _after_leads(sample: Sample, leads: Sequence[int]) -> Sample:
+    """Make each lead normal in turn, and let it shift and scale all but the earlier ones."""
+    size = sample.z.shape[1]
+    for number, lead in enumerate(leads):
+        places = np.arange(size)
+        places[[0, lead]] = lead, 0
+        swap = Affine(np.zeros(size), np.eye(1), places)
+        led = _with_margins(sample.inside(swap), count=1)
+        if layer := ridges.coupling(led.z, led.gradients):
+            earlier = places[list(leads[:number])] - 1
+            layer.shifts[:, earlier] = 0
+            layer.scales[:, earlier] = 1
+            sample = _most_normal([sample, led.inside(layer).inside(swap)])
+    return sample
+
+
+def flow(sample: Sample, leads: Sequence[int] = ()) -> Sample:
     """Return a sample outside the further layers that suit it."""
     if not (np.isfinite(sample.divergence) and sample.gradients.var(axis=0).all()):
         return sample
+    sample = _after_leads(sample, leads)
     for _ in range(_MOST_STEPS):
         best = _most_normal(_steps(sample))
         if not best.divergence < _WORTH_A_STEP * sample.divergence:

@@ -22,10 +22,14 @@ class Transported:
     """A log-density of x inside some layers, of which the first is nearest to the model.
 
     The first ``dense`` coordinates may be correlated in any way. The others are many, such as the
-    levels of a large group, and are taken to be nearly independent given those.
+    levels of a large group, and are taken to be nearly independent given those. Any ``leads`` are
+    coordinates on which the place and spread of all later ones are known to depend, in that order.
     """
 
-    def __init__(self, density: Stage, layers: Sequence[Layer], dense: int) -> None:
+    def __init__(
+        self, density: Stage, layers: Sequence[Layer], dense: int, leads: Sequence[int] = ()
+    ) -> None:
+        self.leads = list(leads)
         self.density = density
         self.layers = list(layers)
         self.dense = dense
@@ -34,7 +38,7 @@ class Transported:
         self.context = callbacks.context_for(self.stage)  # what the sampler's callbacks read
 
     def with_layers(self, layers: Sequence[Layer]) -> "Transported":
-        return Transported(self.density, layers, self.dense)
+        return Transported(self.density, layers, self.dense, self.leads)
 
     def inside(self, *layers: Layer) -> "Transported":
         """Return it with further layers around these."""

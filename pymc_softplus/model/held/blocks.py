@@ -58,7 +58,10 @@ class Block:
         """Return the predictor's data for new rows, and their labels."""
         design = self.predictor.design
         frame = rows_for(table, design, self.offset)
-        inputs = row_data(self.predictor, design.rows(frame, unseen.is_allowed), unseen)
+        rows = design.rows(frame, unseen.is_allowed)
+        for term in design.terms:
+            term.check_can_be_set(rows[term.name])
+        inputs = row_data(self.predictor, rows, unseen)
         if self.offset:
             self.offset.check_can_move(self.name)
             inputs += self.offset.data(self.name, frame)

@@ -77,7 +77,7 @@ class HeldGraph:
         self._predictor = predictor
         add_inputs(row_data(predictor, predictor.rows, Unseen()))
         self._dims = {variable.name: variable.dims for variable in predictor.design.variables}
-        own = predictor.report(variables, pt)
+        own = predictor.parameters(variables, pt)
         linear = Report()
         predictor.linear.report(variables, linear, pt)
         self._recorded: dict[str, Tensor] = {}
@@ -90,6 +90,8 @@ class HeldGraph:
                 self._record(name, value)
         for name, part in parts.items():
             self._record(name, part.rerun(self._rerun))
+        if feedback := predictor.design.feedback:
+            self._record(feedback.name, predictor.feedback_path(self._recorded, pt))
 
     def _record(self, name: str, value: Tensor) -> None:
         coords = self._dims.get(name, {})  # a sharpness belongs to no term

@@ -94,6 +94,8 @@ class HeldRegression:
         rows = self.likelihood.binding.rows_to_set(table, unseen.is_allowed)
         inputs = _response_data(replace(self.likelihood, rows=rows))
         for name, predictor in self.predictors.items():
+            for term in predictor.design.terms:
+                term.check_can_be_set(rows.terms[name][term.name])
             inputs += row_data(predictor, rows.terms[name], unseen)
         return inputs, rows.frame.index
 

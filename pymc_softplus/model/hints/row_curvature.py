@@ -19,11 +19,12 @@ from pymc_softplus.model.row_priors.base import RowPrior
 def straight_latents(predictors: Predictors) -> Iterator[str]:
     """Yield their names.
 
-    An estimated sharpness rescales η by its level, so the values enter through that too. A constant
-    parameter is left out because one difference of the gradient serves it more quickly.
+    An estimated sharpness rescales η by its level, so the values enter through that too, and
+    feedback carries them on to later rows. A constant parameter is left out because one difference
+    of the gradient serves it more quickly.
     """
     for predictor in predictors.values():
-        if predictor.is_scalar or predictor.setting.link.is_estimated:
+        if predictor.is_scalar or predictor.setting.link.is_estimated or predictor.recursion:
             continue
         if predictor.linear.default_count:
             yield predictor.linear.raw

@@ -52,13 +52,15 @@ class Setting:
         terms = self.design.penalised
         scales = [label for term in terms for label in term.scale_labels]
         scales += [term.label for term in terms]  # a term's own label stands for all its scales
+        feedback = self.design.feedback
+        coefficients = [*self.design.linear.labels, *(feedback.labels if feedback else [])]
         known = dict.fromkeys([*(entry.label for entry in self.design.entries), *scales])
         for label, prior in self.own_priors.items():
             check_choice(f"term in the priors of {self.name}", label, known)
-            if label not in scales and label not in self.design.linear.labels:
+            if label not in scales and label not in coefficients:
                 raise SpecificationError(
-                    f"correlations keep their LKJ prior, but {label} has {prior!r}. Remove that "
-                    "prior, or write || in place of | for no correlations."
+                    f"correlations keep their uniform or LKJ prior, but {label} has {prior!r}. "
+                    "Remove that prior; in a group, write || in place of | for no correlations."
                 )
             if label in scales and prior.may_be_negative:
                 raise SpecificationError(

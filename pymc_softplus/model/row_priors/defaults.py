@@ -12,6 +12,7 @@ from pymc_softplus.model.predictor import Predictors
 from pymc_softplus.model.row_priors.base import RowPrior
 from pymc_softplus.model.row_priors.floor import Floor
 from pymc_softplus.model.row_priors.jeffreys import JeffreysFactor, is_needed
+from pymc_softplus.model.row_priors.noise import NoisePrior
 from pymc_softplus.model.row_priors.wall import WallPrior
 from pymc_softplus.model.row_priors.widening import may_widen, widen
 from pymc_softplus.model.rows import Rows
@@ -45,14 +46,18 @@ def _factors(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[J
             yield JeffreysFactor(predictor, information, sizes, precisions)
 
 
-def _floors(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[Floor]:
-    """Yield a floor for each softplus scale that could sink to zero."""
+def _floors(binding: Binding, rows: Rows, predictors: Predictors) -> Iterator[RowPrior]:
+    """Yield a floor for each softplus scale that could sink to zero, or the prior of a noise."""
     mean = predictors[binding.family.parameter_names[0]]
     spare_rows = len(rows) - sum(len(latent.start) for latent in mean.latents())
     for parameter in binding.specification.parameters:
         if not (isinstance(parameter, Scale) and parameter.of_deviations):
             continue
         scale = predictors[parameter.name]
+        if parameter.name in binding.noise and scale.is_scalar:
+            if scale.linear.has_default_prior:
+                yield NoisePrior(scale)
+            continue
         may_sink = not scale.is_scalar or spare_rows < _SPARE_ROWS
         if may_sink and scale.setting.is_softplus and scale.linear.has_default_prior:
             precisions = binding.response.known.precisions(rows.frame)

@@ -112,21 +112,28 @@ class Block:
         labels = list(design.linear.labels)
         for term, width in zip(smooths, widths[1:], strict=True):
             labels += [term.label] * width
+        of_feedback = [design.feedback.coefficients] if design.feedback else []
+        labels += design.feedback.labels if design.feedback else []
         watched = np.arange(len(labels))
         if most and len(labels) > most:
             watched = _spread_over_terms(labels, most)
         self.labels = [labels[place] for place in watched]
 
-        draws = np.hstack([sampled[term.name] for term in terms])
+        draws = np.hstack(
+            [sampled[name] for name in [*(term.name for term in terms), *of_feedback]]
+        )
         draws -= draws.mean(axis=0)
         self.coordinates = _whitened(draws[:, watched])
         slopes = draws.T @ self.coordinates / len(draws)
         self.to_coefficients = slopes[watched]
-        to_linear, *to_smooths = np.split(slopes, np.cumsum(widths)[:-1])
+        to_linear, *to_smooths, _ = np.split(slopes, np.cumsum(widths))
         (linear,) = predictor.rows[design.linear.name]
         self.design = linear.T @ to_linear
         for term, to_term in zip(smooths, to_smooths, strict=True):
             self.design += term.matrix(predictor.rows[term.name], len(to_term)) @ to_term
+        if design.feedback:  # whose path follows all coordinates, and is taken as linear in them
+            path_slopes = self.coordinates.T @ sampled[design.feedback.name] / len(draws)
+            self.design += design.feedback.eta(path_slopes, predictor.rows[design.feedback.name]).T  # type: ignore[arg-type]
 
         self.scores = scores
         self.curvatures = curvatures.clip(0)
@@ -167,6 +174,11 @@ class Expansion:
         scores = changes.slopes(posterior.parameters)
         totals = changes.curvatures(posterior.parameters, priors=[])
         self.curvatures = {pair: total / self.weights for pair, total in totals.items()}
+        # The fitted effects of an ar() have taken much of the noise out of the rows, which then say
+        # nothing true of its parameters. Without scores or curvatures, those keep their posterior.
+        noise = set(posterior.binding.noise)
+        scores |= {name: 0 * scores[name] for name in noise}
+        self.curvatures |= {pair: 0 * x for pair, x in totals.items() if noise.intersection(pair)}
 
         pooled = posterior.pooled
         self.blocks = {}

@@ -135,9 +135,12 @@ class _Ratios:
         is_clear |= series.may_drift and special.chdtrc(1, drift.evidence) < level
         is_clear &= self._is_large(variances)
         cause = f"rows depend on each other along {name}"
-        return self._finding(
-            f"{TIME} {name}", variances, is_clear, cause, f"fit.robust(time={argument})"
-        )
+        fix = f"fit.robust(time={argument})"
+        finding = self._finding(f"{TIME} {name}", variances, is_clear, cause, fix)
+        if finding.ok or self._expansion.posterior.binding.specification.is_in_time:
+            return finding
+        terms = f"give the model time={argument} and the term ar(), or lag() and feedback()"
+        return finding._replace(message=f"{finding.message}, or {terms}")
 
     def _is_suspect(self, series: Series) -> bool:
         """Tell quickly whether the check along some times could fail."""

@@ -44,10 +44,11 @@ def _grouping(predictor: Predictor, part: Shrinkage, point: Arrays) -> Grouping:
     (effects,) = population.effects
     (factor,) = population.factor
     graph = part.penalty.graph
-    between_levels = sparse.eye_array(len(effects))
+    between_levels = term.between_levels(point)
+    if between_levels is None:
+        between_levels = sparse.eye_array(len(effects))
     sums = np.empty((0, effects.size))
     if graph is not None:
-        between_levels = graph.precision
         sums = graph.members(np.setdiff1d(graph.centred_parts, graph.levelled or ()))
     return Grouping(
         name=term.name,

@@ -105,6 +105,8 @@ class Series:
         sandwich = Sandwich(expansion, times.codes)
         self.sandwich = sandwich
         self._parameter = expansion.posterior.parameters[0]
+        # The model then has the drift, and its residuals are what the drift's effects leave.
+        self._is_modelled = expansion.posterior.binding.designs[self._parameter].chain is not None
         gaps = np.diff(times.distinct)
         self._steps = (gaps / np.median(gaps)).clip(_LEAST_STEP)
         residuals = mean_residuals(expansion.at_centre)
@@ -155,7 +157,7 @@ class Series:
         meat = np.zeros_like(expansion.covariance)
         columns = np.column_stack([self._absorbed(), self._residuals])
         left = len(columns) - (columns.shape[1] - 1)
-        if left < _FEWEST_LEFT:
+        if left < _FEWEST_LEFT or self._is_modelled:
             return Drift(meat, 0.0)
 
         longest = max(_LONGEST_SHARE * len(columns), 1)

@@ -107,6 +107,24 @@ def times(posterior: Posterior, time: Column) -> Times:
     return found
 
 
+def _declared_time(posterior: Posterior) -> str | None:
+    """Return the model's ``time=``, if it has enough times to show any dependence."""
+    timeline = posterior.binding.specification.timeline
+    if timeline is None or posterior.rows.frame[timeline.time].nunique() < FEWEST_TIMES:
+        return None
+    return timeline.time
+
+
+def or_declared(
+    posterior: Posterior, groups: Column | None, time: Column | None
+) -> tuple[Column | None, Column | None]:
+    """Return a caller's groups and time, or in their place the model's series and time."""
+    history = posterior.binding.history
+    if groups is None and history and history.timeline.series_count > 1:
+        groups = history.timeline.series
+    return groups, _declared_time(posterior) if time is None else time
+
+
 def _dates(posterior: Posterior) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the columns and levels of the index that hold dates, in the fitted rows."""
     table = posterior.rows.frame if posterior.table is None else posterior.table
@@ -140,6 +158,8 @@ def _evenly_spaced(posterior: Posterior) -> Iterator[tuple[str, np.ndarray]]:
 
 def apparent_times(posterior: Posterior) -> dict[str, Times]:
     """Return by name all that looks like time, and each order of the rows only once."""
+    if declared := _declared_time(posterior):
+        return {declared: times(posterior, declared)}
     found: dict[str, Times] = {}
     for name, values in [*_dates(posterior), *_evenly_spaced(posterior)]:
         new = Times(*np.unique(values, return_inverse=True))

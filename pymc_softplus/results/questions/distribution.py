@@ -136,7 +136,7 @@ class Distribution:
 
         def integrated(given: Conditional, names: list[str]) -> np.ndarray:
             if not names:
-                return statistic(given)
+                return np.atleast_2d(statistic(given))  # also if it rests on fixed numbers alone
             name, *others = names
 
             def at_node(z: float) -> np.ndarray:

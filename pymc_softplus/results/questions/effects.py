@@ -136,6 +136,12 @@ def _effects(
         f"Effects on {name}, {how} over {captions.over_rows(rows)}.",
         f"Changes: {_described(chosen)}.",
     ]
+    spec = posterior.binding.specification
+    if spec.lags or spec.is_recursive:
+        notes.append(
+            "These are effects at once, with the past as it was. For those in the long run, "
+            "forecast the rows with and without the change."
+        )
     if not has_ratio:
         notes.append(f"There is no ratio, since {name} has no natural zero.")
     changes = [

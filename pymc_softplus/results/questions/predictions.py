@@ -114,7 +114,7 @@ def row_labels(rows: Rows) -> pd.Index:
     return pd.Index(rows.frame.index.to_flat_index(), name="obs", tupleize_cols=False)
 
 
-def _array(
+def as_array(
     at: Evaluation,
     shape: tuple[int, ...],
     draws: Callable[[slice], np.ndarray],
@@ -136,7 +136,7 @@ def _array(
 
 def quantity_draws(at: Evaluation, quantity: Quantity, shape: tuple[int, ...]) -> xr.DataArray:
     """Return the (chain, draw, obs) draws of a quantity."""
-    return _array(at, shape, quantity.on(at), "float64", "Predicting").rename(quantity.label)
+    return as_array(at, shape, quantity.on(at), "float64", "Predicting").rename(quantity.label)
 
 
 def log_likelihood_of(at: Evaluation, part: Part) -> np.ndarray:
@@ -146,32 +146,40 @@ def log_likelihood_of(at: Evaluation, part: Part) -> np.ndarray:
 
 def log_likelihood(at: Evaluation, shape: tuple[int, ...]) -> xr.DataArray:
     """Return the (chain, draw, obs) log-likelihood."""
-    return _array(at, shape, lambda part: log_likelihood_of(at, part), "float64", "Log-likelihood")
+    return as_array(
+        at, shape, lambda part: log_likelihood_of(at, part), "float64", "Log-likelihood"
+    )
+
+
+def responses(
+    at: Evaluation, rows: np.ndarray, rng: np.random.Generator, as_seen: bool, may_be_huge: bool
+) -> np.ndarray:
+    """Draw the (draw, row) response of some rows. Counts that may be huge come as floats."""
+    response = at.binding.response
+    size = (at.size, len(rows))
+    given = Distribution(at, rows).of_random_groups(rng)
+    parameters = [np.broadcast_to(each, size) for each in given.parameters]
+    marks = at.rows.marks_in(rows)
+    with np.errstate(all="ignore"):
+        if not (may_be_huge and at.family.support == "count"):
+            return response.simulate(rng, marks, parameters, as_seen)
+        # Huge counts come from their quantiles, and the sampler gets harmless values there.
+        is_huge = ~(np.broadcast_to(given.call(at.family.mean), size) < _HUGE)
+        tame = [np.where(is_huge, 0.5, each) for each in parameters]
+        values = response.simulate(rng, marks, tame, as_seen).astype(float)
+        if is_huge.any():
+            huge = [np.broadcast_to(each, size)[is_huge] for each in given.arguments]
+            values[is_huge] = at.family.quantile(rng.random(is_huge.sum()), *huge)
+        return values
 
 
 def predictive(
     at: Evaluation, shape: tuple[int, ...], is_prior: bool = False, as_seen: bool = False
 ) -> xr.DataArray:
     """Return (chain, draw, obs) draws of the response. A prior's counts may need floats."""
-    response = at.binding.response
-    may_be_huge = is_prior and at.family.support == "count"
 
     def draws(part: slice) -> np.ndarray:
         rng = np.random.default_rng([at.unseen.seed, part.start])
-        size = (at.size, part.stop - part.start)
-        given = Distribution(at, part).of_random_groups(rng)
-        parameters = [np.broadcast_to(each, size) for each in given.parameters]
-        marks = at.rows.marks_in(part)
-        with np.errstate(all="ignore"):
-            if not may_be_huge:
-                return response.simulate(rng, marks, parameters, as_seen)
-            # Huge counts come from their quantiles, and the sampler gets harmless values there.
-            is_huge = ~(np.broadcast_to(given.call(at.family.mean), size) < _HUGE)
-            tame = [np.where(is_huge, 0.5, each) for each in parameters]
-            values = response.simulate(rng, marks, tame, as_seen).astype(float)
-            if is_huge.any():
-                huge = [np.broadcast_to(each, size)[is_huge] for each in given.arguments]
-                values[is_huge] = at.family.quantile(rng.random(is_huge.sum()), *huge)
-            return values
+        return responses(at, np.arange(part.start, part.stop), rng, as_seen, is_prior)
 
-    return _array(at, shape, draws, "float64" if is_prior else at.family.values.dtype, "Drawing")
+    return as_array(at, shape, draws, "float64" if is_prior else at.family.values.dtype, "Drawing")

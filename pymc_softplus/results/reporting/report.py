@@ -10,6 +10,7 @@ from pymc_softplus._kernel import on_arrays
 from pymc_softplus.formula import dates
 from pymc_softplus.results.intervals import median_and_interval
 from pymc_softplus.results.posterior import Posterior
+from pymc_softplus.results.reporting import stationarity
 from pymc_softplus.results.reporting.convergence import convergence
 from pymc_softplus.results.reporting.linear_part import linear_part, sharpness_verdict
 from pymc_softplus.results.reporting.smoothness import degrees_of_freedom
@@ -27,6 +28,7 @@ def _heading(posterior: Posterior) -> list[str]:
     if censored := binding.response.view.is_censored(rows.marks).sum():
         size += f", {censored:,} of them censored"
     lines = [f"{spec.family.name} regression on {size}", *spec.lines(binding.links)]
+    lines += stationarity.lines(posterior)
     for label, origin in binding.date_origins.items():
         lines.append(f"  {label}: dates count in days from {dates.in_words(origin)}")
     if posterior.exceedance and not spec.options["exceedance"]:
@@ -83,7 +85,7 @@ def _smooths(posterior: Posterior) -> list[str]:
 
 
 def _notes(posterior: Posterior, table: pd.DataFrame) -> list[str]:
-    notes = _constants(posterior) + _smooths(posterior)
+    notes = _constants(posterior) + _smooths(posterior) + stationarity.notes(posterior)
     if "linear share" in table:
         notes.append(
             "Linear share: the rows in which a step of one level or one sd is additive, to 5%."

@@ -71,6 +71,7 @@ class _Integrals(NamedTuple):
     is_accurate: np.ndarray
     next_centre: np.ndarray
     next_width: np.ndarray
+    sd: np.ndarray  # of the mass, whose mean is the next centre
 
 
 def nan_as_impossible(log_density: np.ndarray) -> np.ndarray:
@@ -109,6 +110,7 @@ def _trapezoid_sums(log_heights: np.ndarray, centre: np.ndarray, width: np.ndarr
         is_accurate=is_accurate,
         next_centre=mean,
         next_width=np.maximum(_WIDTH_IN_SDS * sd, least_width),
+        sd=sd,
     )
 
 
@@ -124,6 +126,18 @@ def _refine(integrals: _Integrals, log_integrand: _LogIntegrand) -> None:
         refined = _trapezoid_sums(log_heights, centre, width)
         for of_all_lines, of_refined_lines in zip(integrals, refined, strict=True):
             of_all_lines[lines] = of_refined_lines
+
+
+def moments(
+    log_integrand: _LogIntegrand, centres: np.ndarray, widths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the log of a function's integral on each line, and its mass's mean and variance."""
+    with np.errstate(all="ignore"):
+        log_heights = log_integrand(np.arange(len(widths)), _nodes(centres, widths))
+        integrals = _trapezoid_sums(log_heights, centres, widths)
+        _refine(integrals, log_integrand)
+    log_values = nan_as_impossible(integrals.log_value + np.log(_STEP))
+    return log_values, integrals.next_centre, integrals.sd**2
 
 
 def averaged_log_likelihood(heights: Lines, widths: np.ndarray) -> np.ndarray:

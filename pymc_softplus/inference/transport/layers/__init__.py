@@ -10,6 +10,7 @@ carries the gradient back through f by the chain rule.
 Read `base` first, for how compiled code sees memory, and then `affine`, the simplest layer.
 
 - `conditional`, `sloped`: whiten values whose priors have scales.
+- `chain`: whitens a Markov chain.
 - `sweep`: any sparse linear layer.
 - `spline`, `margins`, `coupling`: the cubic B-spline, and the two layers that are made of it.
 - `fence`: keeps every point inside a support that has an edge.
