@@ -1,6 +1,7 @@
 """Work on many rows: shared among cores, done once for equal rows, shown and interruptible."""
 
 import _thread
+import signal
 import threading
 import time
 import tracemalloc
@@ -86,7 +87,10 @@ def test_no_call_holds_the_matrix_of_draws_and_rows():
             assert peak < 0.2 * 8 * 4000 * len(data)
 
 
-def test_ctrl_c_stops_the_work_and_leaves_no_thread():
+def test_ctrl_c_stops_the_work_and_leaves_no_thread(request):
+    # A shell's background job starts with the signal ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     done, threads = [], threading.active_count()
 
     def work(chunk):
