@@ -123,7 +123,7 @@ def test_skewed_levels_and_nested_groups_take_few_steps(formula, monkeypatch):
 
     with_layers = steps()
     monkeypatch.setattr(at_mode, "crossing", lambda *_: [])
-    monkeypatch.setattr(learning, "flow", lambda sample: sample)
+    monkeypatch.setattr(learning, "flow", lambda sample, *_: sample)
     assert with_layers < 0.75 * steps()
 
 
