@@ -21,9 +21,9 @@ from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.priors.sharpness import EstimatedLink, GivenLink, Linked, link_arguments
 from pymc_softplus.model.priors.shrinkage import Shrinkage
 from pymc_softplus.model.priors.sources import Source
-from pymc_softplus.terms.ar import Placed
 from pymc_softplus.terms.base import Penalised, Penalty, Unseen
 from pymc_softplus.terms.design import TermRows
+from pymc_softplus.terms.in_time import Placed
 
 # The path of a feedback is worked out for about so many draws times rows at once.
 _BATCH_VALUES = 1_000_000

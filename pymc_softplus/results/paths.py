@@ -19,8 +19,8 @@ from pymc_softplus.model.priors.recursion import FedBack, as_fed_back
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.results.chunks import slices
 from pymc_softplus.results.evaluation import Evaluation
-from pymc_softplus.terms.ar import Placed
 from pymc_softplus.terms.base import Penalised, Term
+from pymc_softplus.terms.in_time import Placed
 
 # A path that has exploded goes on from this size, at which its terms stay finite.
 _HUGE = 1e100

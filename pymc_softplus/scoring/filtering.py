@@ -25,7 +25,7 @@ from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.memo import Memo
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.scoring.repair import quadrature
-from pymc_softplus.terms.ar import Placed
+from pymc_softplus.terms.in_time import Placed
 
 # The filter starts from a draw's own effects, so many steps before the first rows that matter.
 _RUN_IN = 30

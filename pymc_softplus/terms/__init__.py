@@ -6,7 +6,7 @@ Read in this order:
 - `linear` and `group`: the two simplest terms. `slopes` joins them.
 - `knots` and `splines`: the basis and penalty of `smooth`, `smooth_by`, `monotone` and `surface`.
 - `neighbours`: the graph and field behind `mrf`.
-- `ar` and `feedback`: the terms in time. `ar_paths` draws the first at new times.
+- `ar` and `feedback`: the terms in time, on `in_time`. `ar_paths` draws the first at new times.
 - `design`: a formula read into terms, which are then taken together.
 - `rewriting`: a formula with curves or products added.
 - `scaling` and `identification`: linear algebra on a design's columns.

@@ -11,62 +11,34 @@ time are drawn given the fitted ones, by `ar_paths`.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from pymc_softplus._kernel import band_matrix
-from pymc_softplus._types import Json, Level, Numeric
+from pymc_softplus._types import Numeric
 from pymc_softplus.distributions.markov import precision_bands, tridiagonal
 from pymc_softplus.errors import DataError
 from pymc_softplus.formula.parser import Special
-from pymc_softplus.formula.timeline import NO_STEP, Moments, Timeline
+from pymc_softplus.formula.timeline import NO_STEP, Moments
 from pymc_softplus.terms.ar_paths import Process, effects_at
 from pymc_softplus.terms.base import Entry, Penalised, Penalty, Population, Unseen, Variable
 from pymc_softplus.terms.group import shrunk_means
-
-
-class Placed(NamedTuple):
-    """Each row's level and its `Moments`. The level is -1 at a time that was not fitted."""
-
-    codes: np.ndarray
-    series: np.ndarray
-    steps: np.ndarray
-
-
-def placed(timeline: Timeline, fitted: Moments, frame: pd.DataFrame, allow_unseen: bool) -> Placed:
-    """Find clean rows among some fitted moments."""
-    moments = timeline.moments(frame, allow_unseen)
-    return Placed(moments.places_in(fitted), *moments)
+from pymc_softplus.terms.in_time import InTime, Placed
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ar(Penalised[Placed]):
-    """`with_timeline` gives it its ``timeline``. Its ``fitted`` levels lie at its ``moments``."""
+class Ar(InTime, Penalised[Placed]):
+    """Its values are the effects u."""
 
-    fitted: tuple[Level, ...] = ()
-    timeline: Timeline | None = None
-    moments: Moments | None = None
     function = "ar"
     kind = "ar"
-    is_in_time = True
 
     @classmethod
     def read(cls, special: Special) -> Self:
         return cls(label="ar()")
-
-    def with_timeline(self, timeline: Timeline) -> Self:
-        return replace(self, timeline=timeline)
-
-    @property
-    def covariates(self) -> list[str]:
-        return []
-
-    @property
-    def columns(self) -> list[str]:
-        return self.timeline.columns if self.timeline else []
 
     @property
     def stem(self) -> str:
@@ -109,16 +81,6 @@ class Ar(Penalised[Placed]):
                 "Check time= and series=."
             )
         return learnt
-
-    def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Placed:
-        assert self.timeline is not None and self.moments is not None
-        return placed(self.timeline, self.moments, frame, allow_unseen)
-
-    def in_groups_of(self, frame: pd.DataFrame, rows: Placed, allow_unseen: bool) -> Placed:
-        return self.rows(frame, allow_unseen)
-
-    def eta(self, coefficients: Numeric, rows: Placed) -> Numeric:
-        return coefficients[..., rows.codes]
 
     def matrix(self, rows: Placed, count: int) -> sparse.csr_array:
         return band_matrix(np.ones((len(rows.codes), 1)), rows.codes, count)
@@ -180,17 +142,3 @@ class Ar(Penalised[Placed]):
 
     def latent_values(self, coefficients: np.ndarray, penalty: Penalty) -> np.ndarray:
         return coefficients
-
-    def state(self) -> Json:
-        assert self.timeline is not None and self.moments is not None
-        moments = [each.tolist() for each in self.moments]
-        return {"levels": self.fitted, "timeline": self.timeline.state(), "moments": moments}
-
-    def restore(self, state: Json) -> Self:
-        assert self.timeline is not None
-        return replace(
-            self,
-            fitted=tuple(state["levels"]),
-            timeline=self.timeline.restore(state["timeline"]),
-            moments=Moments(*map(np.array, state["moments"])),
-        )

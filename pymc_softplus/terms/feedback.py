@@ -15,12 +15,12 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from pymc_softplus._types import Json, Level, Numeric
+from pymc_softplus._types import Json
 from pymc_softplus.errors import DataError
 from pymc_softplus.formula.parser import FEEDBACK, Special
-from pymc_softplus.formula.timeline import NO_STEP, Moments, Timeline
-from pymc_softplus.terms.ar import Placed, placed
-from pymc_softplus.terms.base import Entry, Term, Unseen, Variable
+from pymc_softplus.formula.timeline import NO_STEP, Moments
+from pymc_softplus.terms.base import Entry, Unseen, Variable
+from pymc_softplus.terms.in_time import InTime, Placed
 
 
 def _order_of(special: Special) -> int:
@@ -34,18 +34,14 @@ def _order_of(special: Special) -> int:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Feedback(Term[Placed]):
+class Feedback(InTime):
     """Its ``name`` is that of the path, whose levels are the fitted ``moments`` in their order.
 
     ``starts`` holds the parameter's value in each series before its first fitted row.
     """
 
     orders: tuple[int, ...]
-    timeline: Timeline | None = None
-    moments: Moments | None = None
-    fitted: tuple[Level, ...] = ()
     starts: tuple[float, ...] = ()
-    is_in_time = True
 
     @classmethod
     def read(cls, specials: list[Special], parameter: str) -> Self:
@@ -60,14 +56,6 @@ class Feedback(Term[Placed]):
     @property
     def labels(self) -> list[str]:
         return [f"{FEEDBACK}({order if order > 1 else ''})" for order in self.orders]
-
-    @property
-    def covariates(self) -> list[str]:
-        return []
-
-    @property
-    def columns(self) -> list[str]:
-        return self.timeline.columns if self.timeline else []
 
     @property
     def structure(self) -> Hashable:
@@ -85,9 +73,6 @@ class Feedback(Term[Placed]):
     def entries(self) -> list[Entry]:
         return [Entry(label, self.coefficients, (k,)) for k, label in enumerate(self.labels)]
 
-    def with_timeline(self, timeline: Timeline) -> Self:
-        return replace(self, timeline=timeline)
-
     def learn(self, frame: pd.DataFrame, weights: np.ndarray) -> Self:
         assert self.timeline is not None
         timeline = self.timeline.learn(frame)
@@ -104,21 +89,11 @@ class Feedback(Term[Placed]):
             )
         return replace(self, timeline=timeline, moments=moments, fitted=timeline.names(ordered))
 
-    def rows(self, frame: pd.DataFrame, allow_unseen: bool = False) -> Placed:
-        assert self.timeline is not None and self.moments is not None
-        return placed(self.timeline, self.moments, frame, allow_unseen)
-
-    def in_groups_of(self, frame: pd.DataFrame, rows: Placed, allow_unseen: bool) -> Placed:
-        return self.rows(frame, allow_unseen)
-
     def sources(self, moments: Moments) -> np.ndarray:
         """Return the (row, order) places of v[t - k], in a vector that ends with the starts."""
         places = [moments.earlier(order).places_in(moments) for order in self.orders]
         of_starts = len(moments.steps) + moments.series
         return np.column_stack([np.where(each < 0, of_starts, each) for each in places])
-
-    def eta(self, coefficients: Numeric, rows: Placed) -> Numeric:
-        return coefficients[..., rows.codes]
 
     def predict(self, draws: Mapping[str, np.ndarray], rows: Placed, unseen: Unseen) -> np.ndarray:
         """Return the path. A row without a time, as in a plot, has its mean."""
@@ -141,20 +116,7 @@ class Feedback(Term[Placed]):
         )
 
     def state(self) -> Json:
-        assert self.timeline is not None and self.moments is not None
-        return {
-            "timeline": self.timeline.state(),
-            "moments": [each.tolist() for each in self.moments],
-            "levels": self.fitted,
-            "starts": self.starts,
-        }
+        return super().state() | {"starts": self.starts}
 
     def restore(self, state: Json) -> Self:
-        assert self.timeline is not None
-        return replace(
-            self,
-            timeline=self.timeline.restore(state["timeline"]),
-            moments=Moments(*map(np.array, state["moments"])),
-            fitted=tuple(state["levels"]),
-            starts=tuple(state["starts"]),
-        )
+        return replace(super().restore(state), starts=tuple(state["starts"]))

@@ -25,8 +25,8 @@ from pymc_softplus.model.priors.own_prior import OwnPrior
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.priors.sources import Source
 from pymc_softplus.model.priors.user import Prior
-from pymc_softplus.terms.ar import Placed
 from pymc_softplus.terms.feedback import Feedback
+from pymc_softplus.terms.in_time import Placed
 
 # A sizeable change in b
 _STEP = 0.3
