@@ -56,7 +56,7 @@ class History:
                 f"their series, but there are none: a step is {self._step}. Check time= and "
                 "series=, or take a shorter lag."
             )
-        return _with_columns(frame[is_complete], columns[is_complete]), is_complete
+        return with_columns(frame[is_complete], columns[is_complete]), is_complete
 
     @property
     def _step(self) -> str:
@@ -108,9 +108,9 @@ class History:
         is_complete = columns.notna().all(axis=1).to_numpy()
         if not is_complete.all():
             warn(f"left out {np.sum(~is_complete)} row(s) that have no history.")
-        return _with_columns(table[is_complete], columns[is_complete])
+        return with_columns(table[is_complete], columns[is_complete])
 
 
-def _with_columns(table: pd.DataFrame, columns: pd.DataFrame) -> pd.DataFrame:
+def with_columns(table: pd.DataFrame, columns: pd.DataFrame) -> pd.DataFrame:
     """Add columns by position."""
     return table.assign(**{str(name): column.array for name, column in columns.items()})

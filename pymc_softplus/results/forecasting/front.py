@@ -1,7 +1,7 @@
 """A forecast for a caller's table."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from pymc_softplus._types import Seed, Table
 from pymc_softplus.errors import DataError, SpecificationError, check_fraction, warn
 from pymc_softplus.formula.headers import has_columns, positions
 from pymc_softplus.formula.table import as_frame, select
+from pymc_softplus.model.history import with_columns
 from pymc_softplus.response.columns import weights_in
 from pymc_softplus.response.excess import Excess
 from pymc_softplus.results.chunks import for_each_chunk, slices
@@ -76,7 +77,7 @@ def _with_lags(posterior: Posterior, table: pd.DataFrame) -> pd.DataFrame:
             fix = "Add a row for every step from the end of the fitted series on"
             fix += "." if lag in spec.response_lags else ", with that column."
             raise history.lacking(table, int(is_lacking.argmax()), lag, fix)
-    return table.assign(**{str(name): column.array for name, column in columns.items()})
+    return with_columns(table, columns)
 
 
 def observed(at: Evaluation, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -120,6 +121,7 @@ class _Forecast:
         rng = np.random.default_rng([self.at.unseen.seed, part.start])
         return observed(self.at, np.arange(part.start, part.stop), rng)
 
+    @cached_property
     def _units(self) -> tuple[Units, pd.Index]:
         name = self.posterior.binding.specification.weights
         weights = np.ones(len(self.table))
@@ -130,7 +132,7 @@ class _Forecast:
 
     def sums(self) -> LabelledDraws:
         at = self.at
-        units, index = self._units()
+        units, index = self._units
         chance = with_chance(self.posterior, at).chance
         response = at.binding.response
         rate = getattr(response, "rate", 1.0)
@@ -169,7 +171,7 @@ class _Forecast:
         words = f"What will be observed of the sum of {response.label}"
         if captions.given_exceedance(self.posterior):
             words += f" where it exceeds {response.threshold_label}"  # type: ignore[attr-defined]
-        words += f", over {self._units()[0].size:,} row(s)"
+        words += f", over {self._units[0].size:,} row(s)"
         return f"{words} by {' and '.join(self.by)}." if self.by else f"{words}."
 
 
