@@ -6,16 +6,14 @@ positive definite.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
-from pymc_softplus._kernel import band_matrix, cross_product
+from pymc_softplus._kernel import band_matrix
 from pymc_softplus._types import Matrix
-
-# A sparse matrix with over this share of its entries filled is quicker to factor as a dense one.
-_DENSE_SHARE = 0.03
 
 
 class Root(ABC):
@@ -118,58 +116,109 @@ class BlockRoot(Root):
 
     def __init__(self, blocks: np.ndarray) -> None:
         factors = np.linalg.cholesky(blocks)
-        self._root = block_diagonal(np.linalg.inv(factors).mT)
+        self.matrix = block_diagonal(np.linalg.inv(factors).mT)
         self.log_determinant = -float(np.log(np.diagonal(factors, axis1=1, axis2=2)).sum())
         self.stored = blocks.size
 
     def times(self, z: np.ndarray) -> np.ndarray:
-        return self._root @ z
+        return self.matrix @ z
 
     def transposed_times(self, gradient: np.ndarray) -> np.ndarray:
-        return self._root.T @ gradient
+        return self.matrix.T @ gradient
 
 
-def _schur_root(border: Matrix, corner: Matrix) -> Root:
-    """Return the root of D - W'W, given W and D."""
-    if isinstance(border, np.ndarray):
-        return DenseRoot(corner - border.T @ border)
-    border, corner = sparse.csr_array(border), sparse.csr_array(corner)
-    gram = cross_product(border, np.ones(border.shape[0]), border)
-    if isinstance(gram, np.ndarray):
-        return DenseRoot(corner.toarray() - gram)
-    complement = corner - gram
-    if complement.nnz >= _DENSE_SHARE * corner.shape[0] ** 2:
-        return DenseRoot(complement.toarray())
-    return SparseRoot(complement)
+class DiagonalRoot(Root):
+    """The root of a diagonal matrix, given its diagonal."""
+
+    def __init__(self, diagonal: np.ndarray) -> None:
+        if not np.all(diagonal > 0):
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        self._sds = 1 / np.sqrt(diagonal)[:, None]
+        self.log_determinant = float(np.log(self._sds).sum())
+        self.stored = diagonal.size
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        return block_diagonal(self._sds[:, None])
+
+    def times(self, z: np.ndarray) -> np.ndarray:
+        return self._sds * z
+
+    def transposed_times(self, gradient: np.ndarray) -> np.ndarray:
+        return self._sds * gradient
+
+
+class SeparateRoots(Root):
+    """The root of a matrix with some others along its diagonal, given their roots and sizes."""
+
+    def __init__(self, roots: Sequence[Root], sizes: Sequence[int]) -> None:
+        self._roots = roots
+        self._splits = np.cumsum(sizes)[:-1]
+        self.log_determinant = sum(root.log_determinant for root in roots)
+        self.stored = sum(root.stored for root in roots)
+
+    def times(self, z: np.ndarray) -> np.ndarray:
+        parts = zip(self._roots, np.split(z, self._splits), strict=True)
+        return np.concatenate([root.times(part) for root, part in parts])
+
+    def transposed_times(self, gradient: np.ndarray) -> np.ndarray:
+        parts = zip(self._roots, np.split(gradient, self._splits), strict=True)
+        return np.concatenate([root.transposed_times(part) for root, part in parts])
+
+
+class UpdatedRoot(Root):
+    """The root of H = A + U C U', where U has few columns, given the root R_A.
+
+    Write R_A' U = Q T, with orthonormal columns Q. Then R_A' H R_A is the identity, except along Q,
+    where it is M = I + T C T'. So
+
+        R = R_A (I + Q (M^(-1/2) - I) Q').
+    """
+
+    def __init__(self, root: Root, columns: np.ndarray, core: np.ndarray) -> None:
+        self._root = root
+        self._basis, triangle = np.linalg.qr(root.transposed_times(columns))
+        changes, axes = np.linalg.eigh(np.nan_to_num(triangle @ core @ triangle.T))
+        if not changes.min() > -1:
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        self._stretch = axes * ((1 + changes) ** -0.5 - 1) @ axes.T
+        self.log_determinant = root.log_determinant - float(np.log1p(changes).sum()) / 2
+        self.stored = root.stored + self._basis.size
+
+    def _stretched(self, z: np.ndarray) -> np.ndarray:
+        return z + self._basis @ (self._stretch @ (self._basis.T @ z))
+
+    def times(self, z: np.ndarray) -> np.ndarray:
+        return self._root.times(self._stretched(z))
+
+    def transposed_times(self, gradient: np.ndarray) -> np.ndarray:
+        return self._stretched(self._root.transposed_times(gradient))
 
 
 class BorderedRoot(Root):
-    """The root of H = [[B, C], [C', D]], where B is quick to factor.
+    """The root of H = [[B, C], [C', D]], in which B is eliminated first.
 
-    B is eliminated first. With its root R_B, W = R_B' C, and the root R_S of the Schur complement
-    S = D - W'W,
+    It takes the root R_B, the *border* W = R_B' C, and the root R_S of the Schur complement
+    S = D - W'W. Then
 
         R = [[R_B, -R_B W R_S], [0, R_S]].
-
-    For crossed groups S is nearly full, and for nested ones it is as sparse as D. C and D are both
-    sparse, or both dense.
     """
 
-    def __init__(self, first: Root, border: Matrix, corner: Matrix) -> None:
-        self._first_root = first
-        self._border = first.transposed_times(border)
-        self._schur_root = _schur_root(self._border, corner)
-        self.log_determinant = first.log_determinant + self._schur_root.log_determinant
-        self.stored = first.stored + self._border.size + self._schur_root.stored
+    def __init__(self, first: Root, border: Matrix, schur: Root) -> None:
+        self._first = first
+        self._border = border
+        self._schur = schur
+        self.log_determinant = first.log_determinant + schur.log_determinant
+        self.stored = first.stored + border.size + schur.stored
 
     def times(self, z: np.ndarray) -> np.ndarray:
         split = self._border.shape[0]
-        last = self._schur_root.times(z[split:])
-        first = self._first_root.times(z[:split] - self._border @ last)
+        last = self._schur.times(z[split:])
+        first = self._first.times(z[:split] - self._border @ last)
         return np.concatenate([first, last])
 
     def transposed_times(self, gradient: np.ndarray) -> np.ndarray:
         split = self._border.shape[0]
-        first = self._first_root.transposed_times(gradient[:split])
-        last = self._schur_root.transposed_times(gradient[split:] - self._border.T @ first)
+        first = self._first.transposed_times(gradient[:split])
+        last = self._schur.transposed_times(gradient[split:] - self._border.T @ first)
         return np.concatenate([first, last])

@@ -105,6 +105,11 @@ class Density:
         """Return the parameter to which a coordinate belongs."""
         return next(each.parameter for each in self.latents if place in self.places[each.name])
 
+    def term_at(self, place: int) -> str:
+        """Return what a message calls the term to which a coordinate belongs."""
+        labels = [label for latent in self.latents for label in latent.labels]
+        return f"{labels[place]!r} of {self.parameter_at(place)}"
+
     def split(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """Cut the last axis into the latent variables, as views."""
         return {name: x[..., places[0] : places[-1] + 1] for name, places in self.places.items()}

@@ -1,7 +1,7 @@
 """From a target to draws of its unconstrained values."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from pymc_softplus._progress import progress
 from pymc_softplus._threads import on_cores, one_blas_thread
 from pymc_softplus.errors import generator
-from pymc_softplus.inference.laplace import at_mode, check, drawing, nested
+from pymc_softplus.inference.laplace import at_mode, check, drawing, nested, reweighting
 from pymc_softplus.inference.modes import rivals, search
 from pymc_softplus.inference.modes.ascent import without_mode
 from pymc_softplus.inference.modes.search import Pilot
@@ -38,6 +38,7 @@ class Outcome:
     mode: dict[str, np.ndarray] | None
     cautions: list[str]
     attempt: attempts.Attempt | None = None  # the run of NUTS that gave the draws
+    weighted: int = 0  # how many draws of an approximation they were resampled from, if any
 
 
 def settle(target: T) -> T:
@@ -52,14 +53,13 @@ def infer(target: T, options: Options, monitor: Monitor[T]) -> tuple[T, Outcome]
     """Draw from the posterior or from its approximation; return the adapted target too."""
     rng = generator(options.random_seed)
     if options.method == "laplace":
-        nested.check_fields(target)
+        nested.check_size(target)
     with one_blas_thread(), on_cores(options.cores), np.errstate(all="ignore"):
         with progress("Compiling and finding the mode", is_wanted=options.progressbar):
             pilot = search.search(target)
             plateau_cautions = search.checked(pilot)
             if options.method == "laplace":
-                batches, cautions = _approximate(pilot, options, rng)
-                return pilot.target, _outcome(pilot, options, batches, plateau_cautions or cautions)
+                return pilot.target, _approximate(pilot, options, rng, plateau_cautions)
             base = _transported(pilot)
 
         judge = partial(_judge, pilot, options, monitor)
@@ -75,19 +75,39 @@ def infer(target: T, options: Options, monitor: Monitor[T]) -> tuple[T, Outcome]
         return pilot.target, _outcome(pilot, options, [attempt.x], plateau_cautions, attempt)
 
 
-def _approximate(
+def _by_laplace(
     pilot: Pilot, options: Options, rng: np.random.Generator
-) -> tuple[Iterable[np.ndarray], list[str]]:
-    """Return batches of (chain, draw, coordinate) draws from Laplace's method, and any cautions."""
+) -> tuple[Iterable[np.ndarray], str | None]:
+    """Return batches of (chain, draw, coordinate) draws from Laplace's method, and any fault."""
     density = pilot.density
     mode = pilot.modes[0]
     shape = options.chains, options.draws
     if not density.has_scales:
-        return [at_mode.draw(density, mode, rng, *shape)], at_mode.cautions(density, mode)
+        return [at_mode.draw(density, mode, rng, *shape)], at_mode.fault(density, mode)
     mixture = nested.approximate(pilot)
     if mixture is None:
-        return [at_mode.draw(density, mode, rng, *shape)], check.cautions(mixture)
-    return drawing.batches(mixture, rng, *shape), check.cautions(mixture)
+        return [at_mode.draw(density, mode, rng, *shape)], check.fault(density, mixture)
+    return drawing.batches(mixture, rng, *shape), check.fault(density, mixture)
+
+
+def _approximate(
+    pilot: Pilot, options: Options, rng: np.random.Generator, plateau_cautions: list[str]
+) -> Outcome:
+    """Draw by Laplace's method. If that has a fault, correct it by weights, or else say so."""
+    batches, fault = _by_laplace(pilot, options, rng)
+    if plateau_cautions or fault is None:
+        return _outcome(pilot, options, batches, plateau_cautions)
+
+    density = pilot.density
+    import os
+    if os.environ.get("DBG"): print("fault", fault)
+    if reweighting.may_serve(density) and not os.environ.get("NOIS"):
+        count = options.chains * options.draws
+        if found := reweighting.draws(_transported(pilot), density.cost, count, rng):
+            x = found.x.reshape(options.chains, options.draws, -1)
+            return replace(_outcome(pilot, options, [x], []), weighted=found.weighted)
+    caution = f"its checks show the Laplace approximation to be poor: {fault}. Use method='nuts'"
+    return _outcome(pilot, options, batches, [caution])
 
 
 def _transported(pilot: Pilot) -> Transported:

@@ -43,6 +43,8 @@ class Latent:
     # In a large map, ``precision`` is that of each value given the others.
     # These are the prior's precisions between neighbours, over the roots of their own two.
     ties: sparse.csr_array | None = None
+    # Its centring also gives the density a part in some sums. These are their (value, sum) members.
+    sums: np.ndarray | None = None
     # In a Markov chain, ``precision`` names a log scale and the log odds of (1 + correlation) / 2.
     # These are each value's steps since the one before, and 0 at the start of a series.
     gaps: np.ndarray | None = None

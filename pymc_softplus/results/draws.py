@@ -59,7 +59,8 @@ class Draws:
     """Each recorded variable: as (chain, draw, ...) draws, at the mode, and as DIC plugs it in.
 
     ``statistics`` are the sampler's, for each draw. ``tuning`` says how NUTS was run, and whether
-    the user fixed that. ``cautions`` are reasons not to rely on the draws, and ``conflicts`` say
+    the user fixed that; or how many draws were weighted to correct an approximation.
+    ``cautions`` are reasons not to rely on the draws, and ``conflicts`` say
     where a prior is at odds with the data. ``misfits`` words each check of the model that has
     failed, by its name. LOO takes ``relative_efficiency`` if it is given, and else works it out.
     """
@@ -89,9 +90,8 @@ class Draws:
         mode = recorded(problem, outcome.mode) if outcome.mode else _unknown(plug_in)
         attempt = outcome.attempt
         if attempt is None:
-            return cls(
-                method, values, statistics={}, mode=mode, plug_in=plug_in, cautions=outcome.cautions
-            )
+            tuning: dict[str, float] = {"weighted": outcome.weighted} if outcome.weighted else {}
+            return cls(method, values, {}, mode, plug_in, outcome.cautions, tuning)
         tuning = {
             "attempts": attempt.number,
             "thin": attempt.run.draws // attempt.z.shape[1],

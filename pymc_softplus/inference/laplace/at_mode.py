@@ -78,18 +78,12 @@ def _log_weights(density: Density, mode: Quadratic, z: np.ndarray) -> np.ndarray
     return logp - mode.logp + (z**2).sum(axis=1) / 2
 
 
-def cautions(density: Density, mode: Quadratic) -> list[str]:
-    """Say if weighting draws of the approximation by the posterior changes them materially."""
+def fault(density: Density, mode: Quadratic) -> str | None:
+    """Describe how weighting its draws by the posterior changes them, if that is material."""
     z = np.random.default_rng(0).standard_normal((_CHECKED_DRAWS // 2, len(mode.x)))
     if _looks_normal(density, mode, z[:_SCREENED_DRAWS]):
-        return []
-    fault = _fault(density, mode, np.concatenate([z, -z]))
-    if fault is None:
-        return []
-    return [
-        f"importance sampling shows the Laplace approximation to be poor: {fault}. "
-        "Use method='nuts'"
-    ]
+        return None
+    return _weighted_fault(density, mode, np.concatenate([z, -z]))
 
 
 def _looks_normal(density: Density, mode: Quadratic, z: np.ndarray) -> bool:
@@ -99,7 +93,7 @@ def _looks_normal(density: Density, mode: Quadratic, z: np.ndarray) -> bool:
     return bool(np.abs(log_weights).max() < _HARMLESS_LOG_WEIGHT)
 
 
-def _fault(density: Density, mode: Quadratic, z: np.ndarray) -> str | None:
+def _weighted_fault(density: Density, mode: Quadratic, z: np.ndarray) -> str | None:
     """Describe the first fault that the weights of (draw, coordinate) z show, if they show one."""
     log_weights = _log_weights(density, mode, z)
     weights = np.exp(log_weights - log_weights.max())
@@ -119,20 +113,24 @@ def _fault(density: Density, mode: Quadratic, z: np.ndarray) -> str | None:
     log_variance_ratios = np.abs(np.log(variances))
     end_shifts = np.abs(ends - _NORMAL_ENDS).max(axis=0)
 
-    def worst_parameter(errors: np.ndarray) -> str:
-        return density.parameter_at(int(errors.argmax()))
+    def worst_term(errors: np.ndarray) -> str:
+        return density.term_at(int(errors.argmax()))
 
     if impossible > _MOST_IMPOSSIBLE:
-        return f"{impossible:.0%} of its draws make some row impossible"
+        term = worst_term(np.abs(standardised[~np.isfinite(log_weights)].mean(axis=0)))
+        return f"{impossible:.0%} of its draws make some row impossible, chiefly through {term}"
     if effective < _LEAST_EFFECTIVE * _CHECKED_DRAWS:
-        return f"only {effective:.0f} of {_CHECKED_DRAWS:,} of its draws count under the posterior"
+        return (
+            f"only {effective:.0f} of {_CHECKED_DRAWS:,} of its draws count under the posterior, "
+            f"which differs most in {worst_term(shifts)}"
+        )
     if shifts.max() > _MOST_SHIFT + allowance:
-        return f"it misplaces {worst_parameter(shifts)} by {shifts.max():.1f} sd"
+        return f"it misplaces {worst_term(shifts)} by {shifts.max():.1f} sd"
     if log_variance_ratios.max() > np.log(_MOST_VARIANCE_RATIO) + allowance:
-        name = worst_parameter(log_variance_ratios)
+        name = worst_term(log_variance_ratios)
         sd_ratio = np.exp(log_variance_ratios.max() / 2)
         return f"it misjudges the sd of {name} by a factor of {sd_ratio:.1f}"
     if end_shifts.max() > _MOST_END_SHIFT + allowance:
-        name = worst_parameter(end_shifts)
+        name = worst_term(end_shifts)
         return f"it misplaces an end of the 95% interval of {name} by {end_shifts.max():.1f} sd"
     return None

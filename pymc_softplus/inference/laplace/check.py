@@ -6,9 +6,7 @@ coordinates, so none fails merely because there are many. Their limits were set 
 models of ``validation/laplace_study.py``.
 """
 
-import numpy as np
-
-from pymc_softplus.inference.laplace import nested
+from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.laplace.nested import Mixture
 
 # The share of nodes at which there may be no normal approximation
@@ -18,43 +16,50 @@ _MOST_FAILED = 0.02
 _MOST_CORRECTION = 0.3
 # The roughness that one coordinate may have. A normal posterior has none, and a wall any amount.
 _MOST_ROUGHNESS = 3.0
-_NO_MIXTURE = "for most scales the rest have no smooth mode, so the draws are one rough normal's"
+# The share of a group's levels that its quadrature may leave unresolved
+_MOST_UNRESOLVED = 0.02
 
 
-def _fault(mixture: Mixture) -> str | None:
+def _scales(density: Density) -> str:
+    """Name the terms that have a scale."""
+    places = [density.places[latent.name][0] for latent in density.latents if latent.precision]
+    return ", ".join(dict.fromkeys(map(density.term_at, places)))
+
+
+def fault(density: Density, mixture: Mixture | None) -> str | None:
     """Describe the first fault, if there is one."""
+    if mixture is None:
+        return (
+            f"for most scales of {_scales(density)} the rest have no smooth mode, so the draws are "
+            "one rough normal's"
+        )
     inner = mixture.inner
-    density = inner.density
     for latent in density.latents:
         if latent.never_normal:
-            return latent.never_normal
+            return f"{latent.never_normal}, in {density.term_at(density.places[latent.name][0])}"
 
     failed = 1 - len(mixture.nodes) / mixture.tried
     if failed > _MOST_FAILED:
-        return f"for {failed:.0%} of the scales that it tried, the rest have no smooth mode"
+        return f"for {failed:.0%} of the scales of {_scales(density)}, the rest have no smooth mode"
 
-    roughness = mixture.plain_weights @ [node.terms.roughness for node in mixture.nodes]
+    unresolved = [node.levels.unresolved if node.levels else 0 for node in mixture.nodes]
+    if mixture.plain_weights @ unresolved > _MOST_UNRESOLVED:
+        return f"the levels of {density.term_at(inner.places[0])} have walls that it cannot follow"
+
+    roughness = mixture.roughness
     if not roughness.max() < _MOST_ROUGHNESS:
-        name = density.parameter_at(inner.places[roughness.argmax()])
-        return f"for given scales, the terms of {name} are far from normal, as they are near zero"
+        term = density.term_at(inner.places[roughness.argmax()])
+        return f"for given scales, {term} is far from normal, as it is near zero"
 
-    mean, covariance = nested.moments(mixture.scores, mixture.plain_weights)
-    corrections = np.abs(mixture.weights @ mixture.scores - mean) / np.sqrt(np.diag(covariance))
+    corrections = mixture.corrections
     if not corrections.max() < _MOST_CORRECTION:
-        name = density.parameter_at(inner.outer[corrections.argmax()])
+        term = density.term_at(inner.outer[corrections.argmax()])
         return (
-            f"its first correction moves a scale of {name} by {corrections.max():.1f} sd, as when "
-            "each group has little information"
+            f"its first correction moves {term} by {corrections.max():.1f} sd, as when each group "
+            "has little information"
         )
 
     if not mixture.is_resolved:
-        return "the scales' own posterior has a shape that it cannot follow"
+        terms = ", ".join(dict.fromkeys(map(density.term_at, inner.outer)))
+        return f"the posterior of {terms} has a shape that it cannot follow"
     return None
-
-
-def cautions(mixture: Mixture | None) -> list[str]:
-    """Return a caution if some step of the approximation has fallen short, or there is none."""
-    fault = _fault(mixture) if mixture else _NO_MIXTURE
-    if fault is None:
-        return []
-    return [f"its checks show the Laplace approximation to be poor: {fault}. Use method='nuts'"]

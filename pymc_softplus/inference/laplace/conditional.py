@@ -5,6 +5,8 @@ gradient and a measurement many. With R the root of the inverse curvature at the
 estimate of the outer values' marginal density is
 
     log mass = logp(mode) + log det R,   up to a constant.
+
+Where a large group's levels are far from normal, `levels` puts their own distributions in its place.
 """
 
 from typing import NamedTuple
@@ -13,7 +15,9 @@ import numpy as np
 
 from pymc_softplus.inference import newton
 from pymc_softplus.inference.cholesky import Root
+from pymc_softplus.inference.laplace import levels
 from pymc_softplus.inference.laplace.inner import Curvature, Inner
+from pymc_softplus.inference.laplace.levels import Levels
 from pymc_softplus.inference.newton import Point
 
 # If no outer value differs by this, the nearby root serves for the first steps as it is.
@@ -23,15 +27,20 @@ _MOST_MEASUREMENTS = 30
 
 
 class Conditional(NamedTuple):
-    """The inner values are ``mode.x[inner.places] + root.times(z)``, for standard normal z."""
+    """The inner values are ``mode.x[inner.places] + root.times(z)``.
+
+    The z are standard normal, unless there are ``levels``, which then shape and shift them.
+    """
 
     mode: Point
     curvature: Curvature
     root: Root
+    levels: Levels | None = None
 
     @property
     def log_mass(self) -> float:
-        return self.mode.logp + self.root.log_determinant
+        log_factor = self.levels.log_factor if self.levels else 0.0
+        return self.mode.logp + self.root.log_determinant + log_factor
 
 
 class _Factored:
@@ -77,6 +86,17 @@ def _root_or_none(inner: Inner, curvature: Curvature, x: np.ndarray) -> Root | N
 
 def at(inner: Inner, outer: np.ndarray, near: Conditional) -> Conditional | None:
     """Return the approximation for some outer values, from a nearby one; None without a mode."""
+    normal = _normal_at(inner, outer, near)
+    return with_levels(inner, normal, near.levels) if normal and near.levels else normal
+
+
+def with_levels(inner: Inner, normal: Conditional, near: Levels) -> Conditional | None:
+    """Return an approximation with its levels integrated out, starting from some nearby ones."""
+    found = levels.integrated(inner, normal.mode, normal.root, near)
+    return normal._replace(levels=found) if found else None
+
+
+def _normal_at(inner: Inner, outer: np.ndarray, near: Conditional) -> Conditional | None:
     x = near.mode.x.copy()
     x[inner.outer] = outer
     point = Point.at(inner.density, x)

@@ -11,7 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_softplus._threads import mapped
-from pymc_softplus.inference.laplace.nested import Mixture, effective, moments
+from pymc_softplus.inference.laplace.nested import Mixture, moments
+from pymc_softplus.inference.laplace.reweighting import effective, resampled
 
 # The sd of the jitter is this over the root of the effective number of nodes,
 _JITTER = 2.5
@@ -23,6 +24,10 @@ _MOST_AT_ONCE = 100_000_000
 _BATCH_VALUES = 10_000_000
 # From so many values on, a batch is worth sharing among threads.
 _MANY_VALUES = 1_000_000
+# A node's draws are made about so many values at a time, which stay in the processor's cache,
+_CHUNK_VALUES = 100_000
+# but at least so many draws, which share each pass over its factor.
+_FEWEST_AT_ONCE = 32
 
 
 def _jittered(mixture: Mixture, chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -43,6 +48,16 @@ def _slopes_of_modes(mixture: Mixture) -> np.ndarray:
     return np.linalg.lstsq(roots * design, roots * modes)[0][1:]
 
 
+def _runs(places: np.ndarray) -> list[tuple[slice, slice]]:
+    """Return where each run of consecutive places lies: among those, and in the model's vector."""
+    starts = np.flatnonzero(np.diff(places, prepend=-2) != 1)
+    ends = np.append(starts[1:], len(places))
+    return [
+        (slice(start, end), slice(places[start], places[end - 1] + 1))
+        for start, end in zip(starts, ends, strict=True)
+    ]
+
+
 def _completed(
     mixture: Mixture,
     slopes: np.ndarray,
@@ -53,19 +68,25 @@ def _completed(
     """Return (draw, coordinate) values, given the modes' slopes and each draw's node and scores."""
     inner = mixture.inner
     seeds = rng.integers(2**62, size=len(mixture.nodes))  # so that threads need no order
-    order = np.argsort(np.concatenate([inner.outer, inner.places]))
-    x = np.empty((len(chosen), len(order)))
+    x = np.empty((len(chosen), len(inner.sds)))
+    x[:, inner.outer] = mixture.marginal.values(scores)
+    runs = _runs(inner.places)
+    draws_at_once = max(_CHUNK_VALUES // len(inner.places), _FEWEST_AT_ONCE)
 
     def fill(k: int) -> None:
         node = mixture.nodes[k]
-        own = np.flatnonzero(chosen == k)
-        z = np.random.default_rng(seeds[k]).standard_normal((len(inner.places), len(own)))
-        z += node.terms.shift[:, None]
-        values = node.root.times(z)
-        values += node.mode[:, None]
-        values += slopes.T @ (scores[own] - node.scores).T
-        outer = mixture.marginal.values(scores[own])
-        x[own] = np.vstack([outer.T, values])[order].T
+        own_rng = np.random.Generator(np.random.SFC64(seeds[k]))  # the quickest that NumPy has
+        line = np.vstack([node.mode - node.scores @ slopes, slopes])
+        all_own = np.flatnonzero(chosen == k)
+        for own in np.array_split(all_own, math.ceil(len(all_own) / draws_at_once)):
+            z = own_rng.standard_normal((len(inner.places), len(own)))
+            if node.levels:
+                z[: inner.level_count] = node.levels.at(z[: inner.level_count])
+            z += node.terms.shift[:, None]
+            values = np.column_stack([np.ones(len(own)), scores[own]]) @ line
+            values += node.root.times(z).T
+            for in_inner, in_model in runs:
+                x[own, in_model] = values[:, in_inner]
 
     mapped(fill, np.unique(chosen), is_costly=x.size >= _MANY_VALUES)
     return x
@@ -76,9 +97,7 @@ def batches(
 ) -> Iterator[np.ndarray]:
     """Yield (chain, draw, coordinate) draws: all at once, unless that takes much memory."""
     count = chains * draws
-    # Systematic sampling gives each node its share of the draws, to within one.
-    shares = (rng.permutation(count) + rng.random()) / count
-    chosen = np.searchsorted(np.cumsum(mixture.weights)[:-1], shares)
+    chosen = resampled(mixture.weights, count, rng)
     scores = _jittered(mixture, chosen, rng)
     slopes = _slopes_of_modes(mixture)
 

@@ -2,34 +2,42 @@
 
 The model's vector is cut in two. The *outer* values are the hyperparameters, and the linear terms
 of each parameter after the first, since a dispersion sets how much the rest is shrunk.
-The *inner* values are all others: first the large groups, from the largest down, and then the dense
-values.
+The *inner* values are all others: first the *large* latents, from the largest down, and then the
+dense values. A large latent is a group with many levels, a Markov chain or a large field.
 
 Minus the Hessian in the inner values is H = A + Ω. The prior precision Ω of smooths and groups is
-known for any scales. The rest, A, is measured in three parts:
+known for any scales. The rest, A, is measured in four parts:
 
 - Each dense value's column is a product of `hessian`.
 - No two levels of a group share a row, so one product gives a column of every level's block.
   That holds for a Markov chain too, whose values only its prior ties together.
-- Between two large groups, the target adds up the rows that their levels share.
+- Between two large latents, and within a field, the target adds up the rows that levels share.
+- A field is centred, so the density also depends on some sums E'x, where E has orthonormal columns.
+  What that adds to H has the form V E' + E V'. It follows from its product Y with E, as
+
+      Y E' + E Y' - E (E'Y) E'.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from pymc_softplus.inference.cholesky import (
     BlockRoot,
     BorderedRoot,
     ChainRoot,
     DenseRoot,
+    DiagonalRoot,
     Root,
+    SeparateRoots,
     SparseRoot,
+    UpdatedRoot,
     block_diagonal,
 )
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.hessian import Differences, between_groups, quickest
+from pymc_softplus.inference.hessian import Differences, Hessian, between_groups, quickest
+from pymc_softplus.inference.laplace import schur
 from pymc_softplus.inference.modes.hyper import Hyper
 from pymc_softplus.inference.modes.quadratic import Quadratic
 
@@ -43,11 +51,36 @@ _STEP = 1e-6
 
 
 class Curvature(NamedTuple):
-    """The three parts of A."""
+    """The four parts of A."""
 
     columns: np.ndarray  # (inner value, dense value)
-    blocks: list[np.ndarray]  # for each large group, (level, value, value)
-    between: sparse.csr_array | None  # among all large values, and zero within each group
+    blocks: list[np.ndarray]  # for each large latent, (level, value, value)
+    between: sparse.csr_array | None  # among all large values, and zero within each latent
+    of_sums: np.ndarray | None = None  # the (large value, sum) Y
+
+
+def _own_matrix(hyper: Hyper, blocks: np.ndarray, x: np.ndarray) -> sparse.sparray:
+    """Return Ω within a large latent, plus some blocks."""
+    if hyper.gaps is not None:
+        return block_diagonal(blocks) + hyper.of_chain(x)
+    if hyper.ties is not None:
+        return block_diagonal(blocks) + hyper.of_field(x)
+    return block_diagonal(blocks + hyper.precision(x[hyper.places]))
+
+
+def _group_root(hyper: Hyper, blocks: np.ndarray, x: np.ndarray) -> BlockRoot | DiagonalRoot:
+    whole = blocks + hyper.precision(x[hyper.places])
+    return DiagonalRoot(whole.ravel()) if whole.shape[1] == 1 else BlockRoot(whole)
+
+
+def _own_root(hyper: Hyper, blocks: np.ndarray, x: np.ndarray) -> Root:
+    """Return the root of that matrix."""
+    if hyper.gaps is not None:
+        diagonal, below = hyper.bands(x)
+        return ChainRoot(diagonal + blocks.ravel(), below)
+    if hyper.ties is not None:
+        return SparseRoot(_own_matrix(hyper, blocks, x))
+    return _group_root(hyper, blocks, x)
 
 
 def _dispersions(density: Density, pilot: Quadratic) -> np.ndarray:
@@ -74,6 +107,11 @@ class Inner:
         The places of the outer values and of the inner ones.
     sds : numpy.ndarray
         A rough sd for each place.
+    tied_count : int
+        How many values belong to chains and fields.
+    level_count : int
+        How many of the first inner values are single levels of one group, which for given others
+        are independent. Each moves with one coordinate of a root, and the first with the first.
     is_steady : bool
         Whether one measurement of A serves for all scales. That holds for a few values in many
         rows, whose dispersions are then inner values too.
@@ -83,11 +121,15 @@ class Inner:
         self.density = density
         self.sds = pilot.sds
         hypers = {x.name: Hyper.of(density, x) for x in density.latents if x.precision}
-        large = [name for name, hyper in hypers.items() if hyper.is_large_group]
+        large = [name for name, x in hypers.items() if x.is_large_group or x.ties is not None]
         large.sort(key=lambda name: -hypers[name].cells.size)
         self._large = [hypers[name] for name in large]
         self._small = [hyper for name, hyper in hypers.items() if name not in large]
         self._large_latents = large
+        has_fields = any(hyper.ties is not None for hyper in self._large)
+        self.tied_count = sum(len(hyper.cells) for hyper in self._large if hyper.is_tied)
+        has_levels = large and not has_fields and self._large[0].has_single_levels
+        self.level_count = len(self._large[0].cells) if has_levels else 0
 
         is_plain = not (large or pilot.groups or any(x.never_normal for x in density.latents))
         has_ample_rows = density.rows > _AMPLE_ROWS_A_VALUE * len(pilot.x)
@@ -99,6 +141,19 @@ class Inner:
             np.arange(len(pilot.x)), np.concatenate([self.outer, *of_groups])
         )
         self.places = np.concatenate([*of_groups, self._dense])
+        self._large_places = self.places[: len(self.places) - len(self._dense)]
+        self._sums = self._sum_columns()
+
+    def _sum_columns(self) -> np.ndarray:
+        """Return the (large value, sum) E."""
+        latents = {latent.name: latent for latent in self.density.latents}
+        members = [np.empty((0, 0))]
+        for name in self._large_latents:
+            sums = latents[name].sums
+            members.append(np.empty((len(latents[name].start), 0)) if sums is None else sums)
+        columns = linalg.block_diag(*members)
+        columns = columns[:, columns.any(axis=0)]
+        return columns / np.linalg.norm(columns, axis=0)
 
     @property
     def dense_count(self) -> int:
@@ -129,59 +184,78 @@ class Inner:
         corner = columns[len(columns) - len(self._dense) :]
         corner[:] = (corner + corner.T) / 2 - self._dense_prior(x)
 
-        blocks = []
-        for hyper in self._large:
-            products = hessian.products(self._moves(hyper.cells.T))
-            by_level = np.stack([product[hyper.cells] for product in products], axis=2)
-            sds = self.sds[hyper.cells][:, None, :]
-            if hyper.gaps is not None:
-                blocks.append((by_level - (hyper.of_chain(x) @ sds.ravel())[:, None, None]) / sds)
-                continue
-            whole = by_level / sds
-            blocks.append((whole + whole.mT) / 2 - hyper.precision(x[hyper.places]))
-
+        blocks = [self._blocks(hessian, name, x) for name in self._large_latents]
         has_several = len(self._large) > 1
         between = between_groups(self.density, x, self._large_latents) if has_several else None
-        return Curvature(columns, blocks, between)
+        curvature = Curvature(columns, blocks, between)
+        if self._sums.size:
+            return curvature._replace(of_sums=self._of_sums(hessian, curvature, x))
+        return curvature
+
+    def _blocks(self, hessian: Hessian, name: str, x: np.ndarray) -> np.ndarray:
+        hyper = self._large[self._large_latents.index(name)]
+        if hyper.ties is not None:
+            of_rows = self.density.target.row_curvature(self.density.split(x[None]), [(name, name)])
+            return of_rows[name, name].diagonal()[:, None, None]
+        products = hessian.products(self._moves(hyper.cells.T))
+        by_level = np.stack([product[hyper.cells] for product in products], axis=2)
+        sds = self.sds[hyper.cells][:, None, :]
+        if hyper.gaps is not None:
+            return (by_level - (hyper.of_chain(x) @ sds.ravel())[:, None, None]) / sds
+        whole = by_level / sds
+        return (whole + whole.mT) / 2 - hyper.precision(x[hyper.places])
+
+    def _of_sums(self, hessian: Hessian, curvature: Curvature, x: np.ndarray) -> np.ndarray:
+        """Return Y: what the sparse parts leave of H E."""
+        lengths = self.sds[self._large_places] @ self._sums  # which move each member by an sd
+        moves = np.zeros((len(lengths), len(x)))
+        moves[:, self._large_places] = (self._sums * lengths).T
+        products = hessian.products(moves)[:, self._large_places].T / lengths
+        return products - self._sparse_part(curvature, x) @ self._sums
+
+    def _sparse_part(self, curvature: Curvature, x: np.ndarray, first: int = 0) -> sparse.csr_array:
+        """Return H among the large latents from some one on, without the part of the sums."""
+        pairs = list(zip(self._large, curvature.blocks, strict=True))[first:]
+        own = sparse.block_diag([_own_matrix(*pair, x) for pair in pairs], format="csr")
+        if curvature.between is None:
+            return own
+        start = len(self._large_places) - own.shape[0]
+        return sparse.csr_array(own + curvature.between[start:, start:])
 
     def root(self, curvature: Curvature, x: np.ndarray) -> Root:
         """Return the root of H⁻¹, with the scales of x."""
-        large_count = len(self.places) - len(self._dense)
-        border, corner = np.split(curvature.columns, [large_count])
+        cross, corner = np.split(curvature.columns, [len(self._large_places)])
         corner = corner + self._dense_prior(x)
         if not self._large:
             return DenseRoot(corner)
-        if self.density.has_chains:
-            return BorderedRoot(self._with_chains(curvature, x), border, corner)
 
-        first, *others = (
-            blocks + hyper.precision(x[hyper.places])
-            for hyper, blocks in zip(self._large, curvature.blocks, strict=True)
-        )
+        of_large = self._sparse_root(curvature, x)
+        if curvature.of_sums is not None:
+            identity = np.eye(self._sums.shape[1])
+            overlap = self._sums.T @ curvature.of_sums
+            core = np.block([[-(overlap + overlap.T) / 2, identity], [identity, 0 * identity]])
+            of_large = UpdatedRoot(of_large, np.hstack([self._sums, curvature.of_sums]), core)
+        border = of_large.transposed_times(cross)
+        return BorderedRoot(of_large, border, DenseRoot(corner - border.T @ border))
+
+    def _sparse_root(self, curvature: Curvature, x: np.ndarray) -> Root:
+        """Return the root of the sparse part. If the largest latent is a group, it goes first."""
+        largest = self._large[0]
         if curvature.between is None:
-            return BorderedRoot(
-                BlockRoot(first), sparse.csr_array(border), sparse.csr_array(corner)
-            )
+            return _own_root(largest, curvature.blocks[0], x)
 
-        # The other large groups join the dense values.
-        split = self._large[0].cells.size
-        among_others = curvature.between[split:, split:]
-        among_others += sparse.block_diag([block_diagonal(blocks) for blocks in others])
-        wide_border = sparse.hstack([curvature.between[:split, split:], border[:split]], "csr")
-        wide_corner = sparse.block_array(
-            [[among_others, border[split:]], [border[split:].T, corner]], format="csr"
-        )
-        return BorderedRoot(BlockRoot(first), wide_border, wide_corner)
+        first = 0 if largest.is_tied else 1
+        corner = self._sparse_part(curvature, x, first)
 
-    def _with_chains(self, curvature: Curvature, x: np.ndarray) -> Root:
-        """Return the root among the large groups, of which some are Markov chains."""
-        if curvature.between is None:
-            diagonal, below = self._large[0].bands(x)
-            return ChainRoot(diagonal + curvature.blocks[0].ravel(), below)
-        parts = []
-        for hyper, blocks in zip(self._large, curvature.blocks, strict=True):
-            if hyper.gaps is None:
-                parts.append(block_diagonal(blocks + hyper.precision(x[hyper.places])))
-            else:
-                parts.append(block_diagonal(blocks) + hyper.of_chain(x))
-        return SparseRoot(sparse.block_diag(parts) + curvature.between)
+        def preconditioner() -> Root:
+            others = self._large[first:]
+            pairs = zip(others, curvature.blocks[first:], strict=True)
+            roots = [_own_root(hyper, blocks, x) for hyper, blocks in pairs]
+            return SeparateRoots(roots, [hyper.cells.size for hyper in others])
+
+        if largest.is_tied:
+            return schur.root(corner, sparse.csr_array((0, corner.shape[0])), preconditioner)
+        of_group = _group_root(largest, curvature.blocks[0], x)
+        split = largest.cells.size
+        border = sparse.csr_array(of_group.matrix.T @ curvature.between[:split, split:])
+        return BorderedRoot(of_group, border, schur.root(corner, border, preconditioner))

@@ -8,10 +8,13 @@ the whole posterior is close to a mixture of normals:
    `next_order` moves its mean and corrects its mass. A node's weight is that mass over the density
    of all batches together. More follow until the weights are nearly equal, or enough of them count,
    each with the weighted mean and covariance of those before (Cornuet and others 2012).
-3. `drawing` takes draws from that mixture.
+3. If the first batch shows a large group's levels to be far from normal, both steps start again,
+   with `levels` integrating them out.
+4. `drawing` takes draws from that mixture.
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -22,12 +25,14 @@ from scipy.stats import qmc
 from pymc_softplus._threads import mapped
 from pymc_softplus.errors import SpecificationError
 from pymc_softplus.inference.cholesky import Root
-from pymc_softplus.inference.laplace import conditional, marginal, next_order
+from pymc_softplus.inference.laplace import conditional, levels, marginal, next_order
 from pymc_softplus.inference.laplace.conditional import Conditional
 from pymc_softplus.inference.laplace.inner import Inner
+from pymc_softplus.inference.laplace.levels import Levels
+from pymc_softplus.inference.laplace.reweighting import effective
 from pymc_softplus.inference.laplace.marginal import Marginal
 from pymc_softplus.inference.laplace.next_order import NextOrder
-from pymc_softplus.inference.modes.hyper import hypers_of
+from pymc_softplus.inference.modes.hyper import MOST_DENSE_LEVELS, hypers_of
 from pymc_softplus.inference.modes.search import Pilot
 from pymc_softplus.inference.newton import Point
 from pymc_softplus.inference.target import Target
@@ -46,7 +51,7 @@ class Effort(NamedTuple):
 # From so many rows on, gradients are the cost, and the posterior is nearer to normal.
 _MANY_ROWS = 5000
 # From so many dense values on, each node's factor is the cost, and it gets the same effort. So does
-# a Markov chain of that length, whose hyperparameters are then close to normal.
+# a Markov chain or a field of that size, whose hyperparameters are then close to normal.
 _MANY_DENSE = 300
 _FOR_FEW_ROWS = Effort(nodes=128, batches=5, probes=12, tail_df=5, is_threaded=False)
 _FOR_MANY_ROWS = Effort(nodes=16, batches=16, probes=4, tail_df=1e4, is_threaded=True)
@@ -57,6 +62,12 @@ _FOR_WIDE_SCALES = Effort(nodes=128, batches=4, probes=4, tail_df=5, is_threaded
 _NARROW = 0.04
 # No batch follows the first if the factors would then hold more values, which is 2 GB.
 _MOST_STORED_VALUES = 256_000_000
+# A group's levels are integrated out if the next order moves an outer value by so many sds,
+_SLIGHT_CORRECTION = 0.2
+# or if one of them has this roughness.
+_SLIGHT_ROUGHNESS = 1.0
+# In many rows, a total roughness below this at the centre spares all nodes their own next order.
+_NO_ROUGHNESS = 0.01
 # A batch has at least so many nodes for each outer value, so that its covariance can be set.
 _NODES_A_VALUE = 4
 # No more batches follow once unequal weights leave the outer means this error, in sds.
@@ -71,6 +82,7 @@ class Node(NamedTuple):
     scores: np.ndarray
     mode: np.ndarray  # of the inner values
     root: Root
+    levels: Levels | None
     terms: NextOrder
     log_mass: float  # as a density of the scores, and without its correction
 
@@ -99,14 +111,20 @@ class Mixture(NamedTuple):
         return special.softmax(log_masses - self.log_densities)
 
     @property
+    def roughness(self) -> np.ndarray:
+        """Return that of each inner value, averaged over the nodes."""
+        return self.plain_weights @ [node.terms.roughness for node in self.nodes]
+
+    @property
+    def corrections(self) -> np.ndarray:
+        """Return how many sds the correction of the masses moves each outer value."""
+        mean, covariance = moments(self.scores, self.plain_weights)
+        return np.abs(self.weights @ self.scores - mean) / np.sqrt(np.diag(covariance))
+
+    @property
     def is_resolved(self) -> bool:
         """Tell whether unequal weights leave the outer means only a small error."""
         return 1 / effective(self.weights) - 1 / len(self.nodes) < _WEIGHTING_ERROR**2
-
-
-def effective(weights: np.ndarray) -> float:
-    """Return how many nodes count, by weights that add up to 1."""
-    return float(1 / np.sum(weights**2))
 
 
 def _log_masses(inner: Inner, effort: Effort, near: Conditional, points: np.ndarray) -> np.ndarray:
@@ -149,20 +167,23 @@ def moments(scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
     return mean, deviations.T @ (weights[:, None] * deviations)
 
 
-def _check_size(stored: int) -> None:
-    """Refuse a model whose factor has so many values that one batch cannot be held."""
+def check_size(target: Target) -> None:
+    """Refuse a model whose factors cannot be held for one batch, before any search."""
+    sizes = [len(latent.start) for latent in target.latents]
+    large = sum(
+        size
+        for size, x in zip(sizes, target.latents, strict=True)
+        if size > MOST_DENSE_LEVELS and (x.is_grouped or x.ties is not None or x.gaps is not None)
+    )
+    dense = sum(sizes) - large
     most = _MOST_STORED_VALUES // _FOR_MANY_ROWS.nodes
-    if stored > most:
+    if dense * sum(sizes) > most:
         raise SpecificationError(
-            f"method='laplace' can hold a factor of {most:,} values, as for {math.isqrt(most):,} "
-            "regions of a map or levels of a second crossed group, but this model's has "
-            f"{stored:,}. Use method='nuts', which needs no such factor."
+            f"method='laplace' can hold {most:,} covariances, but this model has "
+            f"{dense * sum(sizes):,}: those of {dense:,} coefficients with one another and with "
+            f"{large:,} levels of groups. Write a factor with many levels as a group, as in "
+            "(1 | g), or use method='nuts'."
         )
-
-
-def check_fields(target: Target) -> None:
-    """Refuse fields that are too large, which is known before any search."""
-    _check_size(sum(len(x.start) for x in target.latents if x.ties is not None) ** 2)
 
 
 def _can_hold(nodes: int, normal: Conditional) -> bool:
@@ -174,20 +195,40 @@ def approximate(pilot: Pilot) -> Mixture | None:
     density = pilot.density
     mode = pilot.modes[0]
     inner = Inner(density, mode)
-    in_chains = sum(len(latent.start) for latent in density.latents if latent.gaps is not None)
-    is_costly = density.rows > _MANY_ROWS or max(inner.dense_count, in_chains) > _MANY_DENSE
+    is_costly = density.rows > _MANY_ROWS or max(inner.dense_count, inner.tied_count) > _MANY_DENSE
     effort = _FOR_MANY_ROWS if is_costly else _FOR_FEW_ROWS
     first = conditional.settled(inner, Point.at(density, mode.x))
     if first is None:
         return None
-    _check_size(first.root.stored)
 
+    mixtures = _mixtures(inner, first, effort, _outer_sds(pilot, inner))
+    mixture = next(mixtures, None)
+    if inner.level_count and not (mixture and _are_levels_normal(mixture)):
+        first = conditional.with_levels(inner, first, levels.normal(inner))
+        better = _mixtures(inner, first, effort, _outer_sds(pilot, inner)) if first else iter([])
+        if found := next(better, None):
+            mixture = found
+            mixtures = better
+    return [mixture, *mixtures][-1]
+
+
+def _are_levels_normal(mixture: Mixture) -> bool:
+    """Tell whether the next order is enough for the levels of the largest group."""
+    roughness = mixture.roughness[: mixture.inner.level_count]
+    return roughness.max() < _SLIGHT_ROUGHNESS and mixture.corrections.max() < _SLIGHT_CORRECTION
+
+
+def _mixtures(
+    inner: Inner, first: Conditional, effort: Effort, sds: np.ndarray
+) -> Iterator[Mixture]:
+    """Yield ever closer mixtures, given one approximation and rough sds of the outer values."""
     centre, axes = marginal.centre_and_axes(
-        partial(_log_masses, inner, effort, first), mode.x[inner.outer], _outer_sds(pilot, inner)
+        partial(_log_masses, inner, effort, first), first.mode.x[inner.outer], sds
     )
     central = conditional.at(inner, centre, first)
     if central is None:
-        return None
+        return
+    is_costly = effort is _FOR_MANY_ROWS
     widest = np.linalg.norm(axes, axis=1).max()
     if is_costly and widest < _NARROW:
         proposal = marginal.normal(centre, axes)
@@ -195,23 +236,27 @@ def approximate(pilot: Pilot) -> Mixture | None:
         proposal = marginal.along_axes(partial(_log_masses, inner, effort, central), centre, axes)
     if is_costly and widest > _WIDE and _can_hold(_FOR_WIDE_SCALES.nodes, central):
         effort = _FOR_WIDE_SCALES
-    return _with_nodes(inner, proposal, central, effort)
+    yield from _in_batches(inner, proposal, central, effort)
 
 
-def _with_nodes(
+def _in_batches(
     inner: Inner, proposal: Marginal, central: Conditional, effort: Effort
-) -> Mixture | None:
+) -> Iterator[Mixture]:
+    """Yield the mixture after each batch of nodes."""
     probes = next_order.probes(len(inner.places), effort.probes)
+    central_terms = next_order.of(inner, central, probes)
+    is_normal = central.levels is None and central_terms.roughness.sum() < _NO_ROUGHNESS
+    shares_terms = is_normal and effort is not _FOR_FEW_ROWS
 
     def node_at(scores: np.ndarray) -> Node | None:
         normal = conditional.at(inner, proposal.values(scores[None])[0], central)
         if normal is None:
             return None
-        terms = next_order.of(inner, normal, probes)
+        terms = central_terms if shares_terms else next_order.of(inner, normal, probes)
         if not np.isfinite(terms.log_factor):
             return None
         log_mass = normal.log_mass + proposal.log_stretch(scores[None])[0]
-        return Node(scores, normal.mode.x[inner.places], normal.root, terms, log_mass)
+        return Node(scores, normal.mode.x[inner.places], normal.root, normal.levels, terms, log_mass)
 
     size = len(inner.outer)
     sequence = qmc.Sobol(1 + size, seed=0)
@@ -224,10 +269,11 @@ def _with_nodes(
         batch = mean + _standard_batch(sequence, effort) @ np.linalg.cholesky(covariance).T
         nodes += filter(None, mapped(node_at, batch, effort.is_threaded))
         if len(nodes) < len(batch) / 2:
-            return None
+            return
         scores = np.array([node.scores for node in nodes])
         log_densities = special.logsumexp([each.logpdf(scores) for each in spreads], axis=0)
         mixture = Mixture(inner, proposal, nodes, log_densities, count * len(batch))
+        yield mixture
 
         if mixture.is_resolved or not _can_hold(len(nodes) + len(batch), central):
             break
@@ -235,4 +281,3 @@ def _with_nodes(
         mean, measured = moments(scores, mixture.weights)
         trust = counted / (counted + _STEADYING_NODES)
         covariance = trust * measured + (1 - trust) * np.eye(size)
-    return mixture

@@ -17,6 +17,10 @@ reward.
 The means are taken over a few *probes* z and their opposites. The same probes serve all outer
 values, so that their noise hardly affects how those are weighted. Fitted to k pairs of
 probes, the shift raises the bound by Var[r] / 2k through their noise alone, which is taken off.
+
+Levels that are integrated out have no such terms. Each pair of probes then has its *anchor* at one
+draw of them, and e is taken after the value and the gradient g there. Over the draws, g has the
+mean zero, and its variance lowers the curvature in the other z, which adds Var[g] / 2 (Louis 1982).
 """
 
 from typing import NamedTuple
@@ -47,13 +51,46 @@ def probes(size: int, count: int) -> np.ndarray:
     return z / np.sqrt(np.mean(z**2, axis=1, keepdims=True))
 
 
-def _errors(inner: Inner, normal: Conditional, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return e at each of (coordinate, probe) z, and the (coordinate, probe) r."""
-    points = np.tile(normal.mode.x, (z.shape[1], 1))
+class _Anchors(NamedTuple):
+    """Where z = 0 lies for each probe and its opposite."""
+
+    points: np.ndarray  # (probe, coordinate)
+    logps: np.ndarray
+    slopes: np.ndarray  # the (coordinate, probe) g
+    is_free: np.ndarray  # (coordinate, 1): whether it is one of z, and not a level
+
+
+def _evaluated(
+    inner: Inner, normal: Conditional, starts: np.ndarray, z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return some points after moves by z, and logp and its gradient in z there."""
+    points = starts.copy()
     points[:, inner.places] += normal.root.times(z).T
-    logps, gradients = zip(*map(inner.density, points), strict=True)
-    errors = np.array(logps) - normal.mode.logp + np.square(z).sum(axis=0) / 2
-    return errors, normal.root.transposed_times(np.array(gradients)[:, inner.places].T) + z
+    logps, gradients = inner.density.stage.at_each(points)
+    return points, logps, normal.root.transposed_times(gradients[:, inner.places].T)
+
+
+def _anchors(inner: Inner, normal: Conditional, z: np.ndarray) -> _Anchors:
+    points = np.tile(normal.mode.x, (z.shape[1], 1))
+    is_free = np.ones((len(z), 1), bool)
+    if normal.levels is None:
+        logps = np.full(z.shape[1], normal.mode.logp)
+        slopes = np.zeros(z.shape)
+    else:
+        is_free[: inner.level_count] = False
+        drawn = np.tile(normal.levels.shift[:, None], z.shape[1])
+        drawn[: inner.level_count] = normal.levels.at(z[: inner.level_count])
+        points, logps, slopes = _evaluated(inner, normal, points, drawn)
+    return _Anchors(np.tile(points, (2, 1)), np.tile(logps, 2), np.tile(is_free * slopes, 2), is_free)
+
+
+def _errors(
+    inner: Inner, normal: Conditional, anchors: _Anchors, z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return e at each of (coordinate, probe) z, and the (coordinate, probe) r."""
+    _, logps, slopes = _evaluated(inner, normal, anchors.points, z)
+    errors = logps - anchors.logps + np.sum(z * (z / 2 - anchors.slopes), axis=0)
+    return errors, anchors.is_free * (slopes - anchors.slopes + z)
 
 
 def _even_part(slopes: np.ndarray) -> np.ndarray:
@@ -63,11 +100,11 @@ def _even_part(slopes: np.ndarray) -> np.ndarray:
 
 
 def _shifted(
-    inner: Inner, normal: Conditional, z: np.ndarray
+    inner: Inner, normal: Conditional, anchors: _Anchors, z: np.ndarray
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """Return the shift, the bound there, and the last r, for probes in opposite pairs."""
     shift = np.zeros(len(z))
-    errors, slopes = _errors(inner, normal, z)
+    errors, slopes = _errors(inner, normal, anchors, z)
     bound = errors.mean()
     length = 1.0
     for _ in range(_MOST_TRIALS):
@@ -75,7 +112,7 @@ def _shifted(
         if np.abs(step).max() < _SETTLED_STEP:
             return shift + step, bound + step @ step / 2, slopes
         trial = shift + length * step
-        trial_errors, trial_slopes = _errors(inner, normal, z + trial[:, None])
+        trial_errors, trial_slopes = _errors(inner, normal, anchors, z + trial[:, None])
         trial_bound = trial_errors.mean() - trial @ trial / 2
         if trial_bound > bound:
             shift = trial
@@ -88,7 +125,12 @@ def _shifted(
 
 def of(inner: Inner, normal: Conditional, z: np.ndarray) -> NextOrder:
     """Work out the terms from (coordinate, probe) values."""
-    shift, bound, slopes = _shifted(inner, normal, np.hstack([z, -z]))
+    anchors = _anchors(inner, normal, z)
+    shift, bound, slopes = _shifted(inner, normal, anchors, anchors.is_free * np.hstack([z, -z]))
     cubic = np.log1p(_even_part(slopes).var(axis=1, ddof=1)).sum()
     noise = cubic / z.shape[1]  # what the shift has gained by fitting these very probes
-    return NextOrder(shift, float(bound + (cubic / 3 - noise) / 2), slopes.var(axis=1))
+    missing = np.mean(anchors.slopes**2, axis=1)  # Var[g]
+    log_factor = bound + (cubic / 3 - noise + np.log1p(missing).sum()) / 2
+    if normal.levels:
+        shift = shift + normal.levels.shift
+    return NextOrder(shift, float(log_factor), slopes.var(axis=1))

@@ -126,6 +126,16 @@ class Hyper(NamedTuple):
         return self.is_grouped and (self.is_sloped or len(self.cells) > MOST_DENSE_LEVELS)
 
     @property
+    def is_tied(self) -> bool:
+        """Tell whether its prior ties its cells together, as a chain's or a large field's does."""
+        return self.gaps is not None or self.ties is not None
+
+    @property
+    def has_single_levels(self) -> bool:
+        """Tell whether it is a group whose levels are independent, with one value each."""
+        return self.is_grouped and not self.is_tied and self.cells.shape[1] == 1
+
+    @property
     def first_place(self) -> int:
         """Return the place of its first value, which tells it from every other latent."""
         return self.cells[0, 0]
@@ -150,6 +160,11 @@ class Hyper(NamedTuple):
     def of_chain(self, x: np.ndarray) -> sparse.sparray:
         """Return that Ω whole."""
         return tridiagonal(*self.bands(x))
+
+    def of_field(self, x: np.ndarray) -> sparse.csr_array:
+        """Return a large field's Ω, without the part that passes through its sums."""
+        roots = sparse.diags_array(np.sqrt(self.precision(x[self.places]).ravel()))
+        return sparse.csr_array(roots @ (sparse.eye_array(len(self.cells)) + self.ties) @ roots)
 
     def evidence(self, approximation: Quadratic) -> tuple[np.ndarray, np.ndarray]:
         """Return what integrating the values out adds to the slope in θ, and the information."""

@@ -144,10 +144,10 @@ def cautions(density: Density, modes: list[Quadratic], x: np.ndarray) -> Iterato
     shares = special.softmax([mode.log_mass for mode in modes])
     for rival, share in zip(rivals, shares[1:], strict=True):
         if share > _MATTERS and _share_of_draws_at(rival, best, draws) < share / _MISSED_BY:
-            parameter, term = _greatest_difference(density, rival, best)
+            term = density.term_at(_most_different(rival, best))
             yield (
                 f"the posterior has a second mode, with about {share:.0%} of the mass, that the "
-                f"draws miss. It differs most in {term!r} of {parameter}, so the data allow two "
+                f"draws miss. It differs most in {term}, so the data allow two "
                 "explanations. Look at the residuals for rows that form a group of their own, and "
                 "give them a term; or set a prior on that term which chooses"
             )
@@ -165,12 +165,9 @@ def _share_of_draws_at(rival: Quadratic, best: Quadratic, draws: np.ndarray) -> 
     return float(np.mean(to_draws @ to_rival > to_rival @ to_rival / 2))
 
 
-def _greatest_difference(density: Density, rival: Quadratic, best: Quadratic) -> tuple[str, str]:
-    """Return the parameter and the term in which two modes differ most."""
+def _most_different(rival: Quadratic, best: Quadratic) -> int:
+    """Return the place in which two modes differ most."""
     differences = np.abs(rival.x - best.x)
     if _has_scales_of(best, rival.x):
-        place = best.dense[np.argmax(differences[best.dense] / best.dense_sds)]
-    else:
-        place = best.fixed[np.argmax(differences[best.fixed])]
-    labels = [label for latent in density.latents for label in latent.labels]
-    return density.parameter_at(int(place)), labels[place]
+        return best.dense[np.argmax(differences[best.dense] / best.dense_sds)]
+    return best.fixed[np.argmax(differences[best.fixed])]

@@ -146,7 +146,12 @@ class LargeField(_Field):
         scales = list(self.scales.latents())
         yield from scales
         values = self._values_latent(scales, loadings=self._given_neighbours[:, None])
-        yield replace(values, ties=self._ties)
+        yield replace(values, ties=self._ties, sums=self._to_lasts.value != 0)
+
+    def to_coefficients(self) -> sparse.csr_array:
+        """Return the part of that matrix that does not pass through the sums."""
+        diagonal = self.term.expand(np.ones(len(self.graph)), self.form.value)
+        return sparse.diags_array(diagonal, format="csr")[self._kept]
 
     def _mapped(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
         extended, lasts = _extended(variables[self.raw], self._to_lasts.as_for(xp), xp)

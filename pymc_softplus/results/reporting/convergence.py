@@ -192,6 +192,8 @@ def convergence(posterior: Posterior) -> tuple[str, list[str]]:
         chains, draws = posterior.shape
         has_scales = any(design.penalised for design in posterior.binding.designs.values())
         source = "normals for given scales" if has_scales else "a normal at the mode"
+        if weighted := posterior.draws.tuning.get("weighted"):
+            source = f"{weighted:.0f} that importance sampling has corrected"
         return _OTHER_METHODS[posterior.draws.method].format(chains * draws, source), cautions
     line = _nuts_line(posterior, checks)
     failures = checks.failures

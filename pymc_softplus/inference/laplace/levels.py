@@ -1,0 +1,218 @@
+"""Integrate a large group's levels out by quadrature, where they are far from normal.
+
+The first coordinates t of a normal approximation's z each move one level. For given other
+coordinates s, the levels are independent, so the log-density is a sum of *heights* h_j(t_j):
+
+    M(s) = log ∫ exp(logp) dt = logp(t) + Σ_j log ∫ exp(h_j(u) - h_j(t_j)) du,   for any t.
+
+One gradient gives the slope of every h_j at once. So some gradients along a grid give all heights,
+as integrals of splines through those slopes. Each level's grid is even, and runs between the *ends*
+at which its height has fallen far. The trapezoid rule then gives its mass and its moments.
+
+The skew of many levels can take the maximum of M many sds from s = 0. Its gradient is the mean of
+that of logp over the levels. That too is a sum over them, so Gauss-Hermite quadrature can take it,
+with every level at the same quantile of its own distribution. The curvature of M is about 1, so the
+gradient is also the step towards its maximum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from pymc_softplus.inference.cholesky import Root
+from pymc_softplus.inference.laplace.inner import Inner
+from pymc_softplus.inference.newton import Point
+
+# A level's grid, as shares of the way between its ends
+_GRID = np.linspace(0, 1, 21)
+_MIDDLE = len(_GRID) // 2
+# The (point, point) matrix that takes slopes on the grid to heights above its middle
+_ANTIDERIVATIVES = CubicSpline(_GRID, np.eye(len(_GRID))).antiderivative()
+_TO_HEIGHTS = (_ANTIDERIVATIVES(_GRID) - _ANTIDERIVATIVES(_GRID[_MIDDLE])).T
+# A height counts as changing by at most this from one point to the next, or a wall would make the
+# spline swing.
+_STEEPEST = 30.0
+# An end should lie so far below the top, and may lie between these depths.
+_DEPTH = 10.0
+_DEPTHS = (7.0, 25.0)
+# The ends move so often at most, each time to at most this multiple of their distance from the top.
+_MOST_GRIDS = 8
+_MOST_GROWTH = 2.0
+
+# The normal scores at which each level's quantiles are kept
+_SCORES = np.linspace(-4.5, 4.5, 19)
+_HERMITE_SCORES, _HERMITE_WEIGHTS = hermegauss(7)
+_HERMITE_WEIGHTS /= _HERMITE_WEIGHTS.sum()
+
+# A step that moves no s by more than this is taken on trust, and is the last.
+_SETTLED_STEP = 0.2
+_MOST_STEPS = 20
+# A step that lowers M is cut by this factor.
+_CUT = 3
+
+
+class Levels(NamedTuple):
+    """The levels' own distributions, at the maximum of M."""
+
+    ends: np.ndarray  # (level, 2) values of t
+    quantiles: np.ndarray  # (level, score) values of t
+    shift: np.ndarray  # z there, with zeros for t
+    log_factor: float  # on the normal approximation's mass
+    unresolved: float  # the share of levels whose ends were not found
+
+    def at(self, scores: np.ndarray) -> np.ndarray:
+        """Return t at (level, column) normal scores."""
+        positions = (scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
+        lower = positions.astype(np.intp).clip(0, len(_SCORES) - 2)
+        positions -= lower
+        lower += len(_SCORES) * np.arange(len(scores))[:, None]
+        below = self.quantiles.take(lower)
+        return below + positions * (self.quantiles.take(lower + 1) - below)
+
+
+class _Profiles(NamedTuple):
+    """The heights of all levels for one s."""
+
+    t: np.ndarray  # (level, point)
+    heights: np.ndarray  # (level, point), above each level's middle
+    logp: float  # with every level at its middle
+    is_resolved: np.ndarray  # for each level
+
+    def masses(self) -> tuple[np.ndarray, float]:
+        """Return the (level, point) shares of each level's mass, and M."""
+        tops = self.heights.max(axis=1, keepdims=True)
+        densities = np.exp(self.heights - tops)
+        totals = densities.sum(axis=1, keepdims=True)
+        spacings = self.t[:, 1:2] - self.t[:, :1]
+        # The normal approximation's masses leave out this constant too.
+        log_masses = tops + np.log(totals * spacings / np.sqrt(2 * np.pi))
+        return densities / totals, self.logp + log_masses.sum()
+
+
+def _quantiles(t: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return rough (level, score) quantiles, given the (level, point) shares of the mass."""
+    # A point's share is spread over the cell around it. Between cells, t is linear in the score.
+    edges = (t[:, 1:] + t[:, :-1]) / 2
+    scores = special.ndtri(np.cumsum(shares, axis=1)[:, :-1].clip(1e-12, 1 - 1e-12))
+    # All levels are interpolated at once, each in a stretch of the line of its own.
+    wanted = _SCORES.clip(scores[:, :1], scores[:, -1:])
+    offsets = 100.0 * np.arange(len(t))[:, None]
+    return np.interp(wanted + offsets, (scores + offsets).ravel(), edges.ravel())
+
+
+def _matched(levels: Levels, t: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the quantiles and the Gauss-Hermite nodes, with the shares' mean and variance."""
+    mean = np.sum(shares * t, axis=1, keepdims=True)
+    variance = np.sum(shares * (t - mean) ** 2, axis=1, keepdims=True)
+    nodes = levels.at(np.tile(_HERMITE_SCORES, (len(t), 1)))
+    nodes_mean = nodes @ _HERMITE_WEIGHTS[:, None]
+    stretch = np.sqrt(variance / ((nodes - nodes_mean) ** 2 @ _HERMITE_WEIGHTS[:, None]))
+    return mean + stretch * (levels.quantiles - nodes_mean), mean + stretch * (nodes - nodes_mean)
+
+
+def _lower_ends(t: np.ndarray, rises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each level's lower end, and whether it stays, given the rises between its points.
+
+    The root of the fall from the top is a straight line for a normal, and is interpolated so.
+    """
+    heights = np.cumsum(np.pad(rises, [(0, 0), (1, 0)]), axis=1)
+    falls = heights.max(axis=1, keepdims=True) - heights
+    stays = (falls[:, 0] > _DEPTHS[0]) & (falls[:, 0] < _DEPTHS[1]) & (falls[:, 2] < _DEPTH)
+    levels = np.arange(len(t))
+    inside = np.maximum(np.argmax(falls < _DEPTH, axis=1), 1)
+    outer_root = np.sqrt(falls[levels, inside - 1])
+    inner_root = np.sqrt(falls[levels, inside])
+    cells = (np.sqrt(_DEPTH) - inner_root) / np.maximum(outer_root - inner_root, 1e-9)
+    cells = np.minimum(cells, _MOST_GROWTH * _MIDDLE)
+    moved = t[levels, inside] - cells * (t[:, 1] - t[:, 0])
+    return np.where(stays, t[:, 0], moved), stays
+
+
+class _Integrand:
+    """The log-density around a mode, as a function of t and s."""
+
+    def __init__(self, inner: Inner, mode: Point, root: Root) -> None:
+        self._inner = inner
+        self._mode = mode
+        self._root = root
+        self._places = inner.places[: inner.level_count]
+        is_level = np.arange(len(inner.places)) < inner.level_count
+        self._sds = root.times(1.0 * is_level[:, None])[: inner.level_count]
+
+    def origin(self, shift: np.ndarray) -> np.ndarray:
+        """Return the model's vector at t = 0."""
+        x = self._mode.x.copy()
+        x[self._inner.places] += self._root.times(shift[:, None])[:, 0]
+        return x
+
+    def _at(self, origin: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return logp and its (point, coordinate) gradients, at (level, point) t."""
+        points = np.tile(origin, (t.shape[1], 1))
+        points[:, self._places] += (self._sds * t).T
+        return self._inner.density.stage.at_each(points)
+
+    def profiles(self, origin: np.ndarray, ends: np.ndarray) -> _Profiles:
+        """Return the heights, after moving any ends that lie too high or too low."""
+        for _ in range(_MOST_GRIDS):
+            widths = np.diff(ends)
+            t = ends[:, :1] + widths * _GRID
+            logp, gradients = self._at(origin, t)
+            slopes = gradients[:, self._places].T * self._sds * widths  # in the share of the way
+            steepest = _STEEPEST / _GRID[1]
+            towards_middle = np.where(_GRID < _GRID[_MIDDLE], steepest, -steepest)
+            slopes = np.where(np.isnan(slopes), towards_middle, slopes.clip(-steepest, steepest))
+
+            rises = (slopes[:, 1:] + slopes[:, :-1]) * _GRID[1] / 2
+            lower, lower_stays = _lower_ends(t, rises)
+            mirrored, upper_stays = _lower_ends(-t[:, ::-1], -rises[:, ::-1])
+            is_resolved = lower_stays & upper_stays
+            if is_resolved.all():
+                break
+            ends = np.column_stack([lower, -mirrored])
+        return _Profiles(t, slopes @ _TO_HEIGHTS, logp[_MIDDLE], is_resolved)
+
+    def slopes(self, origin: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """Return the gradient of M in z, given the (level, node) Gauss-Hermite nodes."""
+        _, gradients = self._at(origin, nodes)
+        mean = _HERMITE_WEIGHTS @ gradients[:, self._inner.places]
+        slopes = self._root.transposed_times(mean[:, None])[:, 0]
+        slopes[: len(nodes)] = 0
+        return slopes
+
+
+def normal(inner: Inner) -> Levels:
+    """Return the levels as the normal approximation has them."""
+    count = inner.level_count
+    ends = np.tile(np.sqrt(2 * _DEPTH) * np.array([-1, 1]), (count, 1))
+    return Levels(ends, np.tile(_SCORES, (count, 1)), np.zeros(len(inner.places)), 0.0, 0.0)
+
+
+def integrated(inner: Inner, mode: Point, root: Root, near: Levels) -> Levels | None:
+    """Climb to the maximum of M, from that for nearby outer values; None if there is none."""
+    integrand = _Integrand(inner, mode, root)
+    best = near._replace(log_factor=-np.inf)
+    step = np.zeros(len(near.shift))
+    for _ in range(_MOST_STEPS):
+        shift = best.shift + step
+        origin = integrand.origin(shift)
+        profiles = integrand.profiles(origin, best.ends)
+        shares, log_mass = profiles.masses()
+        log_factor = log_mass - mode.logp
+        if not log_factor > best.log_factor:
+            if not step.any():
+                return None
+            step = step / _CUT
+        else:
+            t = profiles.t
+            unresolved = 1 - profiles.is_resolved.mean()
+            best = Levels(t[:, [0, -1]], _quantiles(t, shares), shift, log_factor, unresolved)
+            quantiles, nodes = _matched(best, t, shares)
+            best = best._replace(quantiles=quantiles)
+            step = integrand.slopes(origin, nodes)
+        if np.abs(step).max() < _SETTLED_STEP:
+            log_factor = best.log_factor + step @ step / 2
+            return best._replace(shift=best.shift + step, log_factor=float(log_factor))
+    return None
