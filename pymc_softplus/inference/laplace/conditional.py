@@ -86,6 +86,8 @@ def _root_or_none(inner: Inner, curvature: Curvature, x: np.ndarray) -> Root | N
 
 def at(inner: Inner, outer: np.ndarray, near: Conditional) -> Conditional | None:
     """Return the approximation for some outer values, from a nearby one; None without a mode."""
+    if np.array_equal(outer, near.mode.x[inner.outer]):
+        return near
     normal = _normal_at(inner, outer, near)
     return with_levels(inner, normal, near.levels) if normal and near.levels else normal
 

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_softplus._threads import mapped
+from pymc_softplus.inference.laplace import marginal
 from pymc_softplus.inference.laplace.nested import Mixture, moments
 from pymc_softplus.inference.laplace.reweighting import effective, resampled
 
@@ -18,6 +19,8 @@ from pymc_softplus.inference.laplace.reweighting import effective, resampled
 _JITTER = 2.5
 # and at most this, in sds of the scores.
 _MOST_JITTER = 0.6
+# Narrow outer values take this jitter, since the inner ones then follow them in a straight line.
+_NARROW_JITTER = 0.9
 # Draws with over so many values in all, which is 800 MB, come in batches
 _MOST_AT_ONCE = 100_000_000
 # of about so many.
@@ -37,6 +40,8 @@ def _jittered(mixture: Mixture, chosen: np.ndarray, rng: np.random.Generator) ->
     deviations = mixture.scores - mean
     noise = rng.multivariate_normal(np.zeros(len(mean)), covariance, len(chosen), "ignore")
     jitter = min(_JITTER / np.sqrt(effective(weights)), _MOST_JITTER)
+    if marginal.widest(mixture.marginal.axes) < marginal.NARROW:
+        jitter = _NARROW_JITTER
     return mean + np.sqrt(1 - jitter**2) * deviations[chosen] + jitter * noise
 
 

@@ -3,7 +3,8 @@
 The model's vector is cut in two. The *outer* values are the hyperparameters, and the linear terms
 of each parameter after the first, since a dispersion sets how much the rest is shrunk.
 The *inner* values are all others: first the *large* latents, from the largest down, and then the
-dense values. A large latent is a group with many levels, a Markov chain or a large field.
+dense values. A large latent is a group with many levels, a Markov chain or a large field. Without
+any, the largest group counts as one, so that its levels can be integrated out.
 
 Minus the Hessian in the inner values is H = A + Ω. The prior precision Ω of smooths and groups is
 known for any scales. The rest, A, is measured in four parts:
@@ -36,7 +37,7 @@ from pymc_softplus.inference.cholesky import (
     block_diagonal,
 )
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.hessian import Differences, Hessian, between_groups, quickest
+from pymc_softplus.inference.hessian import Differences, Hessian, between_groups, is_diagonal, quickest
 from pymc_softplus.inference.laplace import schur
 from pymc_softplus.inference.modes.hyper import Hyper
 from pymc_softplus.inference.modes.quadratic import Quadratic
@@ -98,6 +99,16 @@ def _dispersions(density: Density, pilot: Quadratic) -> np.ndarray:
     return np.array(linear, dtype=int)
 
 
+def _largest_group(density: Density, pilot: Quadratic, hypers: dict[str, Hyper]) -> list[str]:
+    """Return the name of the largest group whose levels are independent, if there is one."""
+    names = [
+        name
+        for name, hyper in hypers.items()
+        if hyper.has_single_levels and is_diagonal(density, pilot.x, hyper.cells.ravel())
+    ]
+    return sorted(names, key=lambda name: hypers[name].cells.size)[-1:]
+
+
 class Inner:
     """The cut of one model's vector, given the approximation that the search has found.
 
@@ -123,17 +134,20 @@ class Inner:
         hypers = {x.name: Hyper.of(density, x) for x in density.latents if x.precision}
         large = [name for name, x in hypers.items() if x.is_large_group or x.ties is not None]
         large.sort(key=lambda name: -hypers[name].cells.size)
-        self._large = [hypers[name] for name in large]
-        self._small = [hyper for name, hyper in hypers.items() if name not in large]
-        self._large_latents = large
-        has_fields = any(hyper.ties is not None for hyper in self._large)
-        self.tied_count = sum(len(hyper.cells) for hyper in self._large if hyper.is_tied)
-        has_levels = large and not has_fields and self._large[0].has_single_levels
-        self.level_count = len(self._large[0].cells) if has_levels else 0
-
         is_plain = not (large or pilot.groups or any(x.never_normal for x in density.latents))
         has_ample_rows = density.rows > _AMPLE_ROWS_A_VALUE * len(pilot.x)
         self.is_steady = pilot.is_costly and is_plain and has_ample_rows
+        if is_plain and not self.is_steady:
+            large = _largest_group(density, pilot, hypers)
+
+        self._large = [hypers[name] for name in large]
+        self._small = [hyper for name, hyper in hypers.items() if name not in large]
+        self._large_latents = large
+        self.tied_count = sum(len(hyper.cells) for hyper in self._large if hyper.is_tied)
+        has_fields = any(hyper.ties is not None for hyper in self._large)
+        has_levels = large and not has_fields and self._large[0].has_single_levels
+        self.level_count = len(self._large[0].cells) if has_levels else 0
+
         dispersions = np.empty(0, int) if self.is_steady else _dispersions(density, pilot)
         self.outer = np.union1d(pilot.fixed, dispersions)
         of_groups = [hyper.cells.ravel() for hyper in self._large]

@@ -27,6 +27,8 @@ _MOST_ITERATIONS = 12
 # A Newton step may be so many sds long, or change each outer value by so much if that is more.
 _LONGEST_STEP = 3.0
 _SAFE_CHANGE = 0.1
+# If no outer value has a larger sd, F is quadratic over its whole bulk, and some way beyond.
+NARROW = 0.04
 # The distances along an axis at which F is taken, in sds, until it has fallen by `DEPTH`
 _DISTANCES = [2.0, *(5.0 * 1.8**k for k in range(10))]
 # F is interpolated at so many points between two of those.
@@ -94,7 +96,19 @@ def centre_and_axes(
         axes = _nearest_to_coordinates(axes @ rescaling)
         if has_settled(step, eigenvalues):
             break
+        is_measured = eigenvalues.min() > LEAST_CURVATURE
+        if is_measured and max(np.abs(move).max(), widest(axes)) < NARROW:
+            # The curvature still holds, so a height along each axis is enough for the last step.
+            top, *ahead = log_masses(np.vstack([centre, centre + axes.T]))
+            step = np.array(ahead) - top + 1 / 2
+            if np.linalg.norm(step) < 1:
+                return centre + axes @ step, axes
     return centre, axes
+
+
+def widest(axes: np.ndarray) -> float:
+    """Return the largest sd of an outer value."""
+    return float(np.linalg.norm(axes, axis=1).max())
 
 
 def _falls(log_masses: LogMasses, centre: np.ndarray, directions: np.ndarray) -> list[list[float]]:

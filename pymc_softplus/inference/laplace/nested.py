@@ -46,6 +46,7 @@ class Effort(NamedTuple):
     probes: int
     tail_df: float  # the scores are Student-t, so that a few nodes lie far out
     is_threaded: bool
+    nodes_a_value: int = 4  # for each outer value, at least, so that a batch's covariance can be set
 
 
 # From so many rows on, gradients are the cost, and the posterior is nearer to normal.
@@ -58,8 +59,8 @@ _FOR_MANY_ROWS = Effort(nodes=16, batches=16, probes=4, tail_df=1e4, is_threaded
 # With a scale whose log has a larger sd, as that of a few groups has, the tails count even then.
 _WIDE = 0.3
 _FOR_WIDE_SCALES = Effort(nodes=128, batches=4, probes=4, tail_df=5, is_threaded=True)
-# If no outer value has a larger sd, their skew is slight, and the weights alone see to it.
-_NARROW = 0.04
+# If all outer values are narrow, their skew is slight, and the weights alone see to it.
+_FOR_NARROW_SCALES = _FOR_MANY_ROWS._replace(nodes=8, nodes_a_value=2)
 # No batch follows the first if the factors would then hold more values, which is 2 GB.
 _MOST_STORED_VALUES = 256_000_000
 # A group's levels are integrated out if the next order moves an outer value by so many sds,
@@ -68,8 +69,6 @@ _SLIGHT_CORRECTION = 0.2
 _SLIGHT_ROUGHNESS = 1.0
 # In many rows, a total roughness below this at the centre spares all nodes their own next order.
 _NO_ROUGHNESS = 0.01
-# A batch has at least so many nodes for each outer value, so that its covariance can be set.
-_NODES_A_VALUE = 4
 # No more batches follow once unequal weights leave the outer means this error, in sds.
 _WEIGHTING_ERROR = 0.05
 # The next batch's covariance is drawn towards the first one's as if that came from so many nodes.
@@ -151,7 +150,7 @@ def _standard_batch(sequence: qmc.Sobol, effort: Effort) -> np.ndarray:
 
     Each is a normal vector over a radius. The vectors get exactly the identity for a covariance.
     """
-    least = max(effort.nodes, _NODES_A_VALUE * (sequence.d - 1))
+    least = max(effort.nodes, effort.nodes_a_value * (sequence.d - 1))
     pairs = 2 ** math.ceil(math.log2(least / 2))
     shares = sequence.random(pairs)
     left, _, right = np.linalg.svd(special.ndtri(shares[:, 1:]), full_matrices=False)
@@ -229,8 +228,9 @@ def _mixtures(
     if central is None:
         return
     is_costly = effort is _FOR_MANY_ROWS
-    widest = np.linalg.norm(axes, axis=1).max()
-    if is_costly and widest < _NARROW:
+    widest = marginal.widest(axes)
+    if is_costly and widest < marginal.NARROW:
+        effort = _FOR_NARROW_SCALES
         proposal = marginal.normal(centre, axes)
     else:
         proposal = marginal.along_axes(partial(_log_masses, inner, effort, central), centre, axes)
