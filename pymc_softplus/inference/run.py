@@ -99,9 +99,7 @@ def _approximate(
         return _outcome(pilot, options, batches, plateau_cautions)
 
     density = pilot.density
-    import os
-    if os.environ.get("DBG"): print("fault", fault)
-    if reweighting.may_serve(density) and not os.environ.get("NOIS"):
+    if reweighting.may_serve(density):
         count = options.chains * options.draws
         if found := reweighting.draws(_transported(pilot), density.cost, count, rng):
             x = found.x.reshape(options.chains, options.draws, -1)

@@ -37,6 +37,7 @@ class Latent:
     is_flat: bool = False  # whether its prior is improper
     # Why no normal approximation can serve its posterior, in words, if that is known beforehand
     never_normal: str = ""
+    has_hidden_tail: bool = False  # whether importance sampling would miss part of it too
     precision: Precision | None = None  # if other latents set its prior
     is_noise: bool = False  # whether its first value is a scale that others can explain away
     is_grouped: bool = False  # whether each row bears on the values of just one level

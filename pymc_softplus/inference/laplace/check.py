@@ -16,6 +16,8 @@ _MOST_FAILED = 0.02
 _MOST_CORRECTION = 0.3
 # The roughness that one coordinate may have. A normal posterior has none, and a wall any amount.
 _MOST_ROUGHNESS = 3.0
+# The error that unequal weights may leave in an outer mean, in sds. It is a third of the aim.
+_MOST_WEIGHTING_ERROR = 0.1
 # The share of a group's levels that its quadrature may leave unresolved
 _MOST_UNRESOLVED = 0.02
 
@@ -59,7 +61,7 @@ def fault(density: Density, mixture: Mixture | None) -> str | None:
             "has little information"
         )
 
-    if not mixture.is_resolved:
+    if mixture.weighting_error > _MOST_WEIGHTING_ERROR:
         terms = ", ".join(dict.fromkeys(map(density.term_at, inner.outer)))
         return f"the posterior of {terms} has a shape that it cannot follow"
     return None

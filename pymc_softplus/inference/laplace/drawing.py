@@ -85,9 +85,9 @@ def _completed(
         all_own = np.flatnonzero(chosen == k)
         for own in np.array_split(all_own, math.ceil(len(all_own) / draws_at_once)):
             z = own_rng.standard_normal((len(inner.places), len(own)))
+            z = node.terms.moved(z)
             if node.levels:
-                z[: inner.level_count] = node.levels.at(z[: inner.level_count])
-            z += node.terms.shift[:, None]
+                z = node.levels.shaped(z)
             values = np.column_stack([np.ones(len(own)), scores[own]]) @ line
             values += node.root.times(z).T
             for in_inner, in_model in runs:

@@ -37,7 +37,13 @@ from pymc_softplus.inference.cholesky import (
     block_diagonal,
 )
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.hessian import Differences, Hessian, between_groups, is_diagonal, quickest
+from pymc_softplus.inference.hessian import (
+    Differences,
+    Hessian,
+    between_groups,
+    is_diagonal,
+    quickest,
+)
 from pymc_softplus.inference.laplace import schur
 from pymc_softplus.inference.modes.hyper import Hyper
 from pymc_softplus.inference.modes.quadratic import Quadratic

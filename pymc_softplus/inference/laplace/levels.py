@@ -63,14 +63,22 @@ class Levels(NamedTuple):
     log_factor: float  # on the normal approximation's mass
     unresolved: float  # the share of levels whose ends were not found
 
-    def at(self, scores: np.ndarray) -> np.ndarray:
-        """Return t at (level, column) normal scores."""
-        positions = (scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
-        lower = positions.astype(np.intp).clip(0, len(_SCORES) - 2)
-        positions -= lower
-        lower += len(_SCORES) * np.arange(len(scores))[:, None]
-        below = self.quantiles.take(lower)
-        return below + positions * (self.quantiles.take(lower + 1) - below)
+    def shaped(self, z: np.ndarray) -> np.ndarray:
+        """Return standard normal (coordinate, draw) z as t and s, in place."""
+        count = len(self.quantiles)
+        z[:count] = _interpolated(self.quantiles, z[:count])
+        z[count:] += self.shift[count:, None]
+        return z
+
+
+def _interpolated(quantiles: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Return t at (level, column) normal scores."""
+    positions = (scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
+    lower = positions.astype(np.intp).clip(0, len(_SCORES) - 2)
+    positions -= lower
+    lower += len(_SCORES) * np.arange(len(scores))[:, None]
+    below = quantiles.take(lower)
+    return below + positions * (quantiles.take(lower + 1) - below)
 
 
 class _Profiles(NamedTuple):
@@ -92,8 +100,8 @@ class _Profiles(NamedTuple):
         return densities / totals, self.logp + log_masses.sum()
 
 
-def _quantiles(t: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return rough (level, score) quantiles, given the (level, point) shares of the mass."""
+def _rough_quantiles(t: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return (level, score) quantiles, given the (level, point) shares of the mass."""
     # A point's share is spread over the cell around it. Between cells, t is linear in the score.
     edges = (t[:, 1:] + t[:, :-1]) / 2
     scores = special.ndtri(np.cumsum(shares, axis=1)[:, :-1].clip(1e-12, 1 - 1e-12))
@@ -103,14 +111,15 @@ def _quantiles(t: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return np.interp(wanted + offsets, (scores + offsets).ravel(), edges.ravel())
 
 
-def _matched(levels: Levels, t: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the quantiles and the Gauss-Hermite nodes, with the shares' mean and variance."""
+def _quantiles_and_nodes(t: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return those and the Gauss-Hermite nodes, moved to exactly the shares' mean and variance."""
+    quantiles = _rough_quantiles(t, shares)
     mean = np.sum(shares * t, axis=1, keepdims=True)
     variance = np.sum(shares * (t - mean) ** 2, axis=1, keepdims=True)
-    nodes = levels.at(np.tile(_HERMITE_SCORES, (len(t), 1)))
+    nodes = _interpolated(quantiles, np.tile(_HERMITE_SCORES, (len(t), 1)))
     nodes_mean = nodes @ _HERMITE_WEIGHTS[:, None]
     stretch = np.sqrt(variance / ((nodes - nodes_mean) ** 2 @ _HERMITE_WEIGHTS[:, None]))
-    return mean + stretch * (levels.quantiles - nodes_mean), mean + stretch * (nodes - nodes_mean)
+    return mean + stretch * (quantiles - nodes_mean), mean + stretch * (nodes - nodes_mean)
 
 
 def _lower_ends(t: np.ndarray, rises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,7 +151,7 @@ class _Integrand:
         is_level = np.arange(len(inner.places)) < inner.level_count
         self._sds = root.times(1.0 * is_level[:, None])[: inner.level_count]
 
-    def origin(self, shift: np.ndarray) -> np.ndarray:
+    def _origin(self, shift: np.ndarray) -> np.ndarray:
         """Return the model's vector at t = 0."""
         x = self._mode.x.copy()
         x[self._inner.places] += self._root.times(shift[:, None])[:, 0]
@@ -154,7 +163,7 @@ class _Integrand:
         points[:, self._places] += (self._sds * t).T
         return self._inner.density.stage.at_each(points)
 
-    def profiles(self, origin: np.ndarray, ends: np.ndarray) -> _Profiles:
+    def _profiles(self, origin: np.ndarray, ends: np.ndarray) -> _Profiles:
         """Return the heights, after moving any ends that lie too high or too low."""
         for _ in range(_MOST_GRIDS):
             widths = np.diff(ends)
@@ -162,7 +171,7 @@ class _Integrand:
             logp, gradients = self._at(origin, t)
             slopes = gradients[:, self._places].T * self._sds * widths  # in the share of the way
             steepest = _STEEPEST / _GRID[1]
-            towards_middle = np.where(_GRID < _GRID[_MIDDLE], steepest, -steepest)
+            towards_middle = np.where(_GRID[_MIDDLE] > _GRID, steepest, -steepest)
             slopes = np.where(np.isnan(slopes), towards_middle, slopes.clip(-steepest, steepest))
 
             rises = (slopes[:, 1:] + slopes[:, :-1]) * _GRID[1] / 2
@@ -174,13 +183,25 @@ class _Integrand:
             ends = np.column_stack([lower, -mirrored])
         return _Profiles(t, slopes @ _TO_HEIGHTS, logp[_MIDDLE], is_resolved)
 
-    def slopes(self, origin: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """Return the gradient of M in z, given the (level, node) Gauss-Hermite nodes."""
+    def integrated(self, shift: np.ndarray, ends: np.ndarray) -> tuple[Levels, np.ndarray]:
+        """Return the levels for some s, given a guess at their ends, and the gradient of M in z."""
+        origin = self._origin(shift)
+        profiles = self._profiles(origin, ends)
+        shares, log_mass = profiles.masses()
+        quantiles, nodes = _quantiles_and_nodes(profiles.t, shares)
+        found = Levels(
+            ends=profiles.t[:, [0, -1]],
+            quantiles=quantiles,
+            shift=shift,
+            log_factor=float(log_mass - self._mode.logp),
+            unresolved=float(1 - profiles.is_resolved.mean()),
+        )
+
         _, gradients = self._at(origin, nodes)
-        mean = _HERMITE_WEIGHTS @ gradients[:, self._inner.places]
-        slopes = self._root.transposed_times(mean[:, None])[:, 0]
+        mean_gradient = _HERMITE_WEIGHTS @ gradients[:, self._inner.places]
+        slopes = self._root.transposed_times(mean_gradient[:, None])[:, 0]
         slopes[: len(nodes)] = 0
-        return slopes
+        return found, slopes
 
 
 def normal(inner: Inner) -> Levels:
@@ -193,26 +214,26 @@ def normal(inner: Inner) -> Levels:
 def integrated(inner: Inner, mode: Point, root: Root, near: Levels) -> Levels | None:
     """Climb to the maximum of M, from that for nearby outer values; None if there is none."""
     integrand = _Integrand(inner, mode, root)
-    best = near._replace(log_factor=-np.inf)
-    step = np.zeros(len(near.shift))
-    for _ in range(_MOST_STEPS):
-        shift = best.shift + step
-        origin = integrand.origin(shift)
-        profiles = integrand.profiles(origin, best.ends)
-        shares, log_mass = profiles.masses()
-        log_factor = log_mass - mode.logp
-        if not log_factor > best.log_factor:
-            if not step.any():
-                return None
-            step = step / _CUT
-        else:
-            t = profiles.t
-            unresolved = 1 - profiles.is_resolved.mean()
-            best = Levels(t[:, [0, -1]], _quantiles(t, shares), shift, log_factor, unresolved)
-            quantiles, nodes = _matched(best, t, shares)
-            best = best._replace(quantiles=quantiles)
-            step = integrand.slopes(origin, nodes)
+    best, step = integrand.integrated(near.shift, near.ends)
+    for _ in range(_MOST_STEPS if np.isfinite(best.log_factor) else 0):
         if np.abs(step).max() < _SETTLED_STEP:
             log_factor = best.log_factor + step @ step / 2
             return best._replace(shift=best.shift + step, log_factor=float(log_factor))
+        trial, slopes = integrand.integrated(best.shift + step, best.ends)
+        if trial.log_factor > best.log_factor:
+            best = trial
+            step = slopes
+        else:
+            step = step / _CUT
     return None
+
+
+def around(
+    inner: Inner, mode: Point, root: Root, top: Levels, moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the change in M from its maximum, and its gradient, after (s, move) moves."""
+    integrand = _Integrand(inner, mode, root)
+    shifts = top.shift + np.pad(moves.T, [(0, 0), (inner.level_count, 0)])
+    found, slopes = zip(*(integrand.integrated(shift, top.ends) for shift in shifts), strict=True)
+    changes = np.array([each.log_factor for each in found]) - top.log_factor
+    return changes, np.transpose(slopes)[inner.level_count :]

@@ -14,7 +14,7 @@ the whole posterior is close to a mixture of normals:
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -29,9 +29,9 @@ from pymc_softplus.inference.laplace import conditional, levels, marginal, next_
 from pymc_softplus.inference.laplace.conditional import Conditional
 from pymc_softplus.inference.laplace.inner import Inner
 from pymc_softplus.inference.laplace.levels import Levels
-from pymc_softplus.inference.laplace.reweighting import effective
 from pymc_softplus.inference.laplace.marginal import Marginal
 from pymc_softplus.inference.laplace.next_order import NextOrder
+from pymc_softplus.inference.laplace.reweighting import effective
 from pymc_softplus.inference.modes.hyper import MOST_DENSE_LEVELS, hypers_of
 from pymc_softplus.inference.modes.search import Pilot
 from pymc_softplus.inference.newton import Point
@@ -46,7 +46,9 @@ class Effort(NamedTuple):
     probes: int
     tail_df: float  # the scores are Student-t, so that a few nodes lie far out
     is_threaded: bool
-    nodes_a_value: int = 4  # for each outer value, at least, so that a batch's covariance can be set
+    nodes_a_value: int = (
+        4  # for each outer value, at least, so that a batch's covariance can be set
+    )
 
 
 # From so many rows on, gradients are the cost, and the posterior is nearer to normal.
@@ -67,6 +69,8 @@ _MOST_STORED_VALUES = 256_000_000
 _SLIGHT_CORRECTION = 0.2
 # or if one of them has this roughness.
 _SLIGHT_ROUGHNESS = 1.0
+# Their factor is then taken at this score, to each side of the centre.
+_SIDE_SCORE = 1.5
 # In many rows, a total roughness below this at the centre spares all nodes their own next order.
 _NO_ROUGHNESS = 0.01
 # No more batches follow once unequal weights leave the outer means this error, in sds.
@@ -121,9 +125,9 @@ class Mixture(NamedTuple):
         return np.abs(self.weights @ self.scores - mean) / np.sqrt(np.diag(covariance))
 
     @property
-    def is_resolved(self) -> bool:
-        """Tell whether unequal weights leave the outer means only a small error."""
-        return 1 / effective(self.weights) - 1 / len(self.nodes) < _WEIGHTING_ERROR**2
+    def weighting_error(self) -> float:
+        """Return the error that unequal weights leave in the outer means, in sds."""
+        return math.sqrt(max(1 / effective(self.weights) - 1 / len(self.nodes), 0))
 
 
 def _log_masses(inner: Inner, effort: Effort, near: Conditional, points: np.ndarray) -> np.ndarray:
@@ -239,24 +243,54 @@ def _mixtures(
     yield from _in_batches(inner, proposal, central, effort)
 
 
+def _next_order_for(
+    inner: Inner, proposal: Marginal, central: Conditional, effort: Effort
+) -> Callable[[Conditional, np.ndarray], NextOrder]:
+    """Return what gives a node's terms, from its normal and its scores.
+
+    Nodes share the centre's terms if those are negligible. With levels to integrate at each probe
+    they are costly, so nodes share them too, with a factor that is interpolated along each axis.
+    """
+    probes = next_order.probes(len(inner.places), effort.probes)
+    terms = next_order.of(inner, central, probes)
+    if effort is not _FOR_FEW_ROWS and terms.roughness.sum() < _NO_ROUGHNESS:
+        return lambda *_: terms
+    if central.levels is None:
+        return lambda normal, _: next_order.of(inner, normal, probes)
+
+    def change_at(outer: np.ndarray) -> float:
+        normal = conditional.at(inner, outer, central)
+        found = next_order.of(inner, normal, probes).log_factor if normal else np.nan
+        return found - terms.log_factor
+
+    sides = _SIDE_SCORE * np.eye(len(inner.outer))
+    changes = mapped(change_at, proposal.values(np.vstack([-sides, sides])), effort.is_threaded)
+    behind, ahead = np.split(np.array(changes), 2)
+
+    def interpolated(_: Conditional, scores: np.ndarray) -> NextOrder:
+        change = np.abs(scores) / _SIDE_SCORE @ np.where(scores < 0, behind, ahead)
+        return terms._replace(log_factor=terms.log_factor + change)
+
+    return interpolated
+
+
 def _in_batches(
     inner: Inner, proposal: Marginal, central: Conditional, effort: Effort
 ) -> Iterator[Mixture]:
     """Yield the mixture after each batch of nodes."""
-    probes = next_order.probes(len(inner.places), effort.probes)
-    central_terms = next_order.of(inner, central, probes)
-    is_normal = central.levels is None and central_terms.roughness.sum() < _NO_ROUGHNESS
-    shares_terms = is_normal and effort is not _FOR_FEW_ROWS
+    terms_at = _next_order_for(inner, proposal, central, effort)
 
     def node_at(scores: np.ndarray) -> Node | None:
         normal = conditional.at(inner, proposal.values(scores[None])[0], central)
         if normal is None:
             return None
-        terms = central_terms if shares_terms else next_order.of(inner, normal, probes)
+        terms = terms_at(normal, scores)
         if not np.isfinite(terms.log_factor):
             return None
         log_mass = normal.log_mass + proposal.log_stretch(scores[None])[0]
-        return Node(scores, normal.mode.x[inner.places], normal.root, normal.levels, terms, log_mass)
+        return Node(
+            scores, normal.mode.x[inner.places], normal.root, normal.levels, terms, log_mass
+        )
 
     size = len(inner.outer)
     sequence = qmc.Sobol(1 + size, seed=0)
@@ -275,7 +309,8 @@ def _in_batches(
         mixture = Mixture(inner, proposal, nodes, log_densities, count * len(batch))
         yield mixture
 
-        if mixture.is_resolved or not _can_hold(len(nodes) + len(batch), central):
+        is_resolved = mixture.weighting_error < _WEIGHTING_ERROR
+        if is_resolved or not _can_hold(len(nodes) + len(batch), central):
             break
         counted = effective(mixture.weights)
         mean, measured = moments(scores, mixture.weights)

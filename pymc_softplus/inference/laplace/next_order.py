@@ -18,15 +18,18 @@ The means are taken over a few *probes* z and their opposites. The same probes s
 values, so that their noise hardly affects how those are weighted. Fitted to k pairs of
 probes, the shift raises the bound by Var[r] / 2k through their noise alone, which is taken off.
 
-Levels that are integrated out have no such terms. Each pair of probes then has its *anchor* at one
-draw of them, and e is taken after the value and the gradient g there. Over the draws, g has the
-mean zero, and its variance lowers the curvature in the other z, which adds Var[g] / 2 (Louis 1982).
+Where `levels` has integrated a group out, all this is done for the density that it leaves, in the
+other z. The curvature of that is no longer exactly 1, so the normal is also *stretched* to the
+curvature that the probes find, within the space that they span.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_softplus.inference.laplace import levels
 from pymc_softplus.inference.laplace.conditional import Conditional
 from pymc_softplus.inference.laplace.inner import Inner
 
@@ -35,6 +38,11 @@ _SETTLED_STEP = 0.15
 # Longer ones are tried so often. One that lowers the bound is cut by this factor.
 _MOST_TRIALS = 6
 _CUT = 4
+# A stretch takes a curvature to be at least this.
+_LEAST_CURVATURE = 0.25
+
+# Gives e at each of (coordinate, probe) z, and the (coordinate, probe) r
+Errors = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class NextOrder(NamedTuple):
@@ -43,6 +51,16 @@ class NextOrder(NamedTuple):
     shift: np.ndarray  # of the mean, in z
     log_factor: float  # on the mass
     roughness: np.ndarray  # for each z, the mean square of r around its mean
+    stretch: tuple[np.ndarray, np.ndarray] | None = None  # orthonormal axes, and the sds along them
+
+    def moved(self, z: np.ndarray) -> np.ndarray:
+        """Return (coordinate, draw) z after the stretch and the shift, which work in place."""
+        if self.stretch:
+            axes, sds = self.stretch
+            others = z[len(z) - len(axes) :]
+            others += axes * (sds - 1) @ (axes.T @ others)
+        z += self.shift[:, None]
+        return z
 
 
 def probes(size: int, count: int) -> np.ndarray:
@@ -51,46 +69,20 @@ def probes(size: int, count: int) -> np.ndarray:
     return z / np.sqrt(np.mean(z**2, axis=1, keepdims=True))
 
 
-class _Anchors(NamedTuple):
-    """Where z = 0 lies for each probe and its opposite."""
-
-    points: np.ndarray  # (probe, coordinate)
-    logps: np.ndarray
-    slopes: np.ndarray  # the (coordinate, probe) g
-    is_free: np.ndarray  # (coordinate, 1): whether it is one of z, and not a level
-
-
-def _evaluated(
-    inner: Inner, normal: Conditional, starts: np.ndarray, z: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return some points after moves by z, and logp and its gradient in z there."""
-    points = starts.copy()
+def _errors(inner: Inner, normal: Conditional, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    points = np.tile(normal.mode.x, (z.shape[1], 1))
     points[:, inner.places] += normal.root.times(z).T
     logps, gradients = inner.density.stage.at_each(points)
-    return points, logps, normal.root.transposed_times(gradients[:, inner.places].T)
+    errors = logps - normal.mode.logp + np.square(z).sum(axis=0) / 2
+    return errors, normal.root.transposed_times(gradients[:, inner.places].T) + z
 
 
-def _anchors(inner: Inner, normal: Conditional, z: np.ndarray) -> _Anchors:
-    points = np.tile(normal.mode.x, (z.shape[1], 1))
-    is_free = np.ones((len(z), 1), bool)
-    if normal.levels is None:
-        logps = np.full(z.shape[1], normal.mode.logp)
-        slopes = np.zeros(z.shape)
-    else:
-        is_free[: inner.level_count] = False
-        drawn = np.tile(normal.levels.shift[:, None], z.shape[1])
-        drawn[: inner.level_count] = normal.levels.at(z[: inner.level_count])
-        points, logps, slopes = _evaluated(inner, normal, points, drawn)
-    return _Anchors(np.tile(points, (2, 1)), np.tile(logps, 2), np.tile(is_free * slopes, 2), is_free)
-
-
-def _errors(
-    inner: Inner, normal: Conditional, anchors: _Anchors, z: np.ndarray
+def _errors_without_levels(
+    inner: Inner, normal: Conditional, z: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return e at each of (coordinate, probe) z, and the (coordinate, probe) r."""
-    _, logps, slopes = _evaluated(inner, normal, anchors.points, z)
-    errors = logps - anchors.logps + np.sum(z * (z / 2 - anchors.slopes), axis=0)
-    return errors, anchors.is_free * (slopes - anchors.slopes + z)
+    assert normal.levels is not None
+    falls, slopes = levels.around(inner, normal.mode, normal.root, normal.levels, z)
+    return falls + np.square(z).sum(axis=0) / 2, slopes + z
 
 
 def _even_part(slopes: np.ndarray) -> np.ndarray:
@@ -99,12 +91,10 @@ def _even_part(slopes: np.ndarray) -> np.ndarray:
     return (ahead + behind) / 2
 
 
-def _shifted(
-    inner: Inner, normal: Conditional, anchors: _Anchors, z: np.ndarray
-) -> tuple[np.ndarray, float, np.ndarray]:
+def _shifted(errors_at: Errors, z: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
     """Return the shift, the bound there, and the last r, for probes in opposite pairs."""
     shift = np.zeros(len(z))
-    errors, slopes = _errors(inner, normal, anchors, z)
+    errors, slopes = errors_at(z)
     bound = errors.mean()
     length = 1.0
     for _ in range(_MOST_TRIALS):
@@ -112,7 +102,7 @@ def _shifted(
         if np.abs(step).max() < _SETTLED_STEP:
             return shift + step, bound + step @ step / 2, slopes
         trial = shift + length * step
-        trial_errors, trial_slopes = _errors(inner, normal, anchors, z + trial[:, None])
+        trial_errors, trial_slopes = errors_at(z + trial[:, None])
         trial_bound = trial_errors.mean() - trial @ trial / 2
         if trial_bound > bound:
             shift = trial
@@ -123,14 +113,30 @@ def _shifted(
     return shift, bound, slopes
 
 
-def of(inner: Inner, normal: Conditional, z: np.ndarray) -> NextOrder:
-    """Work out the terms from (coordinate, probe) values."""
-    anchors = _anchors(inner, normal, z)
-    shift, bound, slopes = _shifted(inner, normal, anchors, anchors.is_free * np.hstack([z, -z]))
+def _stretch(z: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return axes that span the probes, and the sds along them, given r there and opposite."""
+    ahead, behind = np.split(np.nan_to_num(slopes), 2, axis=1)
+    basis, lengths, weights = np.linalg.svd(z, full_matrices=False)
+    # Along the probes, the odd part of r is (I - curvature) @ z.
+    shortfall = basis.T @ (ahead - behind) / 2 @ weights.T / lengths
+    shortfalls, axes = np.linalg.eigh((shortfall + shortfall.T) / 2)
+    return basis @ axes, np.maximum(1 - shortfalls, _LEAST_CURVATURE) ** -0.5
+
+
+def _terms(errors_at: Errors, z: np.ndarray) -> tuple[NextOrder, np.ndarray]:
+    """Return the terms without a stretch, and the last r."""
+    shift, bound, slopes = _shifted(errors_at, np.hstack([z, -z]))
     cubic = np.log1p(_even_part(slopes).var(axis=1, ddof=1)).sum()
     noise = cubic / z.shape[1]  # what the shift has gained by fitting these very probes
-    missing = np.mean(anchors.slopes**2, axis=1)  # Var[g]
-    log_factor = bound + (cubic / 3 - noise + np.log1p(missing).sum()) / 2
-    if normal.levels:
-        shift = shift + normal.levels.shift
-    return NextOrder(shift, float(log_factor), slopes.var(axis=1))
+    return NextOrder(shift, float(bound + (cubic / 3 - noise) / 2), slopes.var(axis=1)), slopes
+
+
+def of(inner: Inner, normal: Conditional, z: np.ndarray) -> NextOrder:
+    """Work out the terms from (coordinate, probe) values."""
+    if normal.levels is None:
+        return _terms(partial(_errors, inner, normal), z)[0]
+    others = z[inner.level_count :]
+    terms, slopes = _terms(partial(_errors_without_levels, inner, normal), others)
+    shift = np.pad(terms.shift, (inner.level_count, 0))
+    roughness = np.pad(terms.roughness, (inner.level_count, 0))
+    return NextOrder(shift, terms.log_factor, roughness, _stretch(others, slopes))

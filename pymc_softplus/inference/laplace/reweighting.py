@@ -87,7 +87,9 @@ def _learnt(warm: Warm, z: np.ndarray, log_weights: np.ndarray, rng: np.random.G
 
 
 def may_serve(density: Density) -> bool:
-    """Tell whether a density is small enough to be tried."""
+    """Tell whether a density is small enough to be tried, and has no tail that would be missed."""
+    if any(latent.has_hidden_tail for latent in density.latents):
+        return False
     least_cost = (_LEAST_BATCHES + 2) * _BATCH_SIZES[0] * density.cost
     return len(density.start) <= _MOST_COORDINATES and least_cost <= _MOST_COST
 

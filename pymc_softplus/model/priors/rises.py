@@ -105,6 +105,7 @@ class Rises(Shrinkage):
             np.ones(count),
             labels,
             never_normal=_NEVER_NORMAL,
+            has_hidden_tail=True,
         )
 
     def _weights(self, variables: Mapping[str, Numeric], xp: ModuleType) -> Numeric:
