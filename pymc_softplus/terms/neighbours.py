@@ -28,10 +28,9 @@ from pymc_softplus._kernel import band_matrix
 from pymc_softplus._types import Level
 from pymc_softplus.errors import SpecificationError, listing, suggest
 from pymc_softplus.formula.levels import codes_in, label
+from pymc_softplus.terms.inverse_diagonal import inverse_diagonal
 
 _EXAMPLE = "{'north': ['south'], 'south': ['north'], 'isle': []}"
-# So many columns of an inverse are worked out at a time, which bounds the memory.
-_COLUMNS_AT_ONCE = 256
 
 
 def _uncut(graph: Any, region: Any, others: Iterable) -> list:
@@ -176,7 +175,8 @@ class Neighbours:
         """Factor Q with 1 added for each part's first region, which after centring is as a pin."""
         pins = np.zeros(len(self))
         pins[np.unique(self.parts, return_index=True)[1]] = 1
-        return splu(sparse.csc_array(self.laplacian + sparse.diags_array(pins)), "MMD_AT_PLUS_A")
+        matrix = sparse.csc_array(self.laplacian + sparse.diags_array(pins))
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     def _centred(self, columns: np.ndarray) -> np.ndarray:
         """Take each part's mean out of (region, column) values."""
@@ -188,11 +188,10 @@ class Neighbours:
     def scaling(self) -> np.ndarray:
         """Return what multiplies Q in each region's part; for an island, 1."""
         pinned = self._pinned()
-        variances = np.empty(len(self))
-        for start in range(0, len(self), _COLUMNS_AT_ONCE):
-            count = min(_COLUMNS_AT_ONCE, len(self) - start)
-            contrasts = self._centred(np.eye(len(self), count, -start))
-            variances[start : start + count] = (contrasts * pinned.solve(contrasts)).sum(axis=0)
+        shares = 1 / np.bincount(self.parts)[self.parts]
+        with_mean = pinned.solve(shares)  # each region's covariance with its part's mean
+        of_mean = np.bincount(self.parts, shares * with_mean)[self.parts]
+        variances = inverse_diagonal(pinned) - 2 * with_mean + of_mean
         logs = np.log(np.where(self.is_island, 1, variances))
         return np.exp(np.bincount(self.parts, logs) / np.bincount(self.parts))[self.parts]
 

@@ -6,7 +6,7 @@ estimate of the outer values' marginal density is
 
     log mass = logp(mode) + log det R,   up to a constant.
 
-Where a large group's levels are far from normal, `levels` puts their own distributions in its place.
+Where a group's levels are far from normal, `levels` gives them their own distributions.
 """
 
 from typing import NamedTuple

@@ -21,8 +21,8 @@ _JITTER = 2.5
 _MOST_JITTER = 0.6
 # Narrow outer values take this jitter, since the inner ones then follow them in a straight line.
 _NARROW_JITTER = 0.9
-# Draws with over so many values in all, which is 800 MB, come in batches
-_MOST_AT_ONCE = 100_000_000
+# Draws with over so many values in all, which is 320 MB, come in batches
+_MOST_AT_ONCE = 40_000_000
 # of about so many.
 _BATCH_VALUES = 10_000_000
 # From so many values on, a batch is worth sharing among threads.

@@ -37,7 +37,7 @@ def _recurrence(product: Product, first: np.ndarray) -> tuple[list[np.ndarray], 
     """Return the vectors of Q and the (column, step, step) T, for columns of length 1 or 0."""
     basis = [first]
     diagonals = []
-    belows = []
+    belows: list[np.ndarray] = []
     below = np.zeros(first.shape[1])
     pivot = np.ones(first.shape[1])  # of T's Cholesky factorisation
     residual = np.ones(first.shape[1])

@@ -46,9 +46,7 @@ class Effort(NamedTuple):
     probes: int
     tail_df: float  # the scores are Student-t, so that a few nodes lie far out
     is_threaded: bool
-    nodes_a_value: int = (
-        4  # for each outer value, at least, so that a batch's covariance can be set
-    )
+    nodes_a_value: int = 4  # for each outer value, so that a batch's covariance can be set
 
 
 # From so many rows on, gradients are the cost, and the posterior is nearer to normal.
@@ -269,7 +267,7 @@ def _next_order_for(
 
     def interpolated(_: Conditional, scores: np.ndarray) -> NextOrder:
         change = np.abs(scores) / _SIDE_SCORE @ np.where(scores < 0, behind, ahead)
-        return terms._replace(log_factor=terms.log_factor + change)
+        return terms._replace(log_factor=terms.log_factor + float(change))
 
     return interpolated
 

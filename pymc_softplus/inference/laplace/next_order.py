@@ -95,15 +95,15 @@ def _shifted(errors_at: Errors, z: np.ndarray) -> tuple[np.ndarray, float, np.nd
     """Return the shift, the bound there, and the last r, for probes in opposite pairs."""
     shift = np.zeros(len(z))
     errors, slopes = errors_at(z)
-    bound = errors.mean()
+    bound = float(errors.mean())
     length = 1.0
     for _ in range(_MOST_TRIALS):
         step = slopes.mean(axis=1) - shift
         if np.abs(step).max() < _SETTLED_STEP:
-            return shift + step, bound + step @ step / 2, slopes
+            return shift + step, bound + float(step @ step) / 2, slopes
         trial = shift + length * step
         trial_errors, trial_slopes = errors_at(z + trial[:, None])
-        trial_bound = trial_errors.mean() - trial @ trial / 2
+        trial_bound = float(trial_errors.mean() - trial @ trial / 2)
         if trial_bound > bound:
             shift = trial
             slopes = trial_slopes
