@@ -146,10 +146,12 @@ def test_a_failed_search_for_the_mode_is_not_used(monkeypatch):
 
 
 @pytest.mark.parametrize("link", ["softplus", "exp"])
-def test_a_poor_laplace_approximation_warns(link):
+def test_a_poor_laplace_approximation_is_corrected(link):
     data = simulate_counts().assign(y=lambda d: d["y"].where(d["g"] != "c", 0))
-    with pytest.warns(pms.ConvergenceWarning, match="Laplace approximation to be poor"):
-        pms.PoissonRegression("y ~ g", links={"mu": link}).fit(data, **LAPLACE)
+    model = pms.PoissonRegression("y ~ g", links={"mu": link})
+    found, exact = (model.fit(data, method, **QUIET).summary() for method in ("laplace", "nuts"))
+    np.testing.assert_allclose((found["mean"] - exact["mean"]) / exact["sd"], 0, atol=0.15)
+    np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.15)
 
 
 @pytest.mark.skipif(not nutpie.CAN_ROTATE, reason="this nutpie has only the leapfrog integrator")

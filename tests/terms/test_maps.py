@@ -15,6 +15,8 @@ from pymc_softplus.inference.transport.at_mode import laplace_transport
 from pymc_softplus.model.priors import field
 from pymc_softplus.model.problem import Problem
 from pymc_softplus.results.questions.grids import at_one_row
+from pymc_softplus.terms.inverse_diagonal import inverse_diagonal
+from pymc_softplus.terms.neighbours import Neighbours
 
 # A grid of 5 by 5, a chain of three, and an island
 GRID = {
@@ -131,10 +133,24 @@ def test_laplace_follows_the_ridge_between_noise_and_map_with_one_row_a_region()
     np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.25)
 
 
-def test_laplace_refuses_a_map_that_it_cannot_hold():
-    chain = {k: [j for j in (k - 1, k + 1) if 0 <= j < 4100] for k in range(4100)}
-    with pytest.raises(pms.SpecificationError, match=r"as for 4,000 regions .* Use .*nuts"):
-        regression(chain).fit(table(), "laplace", **QUIET)
+def test_a_long_chain_of_regions_is_scaled_by_its_exact_variances():
+    size = 20_000
+    chain = {k: [j for j in (k - 1, k + 1) if 0 <= j < size] for k in range(size)}
+    # Those of a random walk less its mean, from the steps before and after each place
+    k = np.arange(size)
+    squares_up_to = k * (k + 1.0) * (2 * k + 1) / 6
+    variances = (squares_up_to + squares_up_to[::-1]) / size**2
+    np.testing.assert_allclose(Neighbours.of("g", chain).scaling, stats.gmean(variances), 1e-6)
+
+
+def test_the_diagonal_of_a_sparse_inverse_is_that_of_the_dense_one():
+    rng = np.random.default_rng(0)
+    pairs = {tuple(pair) for pair in rng.integers(300, size=(400, 2)) if pair[0] != pair[1]}
+    pairs |= {(b, a) for a, b in pairs}
+    graph = Neighbours.of("g", {a: [b for c, b in pairs if c == a] for a in range(300)})
+    pinned = graph._pinned()
+    expected = np.diag(pinned.solve(np.eye(300)))
+    np.testing.assert_allclose(inverse_diagonal(pinned), expected, rtol=1e-10)
 
 
 def test_a_block_draws_from_the_scaled_prior(form):

@@ -92,9 +92,12 @@ def at(inner: Inner, outer: np.ndarray, near: Conditional) -> Conditional | None
     return with_levels(inner, normal, near.levels) if normal and near.levels else normal
 
 
-def with_levels(inner: Inner, normal: Conditional, near: Levels) -> Conditional | None:
-    """Return an approximation with its levels integrated out, starting from some nearby ones."""
-    found = levels.integrated(inner, normal.mode, normal.root, near)
+def with_levels(
+    inner: Inner, normal: Conditional, near: Levels | None = None
+) -> Conditional | None:
+    """Return an approximation with its levels integrated out, starting from any nearby ones."""
+    arguments = inner, normal.mode, normal.root
+    found = levels.integrated(*arguments, near) if near else levels.first(*arguments)
     return normal._replace(levels=found) if found else None
 
 

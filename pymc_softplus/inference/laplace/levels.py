@@ -15,6 +15,7 @@ with every level at the same quantile of its own distribution. The curvature of 
 gradient is also the step towards its maximum.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +27,13 @@ from pymc_softplus.inference.cholesky import Root
 from pymc_softplus.inference.laplace.inner import Inner
 from pymc_softplus.inference.newton import Point
 
-# A level's grid, as shares of the way between its ends
-_GRID = np.linspace(0, 1, 21)
-_MIDDLE = len(_GRID) // 2
-# The (point, point) matrix that takes slopes on the grid to heights above its middle
-_ANTIDERIVATIVES = CubicSpline(_GRID, np.eye(len(_GRID))).antiderivative()
-_TO_HEIGHTS = (_ANTIDERIVATIVES(_GRID) - _ANTIDERIVATIVES(_GRID[_MIDDLE])).T
+# A grid has one of these numbers of points, each of which halves the spacing of the last.
+_POINTS = (21, 41, 81, 161, 321)
+# It is fine enough if the next changes the levels' log masses by this in all, over the root of
+# their number. The posterior narrows by that root, so the error is then about 0.05 of its sds.
+_GRID_ERROR = 0.01
+# Nor may the next move the maximum of M by so many sds.
+_SHIFT_ERROR = 0.07
 # A height counts as changing by at most this from one point to the next, or a wall would make the
 # spline swing.
 _STEEPEST = 30.0
@@ -44,8 +46,8 @@ _MOST_GROWTH = 2.0
 
 # The normal scores at which each level's quantiles are kept
 _SCORES = np.linspace(-4.5, 4.5, 19)
-_HERMITE_SCORES, _HERMITE_WEIGHTS = hermegauss(7)
-_HERMITE_WEIGHTS /= _HERMITE_WEIGHTS.sum()
+# Gauss-Hermite quadrature takes one node for so many points of the grid.
+_POINTS_A_NODE = 3
 
 # A step that moves no s by more than this is taken on trust, and is the last.
 _SETTLED_STEP = 0.2
@@ -54,10 +56,27 @@ _MOST_STEPS = 20
 _CUT = 3
 
 
+@cache
+def _to_heights(points: int) -> np.ndarray:
+    """Return the matrix that takes slopes at 0, 1, 2 and so on to heights above the middle one."""
+    grid = np.arange(points)
+    antiderivatives = CubicSpline(grid, np.eye(points)).antiderivative()(grid)
+    return (antiderivatives - antiderivatives[points // 2]).T
+
+
+@cache
+def _hermite(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the scores and weights of the rule that goes with a grid, less its farthest."""
+    scores, weights = hermegauss(points // _POINTS_A_NODE)
+    is_near = np.abs(scores) < _SCORES[-1]
+    return scores[is_near], weights[is_near] / weights[is_near].sum()
+
+
 class Levels(NamedTuple):
     """The levels' own distributions, at the maximum of M."""
 
     ends: np.ndarray  # (level, 2) values of t
+    points: int  # of each level's grid
     quantiles: np.ndarray  # (level, score) values of t
     shift: np.ndarray  # z there, with zeros for t
     log_factor: float  # on the normal approximation's mass
@@ -85,41 +104,50 @@ class _Profiles(NamedTuple):
     """The heights of all levels for one s."""
 
     t: np.ndarray  # (level, point)
-    heights: np.ndarray  # (level, point), above each level's middle
+    slopes: np.ndarray  # (level, point), from one point to the next
     logp: float  # with every level at its middle
     is_resolved: np.ndarray  # for each level
 
-    def masses(self) -> tuple[np.ndarray, float]:
-        """Return the (level, point) shares of each level's mass, and M."""
-        tops = self.heights.max(axis=1, keepdims=True)
-        densities = np.exp(self.heights - tops)
+    def halved(self) -> "_Profiles":
+        """Return them with every second point."""
+        return self._replace(t=self.t[:, ::2], slopes=2 * self.slopes[:, ::2])
+
+    def masses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (level, point) shares of each level's mass, and the logs of those masses."""
+        heights = self.slopes @ _to_heights(self.t.shape[1])
+        tops = heights.max(axis=1, keepdims=True)
+        densities = np.exp(heights - tops)
         totals = densities.sum(axis=1, keepdims=True)
         spacings = self.t[:, 1:2] - self.t[:, :1]
         # The normal approximation's masses leave out this constant too.
         log_masses = tops + np.log(totals * spacings / np.sqrt(2 * np.pi))
-        return densities / totals, self.logp + log_masses.sum()
+        return densities / totals, log_masses.ravel()
 
 
-def _rough_quantiles(t: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return (level, score) quantiles, given the (level, point) shares of the mass."""
-    # A point's share is spread over the cell around it. Between cells, t is linear in the score.
+def _rough_quantiles(t: np.ndarray, shares: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Return the levels' t at some scores, given the (level, point) shares of their mass."""
+    # The cdf between two points is the midpoint rule's, with the first term of its error.
     edges = (t[:, 1:] + t[:, :-1]) / 2
-    scores = special.ndtri(np.cumsum(shares, axis=1)[:, :-1].clip(1e-12, 1 - 1e-12))
+    cdf = np.cumsum(shares, axis=1)[:, :-1] + np.diff(shares) / 24
+    scores = special.ndtri(np.maximum.accumulate(cdf, axis=1).clip(1e-12, 1 - 1e-12))
     # All levels are interpolated at once, each in a stretch of the line of its own.
-    wanted = _SCORES.clip(scores[:, :1], scores[:, -1:])
     offsets = 100.0 * np.arange(len(t))[:, None]
-    return np.interp(wanted + offsets, (scores + offsets).ravel(), edges.ravel())
+    inside = wanted.clip(scores[:, :1], scores[:, -1:])
+    return np.interp(inside + offsets, (scores + offsets).ravel(), edges.ravel())
 
 
-def _quantiles_and_nodes(t: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return those and the Gauss-Hermite nodes, moved to exactly the shares' mean and variance."""
-    quantiles = _rough_quantiles(t, shares)
+def _quantiles_and_nodes(t: np.ndarray, shares: np.ndarray) -> list[np.ndarray]:
+    """Return t at the kept scores and at the nodes, with exactly the shares' mean and variance."""
+    scores, weights = _hermite(t.shape[1])
+    rough = _rough_quantiles(t, shares, np.append(_SCORES, scores))
+    nodes = rough[:, len(_SCORES) :]
+    nodes_mean = nodes @ weights[:, None]
+    nodes_variance = (nodes - nodes_mean) ** 2 @ weights[:, None]
+
     mean = np.sum(shares * t, axis=1, keepdims=True)
     variance = np.sum(shares * (t - mean) ** 2, axis=1, keepdims=True)
-    nodes = _interpolated(quantiles, np.tile(_HERMITE_SCORES, (len(t), 1)))
-    nodes_mean = nodes @ _HERMITE_WEIGHTS[:, None]
-    stretch = np.sqrt(variance / ((nodes - nodes_mean) ** 2 @ _HERMITE_WEIGHTS[:, None]))
-    return mean + stretch * (quantiles - nodes_mean), mean + stretch * (nodes - nodes_mean)
+    matched = mean + np.sqrt(variance / nodes_variance) * (rough - nodes_mean)
+    return np.split(matched, [len(_SCORES)], axis=1)
 
 
 def _lower_ends(t: np.ndarray, rises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -129,13 +157,14 @@ def _lower_ends(t: np.ndarray, rises: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """
     heights = np.cumsum(np.pad(rises, [(0, 0), (1, 0)]), axis=1)
     falls = heights.max(axis=1, keepdims=True) - heights
-    stays = (falls[:, 0] > _DEPTHS[0]) & (falls[:, 0] < _DEPTHS[1]) & (falls[:, 2] < _DEPTH)
+    tenth = t.shape[1] // 10
+    stays = (falls[:, 0] > _DEPTHS[0]) & (falls[:, 0] < _DEPTHS[1]) & (falls[:, tenth] < _DEPTH)
     levels = np.arange(len(t))
     inside = np.maximum(np.argmax(falls < _DEPTH, axis=1), 1)
     outer_root = np.sqrt(falls[levels, inside - 1])
     inner_root = np.sqrt(falls[levels, inside])
     cells = (np.sqrt(_DEPTH) - inner_root) / np.maximum(outer_root - inner_root, 1e-9)
-    cells = np.minimum(cells, _MOST_GROWTH * _MIDDLE)
+    cells = np.minimum(cells, _MOST_GROWTH * t.shape[1] / 2)
     moved = t[levels, inside] - cells * (t[:, 1] - t[:, 0])
     return np.where(stays, t[:, 0], moved), stays
 
@@ -163,63 +192,85 @@ class _Integrand:
         points[:, self._places] += (self._sds * t).T
         return self._inner.density.stage.at_each(points)
 
-    def _profiles(self, origin: np.ndarray, ends: np.ndarray) -> _Profiles:
+    def _profiles(self, shift: np.ndarray, ends: np.ndarray, points: int) -> _Profiles:
         """Return the heights, after moving any ends that lie too high or too low."""
+        origin = self._origin(shift)
+        middle = points // 2
+        towards_middle = np.where(np.arange(points) < middle, _STEEPEST, -_STEEPEST)
         for _ in range(_MOST_GRIDS):
-            widths = np.diff(ends)
-            t = ends[:, :1] + widths * _GRID
+            spacings = np.diff(ends) / (points - 1)
+            t = ends[:, :1] + spacings * np.arange(points)
             logp, gradients = self._at(origin, t)
-            slopes = gradients[:, self._places].T * self._sds * widths  # in the share of the way
-            steepest = _STEEPEST / _GRID[1]
-            towards_middle = np.where(_GRID[_MIDDLE] > _GRID, steepest, -steepest)
-            slopes = np.where(np.isnan(slopes), towards_middle, slopes.clip(-steepest, steepest))
+            slopes = gradients[:, self._places].T * self._sds * spacings  # from point to point
+            slopes = np.where(np.isnan(slopes), towards_middle, slopes.clip(-_STEEPEST, _STEEPEST))
 
-            rises = (slopes[:, 1:] + slopes[:, :-1]) * _GRID[1] / 2
+            rises = (slopes[:, 1:] + slopes[:, :-1]) / 2
             lower, lower_stays = _lower_ends(t, rises)
             mirrored, upper_stays = _lower_ends(-t[:, ::-1], -rises[:, ::-1])
             is_resolved = lower_stays & upper_stays
             if is_resolved.all():
                 break
             ends = np.column_stack([lower, -mirrored])
-        return _Profiles(t, slopes @ _TO_HEIGHTS, logp[_MIDDLE], is_resolved)
+        return _Profiles(t, slopes, logp[middle], is_resolved)
 
-    def integrated(self, shift: np.ndarray, ends: np.ndarray) -> tuple[Levels, np.ndarray]:
-        """Return the levels for some s, given a guess at their ends, and the gradient of M in z."""
-        origin = self._origin(shift)
-        profiles = self._profiles(origin, ends)
-        shares, log_mass = profiles.masses()
+    def integrated(self, shift: np.ndarray, near: Levels) -> tuple[Levels, np.ndarray]:
+        """Return the levels for some s, starting from nearby ones, and the gradient of M in z."""
+        profiles = self._profiles(shift, near.ends, near.points)
+        shares, log_masses = profiles.masses()
         quantiles, nodes = _quantiles_and_nodes(profiles.t, shares)
         found = Levels(
             ends=profiles.t[:, [0, -1]],
+            points=near.points,
             quantiles=quantiles,
             shift=shift,
-            log_factor=float(log_mass - self._mode.logp),
+            log_factor=float(profiles.logp + log_masses.sum() - self._mode.logp),
             unresolved=float(1 - profiles.is_resolved.mean()),
         )
 
-        _, gradients = self._at(origin, nodes)
-        mean_gradient = _HERMITE_WEIGHTS @ gradients[:, self._inner.places]
+        _, gradients = self._at(self._origin(shift), nodes)
+        _, weights = _hermite(near.points)
+        mean_gradient = weights @ gradients[:, self._inner.places]
         slopes = self._root.transposed_times(mean_gradient[:, None])[:, 0]
         slopes[: len(nodes)] = 0
         return found, slopes
 
+    def is_settled(self, found: Levels, points: int) -> bool:
+        """Tell whether a grid with more points would change little."""
+        profiles = self._profiles(found.shift, found.ends, points)
+        changes = profiles.masses()[1] - profiles.halved().masses()[1]
+        if not np.abs(changes).sum() < _GRID_ERROR * np.sqrt(len(changes)):
+            return False
+        _, slopes = self.integrated(found.shift, found)
+        _, finer_slopes = self.integrated(found.shift, found._replace(points=points))
+        return bool(np.abs(finer_slopes - slopes).max() < _SHIFT_ERROR)
 
-def normal(inner: Inner) -> Levels:
-    """Return the levels as the normal approximation has them."""
-    count = inner.level_count
-    ends = np.tile(np.sqrt(2 * _DEPTH) * np.array([-1, 1]), (count, 1))
-    return Levels(ends, np.tile(_SCORES, (count, 1)), np.zeros(len(inner.places)), 0.0, 0.0)
+
+def first(inner: Inner, mode: Point, root: Root) -> Levels | None:
+    """Climb to the maximum of M from the normal approximation, and choose the grid there.
+
+    There is no result if even the last grid but one is too coarse.
+    """
+    ends = np.tile(np.sqrt(2 * _DEPTH) * np.array([-1, 1]), (inner.level_count, 1))
+    quantiles = np.tile(_SCORES, (inner.level_count, 1))
+    normal = Levels(ends, _POINTS[0], quantiles, np.zeros(len(inner.places)), 0.0, 0.0)
+    found = integrated(inner, mode, root, normal)
+    integrand = _Integrand(inner, mode, root)
+    for finer in _POINTS[1:]:
+        if found is None or integrand.is_settled(found, finer):
+            return found
+        found = integrated(inner, mode, root, found._replace(points=finer))
+    return None
 
 
 def integrated(inner: Inner, mode: Point, root: Root, near: Levels) -> Levels | None:
     """Climb to the maximum of M, from that for nearby outer values; None if there is none."""
     integrand = _Integrand(inner, mode, root)
-    best, step = integrand.integrated(near.shift, near.ends)
+    best, step = integrand.integrated(near.shift, near)
     for _ in range(_MOST_STEPS if np.isfinite(best.log_factor) else 0):
         if np.abs(step).max() < _SETTLED_STEP:
             log_factor = best.log_factor + step @ step / 2
             return best._replace(shift=best.shift + step, log_factor=float(log_factor))
-        trial, slopes = integrand.integrated(best.shift + step, best.ends)
+        trial, slopes = integrand.integrated(best.shift + step, best)
         if trial.log_factor > best.log_factor:
             best = trial
             step = slopes
@@ -234,6 +285,6 @@ def around(
     """Return the change in M from its maximum, and its gradient, after (s, move) moves."""
     integrand = _Integrand(inner, mode, root)
     shifts = top.shift + np.pad(moves.T, [(0, 0), (inner.level_count, 0)])
-    found, slopes = zip(*(integrand.integrated(shift, top.ends) for shift in shifts), strict=True)
+    found, slopes = zip(*(integrand.integrated(shift, top) for shift in shifts), strict=True)
     changes = np.array([each.log_factor for each in found]) - top.log_factor
     return changes, np.transpose(slopes)[inner.level_count :]

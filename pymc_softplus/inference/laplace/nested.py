@@ -25,7 +25,7 @@ from scipy.stats import qmc
 from pymc_softplus._threads import mapped
 from pymc_softplus.errors import SpecificationError
 from pymc_softplus.inference.cholesky import Root
-from pymc_softplus.inference.laplace import conditional, levels, marginal, next_order
+from pymc_softplus.inference.laplace import conditional, marginal, next_order
 from pymc_softplus.inference.laplace.conditional import Conditional
 from pymc_softplus.inference.laplace.inner import Inner
 from pymc_softplus.inference.laplace.levels import Levels
@@ -205,7 +205,7 @@ def approximate(pilot: Pilot) -> Mixture | None:
     mixtures = _mixtures(inner, first, effort, _outer_sds(pilot, inner))
     mixture = next(mixtures, None)
     if inner.level_count and not (mixture and _are_levels_normal(mixture)):
-        first = conditional.with_levels(inner, first, levels.normal(inner))
+        first = conditional.with_levels(inner, first)
         better = _mixtures(inner, first, effort, _outer_sds(pilot, inner)) if first else iter([])
         if found := next(better, None):
             mixture = found
