@@ -41,7 +41,7 @@ platforms:
 	scripts/platforms.sh windows
 	scripts/platforms.sh arm
 
-benchmark: $(VENV)/installed-test
+benchmark: $(VENV)/installed-benchmark
 	$(BIN)/python benchmarks/run.py $(JOBS)
 
 field: $(VENV)/installed-test

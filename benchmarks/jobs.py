@@ -179,10 +179,10 @@ def simulated(rows: int) -> Job:
 
 
 def levels(term: str) -> Job:
-    """Give 20,000 Poisson counts in 300 levels, taken as a factor or as a group."""
+    """Give 6,000 Poisson counts in 200 levels, taken as a factor or as a group."""
     rng = np.random.default_rng(0)
-    x, g = rng.normal(size=20_000), rng.integers(300, size=20_000)
-    y = rng.poisson(np.logaddexp(0, 5 + x / 2 + rng.normal(size=300)[g]))
+    x, g = rng.normal(size=6000), rng.integers(200, size=6000)
+    y = rng.poisson(np.logaddexp(0, 5 + x / 2 + rng.normal(size=200)[g]))
     return Job("poisson", pd.DataFrame({"x": x, "g": g, "y": y}), {"mu": ["x", term]})
 
 

@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import against_r
 import analysis
 import arviz as az
 import numpy as np
 import nutpie
 import peers
+import point_estimates
+import waits
 from jobs import Job
 from nutpie.sample import _BackgroundSampler
 from runner import peak_megabytes
@@ -171,6 +172,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     task, path, *arguments = sys.argv[1:]
     tasks = [sample, without_factor, gradient, laplace, growth, memory]
-    tasks += [analysis.whole, analysis.subgroups, analysis.against_scipy, against_r.timed]
+    tasks += [analysis.whole, analysis.subgroups, analysis.against_scipy]
+    tasks += [point_estimates.timed, point_estimates.by_gpboost, waits.by_laplace]
     measure = next(each for each in tasks if each.__name__ == task)
     print(json.dumps(measure(pickle.loads(Path(path).read_bytes()), *arguments)))

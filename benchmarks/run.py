@@ -1,6 +1,6 @@
 """Run this package beside its peers, and print Markdown tables.
 
-    python benchmarks/run.py [jobs in fits.py or against_r.py, or TABLES below] [method=laplace]
+    python benchmarks/run.py [jobs in fits.py or point_estimates.py, or TABLES] [method=laplace]
 
 Needs Linux. The manual's page on performance gives the method. With all the jobs, the picture of
 their leads is saved as leads.png.
@@ -10,11 +10,12 @@ import sys
 from importlib.metadata import version
 from importlib.util import find_spec
 
-import against_r
 import fits
 import links
 import own
+import point_estimates
 import series
+import waits
 from matplotlib.figure import Figure
 from runner import Runner, heading, medians, row
 
@@ -86,7 +87,7 @@ def laplace() -> None:
 
 
 def factor() -> None:
-    """Print the seconds for a column of 300 levels, as a factor and as a group."""
+    """Print the seconds for a column of 200 levels, as a factor and as a group."""
     heading("as a factor, s", "as a group, s", "ratio")
     seconds = []
     for name in ("factor", "group"):
@@ -138,11 +139,19 @@ def draw(leads: dict[str, list[float]], path: str) -> None:
 
 _PRINTERS = [analysis, subgroups, scipy, gradient, laplace, factor, growth, memory, links.links]
 TABLES = {
-    x.__name__: x for x in (*_PRINTERS, against_r.tenfold, fits.others, *own.TABLES, *series.TABLES)
+    x.__name__: x
+    for x in (
+        *_PRINTERS,
+        point_estimates.tenfold,
+        fits.others,
+        *own.TABLES,
+        *series.TABLES,
+        *waits.TABLES,
+    )
 }
 
 if __name__ == "__main__":
-    known = [*fits.JOBS, *against_r.CONTESTS, *TABLES]
+    known = [*fits.JOBS, *point_estimates.CONTESTS, *TABLES]
     methods = [x.removeprefix("method=") for x in sys.argv[1:] if x.startswith("method=")]
     chosen = [x for x in sys.argv[1:] if not x.startswith("method=")] or known
     if unknown := set(chosen) - set(known):
@@ -152,8 +161,8 @@ if __name__ == "__main__":
     leads, disagreements = fits.leads(jobs) if jobs else ({}, [])
     if len(leads) == len(fits.JOBS):
         draw(leads, "leads.png")
-    if contests := [name for name in chosen if name in against_r.CONTESTS]:
-        disagreements += against_r.table(contests, methods or ["laplace", "nuts"])
+    if contests := [name for name in chosen if name in point_estimates.CONTESTS]:
+        disagreements += point_estimates.table(contests, methods or ["laplace", "nuts"])
     for name in chosen:
         if name in TABLES:
             TABLES[name]()

@@ -6,7 +6,8 @@ A fit passes if it raises no warning but a `ModelWarning`, whose advice must the
 coefficients lie within a third of a posterior sd of their `field_references` under the same links,
 wherever there are any. The exit code is the number of failures. Each line also counts the rows that
 LOO doubts, before and after its repair, and says how much wider the robust fit is, with a ! if the
-fit has warned of its model.
+fit has warned of its model. Its two times are the processor's seconds for the fit, and up to the
+last plot.
 """
 
 import argparse
@@ -94,22 +95,24 @@ def widening(fit: pms.Fit, advice: str) -> float:
 
 def run(model: Model, link: str, seed: int = 1, whole: bool = True) -> tuple[str, list[str]]:
     """Give a line of figures, and what went wrong."""
-    data, start = model.data(), time.perf_counter()
+    data, start = model.data(), time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         fit = model.regression(link).fit(data, random_seed=seed, progressbar=False)
-    seconds, table = time.perf_counter() - start, fit.summary()
+    seconds, table = time.process_time() - start, fit.summary()
     notices = [each for each in caught if issubclass(each.category, UserWarning)]
     faults = [str(each.message) for each in notices if each.category is not pms.ModelWarning]
     advice = " ".join(str(each.message) for each in notices if each.category is pms.ModelWarning)
     gap = gap_to_reference(model, link, fit, data, seed) if whole else np.nan
     if gap > 1 / 3:
         faults.append(f"a mean lies {gap:.2f} sd from its reference")
+    start = time.process_time()
     if whole:
         use(fit, data)
+    to_plots = seconds + time.process_time() - start
     tuning = fit._posterior.draws.tuning
     line = (
-        f"{seconds:5.1f} s  {tuning['attempts']} attempt(s) "
+        f"{seconds:5.1f} s {to_plots:5.1f} s  {tuning['attempts']} attempt(s) "
         f"x{tuning['thin']:<2} ESS {table['ess_bulk'].min():5.0f}  gap {gap:4.2f}"
     )
     if whole:

@@ -38,8 +38,8 @@ _CG_TOLERANCE = 1e-6
 _COUPLING_TOLERANCE = 1e-3
 # or after so many iterations.
 _CG_ITERATIONS = 100
-# As differences, they take about so many gradients for each column.
-_CG_GRADIENTS = 16
+# As differences, they take about so many more gradients' time for each column than with X'WX.
+_CG_GRADIENTS = 4
 
 
 class Measurement(NamedTuple):

@@ -1,6 +1,6 @@
-"""Whole posteriors beside the point estimates of R's mgcv, lme4 and glmmTMB.
+"""Whole posteriors beside the point estimates of GPBoost, and of R's mgcv, lme4 and glmmTMB.
 
-R needs Debian's r-cran-mgcv, r-cran-lme4 and r-cran-glmmtmb. Without Rscript, only our times show.
+R needs Debian's r-cran-mgcv, r-cran-lme4 and r-cran-glmmtmb. Without Rscript, its rows are missing.
 """
 
 import shutil
@@ -22,12 +22,16 @@ for (name in intersect(c("g", "h"), names(d))) d[[name]] <- factor(d[[name]])
 seconds <- system.time(m <- {call})[["elapsed"]]
 cat(seconds, {estimates})
 """
-# Estimates agree if each of R's lies within so many of our posterior sds.
+# Estimates agree if each of a peer's lies within so many of our posterior sds.
 AGREEMENT = 0.5
 # Our code is compiled on a table of so many rows, which is enough to take a long table's code,
 FIRST_ROWS = 40_000
 # and with so many levels in each group.
 FEW_LEVELS = {"g": 200, "h": 111}
+# A fit of less than so many seconds is repeated, and the median of three counts.
+SHORT = 5
+# GPBoost's names for the families that it fits with groups
+LIKELIHOODS = {"negative_binomial": "negative_binomial", "normal": "gaussian"}
 
 
 def smooths(rows: int) -> Job:
@@ -101,15 +105,44 @@ CONTESTS = {
 }
 
 
+def _repeated(call: Callable[[], Any]) -> tuple[float, Any]:
+    """Give the seconds of a call, and its result."""
+    seconds: list[float] = []
+    while len(seconds) < 3 and max(seconds, default=0) < SHORT:
+        result = None  # so that two are never held at once
+        start = time.perf_counter()
+        result = call()
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), result
+
+
+def by_gpboost(job: Job, threads: str) -> dict[str, Any]:
+    """Time GPBoost's default fit, and give its estimates in the order of our summary."""
+    import gpboost
+
+    groups = job.data.filter(["g", "h"]).to_numpy()
+    columns = np.column_stack([np.ones(len(groups)), job.data["x"]])
+    options = {"likelihood": LIKELIHOODS[job.family], "num_parallel_threads": int(threads)}
+
+    def fitted() -> Any:
+        model = gpboost.GPModel(group_data=groups, **options)
+        return model.fit(y=job.data["y"].to_numpy(float), X=columns)
+
+    seconds, model = _repeated(fitted)
+    sds = list(np.sqrt(model.get_cov_pars().iloc[0]))
+    dispersion = sds.pop(0) if job.family == "normal" else model.get_aux_pars().iloc[0, 0]
+    return {"seconds": seconds, "estimates": [*model.get_coef().iloc[0], *sds, np.log(dispersion)]}
+
+
 def timed(job: Job, method: str, link: str) -> dict[str, Any]:
     """Time a default fit, once a shorter table has had its code compiled."""
     job.options["links"] = {"sigma" if job.family == "normal" else "mu": link}
     first_rows = job.data[:FIRST_ROWS]
     shorter = first_rows.apply(lambda x: x % FEW_LEVELS[x.name] if x.name in FEW_LEVELS else x)
     job.model().fit(shorter, method, draws=10, chains=1, tune=20, progressbar=False)
-    start = time.perf_counter()
-    fit = job.model().fit(job.data, method, random_seed=1, progressbar=False)
-    seconds = time.perf_counter() - start
+    seconds, fit = _repeated(
+        lambda: job.model().fit(job.data, method, random_seed=1, progressbar=False)
+    )
     table = fit.summary()
     return {
         "seconds": seconds,
@@ -130,26 +163,42 @@ def _in_r(contest: Contest, run: Runner) -> tuple[float, list[float]]:
     return seconds, estimates
 
 
+def _peers(contest: Contest, run: Runner) -> dict[str, tuple[float, list[float]]]:
+    """Give each one's seconds and estimates. GPBoost takes the better of one thread and two."""
+    peers = {}
+    if shutil.which("Rscript"):
+        peers[contest.call.partition("(")[0]] = _in_r(contest, run)
+    if run.job.family in LIKELIHOODS:
+        runs = [run("by_gpboost", threads) for threads in "12"]
+        peers["GPBoost"] = min((found["seconds"], found["estimates"]) for found in runs)
+    return peers
+
+
 def table(names: list[str], methods: list[str]) -> list[str]:
-    """Print the seconds of R and of each method, and return any disagreements."""
-    heading("job", "method", "R, s", "exp, s", "lead", "gap, sds", "softplus, s")
+    """Print the seconds of each peer and each method, and return any disagreements."""
+    heading("job", "fit by", "exp, s", "over the fastest peer", "largest gap, sds", "softplus, s")
     disagreements = []
     for name in names:
         contest = CONTESTS[name]
         run = Runner(contest.make(contest.rows), for_peers=False)
-        seconds, estimates = _in_r(contest, run) if shutil.which("Rscript") else (np.nan, [])
+        peers = _peers(contest, run)
+        for peer, (seconds, _) in peers.items():
+            row(name, peer, seconds, "", "", "")
+        fastest = min((seconds for seconds, _ in peers.values()), default=np.nan)
         for method in methods:
             under_exp, under_softplus = (run("timed", method, x) for x in ("exp", "softplus"))
-            figures = zip(estimates, under_exp["mean"], under_exp["sd"], strict=False)
-            gap = max((abs(theirs - mean) / sd for theirs, mean, sd in figures), default=np.nan)
-            if gap > AGREEMENT:
-                disagreements.append(f"{name}: R is {gap:.1f} sds from our {method}")
+            gaps = {}
+            for peer, (_, estimates) in peers.items():
+                figures = zip(estimates, under_exp["mean"], under_exp["sd"], strict=False)
+                gaps[peer] = max(abs(theirs - mean) / sd for theirs, mean, sd in figures)
+                if gaps[peer] > AGREEMENT:
+                    disagreements.append(f"{name}: {peer} is {gaps[peer]:.1f} sds from {method}")
             shown = [
                 f"{found['seconds']:.3g}" + ", warned" * found["warned"]
                 for found in (under_exp, under_softplus)
             ]
-            lead = f"**{seconds / under_exp['seconds']:.1f}×**"
-            row(name, method, seconds, shown[0], lead, gap, shown[1])
+            ratio = f"**{under_exp['seconds'] / fastest:.2g}×**"
+            row(name, method, shown[0], ratio, max(gaps.values(), default=np.nan), shown[1])
     return disagreements
 
 
