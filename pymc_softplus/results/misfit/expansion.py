@@ -19,7 +19,9 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from pymc_softplus._threads import mapped
 from pymc_softplus._types import Arrays
+from pymc_softplus.model.columns import chunks
 from pymc_softplus.model.predictor import Predictor
 from pymc_softplus.model.priors.base import Report
 from pymc_softplus.results.evaluation import Evaluation
@@ -75,6 +77,14 @@ def _whitened(centred: np.ndarray) -> np.ndarray:
     return centred @ (axes[is_free].T / lengths[is_free] / sds[:, None])
 
 
+def weighted_product(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return left' diag(weights) right, in chunks of rows that stay in the processor's cache."""
+    product = np.zeros((left.shape[1], right.shape[1]))
+    for rows in chunks(*right.shape):
+        product += left[rows].T @ (right[rows] * weights[rows, None])
+    return product
+
+
 class Block:
     """One parameter's share of an expansion.
 
@@ -128,9 +138,16 @@ class Block:
         self.to_coefficients = slopes[watched]
         to_linear, *to_smooths, _ = np.split(slopes, np.cumsum(widths))
         (linear,) = predictor.rows[design.linear.name]
-        self.design = linear.T @ to_linear
-        for term, to_term in zip(smooths, to_smooths, strict=True):
-            self.design += term.matrix(predictor.rows[term.name], len(to_term)) @ to_term
+        self.design = np.empty((linear.shape[1], slopes.shape[1]))
+
+        def fill(rows: slice) -> None:
+            part = np.matmul(linear.T[rows], to_linear, out=self.design[rows])
+            for term, to_term in zip(smooths, to_smooths, strict=True):
+                own_rows = term.take(predictor.rows[term.name], rows)
+                part += term.matrix(own_rows, len(to_term)) @ to_term
+
+        all_chunks = chunks(*self.design.shape)
+        mapped(fill, all_chunks, is_costly=len(all_chunks) > 1)
         if design.feedback:  # whose path follows all coordinates, and is taken as linear in them
             path_slopes = self.coordinates.T @ sampled[design.feedback.name] / len(draws)
             self.design += design.feedback.eta(path_slopes, predictor.rows[design.feedback.name]).T  # type: ignore[arg-type]
@@ -209,7 +226,9 @@ class Expansion:
     def convex_information(self) -> np.ndarray:
         """Return J without negative curvatures, or any between two parameters."""
         blocks = self.blocks.values()
-        weighted = [x.design.T * (self.weights * x.curvatures) @ x.profiled for x in blocks]
+        weighted = [
+            weighted_product(x.design, self.weights * x.curvatures, x.profiled) for x in blocks
+        ]
         return linalg.block_diag(*((each + each.T) / 2 for each in weighted))
 
     @cached_property
@@ -226,8 +245,9 @@ class Expansion:
         """Return A' W X̃ for the designs A, made symmetric."""
         product = np.empty_like(self.covariance)
         for (first, second), curvatures in self.curvatures.items():
-            weighted = self.blocks[second].profiled * (self.weights * curvatures)[:, None]
-            product[self.places[first], self.places[second]] = designs[first].T @ weighted
+            product[self.places[first], self.places[second]] = weighted_product(
+                designs[first], self.weights * curvatures, self.blocks[second].profiled
+            )
         return (product + product.T) / 2
 
     @cached_property

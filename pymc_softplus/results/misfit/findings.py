@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_softplus._threads import one_blas_thread
+from pymc_softplus._threads import on_cores, one_blas_thread
 from pymc_softplus.errors import ModelWarning, SpecificationError, warn
 from pymc_softplus.families import family_with_dispersion
 from pymc_softplus.results.misfit import additions, chance, units
@@ -233,7 +233,7 @@ def warn_of_misfits(posterior: Posterior) -> None:
     """Check a new fit. Note what fails in its draws, and raise a warning for each."""
     if np.prod(posterior.shape) < _FEWEST_DRAWS:
         return
-    with one_blas_thread():
+    with one_blas_thread(), on_cores(posterior.cores):
         posterior.draws.misfits.update(_misfits(posterior))
     for message in posterior.draws.misfits.values():
         warn(f"{message}.", ModelWarning)

@@ -24,7 +24,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
-from pymc_softplus.results.misfit.expansion import ByParameter, Expansion
+from pymc_softplus.results.misfit.expansion import ByParameter, Expansion, weighted_product
 from pymc_softplus.results.misfit.levels import Grouping
 
 # Terms of the jackknife's series after the first. A leverage of a half loses 3% of its factor.
@@ -84,7 +84,10 @@ class Sandwich:
 
     def _by_unit(self, values: ByParameter) -> np.ndarray:
         """Return each unit's sum of A' times some values of its rows."""
-        by_row = np.hstack([self.designs[name] * x[:, None] for name, x in values.items()])
+        expansion = self.expansion
+        by_row = np.empty((len(expansion.weights), len(expansion.covariance)))
+        for name, x in values.items():
+            np.multiply(self.designs[name], x[:, None], out=by_row[:, expansion.places[name]])
         return by_row if self.clusters is None else self.members @ by_row
 
     def _absorbed(self, scores: np.ndarray) -> np.ndarray:
@@ -100,7 +103,7 @@ class Sandwich:
         return self._by_unit(changes)
 
     def _meat_of(self, scores: np.ndarray) -> np.ndarray:
-        return scores.T @ (scores * self.counts[:, None])
+        return weighted_product(scores, self.counts, scores)
 
     @cached_property
     def meat(self) -> np.ndarray:
