@@ -5,6 +5,9 @@
 The cases are those of `make field`, under both links, and simulated tables that are known to be
 hard. A Laplace fit is *close* if every mean in its summary lies within 0.3 sd of NUTS's, and every
 sd within 25%. One that is neither close nor warned of fails, and the exit code is their number.
+
+With an estimated sharpness, the coefficients' tails are so long that two runs of NUTS can differ
+tenfold in an sd. The middle and half the width of the 68% interval then stand for the two.
 """
 
 import re
@@ -52,11 +55,20 @@ def hard_cases() -> Iterator[Case]:
             yield name, model, table.assign(y=y)
 
 
+def moments(fit: pms.Fit) -> pd.DataFrame:
+    """Give the mean and sd of each row of the summary."""
+    table = fit.summary(level=0.68)
+    if any(link.is_estimated for link in fit.links.values()):
+        table["mean"] = (table["upper"] + table["lower"]) / 2
+        table["sd"] = (table["upper"] - table["lower"]) / 2
+    return table[["mean", "sd"]]
+
+
 def approximated(model: pms.Regression, data: pd.DataFrame) -> pd.DataFrame | None:
-    """Give the summary of a Laplace fit, or None if that warns or is refused."""
+    """Give those of a Laplace fit, or None if that warns or is refused."""
     with warnings.catch_warnings(action="error", category=pms.ConvergenceWarning):
         try:
-            return model.fit(data, method="laplace", **QUIET).summary()
+            return moments(model.fit(data, method="laplace", **QUIET))
         except (pms.ConvergenceWarning, pms.DataError):
             return None
 
@@ -77,13 +89,14 @@ def main(texts: list[str]) -> int:
         verdict = "warned"
         figures = ""
         if found is not None:
-            shift, sd_error = errors(found, model.fit(data, **QUIET).summary())
+            shift, sd_error = errors(found, moments(model.fit(data, **QUIET)))
             verdict = "close" if shift <= MOST_SHIFT and sd_error <= MOST_SD_ERROR else "FAIL"
             figures = f"{shift:.2f} sd, {sd_error:3.0%}"
-        verdicts.append(verdict)
+        verdicts.append((name.partition(":")[0], verdict))
         print(f"{verdict:6} {figures:12} {name}", flush=True)
-    print(pd.Series(verdicts).value_counts().to_dict())
-    return verdicts.count("FAIL")
+    table = pd.DataFrame(verdicts, columns=["cases", "verdict"])
+    print(pd.crosstab(table["cases"], table["verdict"], margins=True))
+    return sum(table["verdict"] == "FAIL")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_softplus._progress import progress
 from pymc_softplus._threads import on_cores, one_blas_thread
 from pymc_softplus.errors import generator
-from pymc_softplus.inference.laplace import at_mode, check, drawing, nested, reweighting
+from pymc_softplus.inference.laplace import at_mode, check, drawing, effort, nested, reweighting
 from pymc_softplus.inference.modes import rivals, search
 from pymc_softplus.inference.modes.ascent import without_mode
 from pymc_softplus.inference.modes.search import Pilot
@@ -53,7 +53,7 @@ def infer(target: T, options: Options, monitor: Monitor[T]) -> tuple[T, Outcome]
     """Draw from the posterior or from its approximation; return the adapted target too."""
     rng = generator(options.random_seed)
     if options.method == "laplace":
-        nested.check_size(target)
+        effort.check_size(target)
     with one_blas_thread(), on_cores(options.cores), np.errstate(all="ignore"):
         with progress("Compiling and finding the mode", is_wanted=options.progressbar):
             pilot = search.search(target)

@@ -11,7 +11,7 @@ from scipy import linalg, sparse, special, stats
 
 import pymc_softplus as pms
 from pymc_softplus.inference import cholesky
-from pymc_softplus.inference.laplace import drawing, nested, reweighting, schur
+from pymc_softplus.inference.laplace import drawing, effort, reweighting, schur
 from pymc_softplus.inference.laplace.inner import Inner
 from pymc_softplus.inference.modes.search import search
 from pymc_softplus.model.problem import Problem
@@ -86,7 +86,7 @@ def test_crossed_groups_have_one_posterior_with_a_factor_and_without(monkeypatch
 
 def test_too_many_covariances_are_refused_before_any_search(monkeypatch):
     monkeypatch.setattr("pymc_softplus.inference.run.search", None)
-    monkeypatch.setattr(nested, "_MOST_STORED_VALUES", 160_000)
+    monkeypatch.setattr(effort, "_MOST_STORED_VALUES", 160_000)
     rows = np.arange(1200)
     data = {"f": rows % 19, "g": rows // 2, "y": rows % 3}
     with pytest.raises(pms.SpecificationError, match=r"20 coeff.*600 levels.*\(1 \| g\).*nuts"):

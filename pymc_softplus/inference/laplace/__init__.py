@@ -10,6 +10,7 @@
 - `levels`: quadrature in its place, for a group whose levels are far from normal.
 - `marginal`: the scales' own distribution, from those masses.
 - `next_order`: what the normal approximations leave out.
+- `effort`, `mixture`: how many nodes are taken, and their weights.
 - `drawing`: draws from the mixture.
 - `check`: when not to trust the result.
 

@@ -7,7 +7,7 @@ models of ``validation/laplace_study.py``.
 """
 
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.laplace.nested import Mixture
+from pymc_softplus.inference.laplace.mixture import Mixture
 
 # The share of nodes at which there may be no normal approximation
 _MOST_FAILED = 0.02

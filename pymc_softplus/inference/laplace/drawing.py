@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_softplus._threads import mapped
 from pymc_softplus.inference.laplace import marginal
-from pymc_softplus.inference.laplace.nested import Mixture, moments
+from pymc_softplus.inference.laplace.mixture import Mixture, moments
 from pymc_softplus.inference.laplace.reweighting import effective, resampled
 
 # The sd of the jitter is this over the root of the effective number of nodes,

@@ -135,7 +135,10 @@ def of(inner: Inner, normal: Conditional, z: np.ndarray) -> NextOrder:
     """Work out the terms from (coordinate, probe) values."""
     if normal.levels is None:
         return _terms(partial(_errors, inner, normal), z)[0]
+    # Nearly parallel probes would say little of the curvature between them.
     others = z[inner.level_count :]
+    left, _, right = np.linalg.svd(others, full_matrices=False)
+    others = np.sqrt(max(others.shape)) * left @ right
     terms, slopes = _terms(partial(_errors_without_levels, inner, normal), others)
     shift = np.pad(terms.shift, (inner.level_count, 0))
     roughness = np.pad(terms.roughness, (inner.level_count, 0))
