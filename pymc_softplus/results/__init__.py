@@ -1,7 +1,8 @@
 """Functions of the draws. Nothing here runs a fit.
 
 Read `posterior` first: it is all that a fit knows. `evaluation` applies its draws to rows, in the
-`chunks` that the cores share. On those two stand:
+`chunks` that the cores share. For many rows, a few `anchors` among the draws may stand for all.
+On those stand:
 
 - `questions`: predictions, averages and effects;
 - `forecasting`: what will be observed, with `paths` for rows that follow from those before them;

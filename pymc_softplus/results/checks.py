@@ -37,26 +37,28 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
 USE_NEW_ROWS = "Check along it with plot_residuals(column, data=table)"
 
 
-def _log_tail(at: Evaluation, rows: np.ndarray, is_upper: bool) -> np.ndarray:
+def _log_tail(at: Evaluation, rows: np.ndarray, has_mass: np.ndarray, is_upper: bool) -> np.ndarray:
     """Return each row's log probability on one side of its response, averaged over the draws."""
     marks = at.rows.marks_in(rows)
 
     def tail(given: Conditional) -> np.ndarray:
         return at.binding.response.tail(marks, given.parameters, is_upper)
 
-    return log_mean_exp(Distribution(at, rows).mean_of(tail, in_logs=True))
+    # Nothing lies below a count of zero. Beside a mass, a tail that small would not matter either.
+    return at.log_mean(Distribution(at, rows).mean_of(tail, in_logs=True), may_vanish=has_mass)
 
 
-def _tails_in(at: Evaluation, log_masses: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _tails_in(log_masses: np.ndarray, at: Evaluation, rows: np.ndarray) -> np.ndarray:
     """Return log B, log M and log A side by side, for some rows."""
     log_mass = log_masses[rows]
+    has_mass = log_mass > -np.inf
     with np.errstate(all="ignore"):
-        below = _log_tail(at, rows, is_upper=False)
+        below = _log_tail(at, rows, has_mass, is_upper=False)
         above = np.log(-np.expm1(np.logaddexp(below, log_mass)))
         # A mean over groups has fewer digits to lose.
         is_far = ~(above > _SMALL_TAIL) | at.averages_groups
         if is_far.any():
-            above[is_far] = _log_tail(at, rows[is_far], is_upper=True)
+            above[is_far] = _log_tail(at, rows[is_far], has_mass[is_far], is_upper=True)
     return np.column_stack(np.broadcast_arrays(below, log_mass, above))
 
 
@@ -66,7 +68,7 @@ def _tails(at: Evaluation, scores: Callable[[], np.ndarray]) -> np.ndarray:
         return np.empty((3, 0))
     has_mass = at.binding.response.is_probability(at.rows.marks)
     log_masses = np.where(has_mass, scores() if has_mass.any() else 0, -np.inf)
-    return at.by_row(partial(_tails_in, at, log_masses), "Residuals", is_observed=True).T
+    return at.means_by_row(partial(_tails_in, log_masses), "Residuals").T
 
 
 def _normal_quantiles(

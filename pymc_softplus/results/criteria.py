@@ -10,6 +10,10 @@ where p is its effective number of parameters. For WAIC, p is the variance of l 
 LOO, `importance` gives the elpd, and p follows. Over n rows, the total has the standard error
 sqrt(n var(elpd)) (Vehtari et al. 2017). A row of weight w counts as w rows.
 
+Among many rows, most have weights 1 / exp(l) that are all but equal, which smoothing leaves as they
+are. Such a row's elpd is -log mean exp(-l), which `anchors` can give. It is not doubted, and its
+Pareto k is worked out only if that is asked for.
+
 DIC works on the deviance D = -2 Σ l (Spiegelhalter et al. 2002):
 
     p_d = mean D - D(posterior mean),    dic = mean D + p_d.
@@ -18,7 +22,8 @@ An `Elpd` keeps a table with one line for each row: what `observations` gives, a
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -29,10 +34,11 @@ from pymc_softplus._compat import arviz
 from pymc_softplus._types import Container
 from pymc_softplus.errors import DataError, SpecificationError, check_choice, warn
 from pymc_softplus.formula.weights import repeated
+from pymc_softplus.results.anchors import may_pay
 from pymc_softplus.results.chunks import for_each_chunk, slices
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.importance import leave_one_out, log_mean_exp, pareto_limit
-from pymc_softplus.results.memo import Criterion
+from pymc_softplus.results.memo import Criterion, Memo
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions.predictions import log_likelihood_of
 
@@ -45,6 +51,11 @@ GROUP = "group"
 # A row with a smaller effective number of parameters is not doubted, whatever its Pareto k. Deep in
 # the flat part of a link, its weights have a long tail and yet are all but equal.
 _NO_INFLUENCE = 1e-5
+# Up to this p, a row's weights vary by a tenth. If a polynomial describes them too, smoothing would
+# move its elpd by under a hundredth of the Monte Carlo error.
+_STEADY = 0.01
+# Stands for the Pareto k of such a row
+_NOT_SMOOTHED = -np.inf
 # Whether a row could not be scored reliably
 DOUBTFUL = "is_doubtful"
 # The Pareto k behind a row's score, after any repair
@@ -69,6 +80,23 @@ def _total_over_units(values: np.ndarray, rows: pd.DataFrame) -> tuple[float, fl
     return total_and_error(sums, np.ones(len(sums)))
 
 
+@dataclass
+class _Smoothing:
+    """Gives the Pareto k of all of a fit's rows, for a LOO that did without some."""
+
+    posterior: Posterior
+    r_eff: float
+
+    @cached_property
+    def k(self) -> np.ndarray:
+        at = self.posterior.on()
+        return at.by_row(partial(_scores_in, "loo", self.r_eff, at), "LOO", is_observed=True)[:, 3]
+
+    def __getstate__(self) -> dict[str, np.ndarray]:
+        """Keep a pickled score free of the fit, whose family may be one that cannot be pickled."""
+        return {"k": self.k}
+
+
 @dataclass(frozen=True)
 class Elpd:
     """An estimate of the expected log predictive density. Higher is better.
@@ -83,7 +111,8 @@ class Elpd:
     pointwise : pandas.Series
         Each row's share of ``elpd``, with weighted rows repeated.
     pareto_k : pandas.Series or None
-        For LOO, each row's Pareto k before any repair or refit.
+        For LOO, each row's Pareto k before any repair or refit. For thousands of rows, it is
+        worked out when it is first read.
     unreliable : pandas.Index
         The labels of the rows whose scores are still doubtful.
     """
@@ -95,10 +124,11 @@ class Elpd:
     _rows: pd.DataFrame = field(repr=False, compare=False)
     _criterion: str = field(default="", repr=False, compare=False)
     _draws: int = field(default=0, repr=False, compare=False)
+    _smoothing: _Smoothing | None = field(default=None, repr=False, compare=False)
 
-    def _repeated(self, name: str) -> pd.Series:
+    def _repeated(self, column: pd.Series) -> pd.Series:
         """Return a column of the table, with weighted rows repeated."""
-        return self._rows[name].iloc[repeated(np.arange(len(self._rows)), self._weights)]
+        return column.iloc[repeated(np.arange(len(self._rows)), self._weights)]
 
     @property
     def _weights(self) -> np.ndarray:
@@ -106,11 +136,14 @@ class Elpd:
 
     @property
     def pointwise(self) -> pd.Series:
-        return self._repeated("elpd")
+        return self._repeated(self._rows["elpd"])
 
     @property
     def pareto_k(self) -> pd.Series | None:
-        return self._repeated("pareto_k") if "pareto_k" in self._rows else None
+        if "pareto_k" not in self._rows:
+            return None
+        rows = self._rows.assign(pareto_k=self._smoothing.k) if self._smoothing else self._rows
+        return self._repeated(rows["pareto_k"])
 
     @property
     def unreliable(self) -> pd.Index:
@@ -122,7 +155,8 @@ class Elpd:
         Returns
         -------
         ELPDData
-            Of the installed ArviZ. Its ``pareto_k`` is that of the weights after the repair.
+            Of the installed ArviZ. Its ``pareto_k`` is that of the weights after the repair, and
+            0 for a row whose weights are all but equal.
         """
         if self._criterion != "loo":
             raise SpecificationError(
@@ -130,7 +164,7 @@ class Elpd:
                 f"{self._criterion}. Pass it to pms.compare, or call fit.loo().to_arviz()."
             )
         pointwise = self.pointwise.to_numpy()
-        k = self._repeated(LAST_K).to_numpy()
+        k = self._repeated(self._rows[LAST_K]).to_numpy()
         limit = pareto_limit(self._draws)
         return arviz.loo_result(self.elpd, self.se, self.p, pointwise, k, self._draws, limit)
 
@@ -187,6 +221,17 @@ def _row_scores(ic: str, r_eff: float, log_likelihood: np.ndarray) -> np.ndarray
     return np.column_stack([fitted, elpd, fitted - elpd, k])
 
 
+def _scores_in(ic: str, r_eff: float, at: Evaluation, rows: np.ndarray) -> np.ndarray:
+    """Return the `_row_scores` of some rows. At anchors only LOO's steady rows are not NaN."""
+    log_likelihood = at.log_likelihood(rows)
+    if at.anchors is None:
+        return _row_scores(ic, r_eff, log_likelihood)
+    fitted = at.log_mean(log_likelihood)
+    elpd = -at.log_mean(-log_likelihood)
+    p = fitted - elpd
+    return np.column_stack([fitted, elpd, p, np.where(p < _STEADY, _NOT_SMOOTHED, np.nan)])
+
+
 def relative_efficiency(variables: Iterable[np.ndarray]) -> float:
     """Return ArviZ's default: the mean effective sample size per draw of the posterior."""
     stacked = np.concatenate([x.reshape(*x.shape[:2], -1) for x in variables], axis=2)
@@ -201,7 +246,8 @@ def _elpd(ic: str, scores: np.ndarray, draws: int, observed: pd.DataFrame) -> El
     rows = observed.assign(elpd=scores[:, 1], p=scores[:, 2])
     if ic == "loo":
         rows["pareto_k"] = scores[:, 3]
-        rows[LAST_K] = rows["pareto_k"].mask(rows["p"].abs() < _NO_INFLUENCE, 0.0)
+        is_harmless = (rows["p"].abs() < _NO_INFLUENCE) | (rows["pareto_k"] == _NOT_SMOOTHED)
+        rows[LAST_K] = rows["pareto_k"].mask(is_harmless, 0.0)
         rows[DOUBTFUL] = ~(rows[LAST_K] <= pareto_limit(draws))
     else:
         rows[DOUBTFUL] = rows["p"] > _WAIC_VARIANCE
@@ -270,13 +316,11 @@ def _observations_of_idata(idata: Container, var_name: str | None) -> pd.DataFra
 
 def log_mean_likelihood(at: Evaluation) -> np.ndarray:
     """Return the log of each row's likelihood, averaged over the draws."""
-    return at.by_row(
-        lambda part: log_mean_exp(log_likelihood_of(at, part)), "Scoring", is_observed=True
-    )
+    return at.means_by_row(lambda at, rows: at.log_mean(log_likelihood_of(at, rows)), "Scoring")
 
 
 def fitted_scores(posterior: Posterior) -> np.ndarray:
-    """Return the fitted rows' `log_mean_likelihood`. LOO and WAIC find it on their way."""
+    """Return the fitted rows' `log_mean_likelihood`. For few rows, LOO and WAIC find it too."""
     if posterior.memo.log_mean_likelihood is None:
         posterior.memo.log_mean_likelihood = log_mean_likelihood(posterior.on())
     return posterior.memo.log_mean_likelihood
@@ -297,14 +341,21 @@ def elpd_of_fit(posterior: Posterior, ic: str) -> Elpd:
         return memo.elpds[criterion]
     evaluation = posterior.on()
     r_eff = _efficiency_of_fit(posterior) if ic == "loo" else 1.0
+    if ic == "loo":
+        scores = evaluation.means_by_row(partial(_scores_in, ic, r_eff), "LOO")
+    else:
+        score = partial(_scores_in, ic, r_eff, evaluation)
+        scores = evaluation.by_row(score, ic.upper(), is_observed=True)
+    # Anchors would give other last digits, which must not depend on what was asked first.
+    if not may_pay(evaluation.size, len(posterior.rows)):
+        memo.log_mean_likelihood = scores[:, 0]
 
-    def score(rows: np.ndarray) -> np.ndarray:
-        return _row_scores(ic, r_eff, evaluation.log_likelihood(rows))
-
-    scores = evaluation.by_row(score, ic.upper(), is_observed=True)
-    memo.log_mean_likelihood = scores[:, 0]
-    memo.elpds[criterion] = _elpd(ic, scores, evaluation.size, observations(posterior))
-    return memo.elpds[criterion]
+    result = _elpd(ic, scores, evaluation.size, observations(posterior))
+    if ic == "loo" and (result._rows["pareto_k"] == _NOT_SMOOTHED).any():
+        alone = replace(posterior, memo=Memo(), table=None)
+        result = replace(result, _smoothing=_Smoothing(alone, r_eff))
+    memo.elpds[criterion] = result
+    return result
 
 
 def log_likelihood_in(idata: Container, var_name: str | None = None) -> xr.DataArray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain, islice
 
 import numpy as np
@@ -14,7 +15,9 @@ from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.priors.sharpness import link_arguments
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.response.censoring import RESPONSE
+from pymc_softplus.results.anchors import DEGREES, Anchors, anchors_of, may_pay
 from pymc_softplus.results.chunks import for_each_chunk, kinds_of_rows, slices
+from pymc_softplus.results.importance import exp_of_difference, log_mean_exp
 from pymc_softplus.terms.base import Unseen
 
 # For each parameter, what `Evaluation.ingredients` returns
@@ -37,6 +40,7 @@ class Evaluation:
     is_rounded: bool = False  # whether a row is scored by the unit interval around its response
     cores: int | None = None
     averages_groups: bool = False  # whether questions integrate over the effects of unseen groups
+    anchors: Anchors | None = None  # if its draws stand for more, in `log_mean`
     # The loops that were traced, by what they work out and from which marks and parameters
     _traced: dict[tuple[str, ...], ArrayFunction] = field(default_factory=dict)
 
@@ -56,6 +60,10 @@ class Evaluation:
         """Return the same rows under other draws."""
         return replace(self, values=values)
 
+    def at_draws(self, places: np.ndarray) -> "Evaluation":
+        """Return the same rows under some of the draws."""
+        return self.with_values({k: np.asfortranarray(x[places]) for k, x in self.values.items()})
+
     def with_rows(self, rows: Rows) -> "Evaluation":
         """Return other rows under the same draws."""
         return replace(self, rows=rows)
@@ -74,13 +82,28 @@ class Evaluation:
 
     def _distinct(
         self, is_observed: bool, also: Iterable[np.ndarray]
-    ) -> tuple[list[np.ndarray], np.ndarray]:
-        """Return chunks that hold one row of each kind, and every row's kind."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return one row of each kind, and every row's kind."""
         kinds = kinds_of_rows(chain(also, self.columns(is_observed)), len(self.rows))
         rows = np.unique(kinds, return_index=True)[1]
         if is_observed:
             rows = rows[self.binding.response.order(self.rows.marks_in(rows))]
-        return [rows[part] for part in slices(len(rows), self.size)], kinds
+        return rows, kinds
+
+    def _chunks(self, rows: np.ndarray) -> list[np.ndarray]:
+        return [rows[part] for part in slices(len(rows), self.size)]
+
+    def _in_chunks(
+        self, function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, label: str
+    ) -> np.ndarray:
+        """Return a (row, ...) result for some rows, in their order."""
+        results = []
+
+        def collect(chunk: np.ndarray, values: np.ndarray) -> None:
+            results.append(np.broadcast_to(values, (len(chunk), *values.shape[1:])))
+
+        for_each_chunk(function, self._chunks(rows), collect, label, self.cores)
+        return np.concatenate(results)
 
     def by_row(
         self,
@@ -93,15 +116,48 @@ class Evaluation:
 
         If ``function`` reads the response, or columns of its own, they must be equal too.
         """
-        chunks, kinds = self._distinct(is_observed, also)
+        distinct, kinds = self._distinct(is_observed, also)
+        place_of_kind = np.argsort(kinds[distinct])
+        return self._in_chunks(function, distinct, label)[place_of_kind[kinds]]
+
+    def means_by_row(
+        self, function: Callable[["Evaluation", np.ndarray], np.ndarray], label: str
+    ) -> np.ndarray:
+        """Return `by_row` of observed rows, for a function that sums up draws only by `log_mean`.
+
+        Many rows are first tried at anchors. A row with NaN in its result goes on to more draws.
+        """
+        left, kinds = self._distinct(is_observed=True, also=())
+        done = []
         results = []
-
-        def collect(rows: np.ndarray, values: np.ndarray) -> None:
-            results.append(np.broadcast_to(values, (len(rows), *values.shape[1:])))
-
-        for_each_chunk(function, chunks, collect, label, self.cores)
-        place_of_kind = np.argsort(kinds[np.concatenate(chunks)])
+        for degree in DEGREES if may_pay(self.size, len(left)) else ():
+            anchors = anchors_of(self.values.values(), degree) if len(left) else None
+            if anchors is None:
+                break
+            at = replace(self.at_draws(anchors.places), anchors=anchors)
+            found = at._in_chunks(partial(function, at), left, label)
+            has_failed = np.isnan(found).reshape(len(left), -1).any(axis=1)
+            done.append(left[~has_failed])
+            results.append(found[~has_failed])
+            left = left[has_failed]
+        if len(left):
+            done.append(left)
+            results.append(self._in_chunks(partial(function, self), left, label))
+        place_of_kind = np.argsort(kinds[np.concatenate(done)])
         return np.concatenate(results)[place_of_kind[kinds]]
+
+    def log_mean(self, logs: np.ndarray, may_vanish: np.ndarray | bool = False) -> np.ndarray:
+        """Return the log of the mean of exp(logs) over all draws; NaN if anchors cannot give it.
+
+        In the rows that ``may_vanish``, a value that is zero at every anchor is taken to be zero.
+        """
+        if self.anchors is None:
+            return log_mean_exp(logs)
+        logs = np.broadcast_to(logs, (self.size, logs.shape[1]))
+        largest = logs.max(axis=0)
+        with np.errstate(all="ignore"):
+            log_means = largest + np.log(self.anchors.mean(exp_of_difference(logs, largest)))
+        return np.where(may_vanish & np.isneginf(largest), -np.inf, log_means)
 
     def totals(
         self,
@@ -118,7 +174,7 @@ class Evaluation:
         ``subgroups`` numbers each row's subgroup from 0. Equal rows are worked out once. ``lines``
         is the length of the first axis, if that is not the draws'.
         """
-        chunks, kinds = self._distinct(is_observed, also)
+        distinct, kinds = self._distinct(is_observed, also)
         weight_of_kind = sparse.csr_array((weights, (kinds, subgroups)))
         weight_of_kind.eliminate_zeros()  # so that a row which does not count cannot spoil a sum
         sums = np.zeros((lines or self.size, weight_of_kind.shape[1]))
@@ -143,7 +199,7 @@ class Evaluation:
             sums[:, present] += chunk_sums
 
         with np.errstate(invalid="ignore"):
-            for_each_chunk(work, chunks, add, label, self.cores)
+            for_each_chunk(work, self._chunks(distinct), add, label, self.cores)
         return sums
 
     def origin(self, part: Part) -> np.ndarray | int:

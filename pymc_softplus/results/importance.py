@@ -49,7 +49,7 @@ _FLAT_RANGE = 1e-12
 # A product beyond this has overflowed, or nearly so.
 _LARGEST_PRODUCT = 1e300
 
-_exp_of_difference = compiled(lambda a, b: exp(a - b), 2)
+exp_of_difference = compiled(lambda a, b: exp(a - b), 2)
 _relative_weight = compiled(lambda log_likelihood, reference: exp(reference - log_likelihood), 2)
 _log1p = compiled(log1p, 1)
 
@@ -59,7 +59,7 @@ def log_mean_exp(values: np.ndarray) -> np.ndarray:
     largest = values.max(axis=0)
     shift = np.where(np.isinf(largest), 0, largest)
     with np.errstate(divide="ignore"):
-        return np.log(_exp_of_difference(values, shift).mean(axis=0)) + shift
+        return np.log(exp_of_difference(values, shift).mean(axis=0)) + shift
 
 
 def pareto_limit(draws: int) -> float:

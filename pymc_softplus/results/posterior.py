@@ -1,6 +1,6 @@
 """Everything that a fit knows."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -73,8 +73,15 @@ class Posterior:
     def thinned(self, most_draws: int) -> "Posterior":
         """Return the fit with evenly thinned draws, for a question that would take too long."""
         step = -(-int(np.prod(self.shape)) // most_draws)
-        values = {name: x[:, ::step] for name, x in self.draws.values.items()}
-        exceedance = self.exceedance and self.exceedance.thinned(most_draws)
+        return self._with_draws(lambda x: x[:, ::step])
+
+    def at_draws(self, places: np.ndarray) -> "Posterior":
+        """Return the fit with some of its pooled draws, as one chain."""
+        return self._with_draws(lambda x: x.reshape(1, -1, *x.shape[2:])[:, places])
+
+    def _with_draws(self, chosen: Callable[[np.ndarray], np.ndarray]) -> "Posterior":
+        values = {name: chosen(x) for name, x in self.draws.values.items()}
+        exceedance = self.exceedance and self.exceedance._with_draws(chosen)
         draws = replace(self.draws, values=values, spread=None)
         return replace(self, draws=draws, memo=Memo(), exceedance=exceedance)
 

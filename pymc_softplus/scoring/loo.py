@@ -76,7 +76,7 @@ def _repaired(
     table["elpd"] = scores.elpd
     table[criteria.LAST_K] = scores.k
     table[criteria.DOUBTFUL] = scores.is_doubtful
-    return criteria.elpd_from(table, "loo", plain._draws)
+    return replace(criteria.elpd_from(table, "loo", plain._draws), _smoothing=plain._smoothing)
 
 
 def quiet_loo(

@@ -5,6 +5,7 @@ The effect is the difference of the two averages, or their ratio.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -109,26 +110,43 @@ def _described(chosen: list[Contrast]) -> str:
     return "; ".join(words) or "none"
 
 
-def _effects(
-    posterior: Posterior, question: Question, change: Change, variables: Variables
-) -> _Effects:
-    rows = scenario(posterior, question)
-    chosen = contrasts(rows, change, variables)
-    before, after = _before_and_after(rows, chosen, question.total).reshape(
-        2, rows.evaluation.size, -1
-    )
+def _differences_and_ratios(
+    rows: Scenario, chosen: list[Contrast], total: bool, has_ratio: bool
+) -> np.ndarray:
+    """Return the (draw, cell) differences, and after them any ratios."""
+    before, after = _before_and_after(rows, chosen, total).reshape(2, rows.evaluation.size, -1)
     if np.isinf(after).any() or not np.isfinite(before).all():
+        parameter = rows.posterior.parameters[0]
         warn(
             f"the {rows.quantity.label} is infinite or undefined in some draws, so effects on it "
-            f"are NaN. Ask for a parameter instead, such as what={posterior.parameters[0]!r}, or "
+            f"are NaN. Ask for a parameter instead, such as what={parameter!r}, or "
             "for what=pms.Quantile(0.5)."
         )
-    has_ratio = _has_ratio(rows)
     with np.errstate(all="ignore"):
         is_known = np.isfinite(before + after)
         difference = np.where(is_known, after - before, np.nan)
         keeps_sign = np.sign(before) * np.sign(after) > 0
-        ratio = np.where(is_known & keeps_sign & has_ratio, after / before, np.nan)
+        ratio = np.where(is_known & keeps_sign, after / before, np.nan)
+    return np.hstack([difference, ratio]) if has_ratio else difference
+
+
+def _effects(
+    posterior: Posterior,
+    question: Question,
+    change: Change,
+    variables: Variables,
+    is_summarised: bool,
+) -> _Effects:
+    rows = scenario(posterior, question)
+    chosen = contrasts(rows, change, variables)
+    has_ratio = _has_ratio(rows)
+    answer = partial(
+        _differences_and_ratios, chosen=chosen, total=question.total, has_ratio=has_ratio
+    )
+    values = rows.for_summary(answer) if is_summarised else answer(rows)
+    difference, ratio = (
+        np.hsplit(values, 2) if has_ratio else (values, np.full_like(values, np.nan))
+    )
 
     name = captions.quantity_name(rows)
     how = "summed" if question.total else "averaged"
@@ -161,7 +179,7 @@ def effects(
 ) -> pd.DataFrame:
     """Return each variable's average effect as a difference and as a ratio."""
     check_fraction("level", level)
-    difference, ratio, notes = _effects(posterior, question, change, variables)
+    difference, ratio, notes = _effects(posterior, question, change, variables, is_summarised=True)
     median, lower, upper = median_and_interval(ratio.values, level).T
     table = difference.summary(level).assign(
         ratio=median,
@@ -178,7 +196,7 @@ def effect_draws(
     """Return the draws of the differences, or of the ratios."""
     if not isinstance(ratio, bool | np.bool_):
         raise SpecificationError(f"ratio must be True or False, but is {ratio!r:.60}.")
-    draws = _effects(posterior, question, change, variables)
+    draws = _effects(posterior, question, change, variables, is_summarised=False)
     if ratio:
         return draws.ratio.as_array(posterior.shape, "ratio")
     return draws.difference.as_array(posterior.shape, "difference")

@@ -1,6 +1,6 @@
 """The rows that a question is about, and a quantity's average when some columns are set."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -16,6 +16,8 @@ from pymc_softplus.formula.table import as_frame
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.response.columns import checked_column
 from pymc_softplus.response.excess import Excess
+from pymc_softplus.results.anchors import DEGREES, Anchors, anchors_of, may_pay
+from pymc_softplus.results.chunks import kinds_of_rows
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.results.posterior import Posterior
 from pymc_softplus.results.questions import population
@@ -203,6 +205,43 @@ class Scenario:
         sums, counts = self._sums(changes)
         with np.errstate(invalid="ignore"):
             return sums / counts
+
+    def for_summary(self, answer: Callable[["Scenario"], np.ndarray]) -> np.ndarray:
+        """Return an answer's (draw, cell) values, through anchors if those describe every cell.
+
+        Each cell is close enough for its own summary, though not for any arithmetic between cells.
+        """
+        if not may_pay(self.evaluation.size, self._distinct_rows):
+            return answer(self)
+        variables = list(self.evaluation.values.values())
+        if self.posterior.exceedance:
+            variables += self.posterior.exceedance.pooled.values()
+        for degree in DEGREES:
+            anchors = anchors_of(variables, degree)
+            values = self._through(anchors, answer) if anchors else None
+            if values is not None:
+                return values
+        return answer(self)
+
+    @property
+    def _distinct_rows(self) -> int:
+        used = self.posterior.binding.specification.columns(self.parameters)
+        columns = (self.frame[name].to_numpy() for name in used if name in self.frame)
+        return int(kinds_of_rows(columns, len(self.frame)).max(initial=-1)) + 1
+
+    def _through(
+        self, anchors: Anchors, answer: Callable[["Scenario"], np.ndarray]
+    ) -> np.ndarray | None:
+        """Return an answer's values in all draws from those at anchors, unless any is in doubt."""
+        posterior = self.posterior.at_draws(anchors.places)
+        evaluation = self.evaluation.at_draws(anchors.places)
+        with hold_warnings() as held:
+            found = answer(replace(self, posterior=posterior, evaluation=evaluation))
+        # Beside cells that vary smoothly, a constant is no missed step: a variable has no effect.
+        is_constant = (found == found[0]).all(axis=0)
+        values = np.where(is_constant, found[0], anchors.at_all_draws(found))
+        is_sound = np.isfinite(values).all() and not is_constant.all() and not held
+        return values if is_sound else None
 
 
 def _trials(posterior: Posterior, quantity: Quantity) -> int | str | None:
