@@ -39,13 +39,13 @@ USE_NEW_ROWS = "Check along it with plot_residuals(column, data=table)"
 
 def _log_tail(at: Evaluation, rows: np.ndarray, has_mass: np.ndarray, is_upper: bool) -> np.ndarray:
     """Return each row's log probability on one side of its response, averaged over the draws."""
-    marks = at.rows.marks_in(rows)
 
     def tail(given: Conditional) -> np.ndarray:
+        marks = at.rows.marks_in(given.part)
         return at.binding.response.tail(marks, given.parameters, is_upper)
 
     # Nothing lies below a count of zero. Beside a mass, a tail that small would not matter either.
-    return at.log_mean(Distribution(at, rows).mean_of(tail, in_logs=True), may_vanish=has_mass)
+    return at.log_mean(Distribution(at, rows).at_response(tail), may_vanish=has_mass)
 
 
 def _tails_in(log_masses: np.ndarray, at: Evaluation, rows: np.ndarray) -> np.ndarray:

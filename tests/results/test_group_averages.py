@@ -1,5 +1,7 @@
 """new_groups="average", against closed forms and sums over fine grids."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from helpers import QUIET, pooled, simulate_mixed, softplus
 from scipy import stats
 
 import pymc_softplus as pms
+from pymc_softplus.results.questions.distribution import Conditional
 
 NEW = pd.DataFrame({"x": [-1.0, 2.0]})
 AVERAGE = {"new_groups": "average"}
@@ -137,3 +140,89 @@ def test_a_value_at_risk_mixes_the_excesses_and_their_rate():
     assert found == pytest.approx(risk, rel=0.03)
     shortfall = fit.expected_shortfall(NEW[:1], q=0.95, **AVERAGE)["estimate"].item()
     assert shortfall == pytest.approx(y[y > risk].mean(), rel=0.06)
+
+
+def few_draws(model, data):
+    """Any draws serve, since each is compared with its own exact value."""
+    fit = model.fit(data, **QUIET)
+    few = fit._posterior.thinned(40)
+    fit._posterior = replace(few, draws=replace(few.draws, statistics={}))
+    return fit
+
+
+@pytest.fixture(scope="module")
+def narrow_fit():
+    """Some groups have next to no noise, so a probability is a step in the mean's effect."""
+    rng, data, effects = grouped(1)
+    data["y"] = rng.normal(data["x"] + effects[:, 0], softplus(1 + 0.6 * effects[:, 1], 8))
+    model = pms.LocationScaleRegression(
+        "y ~ x + (1 | g)", "~ (1 | g)", links={"sigma": pms.Softplus(8)}
+    )
+    return few_draws(model, data)
+
+
+def test_groups_in_a_softplus_scale_give_a_mixture_of_normals(narrow_fit):
+    fit = narrow_fit
+    of_mu, of_sigma = (pooled(fit, f"{x}_group_g_scale")[:, None] for x in ("mu", "sigma"))
+    sigma = softplus(pooled(fit, "sigma_coef") + of_sigma * Z, 8)
+    parts = stats.norm(pooled(fit, "mu_coef") @ [[1, 1], NEW["x"]], np.hypot(of_mu, sigma))
+    assert ((DENSITY * (sigma < 0.01)).sum(axis=0) > 0.005).any()
+
+    def mixed(values):
+        return (DENSITY * values).sum(axis=0)
+
+    np.testing.assert_allclose(drawn(fit, pms.Survival(0.5)), mixed(parts.sf(0.5)), rtol=1e-3)
+    for q in (0.01, 0.5, 0.9):
+        np.testing.assert_allclose(mixed(parts.cdf(drawn(fit, pms.Quantile(q)))), q, rtol=1e-3)
+    scores = np.vstack(fit.log_likelihood(NEW.assign(y=[-1.2, 6.0]), **AVERAGE))
+    np.testing.assert_allclose(scores, np.log(mixed(parts.pdf([-1.2, 6.0]))), atol=1e-3)
+
+
+def test_a_narrow_peak_takes_few_nodes_and_no_row_changes_another(narrow_fit, monkeypatch):
+    sizes, plain = [], Conditional.log_likelihood
+
+    def counted(given):
+        values = plain(given)
+        sizes.append(values.size)
+        return values
+
+    monkeypatch.setattr(Conditional, "log_likelihood", counted)
+    rows = NEW.assign(y=[-1.2, 6.0])
+    together = narrow_fit.log_likelihood(rows, **AVERAGE)
+    assert 0 < sum(sizes) < 10_000 * together.size  # an even grid would need millions a cell
+    alone = narrow_fit.log_likelihood(rows[:1], **AVERAGE)
+    np.testing.assert_allclose(alone, together[..., :1], rtol=1e-12)
+
+
+def test_counts_with_groups_in_mean_and_shape_have_the_mixtures_quantiles():
+    rng, data, effects = grouped(0.6)
+    alpha, mu = np.exp(2 + effects[:, 1]), np.exp(3 + effects[:, 0])
+    data = data.assign(y=rng.negative_binomial(alpha, alpha / (alpha + mu)), time=1.0)
+    model = pms.NegativeBinomialRegression(
+        "y ~ (1 | g)", alpha="~ (1 | g)", links={"mu": "exp"}, exposure="time"
+    )
+    fit, rows = few_draws(model, data), pd.DataFrame({"time": [0.02, 30.0]})
+    z, weights = Z[::30], 30 * DENSITY[::30]
+    mu, alpha = (
+        np.exp(pooled(fit, f"{x}_coef") + pooled(fit, f"{x}_group_g_scale")[:, None] * z)
+        for x in ("mu", "alpha")
+    )
+    alpha = alpha[:, None]
+    counts = stats.nbinom(alpha, alpha / (alpha + mu * rows["time"].to_numpy()))
+    for q in (0.05, 0.9):
+        found = drawn(fit, pms.Quantile(q), rows)
+        both = weights * weights[:, None]
+        below, reached = ((both * counts.cdf(y)).sum(axis=(0, 1)) for y in (found - 1, found))
+        assert np.all((below < q + 1e-4) & (reached > q - 1e-4))
+
+
+def test_a_quantile_next_to_zero_keeps_its_digits():
+    rng, data, effects = grouped(2)
+    data["y"] = rng.gamma(2, softplus(1 + effects[:, 0], 3) / 2)
+    fit = few_draws(pms.Regression("y ~ (1 | g)", "gamma", links={"mu": pms.Softplus(3)}), data)
+    mu = softplus(pooled(fit, "mu_coef") + pooled(fit, "mu_group_g_scale")[:, None] * Z, 3)
+    alpha = np.exp(pooled(fit, "alpha_coef"))
+    found = drawn(fit, pms.Quantile(1e-3), NEW[:1])
+    assert found.min() < 1e-7
+    reached = (DENSITY * stats.gamma.cdf(found, alpha, scale=mu / alpha)).sum(axis=0)
+    np.testing.assert_allclose(reached, 1e-3, rtol=1e-3)

@@ -2,7 +2,8 @@
 
 Read in this order:
 
-1. `distribution`: some rows' distribution, given their groups or averaged over groups.
+1. `distribution`: some rows' distribution, given their groups or averaged over groups. It takes
+   its `normal_means` by the `normal_rules`, and `inversion` finds its quantiles.
 2. `quantities`: the values of ``what=``, each a function of that distribution.
 3. `predictions`: a quantity row by row. `tail_risk`, `overall_levels` and `grids` choose special
    quantities and rows.

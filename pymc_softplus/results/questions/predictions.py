@@ -141,7 +141,7 @@ def quantity_draws(at: Evaluation, quantity: Quantity, shape: tuple[int, ...]) -
 
 def log_likelihood_of(at: Evaluation, part: Part) -> np.ndarray:
     """Return some rows' (draw, row) log-likelihood, with any groups averaged over."""
-    return Distribution(at, part).mean_of(Conditional.log_likelihood, in_logs=True)
+    return Distribution(at, part).at_response(Conditional.log_likelihood)
 
 
 def log_likelihood(at: Evaluation, shape: tuple[int, ...]) -> xr.DataArray:

@@ -107,7 +107,7 @@ class Variance(Quantity):
         if not rows.is_mixed:
             return within
         mean = rows.mean_of(_mean)
-        between = rows.mean_of(lambda given: np.square(_mean(given) - mean))
+        between = rows.mean_of(lambda given: np.square(_mean(given) - given.own(mean)))
         return np.where(np.isinf(within), within, within + between)
 
 
@@ -221,11 +221,12 @@ class Hazard(AtValue):
         is_possible = support.holds(excess) & (excess >= support.low)
 
         def log_density(given: Conditional) -> np.ndarray:
-            return np.where(is_possible, given.at.log_density(excess, given.arguments), -np.inf)
+            log_densities = given.at.log_density(given.own(excess), given.arguments)
+            return np.where(given.own(is_possible), log_densities, -np.inf)
 
         at_risk = rows.logsf(np.asarray(support.just_below(excess)))
         with np.errstate(all="ignore"):
-            return np.exp(rows.mean_of(log_density, in_logs=True) - at_risk)
+            return np.exp(rows.mean_of(log_density, in_logs=True, near=excess) - at_risk)
 
 
 class RestrictedMean(AtValue):
@@ -250,9 +251,9 @@ class RestrictedMean(AtValue):
         excess = self.excess(rows)
 
         def conditional_mean(given: Conditional) -> np.ndarray:
-            return restricted_mean(rows.family, excess, given.arguments)
+            return restricted_mean(rows.family, given.own(excess), given.arguments)
 
-        return rows.on_response_scale(rows.mean_of(conditional_mean))
+        return rows.on_response_scale(rows.mean_of(conditional_mean, near=excess))
 
 
 What = str | Quantity
