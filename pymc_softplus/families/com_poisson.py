@@ -9,7 +9,11 @@ in which no large terms cancel. The ``tilt`` is log λ - nu log mu, and ``total`
 sum over y of the weights w(y) = exp(nu G(y) + tilt (y - mu)).
 
 **The tilt** must balance the sum U of (y - mu) w(y) above mu with the sum L of (mu - y) w(y) below.
-Newton's method is applied to log(U / L), which is nearly straight at any scale.
+Newton's method is applied to log(U / L), which is nearly straight at any scale. It ends as soon as
+the tilt is close, which a good guess mostly is at once. For with d = y - mu, a further δ in the
+tilt changes any sum by a Taylor series whose coefficients the same pass over the counts has given:
+
+    Σ f(y) w(y) exp(δ d) = Σ_k δ^k / k! Σ f(y) d^k w(y).
 
 **Slopes** follow from moments under P, with V the variance:
 
@@ -23,8 +27,9 @@ stand for the rest, so that a large mean costs no more than a small one.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from functools import partial, reduce
+from operator import add
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -36,6 +41,7 @@ from pymc_softplus._kernel import (
     as_expr,
     by_count,
     exp,
+    expm1,
     floor,
     log,
     log1p,
@@ -43,13 +49,14 @@ from pymc_softplus._kernel import (
     on_arrays,
     only_if,
     plain_log,
+    polynomial,
     series,
     several_series,
     sqrt,
     where,
 )
 from pymc_softplus.distributions.count_quantiles import bisect_quantile, walk_to_quantile
-from pymc_softplus.distributions.counts import only_counts, poisson_logp
+from pymc_softplus.distributions.counts import only_counts, poisson_logp, saddle_point
 from pymc_softplus.distributions.shortcuts import Shortcut
 from pymc_softplus.errors import DataError, warn
 from pymc_softplus.families.base import Family, Parameter
@@ -59,7 +66,6 @@ from pymc_softplus.families.probability import tail_fields
 from pymc_softplus.families.sample import Estimate, Sample
 from pymc_softplus.families.support import SUPPORTS
 from pymc_softplus.ops.incomplete import Tails
-from pymc_softplus.ops.special import lgamma
 
 # A sum starts so many sds below the mean, where a bell has fallen to 3e-18 of its height.
 _SDS_BELOW_MEAN = 9
@@ -69,15 +75,24 @@ _SPACING_IN_SDS = 0.6
 _WIDEST_WALK = 12
 _LARGEST_LOG_RATE = 500
 # A walk takes so many terms between two tests.
-_STRIDE = 4
-# They fall so quickly that those after four with this share of the sum add up to far less.
-_NEGLIGIBLE = 1e-14
+_STRIDE = 12
+# A sum ends at a weight that is this share of the peak's...
+_NEGLIGIBLE = 1e-15
+# ...but so many counts above mu at the earliest, since U may be a tiny share of the peak too.
+_COUNTS_ABOVE_MEAN = 3
 # A bell that spans more counts than this is NaN, since one such row would stall a fit.
 _MOST_TERMS = 1e5
 # From about this many on, a fit takes many minutes even on a small table.
 _MANY_TERMS = 3000
-# Newton's method ends after a step this short, in the tilt's own sds. The error is its square.
-_LAST_STEP = 1e-6
+# The sums go up to this power of d, which must be even.
+_ORDER = 6
+# The Taylor series take over where δ d is below this. They then leave about 1e-13 of the tilt, and
+# 1e-11 of the variance.
+_CLOSE = 0.015
+# Newton's steps on the series of the mean. Each squares an error that starts at the square of δ d.
+_POLISHING_STEPS = 2
+# Below this mean, the guess for small means is the better one if nu > 1.
+_SMALL_MEAN = 0.6
 # From so many times mu on, nu leaves nearly all the mass on two counts.
 _NARROW = 25
 # Below this log mean, only the counts 0 and 1 have any weight.
@@ -85,8 +100,9 @@ _LEAST_LOG_MEAN = -80.0
 # The start value of nu is kept within these.
 _START_RANGE = (0.05, 20.0)
 
-# Gives what is summed, as multiples of a weight, from y - mu and G(y)
-_Factors = Callable[[Expr, Expr], Sequence[Expr | float]]
+
+# Its coefficients may be expressions too.
+_polynomial = cast(Callable[[Expr, Sequence[Expr]], Expr], polynomial)
 
 
 def _first_count(mu: Expr, nu: Expr) -> Expr:
@@ -105,6 +121,7 @@ class _Row(NamedTuple):
     first: Expr  # the count at which they start
     g_of_first: Expr
     g_of_peak: Expr  # at the count just below mu
+    skips: Expr  # 1 if the sums skip, and 0 if they walk
 
     def level(self, tilt: Expr) -> Expr:
         """Return the log of the unit in which weights are taken, lest they underflow."""
@@ -112,31 +129,62 @@ class _Row(NamedTuple):
         return self.nu * self.g_of_peak + tilt * (floor(mu) - mu)
 
 
-# Gives the sums over y of some factors times the weights, at a tilt
-_Summation = Callable[[_Factors, Expr, _Row], list[Expr]]
+def _dot(left: Sequence[Expr], right: Sequence[Expr]) -> Expr:
+    """Return the sum of products, as multiply-adds."""
+    total = left[0] * right[0]
+    for a, b in zip(left[1:], right[1:], strict=True):
+        total = _polynomial(a, [total, b])
+    return total
 
 
-def _walked(factors: _Factors, tilt: Expr, row: _Row) -> list[Expr]:
+def _terms(ds: Sequence[Expr], gs: Sequence[Expr], weights: Sequence[Expr]) -> list[Expr]:
+    """Return some counts' share of each sum, in an order in which few values wait in registers.
+
+    First come Σ w, U, L, their slopes in the tilt, Σ G w and Σ G d w. Then, for each k from 2,
+    come Σ G d^k w and Σ d^(k + 1) w.
+    """
+    firsts = [weight * d for weight, d in zip(weights, ds, strict=True)]
+    above = [maximum(first, 0) for first in firsts]
+    below = [part - first for part, first in zip(above, firsts, strict=True)]
+    terms = [reduce(add, weights), reduce(add, above), reduce(add, below)]
+    terms += [_dot(above, ds), _dot(below, ds), _dot(gs, weights), _dot(gs, firsts)]
+    powers = firsts
+    for _ in range(2, _ORDER):
+        powers = [power * d for power, d in zip(powers, ds, strict=True)]
+        terms += [_dot(gs, powers), _dot(ds, powers)]
+    return terms
+
+
+def _step_to(y: Expr, mu: Expr, weight: Expr, terms: list[Expr], state: Sequence[Expr]) -> Step:
+    """Return a step of the sums, which go on to the count y unless the weights have died away."""
+    more = (y < mu + _COUNTS_ABOVE_MEAN) | (weight > _NEGLIGIBLE)
+    return Step(terms, state=(y, *state), more=more, negligible=math.inf)
+
+
+def _walked(tilt: Expr, row: _Row) -> list[Expr]:
     """Add up every count's terms. With one nu for all rows, the powers come from a table."""
 
     def step(*inputs_and_state: Expr) -> Step:
         mu, log_mu, nu, rate, *_, y, weight, g = inputs_and_state
-        by_term = []
+        gs, weights = [], []
         for k in range(_STRIDE):
-            by_term.append([weight * factor for factor in factors(y + k - mu, g)])
-            weight = weight * (rate * by_count((y + k + 1) ** -nu, y))
-            g = g + (log_mu - by_count(log(y + k + 1), y))
-        terms = [sum(parts) for parts in zip(*by_term, strict=True)]
-        return Step(terms, state=(y + _STRIDE, weight, g), more=y < mu, negligible=_NEGLIGIBLE)
+            gs.append(g)
+            weights.append(weight)
+            log_next = by_count(log(y + k + 1), y)
+            weight = weight * (rate * by_count(exp(-nu * log_next), y))
+            g = g + (log_mu - log_next)
+        terms = _terms([y - mu + k for k in range(_STRIDE)], gs, weights)
+        return _step_to(y + _STRIDE, mu, weight, terms, state=(weight, g))
 
     mu = exp(row.log_mu)
     rate = exp(tilt + row.nu * row.log_mu)
     first_weight = exp(row.nu * row.g_of_first + tilt * (row.first - mu) - row.level(tilt))
-    inputs = mu, row.log_mu, row.nu, rate, row.first, first_weight, row.g_of_first
+    first = only_if(row.skips == 0, row.first)
+    inputs = mu, row.log_mu, row.nu, rate, first, first_weight, row.g_of_first
     return several_series(lambda *given: given[-3:], step, inputs)
 
 
-def _skipped(factors: _Factors, tilt: Expr, row: _Row) -> list[Expr]:
+def _skipped(tilt: Expr, row: _Row) -> list[Expr]:
     """Add up the terms of evenly spaced counts, each times the spacing."""
 
     def step(*inputs_and_state: Expr) -> Step:
@@ -144,11 +192,14 @@ def _skipped(factors: _Factors, tilt: Expr, row: _Row) -> list[Expr]:
         mu = exp(log_mu)
         spacing = where(first > 0, maximum(floor(_SPACING_IN_SDS * sqrt(mu / nu)), 1), 1)
         weight = spacing * exp(_log_weight(y, mu, nu, tilt) - level)
-        terms = [weight * factor for factor in factors(y - mu, poisson_logp(y, mu))]
-        return Step(terms, state=(y + spacing,), more=y < mu + 1)
+        terms = _terms([y - mu], [poisson_logp(y, mu)], [weight])
+        return _step_to(y + spacing, mu, weight, terms, state=())
 
-    inputs = row.log_mu, row.nu, tilt, row.level(tilt), row.first
-    return several_series(lambda *given: given[-1:], step, inputs)
+    def start(*inputs: Expr) -> tuple[Expr]:
+        return (maximum(inputs[-1], 0),)  # a row that is switched off stays within the tables
+
+    inputs = row.log_mu, row.nu, tilt, row.level(tilt), only_if(row.skips > 0, row.first)
+    return several_series(start, step, inputs)
 
 
 def _tilt_range(log_mu: Expr, nu: Expr) -> tuple[Expr, Expr]:
@@ -173,31 +224,23 @@ def _tilt_of_two_counts(log_mu: Expr, nu: Expr) -> Expr:
 
 
 def _first_tilt(log_mu: Expr, nu: Expr) -> Expr:
-    """Return a guess: λ^(1 / nu) tends to mu + (nu - 1) / (2 nu) for a large mean, and λ to mu."""
+    """Return a guess, from the first terms of the mean's series in λ, or in 1 / z for z^nu = λ.
+
+        mu = λ + (2^(1 - nu) - 1) λ² + ...
+        mu = z - (nu - 1) / (2 nu) - (nu² - 1) / (24 nu² z) (1 + 1 / (nu z)) + ...
+
+    The first is inverted as a ratio, which is exact where nu is 0, 1 or infinite.
+    """
     mu = exp(log_mu)
-    least, _ = _tilt_range(log_mu, nu)
-    excess = (nu - 1) / (2 * nu * mu)
-    for_large = where(excess > -1, maximum(nu * log1p(excess), least), least)
-    for_bell = where((nu > 1) & (mu < 1), (1 - nu) * log_mu, for_large)
-    return where((nu > _NARROW * mu) & (mu >= 1), _tilt_of_two_counts(log_mu, nu), for_bell)
-
-
-def _sides(distance: Expr, _: Expr) -> list[Expr]:
-    """Return the factors of U and L, and of their slopes in the tilt."""
-    above = maximum(distance, 0)
-    below = where(distance > 0, 0, -distance)
-    return [above, below, above * above, below * below]
-
-
-def _newton_step(summation: _Summation, *inputs_and_state: Expr) -> Step:
-    *inputs, tilt = inputs_and_state
-    least, most, _first_tilt, *row = inputs
-    upper, lower, upper_slope, lower_slope = summation(_sides, tilt, _Row(*row))
-    slope = upper_slope / upper + lower_slope / lower
-    following = maximum(tilt - log(upper / lower) / slope, least)
-    following = where(following > most, most, following)
-    step = only_if(slope > 0, following - tilt)
-    return Step(step, state=(following,), more=abs(step) * slope > _LAST_STEP, negligible=math.inf)
+    for_small = (1 - nu) * log_mu - log1p(mu * expm1((1 - nu) * math.log(2)))
+    offset = (nu - 1) / (2 * nu)
+    per_z = 1 / (mu + offset)
+    excess = (offset + offset * (1 - offset) / 6 * per_z * (1 + per_z / nu)) / mu
+    for_large = where((per_z > 0) & (excess > -1), nu * log1p(excess), -math.inf)
+    is_small = where(nu < 1, for_small - for_large, _SMALL_MEAN - mu) > 0
+    for_bell = where(is_small, for_small, for_large)
+    for_narrow = where(mu < 1, for_small, _tilt_of_two_counts(log_mu, nu))
+    return where(nu > _NARROW * mu, for_narrow, for_bell)
 
 
 class _Solution(NamedTuple):
@@ -208,19 +251,47 @@ class _Solution(NamedTuple):
     slope_of_g: Expr  # Cov(G, y) / V
 
 
-def _solved_by(summation: _Summation, row: _Row) -> _Solution:
-    """Find the tilt, and the moments under it."""
-    guess = _first_tilt(row.log_mu, row.nu)
-    inputs = *_tilt_range(row.log_mu, row.nu), guess, *row
-    tilt = guess + series(lambda *given: given[2:3], partial(_newton_step, summation), inputs)
-    mass, squares, of_g, products = summation(lambda d, g: [1, d * d, g, g * d], tilt, row)
+def _moved(sums: Sequence[Expr], delta: Expr) -> Expr:
+    """Return the first sum at a tilt that is δ further, from those with each further factor d."""
+    return _polynomial(delta, [each * (1 / math.factorial(k)) for k, each in enumerate(sums)])
+
+
+def _polished(
+    row: _Row, tilt: Expr, delta: Expr, of_d: Sequence[Expr], of_g: Sequence[Expr]
+) -> _Solution:
+    """Return the solution, about δ from a tilt at which Σ d^k w and Σ G d^k w are known."""
+    for _ in range(_POLISHING_STEPS):
+        delta = delta - _moved(of_d[1:], delta) / _moved(of_d[2:], delta)
+    mass = _moved(of_d, delta)
+    squares = _moved(of_d[2:], delta)
     return _Solution(
-        tilt=tilt,
+        tilt=tilt + delta,
         total=row.level(tilt) + log(mass),
         variance_over_mean=squares / mass / exp(row.log_mu),
-        mean_g=of_g / mass,
-        slope_of_g=products / squares,
+        mean_g=_moved(of_g, delta) / mass,
+        slope_of_g=_moved(of_g[1:], delta) / squares,
     )
+
+
+def _newton_step(*inputs_and_state: Expr) -> Step:
+    """Pass over the counts once. The terms are the solution if the tilt was close, or else 0."""
+    least, most, _first_tilt, *fields, tilt = inputs_and_state
+    row = _Row(*fields)
+    ways = zip(_skipped(tilt, row), _walked(tilt, row), strict=True)
+    sums = [where(row.skips > 0, skipped, walked) for skipped, walked in ways]
+    mass, upper, lower, upper_slope, lower_slope, *others = sums
+    of_d = [mass, upper - lower, upper_slope - lower_slope, *others[3::2]]
+    of_g = [*others[:2], *others[2::2]]
+
+    slope = upper_slope / upper - lower_slope / lower
+    following = maximum(tilt - log(upper / lower) / slope, least)
+    following = where(following > most, most, following)
+    delta = only_if(slope > 0, following - tilt)
+    # The last two even sums tell how large d² is where the series are cut off.
+    is_far = delta * delta * of_d[-1] > _CLOSE**2 * of_d[-3]
+    solution = _polished(row, tilt, delta, of_d, of_g)
+    terms = [where(is_far, 0, value) for value in solution]
+    return Step(terms, state=(following,), more=is_far, negligible=math.inf)
 
 
 def _for_tiny_mean(log_mu: Expr, nu: Expr) -> _Solution:
@@ -234,17 +305,26 @@ def _solved(log_mu: Expr, nu: Expr) -> _Solution:
     """Solve each row in the way that suits it."""
     mu = exp(log_mu)
     first = _first_count(mu, nu)
-    row = _Row(log_mu, nu, first, poisson_logp(first, mu), poisson_logp(floor(mu), mu))
-
     sd = sqrt(mu / maximum(nu, 1 / (mu + 1)))  # at most a geometric's
     is_wide = (first > 0) & (mu > _WIDEST_WALK**2 * nu)
     is_tiny = log_mu < _LEAST_LOG_MEAN
     skips = is_wide | (nu * log(mu + 2) > _LARGEST_LOG_RATE)
-    walks = ~skips & (mu - first + _SDS_BELOW_MEAN * sd < _MOST_TERMS)
-    by_skips = _solved_by(_skipped, row._replace(first=only_if(skips & ~is_tiny, first)))
-    by_walk = _solved_by(_walked, row._replace(first=only_if(walks & ~is_tiny, first)))
-    ways = zip(_for_tiny_mean(log_mu, nu), by_skips, by_walk, strict=True)
-    return _Solution(*(where(is_tiny, a, where(skips, b, c)) for a, b, c in ways))
+    is_within_reach = skips | (mu - first + _SDS_BELOW_MEAN * sd < _MOST_TERMS)
+    row = _Row(
+        log_mu,
+        nu,
+        first=only_if(is_within_reach & ~is_tiny, first),
+        g_of_first=poisson_logp(first, mu),
+        g_of_peak=poisson_logp(floor(mu), mu),
+        skips=where(skips, 1, 0),
+    )
+
+    inputs = *_tilt_range(log_mu, nu), _first_tilt(log_mu, nu), *row
+    found = several_series(lambda *given: given[2:3], _newton_step, inputs)
+    ways = zip(_for_tiny_mean(log_mu, nu), found, strict=True)
+    return _Solution(
+        *(where(is_tiny, tiny, only_if(is_within_reach, usual)) for tiny, usual in ways)
+    )
 
 
 @Rule
@@ -270,7 +350,8 @@ def _solved_logp(y: Expr, log_mu: Expr, nu: Expr, tilt: Expr, total: Expr) -> Ex
 
 def _logp(y: Expr, mu: Expr, nu: Expr) -> Expr:
     # For a tiny mean λ is mu. The general form would leave rounding errors in the slope in nu.
-    for_tiny_mean = poisson_logp(y, mu) + (1 - nu) * by_count(where(y > 1, lgamma(y + 1), 0), y)
+    log_factorial = where(y > 1, y * (plain_log(y) - 1) - saddle_point(y), 0)
+    for_tiny_mean = poisson_logp(y, mu) + (1 - nu) * log_factorial
     general = _solved_logp(y, *_solved_parameters(mu, nu))
     return where(log(mu) < _LEAST_LOG_MEAN, for_tiny_mean, general)
 

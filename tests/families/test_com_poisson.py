@@ -24,9 +24,19 @@ def test_probabilities_agree_with_mpmath_from_tiny_means_to_huge_ones(nu):
     assert_close(found, expected, points, 1e-10, floor=1e-12)
 
 
+@pytest.mark.parametrize("nu", [0.02, 0.45, 1.7, 6, 19])
+def test_the_mean_and_variance_hold_whether_or_not_the_first_guess_is_close(nu):
+    family, mu, y = FAMILIES["com_poisson"], np.geomspace(0.02, 12, 60), np.arange(600)[:, None]
+    masses = np.exp(on_arrays(family.logp, y, mu, nu))
+    np.testing.assert_allclose(masses.sum(axis=0), 1, rtol=1e-12)
+    np.testing.assert_allclose((y * masses).sum(axis=0), mu, rtol=1e-12)
+    variance = ((y - mu) ** 2 * masses).sum(axis=0)
+    np.testing.assert_allclose(family.variance(mu, nu), variance, rtol=1e-10)
+
+
 @pytest.mark.parametrize("nu", [2e3, 1e5, 1e7])
 def test_a_huge_nu_leaves_the_two_counts_around_the_mean(nu):
-    mu = np.array([0.4, 1.05, 2.3, 9.9])
+    mu = np.array([0.4, 0.8, 1.05, 2.3, 9.9])
     found = on_arrays(FAMILIES["com_poisson"].logp, np.array([np.floor(mu), np.ceil(mu)]), mu, nu)
     np.testing.assert_allclose(np.exp(found), [1 - mu % 1, mu % 1], rtol=1e-6)
 
