@@ -228,3 +228,26 @@ def test_a_bridge_without_overlap_reports_a_large_error():
     z = np.random.default_rng(0).normal(size=(2, 2000))
     near, far = (bridge.bridged(d * z[0] + d**2 / 2 - 7, d * z[1] - d**2 / 2 - 7) for d in (1, 9))
     assert near.score == pytest.approx(-7, abs=0.05) and near.error < 0.05 and far.error > 1
+
+
+def test_under_ar_each_row_gets_its_score_given_the_times_around_it():
+    """Two series with gaps and little noise, so that each row all but fixes its own effect."""
+    rng = np.random.default_rng(0)
+    t, series = np.tile(np.delete(np.arange(30), [4, 5, 17]), 2), np.repeat([0, 1], 27)
+    lags, is_same = np.abs(t[:, None] - t), series[:, None] == series
+    y = rng.multivariate_normal(np.full(54, 5), is_same * 0.8**lags + 0.1**2 * np.eye(54))
+    model = pms.Regression("y ~ ar()", "normal", sigma=0.1, time="t", series="series")
+    fit = model.fit({"y": y, "t": t, "series": series}, **QUIET)
+
+    # With the effects integrated out, a row is normal given the others, in every draw.
+    draws = {name: x[::8] for name, x in fit._posterior.pooled.items()}
+    sd, correlation = (draws[f"mu_ar_{name}"][:, None, None] for name in ("scale", "cor"))
+    precision = np.linalg.inv(is_same * sd**2 * correlation**lags + 0.1**2 * np.eye(54))
+    diagonal = np.einsum("dii->di", precision)
+    errors = np.einsum("dij,dj->di", precision, y - draws["mu_coef"]) / diagonal
+    expected = -np.log(np.mean(1 / stats.norm.pdf(errors, scale=diagonal**-0.5), axis=0))
+    with mock.patch.object(stages, "_MOST_REFITS", 0):
+        found = fit.loo()
+    assert not found.warning
+    np.testing.assert_allclose(found.pointwise, expected, atol=0.1)
+    assert found.elpd == pytest.approx(expected.sum(), abs=0.5)

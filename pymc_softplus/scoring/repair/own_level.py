@@ -7,7 +7,8 @@ rows, its ``members``:
 
 F is the Cholesky ``factor`` of the population's covariance, and the ``counts`` n_j are the rows'
 weights, less one for the row that is left out. So a point on a line costs only those few rows.
-On a map, the population is a region's prior given its neighbours.
+On a map, the population is a region's prior given its neighbours. Under ``ar()`` a level is a time
+of a series, and its prior is that given the times before and after it.
 Jeffreys' factor is left out of f, since it gives groups no leverage of their own.
 
 With z_j a row's ``columns`` and w_j its weight times its information on its predictor η, a normal
@@ -24,8 +25,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_softplus.distributions.markov import carried
 from pymc_softplus.results.evaluation import Evaluation
 from pymc_softplus.scoring.repair.quadrature import Heights, averaged_log_likelihood
+from pymc_softplus.terms.ar import Ar
 from pymc_softplus.terms.base import Population
 
 # Takes the numbers of some draws, and (row, draw, node) shifts of η. Returns the log-likelihoods as
@@ -91,13 +94,12 @@ class Grouping:
         directions = (factor @ white_directions)[..., 0]
         return directions / (directions @ row_columns)[:, None]
 
-    def _prior_along(
-        self, effects: np.ndarray, directions: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _prior_along(self, level: int, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the population's pull and precision on each line.
 
         Up to a constant, its log density at u + t v is -t (pull + t precision / 2).
         """
+        effects = self.population.effects[:, level]
         white_directions = np.einsum("dij,dj->di", self.inverse_factor, directions)
         white_effects = np.einsum("dij,dj->di", self.inverse_factor, effects)
         pull = (white_directions * white_effects).sum(axis=1)
@@ -117,7 +119,7 @@ class Grouping:
         members = np.append(row, in_level[in_level != row])  # the row itself comes first
         directions = self._directions(members, effect_sd)
         eta_slopes = columns[members] @ directions.T  # dη / dt, as (member, draw)
-        pull, precision = self._prior_along(effects, directions)
+        pull, precision = self._prior_along(level, directions)
 
         counts = self.evaluation.rows.weights[members] - (members == row)
         # If the row now counts for nothing it is skipped, since 0 times -inf would be NaN.
@@ -133,6 +135,28 @@ class Grouping:
 
         prior_sd = precision**-0.5
         return averaged_log_likelihood(heights, widths=np.minimum(prior_sd, effect_sd))
+
+
+@dataclass(frozen=True)
+class _Chain(Grouping):
+    """The effects of ``ar()``, each of which is its row's share of η."""
+
+    term: Ar
+
+    def _prior_along(self, level: int, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Add up the two innovations that hold the level's effect: its own, and the next one's."""
+        effects = self.population.effects[..., 0]
+        values = self.evaluation.values
+        gaps = self.term.gaps
+        pull, precision = np.zeros((2, len(effects)))
+        for later in range(level, min(level + 2, len(gaps))):
+            share = carried(values[self.term.correlation], gaps[later])
+            innovation = effects[:, later] - share * effects[:, later - 1]
+            variance = values[self.term.scale] ** 2 * (1 - share**2)
+            slope = 1 if later == level else -share  # of the innovation in the effect
+            pull += slope * innovation / variance
+            precision += slope**2 / variance
+        return pull, precision
 
 
 def _repeated_at_nodes(values: np.ndarray, draws: np.ndarray, nodes: int) -> np.ndarray:
@@ -159,7 +183,8 @@ def groupings(evaluation: Evaluation) -> list[Grouping]:
         for term in design.penalised:
             term_rows = evaluation.rows.terms[parameter][term.name]
             population = term.population(evaluation.values, term_rows)
-            if population is not None and not population.is_independent:
+            chain = design.chain if term is design.chain else None
+            if population is not None and not population.is_independent and not chain:
                 has_intercept = design.linear.has_intercept  # which takes up a map's centring
                 conditional = term.given_the_others(evaluation.values, term_rows)
                 population = conditional if has_intercept else None
@@ -167,7 +192,6 @@ def groupings(evaluation: Evaluation) -> list[Grouping]:
                 continue
             inverse_factor = np.linalg.inv(population.factor)
             members = _members_by_level(population.codes)
-            grouped_terms.append(
-                Grouping(evaluation, parameter, population, inverse_factor, members)
-            )
+            fields = evaluation, parameter, population, inverse_factor, members
+            grouped_terms.append(_Chain(*fields, chain) if chain else Grouping(*fields))
     return sorted(grouped_terms, key=lambda grouping: -len(grouping.members))
