@@ -19,6 +19,8 @@ j = count, with a variance of about count / (1 + shape), so the sum starts some 
 
 **Tails.** The tail on the side of y that faces away from the mean of the positive values is the sum
 over j >= 1 of Poisson(j; rate) times the Gamma tail at y. The other is its complement.
+These terms are as smooth in j as the density's bell. So where that lies clear of zero, every few
+of them stand for the rest, and a tail takes no more terms for more amounts.
 
 Both sums are taken in units of exp(level), a whole power of e near their size, lest they underflow.
 
@@ -68,6 +70,10 @@ _Number = TypeVar("_Number", Expr, np.ndarray)
 _NEGLIGIBLE = 1e-13
 # A sum starts so many sds below its peak, where a bell has fallen to 3e-18 of its height.
 _SDS_BELOW_PEAK = 9
+# A bell that is sampled at this share of its sd is summed to double precision...
+_SPACING_IN_SDS = 0.65
+# ...if it has died away at zero, where it has at most exp(-count) of its height.
+_LEAST_COUNT_TO_SKIP = 40
 
 # A first guess of zero is raised to this, so that it has a logarithm.
 _SMALLEST_GUESS = 1e-300
@@ -185,7 +191,9 @@ def _tail_step(
     """Take the term of j amounts. As an input of a series, ``is_lower`` has become 1 or 0."""
     gamma = gamma_tails(j * shape, exp(log_x), log_x)
     log_term = poisson_logp(j, exp(log_rate)) + where(is_lower > 0, gamma.lower, gamma.upper)
-    return Step(exp(log_term - level), state=(j + 1,), more=j < count)
+    widest_spacing = floor(_SPACING_IN_SDS * sqrt(count / (1 + shape)))
+    spacing = where(count > _LEAST_COUNT_TO_SKIP, maximum(widest_spacing, 1), 1)
+    return Step(spacing * exp(log_term - level), state=(j + spacing,), more=j < count)
 
 
 def _tails(y: Expr, mu: Expr, phi: Expr, power: Expr) -> Tails:

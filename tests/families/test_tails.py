@@ -77,10 +77,10 @@ def counted(logp):
     return tails
 
 
-def tweedie_tails(y, mu, phi, p):
+def tweedie_tails(y, mu, phi, p, most=90):
     rate, x = mu ** (2 - p) / phi / (2 - p), y / (phi * (p - 1) * mu ** (p - 1))
     terms = [
-        (mp.exp(poisson(j, rate)), gamma_tails(j * (2 - p) / (p - 1), x)) for j in range(1, 90)
+        (mp.exp(poisson(j, rate)), gamma_tails(j * (2 - p) / (p - 1), x)) for j in range(1, most)
     ]
     return mp.exp(-rate) + sum(w * t[0] for w, t in terms), sum(w * t[1] for w, t in terms)
 
@@ -264,3 +264,13 @@ def test_intervals_however_narrow(name, mass, ends, parameters):
         lambda low, high, *x: chances.between(low, high, x, low < high), points, moving
     )
     assert_exact(found, with_slopes(mass, points, moving)[0], points)
+
+
+@pytest.mark.parametrize("amounts, power", [(45, 1.9), (120, 1.2), (300, 1.6)])
+def test_tweedie_tails_hold_where_a_row_sums_many_amounts(amounts, power):
+    family, phi = FAMILIES["tweedie"], 1 / (amounts * (2 - power))
+    y = np.exp(np.sqrt(phi) * np.array([-5, 0.1, 5]))
+    with mp.workdps(30):
+        exact = [tweedie_tails(*map(mp.mpf, (x, 1, phi, power)), 3 * amounts + 50) for x in y]
+    found = np.exp([family.logcdf(y, 1, phi, power), family.logsf(y, 1, phi, power)])
+    np.testing.assert_allclose(found.T, np.array(exact, dtype=float), rtol=1e-10)
