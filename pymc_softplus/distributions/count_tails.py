@@ -22,6 +22,7 @@ from pymc_softplus._kernel import (
     Expr,
     ScalarFunction,
     Step,
+    as_expr,
     floor,
     normal_log,
     only_if,
@@ -96,7 +97,8 @@ class Counts:
 
     def search(self, below: Numeric, above: Numeric, *parameters: Numeric) -> np.ndarray:
         """Return a quantile that is given as both of its tail probabilities."""
-        return self._search(below, above, self.variance(*parameters), *parameters)
+        search = self._search_from_zero if np.all(parameters[0] < _SMALL_COUNT) else self._search
+        return search(below, above, self.variance(*parameters), *parameters)
 
     # Each shortcut is kept, so that its quick form is traced only once.
 
@@ -117,6 +119,12 @@ class Counts:
     def _search(self) -> Shortcut:
         exact = partial(bisect_quantile, self.cdf, self.sf)
         return Shortcut(self._walk, exact, 3 + self.parameter_count)
+
+    @cached_property
+    def _search_from_zero(self) -> Shortcut:
+        """Return a search for small means, which spares the general form of the first mass."""
+        walk = partial(self._walk, is_from_zero=True)
+        return Shortcut(walk, self._search.exact, 3 + self.parameter_count)
 
     def _tail_shortcut(self, *, is_upper: bool) -> Shortcut:
         quick = partial(self._quick_log_tail, is_upper=is_upper)
@@ -164,16 +172,26 @@ class Counts:
 
         return log_of_tail(tail, log_tail, y, *arrays)
 
-    def _walk(self, below: Expr, above: Expr, variance: Expr, *parameters: Expr) -> Expr:
+    def _walk(
+        self,
+        below: Expr,
+        above: Expr,
+        variance: Expr,
+        *parameters: Expr,
+        is_from_zero: bool = False,
+    ) -> Expr:
+        def log_zero(_y: Expr, *parameters: Expr) -> Expr:
+            return self.log_zero(*parameters)
+
         # The lower tail is lighter than a normal one.
         mean = parameters[0]
         first = mean - NEGLIGIBLE_SDS * sqrt(variance)
         return walk_to_quantile(
-            self.logp,
+            log_zero if is_from_zero else self.logp,
             self.ratio,
             parameters,
             below=below,
             above=above,
             variance=variance,
-            first=first,
+            first=as_expr(0) if is_from_zero else first,
         )
