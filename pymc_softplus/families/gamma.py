@@ -85,6 +85,10 @@ def _log_tail(*, is_upper: bool) -> Shortcut:
     return Shortcut(quick, exact, count=3)
 
 
+_logcdf = Shortcut(_central_logcdf, _log_tail(is_upper=False), count=3)
+_logsf = _log_tail(is_upper=True)
+
+
 def _quantile(q: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     def of_unit_mean(alpha: np.ndarray) -> np.ndarray:
         return sc.gammaincinv(alpha, q) / alpha
@@ -97,8 +101,8 @@ def _quantile(q: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
 
 def gamma_restricted_mean(t: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     """Return E[Y; Y <= t] + t P(Y > t). Weighting the density by y raises its shape by 1."""
-    in_scales = t * alpha / mu
-    return mu * sc.gammainc(alpha + 1, in_scales) + t * sc.gammaincc(alpha, in_scales)
+    share_below = np.exp(_logcdf(t, mu * (1 + 1 / alpha), alpha + 1))
+    return mu * share_below + t * np.exp(_logsf(t, mu, alpha))
 
 
 def shape_from_logs(variance: float) -> float:
@@ -132,8 +136,8 @@ GAMMA = Family(
     start=_start,
     mean=lambda mu, alpha: mu,
     variance=lambda mu, alpha: mu**2 / alpha,
-    logcdf=Shortcut(_central_logcdf, _log_tail(is_upper=False), count=3),
-    logsf=_log_tail(is_upper=True),
+    logcdf=_logcdf,
+    logsf=_logsf,
     quantile=_quantile,
     restricted_mean=gamma_restricted_mean,
     draw=lambda rng, mu, alpha: rng.gamma(alpha, mu / alpha),
