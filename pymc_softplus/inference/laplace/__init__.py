@@ -7,7 +7,7 @@
 - `inner`: the curvature of the other values, and its factor. For several large groups that comes
   from `schur`, which leaves the largest problems to `lanczos`.
 - `conditional`: their normal approximation for given scales, and the mass under it.
-- `levels`: quadrature in its place, for a group whose levels are far from normal.
+- `levels`, `profiles`: quadrature in its place, for a group whose levels are far from normal.
 - `marginal`: the scales' own distribution, from those masses.
 - `next_order`: what the normal approximations leave out.
 - `effort`, `mixture`: how many nodes are taken, and their weights.

@@ -105,14 +105,9 @@ def _dispersions(density: Density, pilot: Quadratic) -> np.ndarray:
     return np.array(linear, dtype=int)
 
 
-def _largest_group(density: Density, pilot: Quadratic, hypers: dict[str, Hyper]) -> list[str]:
-    """Return the name of the largest group whose levels are independent, if there is one."""
-    names = [
-        name
-        for name, hyper in hypers.items()
-        if hyper.has_single_levels and is_diagonal(density, pilot.x, hyper.cells.ravel())
-    ]
-    return sorted(names, key=lambda name: hypers[name].cells.size)[-1:]
+def _has_independent_levels(density: Density, pilot: Quadratic, hyper: Hyper) -> bool:
+    """Tell whether a latent is a group of single levels that nothing ties, as feedback would."""
+    return hyper.has_single_levels and is_diagonal(density, pilot.x, hyper.cells.ravel())
 
 
 class Inner:
@@ -144,15 +139,17 @@ class Inner:
         has_ample_rows = density.rows > _AMPLE_ROWS_A_VALUE * len(pilot.x)
         self.is_steady = pilot.is_costly and is_plain and has_ample_rows
         if is_plain and not self.is_steady:
-            large = _largest_group(density, pilot, hypers)
+            groups = [k for k, x in hypers.items() if _has_independent_levels(density, pilot, x)]
+            large = sorted(groups, key=lambda name: hypers[name].cells.size)[-1:]
 
         self._large = [hypers[name] for name in large]
         self._small = [hyper for name, hyper in hypers.items() if name not in large]
         self._large_latents = large
         self.tied_count = sum(len(hyper.cells) for hyper in self._large if hyper.is_tied)
         has_fields = any(hyper.ties is not None for hyper in self._large)
-        has_levels = large and not has_fields and self._large[0].has_single_levels
-        self.level_count = len(self._large[0].cells) if has_levels else 0
+        self.level_count = 0
+        if large and not has_fields and _has_independent_levels(density, pilot, self._large[0]):
+            self.level_count = len(self._large[0].cells)
 
         dispersions = np.empty(0, int) if self.is_steady else _dispersions(density, pilot)
         self.outer = np.union1d(pilot.fixed, dispersions)

@@ -115,7 +115,7 @@ def _shifted(errors_at: Errors, z: np.ndarray) -> tuple[np.ndarray, float, np.nd
 
 def _stretch(z: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return axes that span the probes, and the sds along them, given r there and opposite."""
-    ahead, behind = np.split(np.nan_to_num(slopes), 2, axis=1)
+    ahead, behind = np.split(np.where(np.isfinite(slopes), slopes, 0), 2, axis=1)
     basis, lengths, weights = np.linalg.svd(z, full_matrices=False)
     # Along the probes, the odd part of r is (I - curvature) @ z.
     shortfall = basis.T @ (ahead - behind) / 2 @ weights.T / lengths
