@@ -6,7 +6,8 @@ Two layers take z to the model's x. The first is `layers.conditional`, which tak
 in turn, each given the earlier ones. The second is affine:
 
     precision[i] = information[i] + the prior precision at the current scales
-    y[i] = (pull[i] - coupling[i] @ y[:dense_end]) / precision[i] + z[i] / sqrt(precision[i])
+    net[i] = pull[i] - coupling[i] @ y[:dense_end] - between[i] @ y
+    y[i] = net[i] / precision[i] + z[i] / sqrt(precision[i])
 
     x[places] = offset + [*(rotation @ y[:dense_end]), *y[dense_end:]]
 
@@ -16,10 +17,11 @@ A *place* is an index into x, and a *position* one into y and z. The positions r
     0             hyper_end              shrunk_end      dense_end     scalar_end        size
 
 The values before ``dense_end`` are *dense*: the approximation has their full joint covariance. A
-*large* group has too many levels for that, and a *sloped* one several values for each level. Their
-levels are independent given the dense values. For a sloped level, the first two lines above hold
-with a small matrix in place of each number. A Markov chain's values stand among the large groups,
-but pass through as they are, since a layer of their own follows.
+*large* group has too many levels for that, and a *sloped* one several values for each level. A
+group's levels are independent given all earlier values, and the largest of the large comes last.
+For a sloped level, the first three lines above hold with a small matrix in place of each number. A
+Markov chain's values stand among the large groups, but pass through as they are, since a layer of
+their own follows. A noise that the approximation holds fixed counts as a hyperparameter.
 
 A shrunk value, whose prior has a scale, has no offset: that prior is centred on zero. Nor has a
 hyperparameter, so that y holds the log scales themselves. A linear term's offset is its mode.
@@ -41,25 +43,36 @@ at the mode, and ``coupling`` acts on x until it is multiplied by the rotation a
   outright, the precision 1, and the coupling R[l, earlier].
 - Given the dense values, a level of a large or sloped group has the covariance spread spread', with
   the inverse P, and its mean falls by B times their change. It gets the coupling P B.
-- A large field's levels are shrunk towards their neighbours, and not towards zero as the first two
+- Large groups that share rows get their P and their rows W of ``between`` from `crossing`. The
+  earlier levels fall with the dense values too, which adds W B to the coupling.
+- A large field's levels are shrunk towards their neighbours, and not towards zero as the first three
   lines have it. So each is also coupled to its log scale, by as much as makes up the difference.
 
 Lastly, ``information`` is the precision less that part of the prior's which follows the scales, so
 a hyperparameter's keeps its prior's 1. It is at least zero, and where that clips it the layer
 departs from the approximation. ``pull`` is such that z = 0 gives the mode. Without
 hyperparameters y = z, and all that is left is x[places] = mode + T z.
+
+Beside a held noise, the latent with the most values is taken after all others with a scale. From it
+on, ``information`` and ``net`` are multiplied by the noise's gain (`gains`). The earlier values are
+placed with that latent integrated out, which can stand in for the noise, so they follow it far less.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from pymc_softplus.inference.density import Density
+from pymc_softplus.inference.hessian import between_groups
+from pymc_softplus.inference.modes import noise
 from pymc_softplus.inference.modes.curvature import large_drift
 from pymc_softplus.inference.modes.hyper import Hyper, hypers_of, positive_part
 from pymc_softplus.inference.modes.quadratic import Quadratic
+from pymc_softplus.inference.transport import gains
+from pymc_softplus.inference.transport.crossing import crossing
 from pymc_softplus.inference.transport.layers.affine import Affine
 from pymc_softplus.inference.transport.layers.base import Layer
 from pymc_softplus.inference.transport.layers.conditional import (
@@ -68,6 +81,7 @@ from pymc_softplus.inference.transport.layers.conditional import (
     Conditional,
     Layout,
 )
+from pymc_softplus.inference.transport.layers.gain import CONSTANT, Gain
 from pymc_softplus.inference.transport.layers.sloped import GroupTable, SlopedGroup
 from pymc_softplus.inference.transport.untying import Tied
 
@@ -83,11 +97,12 @@ class Order(NamedTuple):
     scalar_end: int
 
     @classmethod
-    def of(cls, hypers: list[Hyper], approximation: Quadratic) -> "Order":
+    def of(cls, hypers: list[Hyper], noises: np.ndarray, approximation: Quadratic) -> "Order":
         """Order the values. The approximation's dense places must begin with the shrunk ones."""
-        hyper_places = [place for hyper in hypers for place in hyper.places]
+        hyper_places = [*(place for hyper in hypers for place in hyper.places), *noises]
         sloped = [place for hyper in hypers if hyper.is_sloped for place in hyper.cells.ravel()]
-        large = np.setdiff1d(approximation.large, sloped)
+        by_size = [place for group in sorted(approximation.groups, key=len) for place in group.flat]
+        large = np.setdiff1d(by_size, sloped, assume_unique=True)  # which keeps their order
         places = np.concatenate([hyper_places, approximation.dense, large, sloped]).astype(int)
         shrunk_and_dense = [
             hyper
@@ -103,14 +118,6 @@ class Order(NamedTuple):
             dense_end=hyper_end + len(approximation.dense),
             scalar_end=len(places) - len(sloped),
         )
-
-
-class ScalarGroup(NamedTuple):
-    """A large group with one value a level."""
-
-    latent: str
-    positions: np.ndarray
-    sds: np.ndarray  # by which z is scaled, at the mode
 
 
 class _Priors(NamedTuple):
@@ -150,18 +157,39 @@ class _Priors(NamedTuple):
         return [slice(start, end) for start, end in pairwise(bounds)]
 
 
+def _gained_latent(density: Density, hypers: list[Hyper]) -> Hyper | None:
+    """Return the latent that may stand in for a noise, unless it is a chain or a sloped group."""
+    if density.has_chains or not len(noise.places(density)):
+        return None
+    largest = max(hypers, key=lambda hyper: hyper.cells.size, default=None)
+    return None if largest is None or largest.is_sloped else largest
+
+
+def _with_last(approximation: Quadratic, last: Hyper, hypers: list[Hyper]) -> Quadratic:
+    """Return an approximation whose dense places have one latent's after all other shrunk ones."""
+    dense = approximation.dense
+    is_linear = ~np.isin(dense, np.concatenate([hyper.cells.ravel() for hyper in hypers]))
+    order = np.lexsort([np.isin(dense, last.cells), is_linear])
+    return replace(approximation, dense=dense[order], axes=approximation.axes[order])
+
+
 class Arrangement:
     """The numbers of the layer, worked out for one kind of value after another."""
 
     def __init__(self, density: Density, approximation: Quadratic) -> None:
-        self._approximation = approximation
+        self._density = density
         self._hypers = hypers_of(density)
-        self.order = Order.of(self._hypers, approximation)
+        self._gained = _gained_latent(density, self._hypers)
+        if self._gained:
+            approximation = _with_last(approximation, self._gained, self._hypers)
+        self._approximation = approximation
+        self.order = Order.of(self._hypers, noise.places(density), approximation)
         self._priors = _Priors.of(self._hypers, self.order, approximation.x)
 
         size = len(approximation.x)
         self._precision = np.ones(size)
         self._coupling = np.zeros((size, self.order.dense_end))
+        self._between = sparse.csr_array((size, size))
         self._rotation = np.eye(self.order.dense_end)
         # The (level, value, value) precisions of each large or sloped group, by its first place
         self._level_precisions: dict[int, np.ndarray] = {}
@@ -169,13 +197,16 @@ class Arrangement:
         self._arrange_hyperparameters()
         self._arrange_dense()
         self._arrange_groups()
-        self._follow_scales_of_fields(density)
+        self._follow_scales_of_fields()
         self._coupling = self._coupling @ self._rotation  # so that it acts on y
 
     def _arrange_hyperparameters(self) -> None:
         for hyper in self._hypers:
             positions = self.order.positions[hyper.places]
             self._precision[positions] = hyper.rough_precision(self._approximation)
+        noises = noise.places(self._density)
+        sds = noise.released(self._density, self._approximation).sds[noises]
+        self._precision[self.order.positions[noises]] = sds**-2
 
     def _arrange_dense(self) -> None:
         order = self.order
@@ -216,8 +247,37 @@ class Arrangement:
             self._coupling[positions, self.order.hyper_end :] = precisions @ fall_per_unit[places]
             self._precision[positions] = np.diagonal(precisions, axis1=1, axis2=2)
             self._level_precisions[places[0, 0]] = precisions
+        self._untie_groups(fall_per_unit)
 
-    def _follow_scales_of_fields(self, density: Density) -> None:
+    def _untie_groups(self, fall_per_unit: np.ndarray) -> None:
+        """Couple the large groups that have one value a level, if there are several."""
+        density = self._density
+        names = [latent.name for latent in density.latents if latent.precision]
+        latents = [
+            name
+            for name, hyper in zip(names, self._hypers, strict=True)
+            if hyper.first_place in self._level_precisions
+            and not (hyper.is_sloped or hyper.ties is not None)
+        ]
+        if len(latents) < 2:
+            return
+        latents.sort(key=lambda name: self.order.positions[density.places[name][0]])
+        places = np.concatenate([density.places[name] for name in latents])
+        positions = self.order.positions[places]
+        precisions, between = crossing(
+            np.maximum(self._precision, self._priors.at_mode)[positions],
+            between_groups(density, self._approximation.x, latents),
+            [len(density.places[name]) for name in latents],
+        )
+        falls = fall_per_unit[places]
+        self._precision[positions] = precisions
+        self._coupling[positions, self.order.hyper_end :] = (
+            precisions[:, None] * falls + between @ falls
+        )
+        to_positions = sparse.eye_array(len(self._precision), format="csr")[positions]
+        self._between = sparse.csr_array(to_positions.T @ between @ to_positions)
+
+    def _follow_scales_of_fields(self) -> None:
         approximation = self._approximation
         for hyper in self._hypers:
             if hyper.ties is None:
@@ -225,7 +285,7 @@ class Arrangement:
             (scale,) = hyper.places
             places = hyper.cells[:, 0]
             positions = self.order.positions[places]
-            drift = large_drift(density, approximation, scale)[places]
+            drift = large_drift(self._density, approximation, scale)[places]
             on_its_own = 2 * self._priors.at_mode[positions] * approximation.x[places]
             coupling = on_its_own - self._precision[positions] * drift
             self._coupling[positions, self.order.positions[scale]] = coupling
@@ -238,7 +298,7 @@ class Arrangement:
         return offset
 
     def _pull(self) -> np.ndarray:
-        """Return precision · y + coupling @ y, at the mode's y."""
+        """Return precision · y + coupling @ y + between @ y, at the mode's y."""
         dense_end = self.order.dense_end
         y = self._approximation.x[self.order.places] - self._offset()
         # The transpose undoes the shrunk values' rotation, and the linear terms' y are zero.
@@ -252,7 +312,7 @@ class Arrangement:
                 positions = self.order.positions[hyper.cells]
                 precisions = self._level_precisions[hyper.first_place]
                 pull[positions] = (precisions @ y[positions][..., None])[..., 0]
-        return pull + self._coupling @ y[:dense_end]
+        return pull + self._coupling @ y[:dense_end] + self._between @ y
 
     def _sloped_group(self, hyper: Hyper) -> SlopedGroup:
         prior = hyper.precision(self._approximation.x[hyper.places])
@@ -263,44 +323,42 @@ class Arrangement:
             hyper_offsets=hyper.offsets,
         )
 
-    def _positions_and_sds(self, hyper: Hyper) -> tuple[np.ndarray, np.ndarray]:
-        """Return those of a large group's levels, with the scales at their mode."""
+    def _tied(self, hyper: Hyper) -> Tied:
         positions = self.order.positions[hyper.cells[:, 0]]
         precision = np.maximum(self._precision, self._priors.at_mode)[positions]
-        return positions, precision**-0.5
-
-    def _tied(self, hyper: Hyper) -> Tied:
-        return Tied(*self._positions_and_sds(hyper), hyper.curvature_of_field(self._approximation))
+        return Tied(positions, precision**-0.5, hyper.curvature_of_field(self._approximation))
 
     @property
     def tied(self) -> list[Tied]:
         """Return what is left to whiten in each large field."""
         return [self._tied(hyper) for hyper in self._hypers if hyper.ties is not None]
 
-    def scalar_groups(self, density: Density) -> list[ScalarGroup]:
-        """Return each large group that has one value a level, apart from layers."""
-        names = [latent.name for latent in density.latents if latent.precision]
-        groups = []
-        for name, hyper in zip(names, self._hypers, strict=True):
-            is_large = hyper.first_place in self._level_precisions
-            if is_large and not hyper.is_sloped and hyper.ties is None:
-                groups.append(ScalarGroup(name, *self._positions_and_sds(hyper)))
-        return groups
+    def _gain(self) -> tuple[Gain, int]:
+        """Return the gain, by the noise's position, and the first position that has it."""
+        if self._gained is None:
+            return CONSTANT, self.order.scalar_end
+        gain = gains.gain(self._density, self._gained, self._approximation)
+        noise_position = self.order.positions[noise.places(self._density)[0]]
+        return gain._replace(place=noise_position), self.order.positions[self._gained.first_place]
 
     def layers(self) -> list[Layer]:
         """Return the layer from y to x, and that from z to y if the two differ."""
         affine = Affine(shift=self._offset(), stretch=self._rotation, places=self.order.places)
-        is_affine = not (self._hypers or self._approximation.groups)
+        is_affine = not (self.order.hyper_end or self._approximation.groups)
         return [affine] if is_affine else [affine, self._conditional()]
 
     def _conditional(self) -> Conditional:
         information = np.maximum(self._precision - self._priors.at_mode, 0)
+        gain, first_gained = self._gain()
         layout = Layout(
             information=information[: self.order.scalar_end],
             pull=self._pull(),
             scale=self._priors.scale,
             loading=self._priors.loading,
-            coupling=self._coupling,
+            coupling=np.tril(self._coupling, -1),
+            between=self._between,
+            gain=gain,
+            first_gained=first_gained,
         )
         groups = [self._sloped_group(hyper) for hyper in self._hypers if hyper.is_sloped]
         return Conditional(layout, GroupTable.of(groups))

@@ -3,8 +3,8 @@
 This is the Laplace transport of Osmundsen, Kleppe and Liesenfeld (2021): latent values are
 placed by their conditional mean and sd, given the scales. A point passes through
 
-1. sweeps, which apply a sparse factor of the curvature among the levels of large groups that share
-   rows (`crossing`), and among the values of a Markov field (`untying`);
+1. sweeps, which apply a sparse factor of the curvature among the values of a Markov field
+   (`untying`);
 2. the conditional layer, if some priors have scales, and an affine one (`arrangement`);
 3. a Kalman smoother for each Markov chain (`smoothing`);
 4. a fold, if the support has an edge that moves with the parameters.
@@ -18,7 +18,6 @@ from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes import noise
 from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.transport.arrangement import Arrangement
-from pymc_softplus.inference.transport.crossing import crossing
 from pymc_softplus.inference.transport.layers.base import Layer
 from pymc_softplus.inference.transport.layers.chain import Smoother
 from pymc_softplus.inference.transport.layers.fence import Fold
@@ -48,11 +47,11 @@ def _leads(density: Density, chains: list[Smoother]) -> list[int]:
 
 def laplace_transport(density: Density, approximation: Quadratic) -> Transported:
     """Return a density in coordinates in which an approximation of it is standard normal."""
-    arrangement = Arrangement(density, noise.released(density, approximation))
+    arrangement = Arrangement(density, approximation)
     of_chains = smoothers(density, approximation)
     layers: list[Layer] = [*_folds(density), *of_chains, *arrangement.layers()]
     leads = arrangement.order.positions[_leads(density, of_chains)]
     target = Transported(density.stage, layers, arrangement.order.dense_end, leads.tolist())
     for tied in arrangement.tied:
         target = target.inside(*untying(target.stage, tied))
-    return target.inside(*crossing(density, approximation.x, arrangement.scalar_groups(density)))
+    return target

@@ -10,12 +10,13 @@ The prior's part follows the scales from draw to draw, and at the mode the multi
 softplus's bend, the curvature at the mode says little of the information over the whole posterior.
 So here each value's information, pull and multiple maximise that normal's likelihood over draws.
 Given the information, the second line is a regression with the weights 1 / precision. The
-information itself is chosen from a grid. Sloped groups are left as they are.
+information itself is chosen from a grid. Sloped groups, and values with a gain, are left as they are.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_softplus.inference.transport.layers.conditional import NO_SCALE, Layout
 
@@ -71,15 +72,15 @@ def refitted(layout: Layout, y: np.ndarray, z: np.ndarray) -> tuple[Layout, np.n
     """Return the fitted layout, and the z that give the same (draw, coordinate) y under it."""
     information = layout.information.copy()
     pull = layout.pull.copy()
-    coupling = layout.coupling.copy()
+    multiples = np.ones(len(pull))
     z = z.copy()
-    dense = coupling.shape[1]
-    shrunk = np.flatnonzero(layout.scale[: len(information), 0] != NO_SCALE)
+    dense = layout.coupling.shape[1]
+    shrunk = np.flatnonzero(layout.scale[: layout.first_gained, 0] != NO_SCALE)
     batches = 1 + len(shrunk) * len(y) // _CELLS_AT_ONCE
 
     for positions in np.array_split(shrunk, batches):
-        is_earlier = np.arange(dense) < positions[:, None]
-        coupled = y[:, :dense] @ (coupling[positions] * is_earlier).T
+        coupled = y[:, :dense] @ layout.coupling[positions].T
+        coupled += y @ layout.between[positions].T
         prior = _prior_precisions(layout, y, positions)
         values = y[:, positions]
 
@@ -87,6 +88,8 @@ def refitted(layout: Layout, y: np.ndarray, z: np.ndarray) -> tuple[Layout, np.n
         regression = _regress(values, coupled, best + prior)
         information[positions] = best
         pull[positions] = regression.pull
-        coupling[positions] *= regression.multiple[:, None]
+        multiples[positions] = regression.multiple
         z[:, positions] = regression.z
-    return layout._replace(information=information, pull=pull, coupling=coupling), z
+    coupling = multiples[:, None] * layout.coupling
+    between = sparse.csr_array(sparse.diags_array(multiples) @ layout.between)
+    return layout._replace(information=information, pull=pull, coupling=coupling, between=between), z

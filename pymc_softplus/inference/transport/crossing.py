@@ -1,46 +1,42 @@
 """Undo the correlations between large groups that share rows, as crossed and nested ones do.
 
-`arrangement` scales each level by its sd given all others. That leaves a curvature C with a unit
-diagonal, and an entry for each pair of levels that share a row. Its Cholesky factor would be nearly
-full for crossed groups, so an incomplete one is used, which is as sparse as C.
+The curvature H among their levels has an entry for each pair that share a row. Its Cholesky factor
+would be nearly full for crossed groups, so an incomplete one is used, which is as sparse as H.
 
-With the largest group first, let U be the part of C above the diagonal. The pivots
+The groups are eliminated from the last, which is the largest, to the first. Let d be the diagonal
+of a group's own block, and W its rows of H among the earlier groups. Given those, its levels have
+the precisions d and the coupling W. Without it, the earlier ones have the curvature
 
-    d[j] = 1 - Σ_i U[i, j]² / d[i]
+    H - W' diag(1 / d) W,
 
-give (D + U)' D⁻¹ (D + U) the diagonal of C. The y that solve (D + U) y = √D z then have a curvature
-near 1, and exactly 1 for two nested groups.
+of which only the diagonal is kept, and the entries that H has. For nested groups that is all of it.
 """
+
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
 
-from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.hessian import between_groups
-from pymc_softplus.inference.transport.arrangement import ScalarGroup
-from pymc_softplus.inference.transport.layers.sweep import Sweep
-
-# A pivot is at least this, since an incomplete factor can make one negative.
-_LEAST_PIVOT = 1e-3
+# A level keeps at least this share of its precision, since an incomplete factor can take it all.
+_LEAST_SHARE = 1e-3
 
 
-def crossing(density: Density, mode: np.ndarray, groups: list[ScalarGroup]) -> list[Sweep]:
-    """Return the layer, if there are several large groups."""
-    groups = sorted(groups, key=lambda group: -len(group.positions))
-    if len(groups) < 2:
-        return []
-    positions = np.concatenate([group.positions for group in groups])
-    sds = sparse.diags_array(np.concatenate([group.sds for group in groups]))
-    latents = [group.latent for group in groups]
-    between = between_groups(density, mode, latents)
-    upper = sparse.triu(sds @ between @ sds, format="csr")
-
-    # Each pass settles the pivots of one more group.
-    pivots = np.ones(len(positions))
-    for _ in groups[1:]:
-        pivots = np.maximum(1 - upper.power(2).T @ (1 / pivots), _LEAST_PIVOT)
-
-    rows = sparse.diags_array(pivots**-0.5) - sparse.diags_array(1 / pivots) @ upper
-    to_positions = sparse.eye_array(len(mode), format="csr")[positions]
-    # The last group is solved for first.
-    return [Sweep(positions[::-1], sparse.csr_array(rows @ to_positions)[::-1])]
+def crossing(
+    diagonal: np.ndarray, between: sparse.csr_array, sizes: list[int]
+) -> tuple[np.ndarray, sparse.csr_array]:
+    """Return each level's d and its row of W, given H in two parts and the sizes of the groups."""
+    ends = np.cumsum(sizes)
+    groups = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+    blocks = [[between[rows, columns] for columns in groups] for rows in groups]
+    precisions = diagonal.copy()
+    for last in reversed(range(len(groups))):
+        own = groups[last]
+        precisions[own] = np.maximum(precisions[own], _LEAST_SHARE * diagonal[own])
+        variances = 1 / precisions[own]
+        couplings = blocks[last]
+        for earlier in range(last):
+            precisions[groups[earlier]] -= variances @ couplings[earlier].power(2)
+        for first, second in combinations(range(last), 2):
+            through = couplings[second].T @ sparse.diags_array(variances) @ couplings[first]
+            blocks[second][first] -= through.multiply(blocks[second][first] != 0)
+    return precisions, sparse.tril(sparse.block_array(blocks), format="csr")

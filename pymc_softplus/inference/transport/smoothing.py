@@ -1,8 +1,7 @@
 """Work out the numbers of `layers.chain` from a normal approximation.
 
 A value's information is its curvature less the prior's, and its coupling is its row of H among the
-dense values and the large groups. The pull is such that z = 0 gives the mode. The gain is measured
-at some values of the noise, as the mean information at the mode given each.
+dense values and the large groups. The pull is such that z = 0 gives the mode.
 """
 
 import numpy as np
@@ -10,54 +9,16 @@ from scipy import sparse
 
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.hessian import Differences, between_groups
-from pymc_softplus.inference.modes import noise, outer
 from pymc_softplus.inference.modes.hyper import Hyper
 from pymc_softplus.inference.modes.quadratic import Quadratic
-from pymc_softplus.inference.transport.layers.chain import Gain, Smoother
+from pymc_softplus.inference.transport import gains
+from pymc_softplus.inference.transport.layers.chain import Smoother
 from pymc_softplus.model.latent import ANY_PARAMETER
-
-# The gain has so many knots to each side of the mode,
-_KNOTS_A_SIDE = 24
-# which stand so many sds of the noise apart.
-_SPACING = 0.6
 
 
 def _information(hyper: Hyper, approximation: Quadratic) -> np.ndarray:
     whole = approximation.sds[hyper.cells[:, 0]] ** -2
     return np.maximum(whole - hyper.of_chain(approximation.x).diagonal(), 0)
-
-
-def _log_informations(
-    density: Density, hyper: Hyper, mode: Quadratic, place: int, spacing: float
-) -> list[float]:
-    """Return the log of the mean information at the knots on one side, as far as it is found."""
-    logs = []
-    near = mode
-    for _ in range(_KNOTS_A_SIDE):
-        near = outer.given(density, near, np.array([place]), near.x[place] + np.array([spacing]))
-        mean = _information(hyper, near).mean()
-        if not (near.converged and mean > 0):
-            break
-        logs.append(np.log(mean))
-    return logs
-
-
-def _gain(density: Density, hyper: Hyper, mode: Quadratic) -> Gain:
-    """Return the gain along the first noise, or else a constant one."""
-    constant = Gain(place=hyper.places[0], first=0.0, spacing=1.0, heights=np.zeros(3))
-    noises = noise.places(density)
-    if not len(noises) or mode.held_axes is None:
-        return constant
-    place = noises[0]
-    spacing = _SPACING * mode.held_sds[place]
-    below = _log_informations(density, hyper, mode, place, -spacing)
-    above = _log_informations(density, hyper, mode, place, spacing)
-    at_mode = np.log(_information(hyper, mode).mean())
-    heights = np.array([*below[::-1], at_mode, *above]) - at_mode
-    if len(heights) < len(constant.heights) or not np.isfinite(at_mode):
-        return constant
-    heights[1:-1] -= np.diff(heights, 2) / 8  # by which a B-spline misses its heights
-    return Gain(place, mode.x[place] - len(below) * spacing, spacing, heights)
 
 
 def _coupling(
@@ -100,7 +61,7 @@ def smoothers(density: Density, mode: Quadratic) -> list[Smoother]:
             information=information,
             pull=hyper.of_chain(mode.x) @ values + information * values + coupling @ mode.x,
             coupling=coupling,
-            gain=_gain(density, hyper, mode),
+            gain=gains.gain(density, hyper, mode),
         )
         layers.append(layer)
     return layers

@@ -11,6 +11,7 @@ Read `base` first, for how compiled code sees memory, and then `affine`, the sim
 
 - `conditional`, `sloped`: whiten values whose priors have scales.
 - `chain`: whitens a Markov chain.
+- `gain`: how both of those follow the noise.
 - `sweep`: any sparse linear layer.
 - `spline`, `margins`, `coupling`: the cubic B-spline, and the two layers that are made of it.
 - `fence`: keeps every point inside a support that has an edge.

@@ -25,6 +25,8 @@ from pymc_softplus._kernel import Stage
 BYTES = 8
 # A running product is moved into its logarithm beyond this, or its inverse.
 _LEAST_PRODUCT = 1e-100
+# So many factors join it at a time, which leaves each a range of 1e-50 to 1e50.
+_BATCH = 4
 
 Record = Any  # in compiled code, a NumPy record whose fields are read as attributes
 
@@ -45,6 +47,22 @@ def carried(log_part: float, product: float) -> tuple[float, float]:
     if _LEAST_PRODUCT < product < 1 / _LEAST_PRODUCT:
         return log_part, product
     return log_part + np.log(product), 1.0
+
+
+@inner
+def log_of_product(factors: Pointer, count: int) -> float:
+    """Return the logarithm of the product of some positive factors."""
+    log_part = 0.0
+    product = 1.0
+    whole_batches = count // _BATCH
+    for batch in range(whole_batches):
+        of_batch = 1.0
+        for i in range(_BATCH):
+            of_batch *= factors[_BATCH * batch + i]
+        log_part, product = carried(log_part, product * of_batch)
+    for i in range(_BATCH * whole_batches, count):
+        log_part, product = carried(log_part, product * factors[i])
+    return log_part + np.log(product)
 
 
 @inner

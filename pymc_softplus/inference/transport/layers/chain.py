@@ -5,8 +5,8 @@ v = scale² (1 - r²). The rows act as normal measurements, each of one u[i], wi
 
     information J[i] = gain · information[i],    pull b[i] = gain · (pull[i] - coupling[i] @ x).
 
-The ``gain`` follows the noise: its logarithm is a quadratic spline in one of the x. A Kalman filter
-in information form hands each value's measurements back to the value before, from the last on:
+The `gain` follows the noise, which is one of the x. A Kalman filter in information form hands each
+value's measurements back to the value before, from the last on:
 
     k[i] = 1 / (1 + v[i] J[i]),    J[i - 1] += r[i]² k[i] J[i],    b[i - 1] += r[i] k[i] b[i].
 
@@ -25,18 +25,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_softplus._compat.numba import Pointer, call_function, floats, inner, record_reader, words
+from pymc_softplus._compat.numba import call_function, floats, inner, record_reader, words
 from pymc_softplus._kernel import Stage, record_type
-from pymc_softplus.inference.transport.layers.base import BYTES, Record, carried
-
-
-class Gain(NamedTuple):
-    """The log gain, as B-spline ``heights`` at the knots ``first + j * spacing`` of one place."""
-
-    place: int
-    first: float
-    spacing: float
-    heights: np.ndarray
+from pymc_softplus.inference.transport.layers.base import BYTES, carried
+from pymc_softplus.inference.transport.layers.gain import GAIN_FLOATS, GAIN_WORDS, Gain, gain_at
 
 
 class Smoother(NamedTuple):
@@ -68,37 +60,17 @@ class Smoother(NamedTuple):
             row_starts=self.coupling.indptr.astype(np.int64),
             sources=self.coupling.indices.astype(np.int64),
             factors=self.coupling.data,
-            noise_place=self.gain.place,
-            heights=self.gain.heights,
-            knots=len(self.gain.heights),
             scale_offset=self.scale_offset,
-            first_knot=self.gain.first,
-            spacing=self.gain.spacing,
+            **self.gain.fields,
         )
 
 
 _NUMBERS = record_type(
     *("first", "count", "gaps", "scale_place", "correlation_place", "information", "pull"),
-    *("row_starts", "sources", "factors", "noise_place", "heights", "knots"),
-    floats=("scale_offset", "first_knot", "spacing"),
+    *("row_starts", "sources", "factors", *GAIN_WORDS),
+    floats=("scale_offset", *GAIN_FLOATS),
 )
 _read_numbers = record_reader(_NUMBERS)
-
-
-@inner
-def _gain(numbers: Record, x: Pointer) -> tuple[float, float]:
-    """Return the gain, and the slope of its logarithm, which goes on straight past the knots."""
-    heights = floats(numbers.heights)
-    position = (x[numbers.noise_place] - numbers.first_knot) / numbers.spacing
-    knot = 1
-    while knot < numbers.knots - 2 and position > knot + 0.5:
-        knot += 1
-    inside = min(max(position - knot, -0.5), 0.5)
-    rise = (heights[knot + 1] - heights[knot - 1]) / 2
-    bend = heights[knot + 1] - 2 * heights[knot] + heights[knot - 1]
-    height = heights[knot] + bend / 8 + inside * (rise + inside * bend / 2)
-    slope = rise + inside * bend
-    return np.exp(height + slope * (position - knot - inside)), slope / numbers.spacing
 
 
 @inner
@@ -140,7 +112,7 @@ def _log_density(point_at: int, gradient_at: int, numbers_at: int, scratch_at: i
         x[i] = point[i]
     variance = np.exp(2 * (x[numbers.scale_place] + numbers.scale_offset))
     correlation = np.tanh(x[numbers.correlation_place] / 2)
-    gain, gain_slope = _gain(numbers, x)
+    gain, gain_slope = gain_at(numbers, x)
 
     # The filter, from the last value back
     handed_information = 0.0

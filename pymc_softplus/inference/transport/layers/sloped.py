@@ -4,14 +4,14 @@ A level has ``width`` values y, such as an intercept and a slope. Given the dens
 have the precision P = information + Ω, where the prior's Ω depends on the group's hyperparameters.
 With the Cholesky factor P = L L',
 
-    whitened_mean = L⁻¹ (pull - coupling @ dense values)
+    whitened_mean = L⁻¹ net,   with the net pull that `conditional` has left
     y = L'⁻¹ (whitened_mean + z)
     log |J| = -Σ_i log L[i, i]
 
 The gradient in y is carried back as
 
     grad_z = L⁻¹ grad_y
-    grad_pull = L'⁻¹ grad_z,   of which the dense values get -coupling' grad_pull
+    grad_net = L'⁻¹ grad_z
     grad_prior = Σ_levels L'⁻¹ middle L⁻¹
 
 Here ``middle`` is the gradient in M = L⁻¹ P L'⁻¹, with the two factors held fixed. A change of M
@@ -129,7 +129,7 @@ def _compiled() -> tuple[CFunc, CFunc]:
     def signature(arguments: int) -> str:
         return f"float64({', '.join(['int64'] * arguments)})"
 
-    return c_function(_forward, signature(8)), c_function(_backward, signature(9))
+    return c_function(_forward, signature(6)), c_function(_backward, signature(8))
 
 
 @inner
@@ -151,15 +151,12 @@ def _forward(
     groups_at: int,
     group_count: int,
     scratch_at: int,
-    dense: int,
-    coupling_at: int,
     z_at: int,
     y_at: int,
-    pulls_at: int,
+    net_at: int,
 ) -> float:
     """Fill in the groups' y, and each level's factor. Return log |J|."""
-    pulls = floats(pulls_at)
-    coupling = floats(coupling_at)
+    net = floats(net_at)
     z = floats(z_at)
     y = floats(y_at)
 
@@ -180,9 +177,7 @@ def _forward(
             jacobian = 1.0
             for i in range(width):
                 row = i * width
-                pull = pulls[first + i]
-                for j in range(dense):
-                    pull -= coupling[(first + i) * dense + j] * y[j]
+                pull = net[first + i]
                 for j in range(i + 1):
                     remainder = information[row + j] + prior[row + j]
                     for m in range(j):
@@ -209,21 +204,20 @@ def _backward(
     groups_at: int,
     group_count: int,
     scratch_at: int,
-    dense: int,
-    coupling_at: int,
     z_at: int,
     y_at: int,
     grad_y_at: int,
+    grad_net_at: int,
     grad_z_at: int,
 ) -> float:
-    """Carry the gradient in the groups' y to their z, and to the coordinates before them.
+    """Carry the gradient in the groups' y to their z, their net pulls and their hyperparameters.
 
     It returns zero, only so that it can be called as the forward pass is.
     """
-    coupling = floats(coupling_at)
     z = floats(z_at)
     y = floats(y_at)
     grad_y = floats(grad_y_at)
+    grad_net = floats(grad_net_at)
     grad_z = floats(grad_z_at)
 
     for k in range(group_count):
@@ -244,7 +238,7 @@ def _backward(
             level_grad_z = floats(grad_z_at + BYTES * first)
             _invert_and_solve(factor, width, level_grad_y, inverse, level_grad_z)
 
-            # Row i of ``middle``, and what pull[i] passes on to the dense values
+            # Row i of ``middle``, and the gradient in net[i]
             for i in range(width):
                 # whitened_mean = L' y - z
                 whitened_mean = y[first + i] / inverse[i * width + i] - z[first + i]
@@ -261,8 +255,7 @@ def _backward(
                     through_y = (whitened_mean + share * z[first + i]) * grad_z[first + j]
                     middle[i * width + j] = -through_y - 0.5 * (i == j)
                     grad_pull += inverse[j * width + i] * grad_z[first + j]
-                for j in range(dense):
-                    grad_y[j] -= coupling[(first + i) * dense + j] * grad_pull
+                grad_net[first + i] = grad_pull
 
             _add_sandwich(inverse, middle, width, grad_prior)
         _carry_to_hyperparameters(group, y, scratch_at, grad_prior, grad_y)

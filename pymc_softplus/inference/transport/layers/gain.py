@@ -1,0 +1,45 @@
+"""The *gain*: the factor by which the rows' information on latent values follows the noise.
+
+For a normal response it is the noise's inverse variance, over that at the mode. In general its
+logarithm is a `spline` of one coordinate, in s = (coordinate - centre) / unit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_softplus._compat.numba import Pointer, floats, inner
+from pymc_softplus.inference.transport.layers.base import BYTES, Record
+from pymc_softplus.inference.transport.layers.spline import evaluate_piece, find_piece
+
+# What the record of a layer with a gain must hold
+GAIN_WORDS = ("noise_place", "gain_controls", "gain_control_count")
+GAIN_FLOATS = ("gain_centre", "gain_unit")
+
+
+class Gain(NamedTuple):
+    """The numbers of the spline, and the ``place`` of its coordinate."""
+
+    place: int
+    centre: float
+    unit: float
+    controls: np.ndarray
+
+    @property
+    def fields(self) -> dict[str, object]:
+        """Return its entries in a layer's record."""
+        values = self.place, self.controls, len(self.controls), self.centre, self.unit
+        return dict(zip((*GAIN_WORDS, *GAIN_FLOATS), values, strict=True))
+
+
+# One piece of a spline, whose four control points are zero
+CONSTANT = Gain(place=0, centre=0.0, unit=1.0, controls=np.zeros(4))
+
+
+@inner
+def gain_at(numbers: Record, point: Pointer) -> tuple[float, float]:
+    """Return the gain, and the slope of its logarithm in the noise's coordinate."""
+    s = (point[numbers.noise_place] - numbers.gain_centre) / numbers.gain_unit
+    piece, u = find_piece(s, numbers.gain_control_count)
+    height, slope, _ = evaluate_piece(floats(numbers.gain_controls + BYTES * piece), 1, u)
+    return np.exp(height), slope / numbers.gain_unit
