@@ -7,6 +7,9 @@ one another until the posterior is close to normal, or one brings little.
 How close it is, is measured by the *departure*: the largest relative error of a standard normal's
 gradient, |gradient + z| / sqrt(1 + |z|²), at some fixed points. Those lie further out than draws
 do, and so show walls that a window has not met.
+
+Among many coordinates, that says little of any one, and slight departures add up. So there
+`transport.probing` comes first, and its residuals decide whether any window is needed.
 """
 
 import math
@@ -17,7 +20,7 @@ import numpy as np
 
 from pymc_softplus.inference.sampling import nuts
 from pymc_softplus.inference.sampling.nuts import FREE, HALF_TURN, QUARTER_TURN, Pace, Run
-from pymc_softplus.inference.transport import learning
+from pymc_softplus.inference.transport import learning, probing
 from pymc_softplus.inference.transport.transported import Transported, through
 
 # A window's size trades the precision of the layers for time.
@@ -33,6 +36,10 @@ _MOST_DRAWS = 2000
 _PROBES = 24
 # which have this sd.
 _PROBE_SD = 1.5
+# More coordinates than these are many.
+_MOST_FEW = 100
+# Up to this Fisher divergence, most single steps of a quarter turn are accepted.
+_DIVERGENCE_FOR_ONE_STEP = 0.6
 
 
 class Tier(NamedTuple):
@@ -92,13 +99,25 @@ def departure_from_normal(target: Transported) -> float:
     return float(errors.max()) if np.isfinite(values + errors).all() else np.inf
 
 
+def _first_target(base: Transported) -> tuple[Transported, float]:
+    """Return the density to start with, and a departure that puts it in the right tier."""
+    if base.size <= _MOST_FEW:
+        return base, departure_from_normal(base)
+    probed = probing.probed(base)
+    departure = max(departure_from_normal(probed.target), probed.largest_residual)
+    if departure > NEARLY_NORMAL.departure:
+        return probed.target, departure
+    is_one_step = probed.divergence <= _DIVERGENCE_FOR_ONE_STEP
+    return probed.target, (ALL_BUT_NORMAL if is_one_step else NEARLY_NORMAL).departure
+
+
 def warm_up(
     base: Transported, run: Run, rng: np.random.Generator, is_located: bool
 ) -> tuple[Warm, Run]:
     """Return the coordinates to sample in, and a run with the steps that suit them."""
     no_draws = np.empty((0, base.size))
-    warm = Warm(base, base, no_draws, no_draws, no_draws)
-    departure = departure_from_normal(base) if is_located else np.inf
+    target, departure = _first_target(base) if is_located else (base, np.inf)
+    warm = Warm(base, target, no_draws, no_draws, no_draws)
 
     window = replace(run, chains=_WINDOW_CHAINS, draws=_WINDOW_DRAWS, progressbar=False)
     diverged = None  # the statistics of the last window, if it diverged

@@ -6,8 +6,9 @@ NUTS takes few steps there. A transport is a chain of *layers*, each an exact ch
 - `transported`: a density inside some layers. The folder `layers` holds their compiled code, and
   the other files choose their numbers.
 - `at_mode`: the first layers, from the normal approximation at the mode. It uses any sparse
-  structure that the target declares, in `arrangement`, `crossing`, `untying`, `smoothing` and
-  `gains`.
+  structure that the target declares, in `arrangement`, `crossing`, `untying`, `shifts`,
+  `smoothing` and `gains`.
+- `probing`: a layer for many coordinates that are each nearly normal, which needs no draws.
 - `learning`: further layers, from draws and their gradients alone. Its parts are `stretch`,
   `margins`, `ridges` and `centring`.
 - `knots`: what the splines share.

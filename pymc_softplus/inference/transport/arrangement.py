@@ -193,6 +193,8 @@ class Arrangement:
         self._rotation = np.eye(self.order.dense_end)
         # The (level, value, value) precisions of each large or sloped group, by its first place
         self._level_precisions: dict[int, np.ndarray] = {}
+        # The positions of each large group to which a later one is coupled
+        self._crossed: list[np.ndarray] = []
 
         self._arrange_hyperparameters()
         self._arrange_dense()
@@ -269,6 +271,7 @@ class Arrangement:
             between_groups(density, self._approximation.x, latents),
             [len(density.places[name]) for name in latents],
         )
+        self._crossed = [self.order.positions[density.places[name]] for name in latents[:-1]]
         falls = fall_per_unit[places]
         self._precision[positions] = precisions
         self._coupling[positions, self.order.hyper_end :] = (
@@ -332,6 +335,15 @@ class Arrangement:
     def tied(self) -> list[Tied]:
         """Return what is left to whiten in each large field."""
         return [self._tied(hyper) for hyper in self._hypers if hyper.ties is not None]
+
+    @property
+    def shifts(self) -> sparse.csr_array:
+        """Return the (group, position) unit vectors in z that move all levels of a group alike."""
+        shifts = np.zeros((len(self._crossed), len(self._precision)))
+        for shift, positions in zip(shifts, self._crossed, strict=True):
+            precisions = self._precision[positions]
+            shift[positions] = np.sqrt(precisions / precisions.sum())
+        return sparse.csr_array(shifts)
 
     def _gain(self) -> tuple[Gain, int]:
         """Return the gain, by the noise's position, and the first position that has it."""

@@ -3,8 +3,8 @@
 This is the Laplace transport of Osmundsen, Kleppe and Liesenfeld (2021): latent values are
 placed by their conditional mean and sd, given the scales. A point passes through
 
-1. sweeps, which apply a sparse factor of the curvature among the values of a Markov field
-   (`untying`);
+1. sweeps, which rescale the shifts of crossed groups and of Markov fields (`shifts`), and apply a
+   sparse factor of the curvature among the values of such a field (`untying`);
 2. the conditional layer, if some priors have scales, and an affine one (`arrangement`);
 3. a Kalman smoother for each Markov chain (`smoothing`);
 4. a fold, if the support has an edge that moves with the parameters.
@@ -21,6 +21,7 @@ from pymc_softplus.inference.transport.arrangement import Arrangement
 from pymc_softplus.inference.transport.layers.base import Layer
 from pymc_softplus.inference.transport.layers.chain import Smoother
 from pymc_softplus.inference.transport.layers.fence import Fold
+from pymc_softplus.inference.transport.shifts import rescaling
 from pymc_softplus.inference.transport.smoothing import smoothers
 from pymc_softplus.inference.transport.transported import Transported
 from pymc_softplus.inference.transport.untying import untying
@@ -54,4 +55,4 @@ def laplace_transport(density: Density, approximation: Quadratic) -> Transported
     target = Transported(density.stage, layers, arrangement.order.dense_end, leads.tolist())
     for tied in arrangement.tied:
         target = target.inside(*untying(target.stage, tied))
-    return target
+    return target.inside(*rescaling(target.stage, arrangement.shifts))

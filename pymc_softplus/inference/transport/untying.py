@@ -5,8 +5,8 @@
 With a sparse Cholesky factor C = F F', the values that solve F' y = z have a curvature of 1.
 
 C leaves out that each connected part is centred, which stiffens it along a shift of the whole part.
-In z, that is along v, the unit vector in the direction of F⁻¹ times the part's sds. So the
-curvature c along v is measured, and z first becomes z + (1 / √c - 1) v v'z.
+In z, that is along the unit vector v in the direction of F⁻¹ times the part's sds, and `shifts`
+corrects it.
 """
 
 from typing import NamedTuple
@@ -18,12 +18,11 @@ from scipy.sparse import csgraph
 from pymc_softplus._kernel import Stage
 from pymc_softplus.inference.cholesky import SparseRoot
 from pymc_softplus.inference.transport.layers.sweep import Sweep
+from pymc_softplus.inference.transport.shifts import rescaling
 
 # Entries of F below this share of their column's pivot are left out. That saves most of the work,
 # and any F gives the same posterior.
 _NEGLIGIBLE = 0.01
-# The step in z by which a curvature is measured
-_STEP = 0.1
 
 
 class Tied(NamedTuple):
@@ -57,26 +56,8 @@ def _shifts(tied: Tied, root: SparseRoot, size: int) -> sparse.csr_array:
     return shifts[np.bincount(parts) > 1]
 
 
-def _curvature(stage: Stage, direction: np.ndarray) -> float:
-    """Return minus the second derivative along a unit vector at z = 0, or 1 if that is more."""
-    _, ahead = stage(_STEP * direction)
-    _, behind = stage(-_STEP * direction)
-    return float(np.fmax((behind - ahead) @ direction / (2 * _STEP), 1))
-
-
-def _narrowing(stage: Stage, shifts: sparse.csr_array) -> Sweep:
-    """Return the sweep that narrows each v. It first puts v'z in a spare value."""
-    count, size = shifts.shape
-    curvatures = np.array([_curvature(stage, shifts[[k]].toarray()[0]) for k in range(count)])
-    moves = sparse.csr_array(shifts.T.multiply(curvatures**-0.5 - 1))
-    members = np.unique(shifts.indices)
-    identity = sparse.eye_array(size, format="csr")
-    rows = sparse.block_array([[shifts, None], [identity[members], moves[members]]], format="csr")
-    return Sweep(np.append(size + np.arange(count), members), rows)
-
-
 def untying(stage: Stage, tied: Tied) -> list[Sweep]:
     """Return the layers to wrap around a stage, the innermost first."""
     root = SparseRoot(tied.curvature)
     solving = _solving(tied, root, stage.size)
-    return [solving, _narrowing(solving.wrap(stage), _shifts(tied, root, stage.size))]
+    return [solving, *rescaling(solving.wrap(stage), _shifts(tied, root, stage.size))]
