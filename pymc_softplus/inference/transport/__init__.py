@@ -7,7 +7,7 @@ NUTS takes few steps there. A transport is a chain of *layers*, each an exact ch
   the other files choose their numbers.
 - `at_mode`: the first layers, from the normal approximation at the mode. It uses any sparse
   structure that the target declares, in `arrangement`, `crossing`, `untying`, `shifts`,
-  `smoothing` and `gains`.
+  `smoothing`, `gains` and `noisy`.
 - `probing`: a layer for many coordinates that are each nearly normal, which needs no draws.
 - `learning`: further layers, from draws and their gradients alone. Its parts are `stretch`,
   `margins`, `ridges` and `centring`.

@@ -53,12 +53,10 @@ a hyperparameter's keeps its prior's 1. It is at least zero, and where that clip
 departs from the approximation. ``pull`` is such that z = 0 gives the mode. Without
 hyperparameters y = z, and all that is left is x[places] = mode + T z.
 
-Beside a held noise, the latent with the most values is taken after all others with a scale. From it
-on, ``information`` and ``net`` are multiplied by the noise's gain (`gains`). The earlier values are
-placed with that latent integrated out, which can stand in for the noise, so they follow it far less.
+A latent that can stand in for a held noise is first prepared by `noisy`. From it on, ``information``
+and ``net`` are multiplied by the noise's gain.
 """
 
-from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -71,7 +69,7 @@ from pymc_softplus.inference.modes import noise
 from pymc_softplus.inference.modes.curvature import large_drift
 from pymc_softplus.inference.modes.hyper import Hyper, hypers_of, positive_part
 from pymc_softplus.inference.modes.quadratic import Quadratic
-from pymc_softplus.inference.transport import gains
+from pymc_softplus.inference.transport import noisy
 from pymc_softplus.inference.transport.crossing import crossing
 from pymc_softplus.inference.transport.layers.affine import Affine
 from pymc_softplus.inference.transport.layers.base import Layer
@@ -81,7 +79,6 @@ from pymc_softplus.inference.transport.layers.conditional import (
     Conditional,
     Layout,
 )
-from pymc_softplus.inference.transport.layers.gain import CONSTANT, Gain
 from pymc_softplus.inference.transport.layers.sloped import GroupTable, SlopedGroup
 from pymc_softplus.inference.transport.untying import Tied
 
@@ -157,31 +154,15 @@ class _Priors(NamedTuple):
         return [slice(start, end) for start, end in pairwise(bounds)]
 
 
-def _gained_latent(density: Density, hypers: list[Hyper]) -> Hyper | None:
-    """Return the latent that may stand in for a noise, unless it is a chain or a sloped group."""
-    if density.has_chains or not len(noise.places(density)):
-        return None
-    largest = max(hypers, key=lambda hyper: hyper.cells.size, default=None)
-    return None if largest is None or largest.is_sloped else largest
-
-
-def _with_last(approximation: Quadratic, last: Hyper, hypers: list[Hyper]) -> Quadratic:
-    """Return an approximation whose dense places have one latent's after all other shrunk ones."""
-    dense = approximation.dense
-    is_linear = ~np.isin(dense, np.concatenate([hyper.cells.ravel() for hyper in hypers]))
-    order = np.lexsort([np.isin(dense, last.cells), is_linear])
-    return replace(approximation, dense=dense[order], axes=approximation.axes[order])
-
-
 class Arrangement:
     """The numbers of the layer, worked out for one kind of value after another."""
 
-    def __init__(self, density: Density, approximation: Quadratic) -> None:
+    def __init__(self, density: Density, mode: Quadratic) -> None:
         self._density = density
-        self._hypers = hypers_of(density)
-        self._gained = _gained_latent(density, self._hypers)
-        if self._gained:
-            approximation = _with_last(approximation, self._gained, self._hypers)
+        self._mode = mode
+        self._prepared = noisy.prepared(density, mode)
+        self._hypers = self._prepared.hypers
+        approximation = self._prepared.approximation
         self._approximation = approximation
         self.order = Order.of(self._hypers, noise.places(density), approximation)
         self._priors = _Priors.of(self._hypers, self.order, approximation.x)
@@ -203,11 +184,11 @@ class Arrangement:
         self._coupling = self._coupling @ self._rotation  # so that it acts on y
 
     def _arrange_hyperparameters(self) -> None:
-        for hyper in self._hypers:
+        for hyper in hypers_of(self._density):
             positions = self.order.positions[hyper.places]
-            self._precision[positions] = hyper.rough_precision(self._approximation)
+            self._precision[positions] = hyper.rough_precision(self._mode)
         noises = noise.places(self._density)
-        sds = noise.released(self._density, self._approximation).sds[noises]
+        sds = noise.released(self._density, self._mode).sds[noises]
         self._precision[self.order.positions[noises]] = sds**-2
 
     def _arrange_dense(self) -> None:
@@ -304,6 +285,7 @@ class Arrangement:
         """Return precision · y + coupling @ y + between @ y, at the mode's y."""
         dense_end = self.order.dense_end
         y = self._approximation.x[self.order.places] - self._offset()
+        y[: self.order.hyper_end] = self._mode.x[self.order.places[: self.order.hyper_end]]
         # The transpose undoes the shrunk values' rotation, and the linear terms' y are zero.
         y[:dense_end] = self._rotation.T @ y[:dense_end]
         for index in self._approximation.chains:
@@ -345,23 +327,20 @@ class Arrangement:
             shift[positions] = np.sqrt(precisions / precisions.sum())
         return sparse.csr_array(shifts)
 
-    def _gain(self) -> tuple[Gain, int]:
-        """Return the gain, by the noise's position, and the first position that has it."""
-        if self._gained is None:
-            return CONSTANT, self.order.scalar_end
-        gain = gains.gain(self._density, self._gained, self._approximation)
-        noise_position = self.order.positions[noise.places(self._density)[0]]
-        return gain._replace(place=noise_position), self.order.positions[self._gained.first_place]
-
     def layers(self) -> list[Layer]:
         """Return the layer from y to x, and that from z to y if the two differ."""
-        affine = Affine(shift=self._offset(), stretch=self._rotation, places=self.order.places)
+        stretch = self._rotation.copy()
+        if self._prepared.to_values is not None:
+            field = self.order.positions[self._prepared.gained]
+            stretch[field] = self._prepared.to_values @ stretch[field]
+        affine = Affine(shift=self._offset(), stretch=stretch, places=self.order.places)
         is_affine = not (self.order.hyper_end or self._approximation.groups)
         return [affine] if is_affine else [affine, self._conditional()]
 
     def _conditional(self) -> Conditional:
         information = np.maximum(self._precision - self._priors.at_mode, 0)
-        gain, first_gained = self._gain()
+        positions = self.order.positions
+        gain, gained = self._prepared.gain, self._prepared.gained
         layout = Layout(
             information=information[: self.order.scalar_end],
             pull=self._pull(),
@@ -369,8 +348,8 @@ class Arrangement:
             loading=self._priors.loading,
             coupling=np.tril(self._coupling, -1),
             between=self._between,
-            gain=gain,
-            first_gained=first_gained,
+            gain=gain._replace(place=positions[gain.place]),
+            first_gained=positions[gained].min(initial=self.order.scalar_end),
         )
         groups = [self._sloped_group(hyper) for hyper in self._hypers if hyper.is_sloped]
         return Conditional(layout, GroupTable.of(groups))

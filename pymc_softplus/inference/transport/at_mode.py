@@ -16,10 +16,10 @@ import numpy as np
 
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes import noise
+from pymc_softplus.inference.modes.hyper import hypers_of
 from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.transport.arrangement import Arrangement
 from pymc_softplus.inference.transport.layers.base import Layer
-from pymc_softplus.inference.transport.layers.chain import Smoother
 from pymc_softplus.inference.transport.layers.fence import Fold
 from pymc_softplus.inference.transport.shifts import rescaling
 from pymc_softplus.inference.transport.smoothing import smoothers
@@ -36,22 +36,26 @@ def _folds(density: Density) -> list[Fold]:
     return [Fold(Density(density.target, gap=True).stage, direction, fence.softness)]
 
 
-def _leads(density: Density, chains: list[Smoother]) -> list[int]:
-    """Return the places of any noise beside a chain, and of each chain's correlation and scale.
+def _leads(density: Density) -> list[int]:
+    """Return the places of any held noise, and of what it trades with.
 
-    Without noise the rows fix the other two, and with much they leave them free. The nearer the
-    correlation is to 1, the larger the scale, and the less the rows say of an intercept.
+    That is each chain's correlation and scale, or without a chain, the scale of the largest latent.
+    Without noise the rows fix those, and with much they leave them free. The nearer a correlation
+    is to 1, the larger the scale, and the less the rows say of an intercept.
     """
-    own = [place for chain in chains for place in (chain.correlation_place, chain.scale_place)]
-    return [*noise.places(density), *own] if chains else []
+    noises = list(noise.places(density))
+    hypers = hypers_of(density)
+    partners = [hyper for hyper in hypers if hyper.gaps is not None]
+    if noises and not partners:
+        partners = sorted(hypers, key=lambda hyper: hyper.cells.size)[-1:]
+    return [*noises, *(place for hyper in partners for place in hyper.places[::-1])]
 
 
 def laplace_transport(density: Density, approximation: Quadratic) -> Transported:
     """Return a density in coordinates in which an approximation of it is standard normal."""
     arrangement = Arrangement(density, approximation)
-    of_chains = smoothers(density, approximation)
-    layers: list[Layer] = [*_folds(density), *of_chains, *arrangement.layers()]
-    leads = arrangement.order.positions[_leads(density, of_chains)]
+    layers: list[Layer] = [*_folds(density), *smoothers(density, approximation), *arrangement.layers()]
+    leads = arrangement.order.positions[_leads(density)]
     target = Transported(density.stage, layers, arrangement.order.dense_end, leads.tolist())
     for tied in arrangement.tied:
         target = target.inside(*untying(target.stage, tied))

@@ -16,7 +16,7 @@ from pymc_softplus.inference.transport.layers.gain import CONSTANT, Gain
 from pymc_softplus.inference.transport.layers.spline import KNOT_SPACING
 
 # The gain has so many knots to each side of the mode,
-_KNOTS_A_SIDE = 96
+_KNOTS_A_SIDE = 144
 # which stand this share of a sizeable change apart.
 _SPACING = 1 / 24
 # Knots end where the log gain passes this, since a difference of gradients would lose its digits.

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_softplus._compat.numba import Pointer, floats, inner
 from pymc_softplus.inference.transport.layers.base import BYTES, Record
-from pymc_softplus.inference.transport.layers.spline import evaluate_piece, find_piece
+from pymc_softplus.inference.transport.layers.spline import KNOT_SPACING, basis_at, evaluate_piece, find_piece
 
 # What the record of a layer with a gain must hold
 GAIN_WORDS = ("noise_place", "gain_controls", "gain_control_count")
@@ -30,6 +30,15 @@ class Gain(NamedTuple):
         """Return its entries in a layer's record."""
         values = self.place, self.controls, len(self.controls), self.centre, self.unit
         return dict(zip((*GAIN_WORDS, *GAIN_FLOATS), values, strict=True))
+
+    def anchored_near(self, log_gain: float) -> tuple[float, "Gain"]:
+        """Return the knot's coordinate where its log is nearest some value, and it as 1 there."""
+        count = len(self.controls)
+        s = KNOT_SPACING * (np.arange(1, count - 1) - (count - 1) / 2)
+        heights = basis_at(s, count) @ self.controls
+        knot = np.abs(heights - log_gain).argmin()
+        anchored = self._replace(controls=self.controls - heights[knot])
+        return self.centre + self.unit * s[knot], anchored
 
 
 # One piece of a spline, whose four control points are zero
