@@ -8,6 +8,7 @@ the intrinsics that they use, which only compiled code can call:
     record_reader(dtype)(address)         a record
     dot_four(p, i, q, j)                  the sum of p[i + k] q[j + k] over k < 4, as one vector
     add_four(p, i, q, j, factor)          p[i + k] += factor q[j + k], likewise
+    prefetch(p, i)                        a hint that p[i] will soon be read
     call_function(address, integers)      the float that a C function returns
     call_procedure(address, integers)     a call of one that returns nothing
     allocate(bytes), release(address)     raw memory
@@ -138,17 +139,21 @@ _FOUR = ir.VectorType(ir.DoubleType(), 4)
 _LANES = [ir.IntType(32)(lane) for lane in range(4)]
 
 
+def _entry(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, p: ir.Value, i: ir.Value
+) -> ir.Value:
+    """Return p + i. A flat array serves as a pointer too."""
+    is_array = isinstance(kind, types.Array)
+    start = context.make_array(kind)(context, builder, p).data if is_array else p
+    return builder.gep(start, [i])
+
+
 def _fours(
     context: BaseContext, builder: ir.IRBuilder, signature: Any, args: _Values
 ) -> list[ir.Value]:
-    """Return p + i and q + j as pointers to vectors. A flat array serves as a pointer too."""
-    pointers = []
-    for k in (0, 2):
-        kind = signature.args[k]
-        is_array = isinstance(kind, types.Array)
-        start = context.make_array(kind)(context, builder, args[k]).data if is_array else args[k]
-        pointers.append(builder.bitcast(builder.gep(start, [args[k + 1]]), _FOUR.as_pointer()))
-    return pointers
+    """Return p + i and q + j as pointers to vectors."""
+    entries = [_entry(context, builder, signature.args[k], args[k], args[k + 1]) for k in (0, 2)]
+    return [builder.bitcast(entry, _FOUR.as_pointer()) for entry in entries]
 
 
 # Left to itself, LLVM would run a loop over rows four rows at a time, with slow gathers.
@@ -186,6 +191,25 @@ def add_four(
         return context.get_dummy_value()
 
     return types.void(p, types.int64, q, types.int64, types.float64), generate
+
+
+@intrinsic
+def prefetch(typing: object, p: types.Type, i: types.Type) -> _Typed:
+    """Ask the processor to bring p[i] into its cache. It may lie past the end of any memory."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Any, args: _Values
+    ) -> ir.Value:
+        address = _entry(context, builder, signature.args[0], *args)
+        byte_pointer = ir.IntType(8).as_pointer()
+        flag = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte_pointer, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # To be read, into every level of the cache, and as data
+        builder.call(function, [builder.bitcast(address, byte_pointer), flag(0), flag(3), flag(1)])
+        return context.get_dummy_value()
+
+    return types.void(p, types.int64), generate
 
 
 def _caller(result_type: types.Type) -> Callable:

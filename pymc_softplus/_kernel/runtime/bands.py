@@ -14,11 +14,19 @@ Indices are cast to unsigned integers, which spares numba's test for a negative 
 
 import numpy as np
 
-from pymc_softplus._compat.numba import Pointer, add_four, dot_four, inner
+from pymc_softplus._compat.numba import Pointer, add_four, dot_four, inner, prefetch
 
 BAND = 4  # a cubic spline's values in a row
 # rows, width, bands, columns
 Sizes = tuple[int, int, int, int]
+# A long table does not fit the processor's cache, so bands are asked for so far ahead of their use.
+_BANDS_AHEAD = 512
+
+
+@inner
+def _read_ahead(values: Pointer, starts: Pointer, band_index: int) -> None:
+    prefetch(values, BAND * (band_index + _BANDS_AHEAD))
+    prefetch(starts, band_index + _BANDS_AHEAD)
 
 
 @inner
@@ -33,12 +41,14 @@ def band(
 
     if width == BAND and bands == 1:  # a spline
         for row in range(rows):
+            _read_ahead(values, starts, row)
             out[row] = dot_four(values, BAND * row, wrapped, starts[row])
         return
     if width == BAND * bands:  # a surface
         for row in range(rows):
             total = 0.0
             for k in range(row * bands, (row + 1) * bands):
+                _read_ahead(values, starts, k)
                 total += dot_four(values, BAND * k, wrapped, starts[k])
             out[row] = total
         return
@@ -91,6 +101,7 @@ def transposed_band(
     for which_band in range(bands):
         for row in range(rows):
             k = row * bands + which_band
+            _read_ahead(values, starts, k)
             add_four(sums, BAND * starts[k], values, BAND * k, vector[row])
     for k in range(BAND * columns):
         out[(k // BAND + k % BAND) % columns] += sums[k]  # sums[c, j] goes to column c + j
