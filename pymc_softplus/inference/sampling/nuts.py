@@ -36,6 +36,9 @@ _STATISTICS = {
 }
 # This acceptance rate gives long steps. It serves a window, and a run whose steps have a limit.
 _LOW_RATE = 0.85
+# Long steps cover a fixed duration within so many doublings. Tuning starts with tiny ones, whose
+# trajectories would otherwise cost a fifth as much as the whole run.
+_FIXED_LENGTH_DEPTH = 3
 # Seeds lie below this, so that one still fits a signed 64-bit integer with a chain's number added.
 _SEED_LIMIT = 2**62
 # A start outside the support is halved at most so often, which all but takes it to z = 0.
@@ -109,6 +112,12 @@ def _start(target: Transported, starts: np.ndarray, seed: int) -> np.ndarray:
     return z
 
 
+def _most_doublings(run: Run) -> int:
+    is_fixed_length = nutpie.CAN_ROTATE and run.pace.duration is not None
+    has_long_steps = is_fixed_length and run.target_accept <= _LOW_RATE
+    return min(run.max_depth, _FIXED_LENGTH_DEPTH) if has_long_steps else run.max_depth
+
+
 def sample_with_nutpie(target: Transported, start: nutpie.Start, run: Run) -> nutpie.Trace:
     """Return whitened (chain, draw, coordinate) draws from nutpie, and their statistics."""
     z, statistics = nutpie.sample(
@@ -121,7 +130,7 @@ def sample_with_nutpie(target: Transported, start: nutpie.Start, run: Run) -> nu
         cores=min(run.cores, run.chains),
         seed=run.seed,
         target_accept=run.target_accept,
-        maxdepth=run.max_depth,
+        maxdepth=_most_doublings(run),
         progress_bar=run.progressbar,
         rotation=nutpie.rotation_settings(*run.pace),
     )
