@@ -24,6 +24,8 @@ import nutpie
 from field_models import MODELS, Model
 
 import pymc_softplus as pms
+from pymc_softplus.inference.sampling.warm_up import departure_from_normal
+from pymc_softplus.inference.transport.layers.gain import CONSTANT
 
 TABLES_NEEDED = 3
 SEEDS = range(1, 6)
@@ -44,9 +46,11 @@ MECHANISMS = {
     "skewed axes": {_TRANSPORT + "stretch.skewed_axes": lambda z, _: np.eye(z.shape[1])},
     "couplings": {_TRANSPORT + "ridges.coupling": lambda *_: None},
     "centring": {_TRANSPORT + "centring.refitted": lambda layout, y, z: (layout, z)},
-    "crossing": {_TRANSPORT + "at_mode.crossing": lambda *_: []},
+    "crossing": {_TRANSPORT + "arrangement.crossing": lambda own, between, _: (own, 0 * between)},
+    "shifts": {_TRANSPORT + "at_mode.rescaling": lambda *_: []},
+    "probing": {_WARM_UP + "_first_target": lambda base: (base, departure_from_normal(base))},
     "untying": {_TRANSPORT + "at_mode.untying": lambda *_: []},
-    "the smoother's gain": {_TRANSPORT + "smoothing._log_informations": lambda *_: []},
+    "the gain": {_TRANSPORT + "gains.gain": lambda *_: CONSTANT},
     "leads": {_TRANSPORT + "at_mode._leads": lambda *_: []},
     "the fold": {_TRANSPORT + "at_mode._folds": lambda *_: []},
 }

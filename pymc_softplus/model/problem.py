@@ -14,7 +14,6 @@ from pymc_softplus._garbage import collector_paused
 from pymc_softplus._kernel import Plan
 from pymc_softplus._types import Arrays, Matrix, Table
 from pymc_softplus.errors import hold_warnings
-from pymc_softplus.families.base import Scale
 from pymc_softplus.model.binding import Binding
 from pymc_softplus.model.columns import Pair
 from pymc_softplus.model.compiled import CompiledRegression
@@ -47,9 +46,6 @@ def _predictor(binding: Binding, rows: Rows, parameter: str, is_held: bool) -> P
         is_held=is_held,
     )
     return Predictor(setting, rows.terms[parameter])
-
-# With fewer rows for each region, a map can explain the noise away.
-_ROWS_A_REGION = 2
 
 
 class Problem:
@@ -180,24 +176,9 @@ class Problem:
     @property
     def latents(self) -> list[Latent]:
         by_parameter = {name: list(each.latents()) for name, each in self.predictors.items()}
-        for name in self.binding.noise or self._noise_beside_map:
+        for name in self.binding.noise:
             by_parameter[name][0] = replace(by_parameter[name][0], is_noise=True)
         return [latent for latents in by_parameter.values() for latent in latents]
-
-    @property
-    def _noise_beside_map(self) -> list[str]:
-        """Return a constant scale of deviations, if a map has about as many regions as rows.
-
-        The map can then pass through the rows, and their joint mode has no noise at all.
-        """
-        mean, *others = self.predictors.values()
-        regions = sum(part.size for part in mean.penalised if part.penalty.graph is not None)
-        if len(self.rows) >= _ROWS_A_REGION * regions or len(others) != 1:
-            return []
-        (scale,) = others
-        parameter = self.binding.specification.parameters[-1]
-        is_noise = isinstance(parameter, Scale) and parameter.of_deviations
-        return [parameter.name] if is_noise and scale.is_scalar and scale.linear.default_count else []
 
     def unconstrained(self, reported: Arrays) -> dict[str, np.ndarray]:
         """Return the (..., value) draws of the latents behind draws of the recorded variables."""

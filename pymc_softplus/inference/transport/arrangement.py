@@ -45,7 +45,7 @@ at the mode, and ``coupling`` acts on x until it is multiplied by the rotation a
   the inverse P, and its mean falls by B times their change. It gets the coupling P B.
 - Large groups that share rows get their P and their rows W of ``between`` from `crossing`. The
   earlier levels fall with the dense values too, which adds W B to the coupling.
-- A large field's levels are shrunk towards their neighbours, and not towards zero as the first three
+- A large field's levels are shrunk towards their neighbours, and not towards zero as the first
   lines have it. So each is also coupled to its log scale, by as much as makes up the difference.
 
 Lastly, ``information`` is the precision less that part of the prior's which follows the scales, so
@@ -53,8 +53,8 @@ a hyperparameter's keeps its prior's 1. It is at least zero, and where that clip
 departs from the approximation. ``pull`` is such that z = 0 gives the mode. Without
 hyperparameters y = z, and all that is left is x[places] = mode + T z.
 
-A latent that can stand in for a held noise is first prepared by `noisy`. From it on, ``information``
-and ``net`` are multiplied by the noise's gain.
+A latent that can stand in for a held noise is first prepared by `noisy`. From it on,
+``information`` and ``net`` are multiplied by the noise's gain.
 """
 
 from itertools import pairwise

@@ -21,6 +21,7 @@ from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.transport.arrangement import Arrangement
 from pymc_softplus.inference.transport.layers.base import Layer
 from pymc_softplus.inference.transport.layers.fence import Fold
+from pymc_softplus.inference.transport.noisy import with_noise_held
 from pymc_softplus.inference.transport.shifts import rescaling
 from pymc_softplus.inference.transport.smoothing import smoothers
 from pymc_softplus.inference.transport.transported import Transported
@@ -53,8 +54,10 @@ def _leads(density: Density) -> list[int]:
 
 def laplace_transport(density: Density, approximation: Quadratic) -> Transported:
     """Return a density in coordinates in which an approximation of it is standard normal."""
+    density, approximation = with_noise_held(density, approximation)
     arrangement = Arrangement(density, approximation)
-    layers: list[Layer] = [*_folds(density), *smoothers(density, approximation), *arrangement.layers()]
+    of_chains = smoothers(density, approximation)
+    layers: list[Layer] = [*_folds(density), *of_chains, *arrangement.layers()]
     leads = arrangement.order.positions[_leads(density)]
     target = Transported(density.stage, layers, arrangement.order.dense_end, leads.tolist())
     for tied in arrangement.tied:

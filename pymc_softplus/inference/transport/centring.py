@@ -1,7 +1,7 @@
 """Fit the conditional layer to draws, where the curvature at the mode misleads.
 
 `layers.conditional` takes each shrunk value y as normal given the earlier ones. With ``coupled``
-the product of its coupling and those earlier values,
+the product of its couplings and those earlier values,
 
     precision = information + prior
     precision · y = pull - multiple · coupled + sqrt(precision) · z.
@@ -10,7 +10,8 @@ The prior's part follows the scales from draw to draw, and at the mode the multi
 softplus's bend, the curvature at the mode says little of the information over the whole posterior.
 So here each value's information, pull and multiple maximise that normal's likelihood over draws.
 Given the information, the second line is a regression with the weights 1 / precision. The
-information itself is chosen from a grid. Sloped groups, and values with a gain, are left as they are.
+information itself is chosen from a grid. Sloped groups, and values with a gain, are left as they
+are.
 """
 
 from typing import NamedTuple
@@ -92,4 +93,5 @@ def refitted(layout: Layout, y: np.ndarray, z: np.ndarray) -> tuple[Layout, np.n
         z[:, positions] = regression.z
     coupling = multiples[:, None] * layout.coupling
     between = sparse.csr_array(sparse.diags_array(multiples) @ layout.between)
-    return layout._replace(information=information, pull=pull, coupling=coupling, between=between), z
+    fitted = layout._replace(information=information, pull=pull, coupling=coupling, between=between)
+    return fitted, z

@@ -31,7 +31,7 @@ _MOST_ROUNDS = 5
 # Another round follows one that leaves less than this share of the divergence,
 _WORTH_A_ROUND = 0.6
 # unless there is less than this left.
-_NEGLIGIBLE = 0.25
+_NEGLIGIBLE = 0.1
 # Where t would turn back, its slope is held at this share of its mean slope.
 _LEAST_SLOPE = 0.2
 

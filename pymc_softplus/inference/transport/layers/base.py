@@ -39,7 +39,7 @@ class Layer(Protocol):
 
 
 @inner
-def carried(log_part: float, product: float) -> tuple[float, float]:
+def _carried(log_part: float, product: float) -> tuple[float, float]:
     """Keep a running product from overflowing, by moving it into a logarithm beside it.
 
     A logarithm of each factor would cost as much as all the rest of a layer.
@@ -59,9 +59,9 @@ def log_of_product(factors: Pointer, count: int) -> float:
         of_batch = 1.0
         for i in range(_BATCH):
             of_batch *= factors[_BATCH * batch + i]
-        log_part, product = carried(log_part, product * of_batch)
+        log_part, product = _carried(log_part, product * of_batch)
     for i in range(_BATCH * whole_batches, count):
-        log_part, product = carried(log_part, product * factors[i])
+        log_part, product = _carried(log_part, product * factors[i])
     return log_part + np.log(product)
 
 

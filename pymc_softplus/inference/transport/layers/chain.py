@@ -27,7 +27,7 @@ from scipy import sparse
 
 from pymc_softplus._compat.numba import call_function, floats, inner, record_reader, words
 from pymc_softplus._kernel import Stage, record_type
-from pymc_softplus.inference.transport.layers.base import BYTES, carried
+from pymc_softplus.inference.transport.layers.base import BYTES, log_of_product
 from pymc_softplus.inference.transport.layers.gain import GAIN_FLOATS, GAIN_WORDS, Gain, gain_at
 
 
@@ -129,15 +129,12 @@ def _log_density(point_at: int, gradient_at: int, numbers_at: int, scratch_at: i
         handed_pull = r[i] * k[i] * b[i]
 
     # The values, from the first on
-    log_jacobian = 0.0
-    sd_product = 1.0
     before = 0.0
     for i in range(count):
         v = variance * (1 - r[i] * r[i])
         sd[i] = np.sqrt(v * k[i])
         before = k[i] * (v * b[i] + r[i] * before) + z[i] * sd[i]
         u[i] = before
-        log_jacobian, sd_product = carried(log_jacobian, sd_product * sd[i])
 
     arguments = (scratch_at, gradient_at, numbers.inner_numbers, scratch_at + numbers.room)
     value = call_function(numbers.inner, arguments)
@@ -182,4 +179,4 @@ def _log_density(point_at: int, gradient_at: int, numbers_at: int, scratch_at: i
     gradient[numbers.noise_place] += in_log_gain * gain_slope
     gradient[numbers.scale_place] += in_log_scale
     gradient[numbers.correlation_place] += in_correlation * (1 - correlation * correlation) / 2
-    return value + log_jacobian + np.log(sd_product)
+    return value + log_of_product(sd, count)

@@ -49,6 +49,12 @@ _Y, _GRAD_Y, _SD, _NET, _GRAD_NET, _INVERSE_SQUARES = range(6)
 _VECTORS = 6
 
 
+def _ends(matrix: np.ndarray) -> np.ndarray:
+    """Return the column from which on each row is zero."""
+    counted = np.arange(1, matrix.shape[1] + 1, dtype=np.int64)
+    return ((matrix != 0) * counted).max(axis=1, initial=0)
+
+
 class Layout(NamedTuple):
     """The numbers for each coordinate y[i]."""
 
@@ -65,9 +71,7 @@ class Layout(NamedTuple):
     def run_starts(self) -> np.ndarray:
         """Return where each run starts, and then where the last one ends."""
         count = len(self.information)
-        is_coupled = self.coupling != 0
-        latest_source = (is_coupled * np.arange(is_coupled.shape[1])).max(axis=1, initial=0)
-        latest_source[~is_coupled.any(axis=1)] = -1
+        latest_source = _ends(self.coupling) - 1
         np.maximum.at(latest_source, *self.between.nonzero())
         is_new_kind = np.diff(self.scale, axis=0, prepend=NO_SCALE).any(axis=1)
         is_new_kind[self.first_gained : self.first_gained + 1] = True
@@ -104,7 +108,7 @@ class Conditional(NamedTuple):
             scale=layout.scale,
             loading=np.ascontiguousarray(layout.loading.T),
             coupling=np.ascontiguousarray(layout.coupling.T),
-            is_source=layout.coupling.any(axis=0).astype(np.int64),
+            coupling_ends=_ends(layout.coupling.T),
             column_starts=between.indptr.astype(np.int64),
             targets=between.indices.astype(np.int64),
             factors=between.data,
@@ -123,7 +127,7 @@ _NUMBERS = record_type(
     "scales_end",  # no coordinate from this one on is a log scale
     *("information", "pull", "scale"),
     *("loading", "coupling"),  # both transposed
-    "is_source",  # whether anything is coupled to each dense coordinate
+    "coupling_ends",  # for each dense coordinate, where those that are coupled to it end
     *("column_starts", "targets", "factors"),  # ``between``, column by column
     *("first_gained", *GAIN_WORDS),
     *("groups", "group_count", "groups_forward", "groups_backward"),
@@ -179,11 +183,10 @@ def _forward(numbers: Record, z: Pointer, scratch_at: int) -> float:
             inverse_squares[j] = np.exp(-2 * y[j])
 
         for j in range(start, min(end, numbers.dense)):
-            if words(numbers.is_source)[j]:
-                column = _vector(numbers, numbers.coupling, j)
-                source = y[j]
-                for i in range(end, numbers.size):
-                    net[i] -= column[i] * source
+            column = _vector(numbers, numbers.coupling, j)
+            source = y[j]
+            for i in range(end, words(numbers.coupling_ends)[j]):
+                net[i] -= column[i] * source
         if column_starts[start] < column_starts[end]:
             for j in range(start, end):
                 source = y[j]
@@ -215,12 +218,11 @@ def _backward(numbers: Record, z: Pointer, grad_z: Pointer, scratch_at: int) -> 
         start = run_starts[run]
         end = run_starts[run + 1]
         for j in range(start, min(end, numbers.dense)):
-            if words(numbers.is_source)[j]:
-                column = _vector(numbers, numbers.coupling, j)
-                total = 0.0
-                for i in range(end, numbers.size):
-                    total += column[i] * grad_net[i]
-                grad_y[j] -= total
+            column = _vector(numbers, numbers.coupling, j)
+            total = 0.0
+            for i in range(end, words(numbers.coupling_ends)[j]):
+                total += column[i] * grad_net[i]
+            grad_y[j] -= total
         if column_starts[start] < column_starts[end]:
             for j in range(start, end):
                 total = 0.0

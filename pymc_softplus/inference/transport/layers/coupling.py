@@ -19,7 +19,7 @@ import numpy as np
 
 from pymc_softplus._compat.numba import call_function, floats, record_reader
 from pymc_softplus._kernel import Stage, record_type
-from pymc_softplus.inference.transport.layers.base import BYTES, carried
+from pymc_softplus.inference.transport.layers.base import BYTES, log_of_product
 from pymc_softplus.inference.transport.layers.spline import basis_at, evaluate_piece, find_piece
 
 
@@ -62,17 +62,16 @@ def _log_density(point_at: int, gradient_at: int, numbers_at: int, scratch_at: i
 
     mapped[0] = point[0]
     piece, u = find_piece(point[0], numbers.control_count)
-    log_jacobian = 0.0
-    jacobian = 1.0
+    scales[0] = 1.0
     grad_lead = 0.0
+    shifts = floats(numbers.shifts + BYTES * piece * others)
+    scale_controls = floats(numbers.scales + BYTES * piece * others)
     for i in range(1, numbers.size):
-        offset = BYTES * (piece * others + i - 1)
-        shift, shift_slope, _ = evaluate_piece(floats(numbers.shifts + offset), others, u)
-        scales[i], scale_slope, _ = evaluate_piece(floats(numbers.scales + offset), others, u)
+        shift, shift_slope, _ = evaluate_piece(shifts, i - 1, others, u)
+        scales[i], scale_slope, _ = evaluate_piece(scale_controls, i - 1, others, u)
         mapped[i] = shift + scales[i] * point[i]
         tangents[i] = shift_slope + scale_slope * point[i]
         grad_lead += scale_slope / scales[i]
-        log_jacobian, jacobian = carried(log_jacobian, jacobian * scales[i])
 
     arguments = (scratch_at, gradient_at, numbers.inner_numbers, scratch_at + numbers.room)
     value = call_function(numbers.inner, arguments)
@@ -81,4 +80,4 @@ def _log_density(point_at: int, gradient_at: int, numbers_at: int, scratch_at: i
         grad_lead += gradient[i] * tangents[i]
         gradient[i] *= scales[i]
     gradient[0] += grad_lead
-    return value + log_jacobian + np.log(jacobian)
+    return value + log_of_product(scales, numbers.size)

@@ -9,8 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_softplus._compat.numba import Pointer, floats, inner
-from pymc_softplus.inference.transport.layers.base import BYTES, Record
-from pymc_softplus.inference.transport.layers.spline import KNOT_SPACING, basis_at, evaluate_piece, find_piece
+from pymc_softplus.inference.transport.layers.base import Record
+from pymc_softplus.inference.transport.layers.spline import (
+    KNOT_SPACING,
+    basis_at,
+    evaluate_piece,
+    find_piece,
+)
 
 # What the record of a layer with a gain must hold
 GAIN_WORDS = ("noise_place", "gain_controls", "gain_control_count")
@@ -50,5 +55,5 @@ def gain_at(numbers: Record, point: Pointer) -> tuple[float, float]:
     """Return the gain, and the slope of its logarithm in the noise's coordinate."""
     s = (point[numbers.noise_place] - numbers.gain_centre) / numbers.gain_unit
     piece, u = find_piece(s, numbers.gain_control_count)
-    height, slope, _ = evaluate_piece(floats(numbers.gain_controls + BYTES * piece), 1, u)
+    height, slope, _ = evaluate_piece(floats(numbers.gain_controls), piece, 1, u)
     return np.exp(height), slope / numbers.gain_unit

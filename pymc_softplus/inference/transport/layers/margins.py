@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_softplus._compat.numba import call_function, floats, record_reader, words
 from pymc_softplus._kernel import Stage, record_type
-from pymc_softplus.inference.transport.layers.base import BYTES, carried
+from pymc_softplus.inference.transport.layers.base import BYTES, log_of_product
 from pymc_softplus.inference.transport.layers.spline import evaluate_piece, find_piece, inverted
 
 
@@ -50,6 +50,8 @@ _read_numbers = record_reader(_NUMBERS)
 def _log_density(point_at: int, gradient_at: int, numbers_at: int, scratch_at: int) -> float:
     numbers = _read_numbers(numbers_at)
     places = words(numbers.places)
+    controls = floats(numbers.controls)
+    control_count = numbers.control_count
     point = floats(point_at)
     gradient = floats(gradient_at)
     mapped = floats(scratch_at)
@@ -58,17 +60,14 @@ def _log_density(point_at: int, gradient_at: int, numbers_at: int, scratch_at: i
 
     for i in range(numbers.size):
         mapped[i] = point[i]
-    log_jacobian = 0.0
-    jacobian = 1.0
     for k in range(numbers.count):
-        piece, u = find_piece(point[places[k]], numbers.control_count)
-        controls = floats(numbers.controls + BYTES * (k * numbers.control_count + piece))
-        mapped[places[k]], slopes[k], curvatures[k] = evaluate_piece(controls, 1, u)
-        log_jacobian, jacobian = carried(log_jacobian, jacobian * slopes[k])
+        piece, u = find_piece(point[places[k]], control_count)
+        start = k * control_count + piece
+        mapped[places[k]], slopes[k], curvatures[k] = evaluate_piece(controls, start, 1, u)
 
     arguments = (scratch_at, gradient_at, numbers.inner_numbers, scratch_at + numbers.room)
     value = call_function(numbers.inner, arguments)
 
     for k in range(numbers.count):
         gradient[places[k]] = gradient[places[k]] * slopes[k] + curvatures[k] / slopes[k]
-    return value + log_jacobian + np.log(jacobian)
+    return value + log_of_product(slopes, numbers.count)

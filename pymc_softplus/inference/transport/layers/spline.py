@@ -3,7 +3,7 @@
 Its control points lie `KNOT_SPACING` apart in s, and the middle one is at s = 0. Between two knots
 the spline depends on four control points p0 to p3. At a share u of the way from p1 to p2 it is
 
-    p1 + second / 6 + first · u + second · u² / 2 + third · u³ / 6,
+    p1 + second * _SIXTH + first · u + second · u² / 2 + third · u³ / 6,
 
 with their differences first = (p2 - p0) / 2, second = p0 - 2 p1 + p2 and
 third = p3 - 3 p2 + 3 p1 - p0. The two outermost pieces go on for ever, so the spline ends in a
@@ -17,6 +17,7 @@ from pymc_softplus._compat.numba import Pointer, inner
 
 # In sds of a standard normal s. Closer knots follow a sharper wall, but need more control points.
 KNOT_SPACING = 0.25
+_SIXTH = 1 / 6  # since a division takes many times as long as a product
 # A spline is inverted by interpolating between its values at these s.
 _TABULATED = np.arange(-8, 8.01, KNOT_SPACING / 4)
 
@@ -61,19 +62,21 @@ def find_piece(s: float, control_count: int) -> tuple[int, float]:
 
 
 @inner
-def evaluate_piece(controls: Pointer, stride: int, u: float) -> tuple[float, float, float]:
+def evaluate_piece(
+    controls: Pointer, start: int, stride: int, u: float
+) -> tuple[float, float, float]:
     """Return the value, and the slope and curvature in s.
 
-    ``controls`` points to p0, and the control points lie ``stride`` floats apart.
+    ``controls[start]`` is p0, and the control points lie ``stride`` floats apart.
     """
-    p0 = controls[0]
-    p1 = controls[stride]
-    p2 = controls[2 * stride]
-    p3 = controls[3 * stride]
+    p0 = controls[start]
+    p1 = controls[start + stride]
+    p2 = controls[start + 2 * stride]
+    p3 = controls[start + 3 * stride]
     first = (p2 - p0) / 2
     second = p0 - 2 * p1 + p2
     third = p3 - p0 + 3 * (p1 - p2)
-    value = p1 + second / 6 + u * (first + u * (second / 2 + u * third / 6))
+    value = p1 + second * _SIXTH + u * (first + u * (second / 2 + u * third * _SIXTH))
     slope = (first + u * (second + u * third / 2)) / KNOT_SPACING
     curvature = (second + u * third) / (KNOT_SPACING * KNOT_SPACING)  # a power compiles slowly
     return value, slope, curvature
