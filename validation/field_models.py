@@ -336,6 +336,16 @@ MODELS = [
         "",
         derived="era = year // 20",
     ),
+    Model("mlmRev/guImmun", "bernoulli", "immun ~ kid2p + rural + momEd + (1 | comm/mom)", "p"),
+    # A map with one row a region
+    Model(
+        "nlme/Wheat2",
+        "normal",
+        "`yield` ~ mrf(region)",
+        "sigma",
+        derived="region = 1000 * latitude.rank(method='dense') + longitude.rank(method='dense')",
+        map=True,
+    ),
     # Series
     _mean("datasets/discoveries", "poisson", "value ~ lag(value) + feedback()", time="time"),
     _mean("datasets/discoveries", "poisson", "value ~ ar()", time="time"),

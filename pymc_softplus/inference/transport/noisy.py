@@ -32,8 +32,8 @@ from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.transport import gains
 from pymc_softplus.inference.transport.layers.gain import CONSTANT, Gain
 
-# With fewer rows for each of its values, a latent can stand in for the noise.
-_ROWS_A_VALUE = 2
+# With more rows for each of a latent's values, enough are left over to fix the noise.
+_ROWS_A_VALUE = 1.25
 # A field with more values stays sparse and gets no gain, since each gradient pays their square.
 _MOST_DENSE = 800
 # Little noise has this log gain, and so a 400th of the sd.
