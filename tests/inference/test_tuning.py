@@ -12,8 +12,9 @@ from pymc_softplus._compat import nutpie
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes import search
 from pymc_softplus.inference.modes.ascent import guess
-from pymc_softplus.inference.sampling import nuts, warm_up
+from pymc_softplus.inference.sampling import attempts, nuts, warm_up
 from pymc_softplus.inference.sampling.diagnostics import Diagnostics
+from pymc_softplus.inference.sampling.options import Options
 from pymc_softplus.inference.transport import ridges
 from pymc_softplus.inference.transport.at_mode import laplace_transport
 from pymc_softplus.model.problem import Problem
@@ -161,3 +162,12 @@ def test_a_nearly_normal_posterior_takes_few_steps_and_keeps_its_tails(events, s
     shares = stats.gamma(events, scale=1 / 2).cdf(np.exp(pooled(fit, "mu_coef")))
     for tail in (shares, 1 - shares):
         np.testing.assert_allclose([np.mean(tail < 0.025), np.mean(tail < 0.2)], [0.025, 0.2], 0.12)
+
+
+@pytest.mark.parametrize(("draws", "longer"), [(1000, 4000), (4000, 8000)])
+def test_a_lengthened_run_that_just_fails_is_only_doubled(draws, longer):
+    run = nuts.Run("nutpie", draws, chains=4, cores=1, progressbar=False, max_depth=7)
+    checks = Diagnostics(ess=np.array([380.0]), r_hat=np.ones(1), divergences=0, chains=4)
+    z = np.zeros((4, 1000, 1))
+    failed = attempts.Attempt(run, z, z, {}, checks, gradients=1.0)
+    assert attempts._better_run(failed, Options(), budget=100).draws == longer

@@ -38,6 +38,9 @@ _PLATEAU_DEPTH = 5
 _MOST_ATTEMPTS = 6
 # R-hat stays under its limit, for many quantities at once, from about this ESS a chain on.
 _AMPLE_ESS = 4 * ESS_PER_CHAIN
+# After a run that was already lengthened, the aim is only this. Its ESS is a reliable guide, and
+# all further draws are dear.
+_ENOUGH_ESS = 1.5 * ESS_PER_CHAIN
 # A run that mixed slowly is followed by one that is longer by a factor between these.
 _LENGTHENING = (2, 4)
 # No run holds more values than these before they are thinned, which is 800 MB.
@@ -137,7 +140,8 @@ def _better_run(failed: Attempt, options: Options, budget: float) -> Run | None:
 
     factor = 1
     if not diagnostics.mixed:
-        wanted = _AMPLE_ESS * run.chains / diagnostics.ess.min()
+        aim = _ENOUGH_ESS if run.draws > options.draws else _AMPLE_ESS
+        wanted = aim * run.chains / diagnostics.ess.min()
         factor = int(np.clip(np.ceil(wanted), *_LENGTHENING))
     storable = _MOST_STORED_VALUES / (run.chains * run.draws * failed.z.shape[2])
     factor = min(factor, int(budget / cost), max(int(storable), 1))

@@ -129,4 +129,7 @@ def prepared(density: Density, mode: Quadratic) -> Prepared:
     dense = Prepared(approximation, hypers, gain, places)
     if largest.ties is None:
         return dense
-    return _independent(dense, largest, _prior_precision(density, largest, mode))
+    try:
+        return _independent(dense, largest, _prior_precision(density, largest, mode))
+    except np.linalg.LinAlgError:  # K is not positive, as when a difference leaves the support
+        return plain
