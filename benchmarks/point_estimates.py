@@ -148,6 +148,7 @@ def timed(job: Job, method: str, link: str) -> dict[str, Any]:
         "seconds": seconds,
         "mean": list(table["mean"]),
         "sd": list(table["sd"]),
+        "ess": float(table["ess_bulk"].min()) if method == "nuts" else "",
         "warned": bool(fit._posterior.draws.cautions),
         "megabytes": peak_megabytes(),
     }
@@ -176,14 +177,14 @@ def _peers(contest: Contest, run: Runner) -> dict[str, tuple[float, list[float]]
 
 def table(names: list[str], methods: list[str]) -> list[str]:
     """Print the seconds of each peer and each method, and return any disagreements."""
-    heading("job", "fit by", "exp, s", "over the fastest peer", "largest gap, sds", "softplus, s")
+    heading("job", "fit by", "exp, s", "over the fastest peer", "ESS", "gap, sds", "softplus, s")
     disagreements = []
     for name in names:
         contest = CONTESTS[name]
         run = Runner(contest.make(contest.rows), for_peers=False)
         peers = _peers(contest, run)
         for peer, (seconds, _) in peers.items():
-            row(name, peer, seconds, "", "", "")
+            row(name, peer, seconds, "", "", "", "")
         fastest = min((seconds for seconds, _ in peers.values()), default=np.nan)
         for method in methods:
             under_exp, under_softplus = (run("timed", method, x) for x in ("exp", "softplus"))
@@ -198,7 +199,8 @@ def table(names: list[str], methods: list[str]) -> list[str]:
                 for found in (under_exp, under_softplus)
             ]
             ratio = f"**{under_exp['seconds'] / fastest:.2g}×**"
-            row(name, method, shown[0], ratio, max(gaps.values(), default=np.nan), shown[1])
+            gap = max(gaps.values(), default=np.nan)
+            row(name, method, shown[0], ratio, under_exp["ess"], gap, shown[1])
     return disagreements
 
 
