@@ -104,7 +104,7 @@ def test_many_small_levels_do_not_inflate_the_mean():
     data = {"g": np.repeat(list("abcdefghijklmnopqrst"), 10), "y": y}
     fit = pms.NegativeBinomialRegression("y ~ g").fit(data, **QUIET)
     assert fit.predict()["estimate"].mean() == pytest.approx(y.mean(), rel=0.15)
-    assert "attempts" not in repr(fit)
+    assert " 0 divergence(s)" in repr(fit)
 
 
 def test_a_small_xi_is_not_drawn_to_zero():

@@ -150,14 +150,17 @@ def test_waic_and_dic_follow_their_definitions(visit_fits, visits):
 
 def test_compare_ranks_as_arviz_does(visit_fits):
     containers_by_name = {name: fit.idata for name, fit in visit_fits.items()}
-    ours, theirs = pms.compare(visit_fits), az.compare(containers_by_name)
+    # A container's rows are never repaired, so its scores are ArviZ's whatever the draws.
+    ours, theirs = pms.compare(containers_by_name), az.compare(containers_by_name)
     assert list(ours) == ["rank", "elpd", "se", "p", "elpd_diff", "dse", "warning"]
     assert list(ours.index) == list(theirs.index) == ["softplus", "exp"]
     best, other = (arviz_loo(idata)[0] for idata in containers_by_name.values())
     assert ours["elpd_diff"].tolist() == pytest.approx([0, other - best])
-    gaps = visit_fits["exp"].loo().pointwise - visit_fits["softplus"].loo().pointwise
+    plain = {name: fit.loo(repair=False) for name, fit in visit_fits.items()}
+    gaps = plain["exp"].pointwise - plain["softplus"].pointwise
     assert ours["dse"].tolist() == pytest.approx([0, gaps.std(ddof=0) * np.sqrt(len(gaps))])
-    pd.testing.assert_frame_equal(pms.compare(visit_fits | {"exp": visit_fits["exp"].idata}), ours)
+    mixed = pms.compare(visit_fits | {"exp": containers_by_name["exp"]})
+    assert mixed["elpd"].tolist() == pytest.approx([visit_fits["softplus"].loo().elpd, other])
     assert list(pms.compare(visit_fits, ic="dic")) == ["rank", "dic", "p_d", "dic_diff"]
     with pytest.raises(pms.SpecificationError, match="needs a Fit"):
         pms.compare(containers_by_name, ic="dic")

@@ -128,7 +128,10 @@ def flow(sample: Sample, leads: Sequence[int] = ()) -> Sample:
         return sample
     sample = _after_leads(sample, leads)
     for _ in range(_MOST_STEPS):
-        best = _most_normal(_steps(sample))
+        try:
+            best = _most_normal(_steps(sample))
+        except np.linalg.LinAlgError:  # as when chains run off along an improper posterior
+            break
         if not best.divergence < _WORTH_A_STEP * sample.divergence:
             break
         sample = best

@@ -3,7 +3,7 @@
 Its control points lie `KNOT_SPACING` apart in s, and the middle one is at s = 0. Between two knots
 the spline depends on four control points p0 to p3. At a share u of the way from p1 to p2 it is
 
-    p1 + second * _SIXTH + first · u + second · u² / 2 + third · u³ / 6,
+    p1 + second / 6 + first · u + second · u² / 2 + third · u³ / 6,
 
 with their differences first = (p2 - p0) / 2, second = p0 - 2 p1 + p2 and
 third = p3 - 3 p2 + 3 p1 - p0. The two outermost pieces go on for ever, so the spline ends in a
