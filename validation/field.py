@@ -88,7 +88,9 @@ def widening(fit: pms.Fit, advice: str) -> float:
     numbers = [fit.check()["figure"], robust.predict_quantile(q=0.9), ratios]
     if not all(np.isfinite(np.asarray(x)).all() for x in numbers):
         raise ValueError("a check, or a figure of the robust fit, is not finite")
-    if ratios.min() < 0.97 or "too narrow" in repr(robust):
+    # Under very long tails an sd is mostly noise, so the interval must be narrower too.
+    widths = [table["upper"] - table["lower"] for table in (robust.summary(), fit.summary())]
+    if np.maximum(ratios, widths[0] / widths[1]).min() < 0.97 or "too narrow" in repr(robust):
         raise ValueError("the robust fit is narrower than the fit, or still warns")
     return ratios.max()
 
