@@ -133,6 +133,17 @@ def test_laplace_follows_the_ridge_between_noise_and_map_with_one_row_a_region()
     np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.25)
 
 
+@pytest.mark.study
+def test_the_scale_of_thousands_of_regions_with_counts_is_that_of_nuts():
+    i, j = np.indices((100, 100)).reshape(2, -1)
+    graph = {k: np.flatnonzero(abs(i - i[k]) + abs(j - j[k]) == 1) for k in range(len(i))}
+    y = np.random.default_rng(0).poisson(np.exp(1.5 + np.sin(i / 9) / 2 + np.cos(j / 7) / 2))
+    model = pms.PoissonRegression("y ~ mrf(g)", neighbours={"g": graph})
+    data = {"g": np.arange(len(y)), "y": y}
+    found, exact = (model.fit(data, method, **QUIET).summary() for method in ("laplace", "nuts"))
+    np.testing.assert_allclose((found["mean"] - exact["mean"]) / exact["sd"], 0, atol=0.2)
+
+
 def test_a_long_chain_of_regions_is_scaled_by_its_exact_variances():
     size = 20_000
     chain = {k: [j for j in (k - 1, k + 1) if 0 <= j < size] for k in range(size)}

@@ -142,7 +142,7 @@ def _next_order_for(
     Nodes share the centre's terms if those are negligible. With levels to integrate at each probe
     they are costly, so nodes share them too, with a factor that is interpolated along each axis.
     """
-    probes = next_order.probes(len(inner.places), effort.probes)
+    probes = next_order.probes(inner, effort.probes)
     terms = next_order.of(inner, central, probes)
     if effort is not FOR_FEW_ROWS and terms.roughness.sum() < _NO_ROUGHNESS:
         return lambda *_: terms

@@ -38,6 +38,8 @@ _SETTLED_STEP = 0.15
 # Longer ones are tried so often. One that lowers the bound is cut by this factor.
 _MOST_TRIALS = 6
 _CUT = 4
+# Probes are scaled for at most so many large values.
+_MOST_SCALED = 1000
 # A stretch takes a curvature to be at least this.
 _LEAST_CURVATURE = 0.25
 
@@ -63,10 +65,19 @@ class NextOrder(NamedTuple):
         return z
 
 
-def probes(size: int, count: int) -> np.ndarray:
-    """Return (coordinate, probe) values, whose mean square in each coordinate is exactly 1."""
-    z = np.random.default_rng(0).standard_normal((size, count))
-    return z / np.sqrt(np.mean(z**2, axis=1, keepdims=True))
+def probes(inner: Inner, count: int) -> np.ndarray:
+    """Return (coordinate, probe) values.
+
+    Scaling each coordinate to a mean square of exactly 1 takes much noise out of the shift. But it
+    also shortens the tails, which biases the mass a little for each coordinate, and over thousands
+    that adds up. So many large values are left as they are, unless quadrature can take them over.
+    """
+    z = np.random.default_rng(0).standard_normal((len(inner.places), count))
+    sizes = np.sqrt(np.mean(z**2, axis=1, keepdims=True))
+    of_large = sizes[inner.level_count : len(z) - inner.dense_count]
+    if len(of_large) > _MOST_SCALED:
+        of_large[:] = 1
+    return z / sizes
 
 
 def _errors(inner: Inner, normal: Conditional, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
