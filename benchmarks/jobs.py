@@ -204,14 +204,25 @@ def monotone() -> Job:
     return Job("normal", data, terms, {"links": {"sigma": "exp"}})
 
 
+def grid(side: int) -> dict[int, list[int]]:
+    """Give the neighbours on a square grid."""
+    steps = (0, 1), (1, 0), (0, -1), (-1, 0)
+    return {
+        i * side + j: [
+            (i + a) * side + j + b for a, b in steps if 0 <= i + a < side and 0 <= j + b < side
+        ]
+        for i in range(side)
+        for j in range(side)
+    }
+
+
 def on_grid(side: int = 55) -> Job:
     """Give a Poisson count for each square of a grid, whose mean varies smoothly."""
     rng, regions = np.random.default_rng(0), np.arange(side**2)
     i, j = np.divmod(regions, side)
-    graph = {k: regions[abs(i - i[k]) + abs(j - j[k]) == 1] for k in regions}
     y = rng.poisson(10 + 3 * np.sin(7 * i / side) + 2 * np.cos(9 * j / side))
     data = pd.DataFrame({"g": regions, "y": y})
-    return Job("poisson", data, {"mu": ["mrf(g)"]}, {"neighbours": {"g": graph}})
+    return Job("poisson", data, {"mu": ["mrf(g)"]}, {"neighbours": {"g": grid(side)}})
 
 
 def centiles(rows: int = 7000) -> Job:

@@ -28,6 +28,7 @@ from pymc_softplus.errors import (
     generator,
     warn,
 )
+from pymc_softplus.inference.laplace.reweighting import effective
 from pymc_softplus.model.history import History
 from pymc_softplus.results import criteria
 from pymc_softplus.results.forecasting.front import check_can_be_drawn, observed
@@ -85,7 +86,7 @@ class _Weighted:
     @property
     def counting(self) -> float:
         """Return the effective number of draws."""
-        return float(np.nan_to_num(1 / np.square(special.softmax(self._log_weights)).sum()))
+        return float(np.nan_to_num(effective(special.softmax(self._log_weights))))
 
     @property
     def is_worn(self) -> bool:

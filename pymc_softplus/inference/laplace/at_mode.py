@@ -15,6 +15,7 @@ import numpy as np
 from pymc_softplus._threads import mapped
 from pymc_softplus.errors import DataError
 from pymc_softplus.inference.density import Density
+from pymc_softplus.inference.laplace.reweighting import effective
 from pymc_softplus.inference.modes.hyper import hypers_of
 from pymc_softplus.inference.modes.quadratic import Quadratic
 
@@ -99,8 +100,8 @@ def _weighted_fault(density: Density, mode: Quadratic, z: np.ndarray) -> str | N
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
     impossible = np.mean(~np.isfinite(log_weights))
-    effective = 1 / np.sum(weights**2)
-    allowance = _STANDARD_ERRORS / np.sqrt(effective)
+    counting = effective(weights)
+    allowance = _STANDARD_ERRORS / np.sqrt(counting)
 
     x = _to_model(mode, z)
     standardised = (x - mode.x) / x.std(axis=0)
@@ -119,9 +120,9 @@ def _weighted_fault(density: Density, mode: Quadratic, z: np.ndarray) -> str | N
     if impossible > _MOST_IMPOSSIBLE:
         term = worst_term(np.abs(standardised[~np.isfinite(log_weights)].mean(axis=0)))
         return f"{impossible:.0%} of its draws make some row impossible, chiefly through {term}"
-    if effective < _LEAST_EFFECTIVE * _CHECKED_DRAWS:
+    if counting < _LEAST_EFFECTIVE * _CHECKED_DRAWS:
         return (
-            f"only {effective:.0f} of {_CHECKED_DRAWS:,} of its draws count under the posterior, "
+            f"only {counting:.0f} of {_CHECKED_DRAWS:,} of its draws count under the posterior, "
             f"which differs most in {worst_term(shifts)}"
         )
     if shifts.max() > _MOST_SHIFT + allowance:

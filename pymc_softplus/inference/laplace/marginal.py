@@ -18,8 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from pymc_softplus.inference.modes.curvature import rescaling_for
-from pymc_softplus.inference.modes.outer import LEAST_CURVATURE, LogMasses, derivatives, has_settled
+from pymc_softplus.inference.modes.outer import LEAST_CURVATURE, LogMasses, has_settled, newton_step
 from pymc_softplus.inference.transport.knots import DEPTH, KNOTS, normal_quantiles
 
 # Of the search for the centre
@@ -82,12 +81,11 @@ def centre_and_axes(
     centre = start
     axes = np.diag(sds)
     for _ in range(_MOST_ITERATIONS):
-        gradient, curvature = derivatives(log_masses, centre, axes)
-        if not np.isfinite(curvature).all():
+        found = newton_step(log_masses, centre, axes)
+        if found is None:
             axes = axes / 2
             continue
-        eigenvalues, rescaling = rescaling_for(curvature, LEAST_CURVATURE)
-        step = rescaling.T @ gradient
+        step, eigenvalues, rescaling = found
         length = np.linalg.norm(step)
         move = axes @ rescaling @ step
         # Either limit is enough to allow the step.

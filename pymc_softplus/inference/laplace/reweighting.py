@@ -98,10 +98,9 @@ def draws(base: Transported, cost: int, count: int, rng: np.random.Generator) ->
     """Return so many draws, unless too few ever count. ``cost`` is that of one density."""
     size = int(np.clip(_BATCH_COST // cost, *_BATCH_SIZES))
     batches_left = math.floor(_MOST_COST / (size * cost))
-    no_draws = np.empty((0, base.size))
-    warm = Warm(base, base, no_draws, no_draws, no_draws)
+    warm = Warm.without_draws(base, base)
     for share in _SHARES:
-        z = no_draws
+        z = np.empty((0, base.size))
         log_weights = np.empty(0)
         while batches_left:
             batches_left -= 1

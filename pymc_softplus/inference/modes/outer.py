@@ -38,7 +38,7 @@ _LONGEST = 1.5
 _LENGTHS = (1, 0.3, 0.1, 0)
 
 
-def derivatives(
+def _derivatives(
     log_masses: LogMasses, centre: np.ndarray, axes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradient of F along the axes, and minus its Hessian."""
@@ -53,6 +53,20 @@ def derivatives(
     for (i, j), corner in zip(pairs, corners, strict=True):
         curvature[i, j] = curvature[j, i] = ahead[i] + ahead[j] - corner
     return (ahead - behind) / (2 * _STEP), curvature / _STEP**2
+
+
+def newton_step(
+    log_masses: LogMasses, centre: np.ndarray, axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Return a step on F in sds, the curvatures along the axes, and what rescales those to sds.
+
+    There is none if F is not finite nearby, and the axes must then be shortened.
+    """
+    gradient, curvature = _derivatives(log_masses, centre, axes)
+    if not np.isfinite(curvature).all():
+        return None
+    eigenvalues, rescaling = rescaling_for(curvature, LEAST_CURVATURE)
+    return rescaling.T @ gradient, eigenvalues, rescaling
 
 
 def has_settled(step: np.ndarray, eigenvalues: np.ndarray) -> bool:
@@ -87,12 +101,11 @@ def climb_held(
 
     for _ in range(_MOST_ITERATIONS if approximation.converged else 0):
         centre = approximation.x[places]
-        gradient, curvature = derivatives(log_masses, centre, axes)
-        if not np.isfinite(curvature).all():
+        found = newton_step(log_masses, centre, axes)
+        if found is None:
             axes = axes / 2
             continue
-        eigenvalues, rescaling = rescaling_for(curvature, LEAST_CURVATURE)
-        step = rescaling.T @ gradient
+        step, eigenvalues, rescaling = found
         axes = axes @ rescaling
         move = axes @ step
         move /= max(np.abs(move / units).max() / _LONGEST, 1)

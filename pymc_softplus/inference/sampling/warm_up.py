@@ -69,6 +69,12 @@ class Warm(NamedTuple):
     pool: np.ndarray  # the same, outside the base's
     model_gradients: np.ndarray  # at those draws
 
+    @classmethod
+    def without_draws(cls, base: Transported, target: Transported) -> "Warm":
+        """Return one that has learnt from none yet."""
+        no_draws = np.empty((0, base.size))
+        return cls(base, target, no_draws, no_draws, no_draws)
+
     def after(self, z: np.ndarray) -> "Warm":
         """Learn the layers anew, with further (..., coordinate) draws from the target."""
         base = self.base
@@ -115,9 +121,8 @@ def warm_up(
     base: Transported, run: Run, rng: np.random.Generator, is_located: bool
 ) -> tuple[Warm, Run]:
     """Return the coordinates to sample in, and a run with the steps that suit them."""
-    no_draws = np.empty((0, base.size))
     target, departure = _first_target(base) if is_located else (base, np.inf)
-    warm = Warm(base, target, no_draws, no_draws, no_draws)
+    warm = Warm.without_draws(base, target)
 
     window = replace(run, chains=_WINDOW_CHAINS, draws=_WINDOW_DRAWS, progressbar=False)
     diverged = None  # the statistics of the last window, if it diverged
