@@ -100,12 +100,17 @@ class _Integrand:
 
     def integrated(self, shift: np.ndarray, near: Levels) -> tuple[Levels, np.ndarray]:
         """Return the levels for some s, starting from nearby ones, and the gradient of M in z."""
-        profiles = self._profiles(shift, near.ends, near.points)
+        return self._summed(self._profiles(shift, near.ends, near.points), shift, near.points)
+
+    def _summed(
+        self, profiles: Profiles, shift: np.ndarray, points: int
+    ) -> tuple[Levels, np.ndarray]:
+        """Return the levels and the gradient of M, given the heights on a grid of some points."""
         shares, log_masses = profiles.masses()
         quantiles, nodes = quantiles_and_nodes(profiles.t, shares)
         found = Levels(
             ends=profiles.t[:, [0, -1]],
-            points=near.points,
+            points=points,
             quantiles=quantiles,
             shift=shift,
             log_factor=float(profiles.logp + log_masses.sum() - self._mode.logp),
@@ -113,7 +118,7 @@ class _Integrand:
         )
 
         _, gradients = self._at(self._origin(shift), nodes)
-        _, weights = hermite(near.points)
+        _, weights = hermite(points)
         mean_gradient = weights @ gradients[:, self._inner.places]
         slopes = self._root.transposed_times(mean_gradient[:, None])[:, 0]
         slopes[: len(nodes)] = 0
@@ -126,7 +131,7 @@ class _Integrand:
         if not np.abs(changes).sum() < _GRID_ERROR * np.sqrt(len(changes)):
             return False
         _, slopes = self.integrated(found.shift, found)
-        _, finer_slopes = self.integrated(found.shift, found._replace(points=points))
+        _, finer_slopes = self._summed(profiles, found.shift, points)
         return bool(np.abs(finer_slopes - slopes).max() < _SHIFT_ERROR)
 
 

@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from pymc_softplus._kernel import cross_product
 from pymc_softplus._threads import mapped
 from pymc_softplus._types import Arrays
 from pymc_softplus.model.columns import chunks
@@ -81,7 +82,7 @@ def weighted_product(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -
     """Return left' diag(weights) right, in chunks of rows that stay in the processor's cache."""
     product = np.zeros((left.shape[1], right.shape[1]))
     for rows in chunks(*right.shape):
-        product += left[rows].T @ (right[rows] * weights[rows, None])
+        product += cross_product(left[rows], weights[rows], right[rows])
     return product
 
 
