@@ -13,6 +13,7 @@ from pymc_softplus.inference.laplace import at_mode, check, drawing, effort, nes
 from pymc_softplus.inference.modes import rivals, search
 from pymc_softplus.inference.modes.ascent import without_mode
 from pymc_softplus.inference.modes.search import Pilot
+from pymc_softplus.inference.modes.stand_ins import with_noise_held
 from pymc_softplus.inference.sampling import attempts
 from pymc_softplus.inference.sampling.diagnostics import Diagnostics
 from pymc_softplus.inference.sampling.options import Options
@@ -79,8 +80,8 @@ def _by_laplace(
     pilot: Pilot, options: Options, rng: np.random.Generator
 ) -> tuple[Iterable[np.ndarray], str | None]:
     """Return batches of (chain, draw, coordinate) draws from Laplace's method, and any fault."""
-    density = pilot.density
-    mode = pilot.modes[0]
+    density, mode = with_noise_held(pilot.density, pilot.modes[0])
+    pilot = Pilot(pilot.target, density, [mode])
     shape = options.chains, options.draws
     if not density.has_scales:
         return [at_mode.draw(density, mode, rng, *shape)], at_mode.fault(density, mode)

@@ -40,6 +40,11 @@ class Target(Protocol):
         return False
 
     @property
+    def has_floor(self) -> bool:
+        """Tell whether one of them keeps a scale from sinking to zero."""
+        return False
+
+    @property
     def adapted(self) -> Mapping[str, np.ndarray]:
         """Return what they have taken from it so far."""
         return {}

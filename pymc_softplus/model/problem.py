@@ -28,6 +28,7 @@ from pymc_softplus.model.plans import PRIOR_SHARE, plan_of
 from pymc_softplus.model.predictor import Predictor
 from pymc_softplus.model.priors.setting import Setting
 from pymc_softplus.model.row_priors.defaults import DefaultPriors
+from pymc_softplus.model.row_priors.floor import Floor
 from pymc_softplus.model.rows import Rows
 from pymc_softplus.model.specification import Specification
 
@@ -197,6 +198,10 @@ class Problem:
     def adapts(self) -> bool:
         """Tell whether its default priors still depend on a pilot estimate."""
         return self._default_priors.may_adapt and not self.is_settled
+
+    @property
+    def has_floor(self) -> bool:
+        return any(isinstance(prior, Floor) for prior in self.row_priors)
 
     @property
     def adapted(self) -> Arrays:

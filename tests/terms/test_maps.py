@@ -122,12 +122,15 @@ def test_a_large_map_is_whitened_at_the_scale_that_the_data_give():
     np.testing.assert_allclose(found["mu_mrf_g_scale"], best, rtol=0.08)
 
 
-def test_laplace_follows_the_ridge_between_noise_and_map_with_one_row_a_region():
-    k = np.arange(49)
-    graph = {a: k[abs(k // 7 - a // 7) + abs(k % 7 - a % 7) == 1] for a in k}
-    noise = np.random.default_rng(0).normal(0, 0.6, 49)
-    data = {"g": k, "y": np.sin(k // 7 * 4 / 7) + 0.8 * np.cos(k % 7 * 5 / 7) + noise}
-    model = pms.LocationScaleRegression("y ~ mrf(g)", neighbours={"g": graph})
+@pytest.mark.parametrize(("side", "link"), [(7, "softplus"), (18, "softplus"), (18, "exp")])
+def test_laplace_follows_the_ridge_between_noise_and_map_with_one_row_a_region(side, link):
+    i, j = np.indices((side, side)).reshape(2, -1)
+    graph = {k: np.flatnonzero(abs(i - i[k]) + abs(j - j[k]) == 1) for k in range(len(i))}
+    noise = np.random.default_rng(0).normal(0, 0.6, len(i))
+    data = {"g": list(graph), "y": np.sin(i * 4 / side) + 0.8 * np.cos(j * 5 / side) + noise}
+    model = pms.LocationScaleRegression(
+        "y ~ mrf(g)", neighbours={"g": graph}, links={"sigma": link}
+    )
     found, exact = (model.fit(data, method, **QUIET).summary() for method in ("laplace", "nuts"))
     np.testing.assert_allclose((found["mean"] - exact["mean"]) / exact["sd"], 0, atol=0.3)
     np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.25)

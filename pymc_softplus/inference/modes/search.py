@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_softplus.errors import DataError
 from pymc_softplus.inference.density import Density
-from pymc_softplus.inference.modes import propriety, rivals
+from pymc_softplus.inference.modes import propriety, rivals, stand_ins
 from pymc_softplus.inference.modes.ascent import climb_with_scales, guess, without_mode
 from pymc_softplus.inference.modes.climbing import climb
 from pymc_softplus.inference.modes.quadratic import Quadratic
@@ -45,7 +45,7 @@ class Pilot(Generic[T]):
 
 def search(target: T) -> Pilot[T]:
     """Find the modes. The default priors and any "auto" sharpness adapt to the heaviest."""
-    density = Density(target)
+    density = _density(target)
     if not target.seeks_mode:
         return Pilot(target, density, [without_mode(density)])
     first = guess(density)
@@ -60,13 +60,23 @@ def search(target: T) -> Pilot[T]:
             sharpened = _sharpened(target, density, mode, name)
             if sharpened is not None:
                 target, mode = sharpened
-                density = Density(target)
+                density = _density(target)
                 _climb_and_adapt(target, density, mode)
 
     # Masses can only be compared under one prior and link.
     for other in others:
         climb(density, other)
     return Pilot(target, density, [mode, *(other for other in others if other.converged)])
+
+
+def _density(target: Target) -> Density:
+    """Return the density to climb, with any noise held that has no joint mode worth finding.
+
+    A floor drops with the joint mode, and under flat priors that mode shows an improper posterior.
+    """
+    density = Density(target)
+    needs_joint_mode = target.has_floor or any(latent.is_flat for latent in density.latents)
+    return density if needs_joint_mode else stand_ins.holding_noise(density)
 
 
 def _climb_and_adapt(target: Target, density: Density, approximation: Quadratic) -> None:
@@ -109,7 +119,7 @@ def _sharpened(
 
         trial = target.sharper(name)
         trial_mode = copy.deepcopy(mode)
-        climb_with_scales(Density(trial), trial_mode)
+        climb_with_scales(_density(trial), trial_mode)
         if not (trial_mode.converged and trial_mode.log_mass > peak_mass - _CLEAR_GAIN):
             break
 

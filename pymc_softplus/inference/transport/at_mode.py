@@ -18,10 +18,10 @@ from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes import noise
 from pymc_softplus.inference.modes.hyper import hypers_of
 from pymc_softplus.inference.modes.quadratic import Quadratic
+from pymc_softplus.inference.modes.stand_ins import with_noise_held
 from pymc_softplus.inference.transport.arrangement import Arrangement
 from pymc_softplus.inference.transport.layers.base import Layer
 from pymc_softplus.inference.transport.layers.fence import Fold
-from pymc_softplus.inference.transport.noisy import with_noise_held
 from pymc_softplus.inference.transport.shifts import rescaling
 from pymc_softplus.inference.transport.smoothing import smoothers
 from pymc_softplus.inference.transport.transported import Transported

@@ -1,8 +1,5 @@
 """Prepare `arrangement` for a latent that can stand in for the noise, as a map of single rows can.
 
-Their joint mode has little or no noise, and says nothing of the posterior. So the noise is held
-like a scale, and the search is made again, unless the target has declared it from the start.
-
 Given the noise and its scale, such a latent is placed exactly if the rows' information and its
 prior's precision are diagonal together, and the first follows the noise by its gain. So:
 
@@ -16,7 +13,6 @@ prior's precision are diagonal together, and the first follows the noise by its 
 A large group is already last, with independent levels, and only gets the gain.
 """
 
-import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,14 +22,11 @@ from scipy import linalg
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.hessian import Differences
 from pymc_softplus.inference.modes import noise, outer
-from pymc_softplus.inference.modes.ascent import climb_with_scales, guess
-from pymc_softplus.inference.modes.hyper import MOST_DENSE_LEVELS, Hyper, hypers_of
+from pymc_softplus.inference.modes.hyper import Hyper, hypers_of
 from pymc_softplus.inference.modes.quadratic import Quadratic
 from pymc_softplus.inference.transport import gains
 from pymc_softplus.inference.transport.layers.gain import CONSTANT, Gain
 
-# With more rows for each of a latent's values, enough are left over to fix the noise.
-_ROWS_A_VALUE = 1.25
 # A field with more values stays sparse and gets no gain, since each gradient pays their square.
 _MOST_DENSE = 800
 # Little noise has this log gain, and so a 400th of the sd.
@@ -48,22 +41,6 @@ class Prepared(NamedTuple):
     gain: Gain = CONSTANT
     gained: np.ndarray = np.empty(0, int)  # the places of the latent
     to_values: np.ndarray | None = None  # L'⁻¹, if the approximation is one of L'x
-
-
-def with_noise_held(density: Density, mode: Quadratic) -> tuple[Density, Quadratic]:
-    """Return both anew, if the main parameter has such a latent and all others are one value."""
-    main = density.latents[0].parameter
-    sizes = [len(x.start) for x in density.latents if x.precision and x.parameter == main]
-    others = [latent for latent in density.latents if latent.parameter != main]
-    has_one_noise = sum(len(latent.start) for latent in others) == 1
-    can_stand_in = max(sizes, default=0) > max(density.rows / _ROWS_A_VALUE, MOST_DENSE_LEVELS)
-    if len(noise.places(density)) or not (has_one_noise and can_stand_in):
-        return density, mode
-    held = copy.copy(density)
-    held.latents = [replace(x, is_noise=x.parameter != main) for x in density.latents]
-    approximation = guess(held)
-    climb_with_scales(held, approximation)
-    return (held, approximation) if approximation.converged else (density, mode)
 
 
 def _dense_and_last(mode: Quadratic, places: np.ndarray, hypers: list[Hyper]) -> Quadratic:
