@@ -23,6 +23,7 @@ class Model:
     sharpness: str = "auto"
     map: bool = False  # whether its column region numbers the cells of a grid
     sparse_levels: tuple[str, ...] = ()  # its y, x and g, if some level of g has hardly any events
+    is_biased_if_flat: bool = False  # whether flat priors are known to bias its softplus fit
 
     @property
     def name(self) -> str:
@@ -142,7 +143,15 @@ MODELS = [
     _mean("HSAUR/polyps", LINEAR_NB, "number ~ treat + age"),
     _mean("pscl/bioChemists", LINEAR_NB, ARTICLES),
     _mean("pscl/bioChemists", "hurdle_poisson", ARTICLES, psi="~ ment"),
-    _mean("pscl/bioChemists", "hurdle_negative_binomial", ARTICLES, psi="~ ment + kid5"),
+    # Flat priors on a softplus favour a large mu, which without the zeros takes alpha along.
+    Model(
+        "pscl/bioChemists",
+        "hurdle_negative_binomial",
+        ARTICLES,
+        "mu",
+        {"psi": "~ ment + kid5"},
+        is_biased_if_flat=True,
+    ),
     _mean("AER/Affairs", "zero_inflated_poisson", "affairs ~ age + rating", psi="~ rating"),
     _mean("AER/RecreationDemand", "zero_inflated_" + NB, "trips ~ ski + costS", psi="~ quality"),
     _mean("survival/cancer", "weibull", "time ~ age + sex", "died = status - 1", event="died"),

@@ -6,6 +6,9 @@ two differ where the posterior is skewed, and anything between them is as good.
 
 Neither is right for a level with a handful of rows near zero. There flat priors pile mass on rates
 that are all but nil, and the reference is Jeffreys' posterior, by quadrature.
+
+Flat priors can also be biased. Where they are, the posterior mean less that bias is a third answer,
+which a parametric bootstrap gives (Efron and Tibshirani 1993).
 """
 
 import warnings
@@ -19,6 +22,9 @@ import pymc_softplus as pms
 from pymc_softplus.inference.modes.search import search
 from pymc_softplus.results.draws import recorded
 from pymc_softplus.results.reporting.listed import listed_draws
+
+# With so many, the error of a bias is a tenth of a posterior sd.
+_BOOTSTRAP_TABLES = 200
 
 
 def _mode(fit: pms.Fit) -> np.ndarray:
@@ -47,15 +53,28 @@ def _jeffreys_levels(flat: pms.Fit, data: pd.DataFrame, columns: tuple[str, ...]
     return pd.Series({("mu", f"C({g})[T.{level}]"): mean - first for level, mean in others})
 
 
+def _bias(regression: pms.Regression, fit: pms.Fit, data: pd.DataFrame, seed: int) -> pd.Series:
+    """Give how far the means of fits to some of a fit's own responses lie above its own."""
+    response = fit._posterior.binding.response.label
+    drawn = fit.sample_predictive(random_seed=seed).to_numpy().reshape(-1, len(data))
+    rng = np.random.default_rng(seed)
+    means = []
+    for y in rng.choice(drawn, _BOOTSTRAP_TABLES, replace=False):
+        table = data.assign(**{response: y})
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            refit = regression.fit(table, random_seed=rng, progressbar=False, draws=200)
+        means.append(refit.summary()["mean"])
+    return sum(means) / len(means) - fit.summary()["mean"]
+
+
 def gap_to_reference(model: Model, link: str, fit: pms.Fit, data: pd.DataFrame, seed: int) -> float:
     """Give the largest gap of a posterior mean in sds, or NaN if flat priors give no answer."""
+    regression = model.regression(link, priors="flat", links=fit.links)
     with warnings.catch_warnings():
         warnings.simplefilter("error", pms.ConvergenceWarning)
         warnings.simplefilter("ignore", pms.ModelWarning)
         try:
-            flat = model.regression(link, priors="flat", links=fit.links).fit(
-                data, random_seed=seed, progressbar=False, tune=500
-            )
+            flat = regression.fit(data, random_seed=seed, progressbar=False, tune=500)
         except (pms.DataError, pms.ConvergenceWarning):
             return np.nan
     theirs = flat.summary()
@@ -63,6 +82,8 @@ def gap_to_reference(model: Model, link: str, fit: pms.Fit, data: pd.DataFrame, 
     if model.sparse_levels and link == "softplus":
         contrasts = _jeffreys_levels(flat, data, model.sparse_levels)
         references.loc[contrasts.index] = np.column_stack([contrasts, contrasts])
+    if model.is_biased_if_flat and link == "softplus":
+        references["unbiased"] = theirs["mean"] - _bias(regression, flat, data, seed)
     ours = fit.summary()["mean"]
     nearest = ours.clip(references.min(axis=1), references.max(axis=1))
     return float(((ours - nearest).abs() / theirs["sd"]).max())
