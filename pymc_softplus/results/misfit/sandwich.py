@@ -107,8 +107,15 @@ class Sandwich:
 
     @cached_property
     def meat(self) -> np.ndarray:
-        """Return B, without any correction."""
-        return self._meat_of(self.scores)
+        """Return B, without any correction. For single rows it does not form their large ψ."""
+        if self.clusters is not None:
+            return self._meat_of(self.scores)
+
+        def between(first: str, second: str) -> np.ndarray:
+            products = self.counts * self.row_scores[first] * self.row_scores[second]
+            return weighted_product(self.designs[first], products, self.designs[second])
+
+        return np.block([[between(a, b) for b in self.designs] for a in self.designs])
 
     @property
     def corrected_meat(self) -> np.ndarray:
