@@ -122,11 +122,18 @@ def test_a_large_map_is_whitened_at_the_scale_that_the_data_give():
     np.testing.assert_allclose(found["mu_mrf_g_scale"], best, rtol=0.08)
 
 
-@pytest.mark.parametrize(("side", "link"), [(7, "softplus"), (18, "softplus"), (18, "exp")])
-def test_laplace_follows_the_ridge_between_noise_and_map_with_one_row_a_region(side, link):
+@pytest.mark.parametrize(
+    ("side", "sd", "link"),
+    [
+        (7, 0.6, "softplus"),
+        (5, 0.2, "exp"),  # where the noise may well be nil
+        (12, 0.6, "exp"),  # where a long, low tail leads there
+    ],
+)
+def test_laplace_follows_the_ridge_between_noise_and_map_with_one_row_a_region(side, sd, link):
     i, j = np.indices((side, side)).reshape(2, -1)
     graph = {k: np.flatnonzero(abs(i - i[k]) + abs(j - j[k]) == 1) for k in range(len(i))}
-    noise = np.random.default_rng(0).normal(0, 0.6, len(i))
+    noise = np.random.default_rng(0).normal(0, sd, len(i))
     data = {"g": list(graph), "y": np.sin(i * 4 / side) + 0.8 * np.cos(j * 5 / side) + noise}
     model = pms.LocationScaleRegression(
         "y ~ mrf(g)", neighbours={"g": graph}, links={"sigma": link}

@@ -12,7 +12,7 @@
 - `next_order`: what the normal approximations leave out.
 - `effort`, `mixture`: how many nodes are taken, and their weights.
 - `drawing`: draws from the mixture.
-- `check`: when not to trust the result.
+- `ridge`, `check`: when not to trust the result.
 
 Where either approximation fails its check, `reweighting` corrects it, if the model is small enough.
 """

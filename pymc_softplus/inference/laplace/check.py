@@ -20,6 +20,8 @@ _MOST_ROUGHNESS = 3.0
 _MOST_WEIGHTING_ERROR = 0.1
 # The share of a group's levels that its quadrature may leave unresolved
 _MOST_UNRESOLVED = 0.02
+# The share of a noise's sd along its ridge that the mixture must reach
+_LEAST_SPREAD = 0.8
 
 
 def _scales(density: Density) -> str:
@@ -60,6 +62,11 @@ def fault(density: Density, mixture: Mixture | None) -> str | None:
             f"its first correction moves {term} by {corrections.max():.1f} sd, as when each group "
             "has little information"
         )
+
+    for place, ratio in mixture.spread_ratios.items():
+        if not ratio > _LEAST_SPREAD:
+            term = density.term_at(place)
+            return f"it misses the tail of {term} in which the rows have hardly any noise left"
 
     if mixture.weighting_error > _MOST_WEIGHTING_ERROR:
         terms = ", ".join(dict.fromkeys(map(density.term_at, inner.outer)))

@@ -1,6 +1,7 @@
 """A mixture of approximations of the inner values, each for given outer ones, and its weights."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ class Mixture(NamedTuple):
     nodes: list[Node]
     log_densities: np.ndarray  # with which the nodes were spread
     tried: int
+    spread_ratios: Mapping[int, float] = {}  # as `ridge` measures them
 
     @property
     def scores(self) -> np.ndarray:

@@ -22,7 +22,7 @@ from scipy import special, stats
 from scipy.stats import qmc
 
 from pymc_softplus._threads import mapped
-from pymc_softplus.inference.laplace import conditional, marginal, next_order
+from pymc_softplus.inference.laplace import conditional, marginal, next_order, ridge
 from pymc_softplus.inference.laplace.conditional import Conditional
 from pymc_softplus.inference.laplace.effort import (
     FOR_FEW_ROWS,
@@ -107,7 +107,12 @@ def approximate(pilot: Pilot) -> Mixture | None:
         if found := next(better, None):
             mixture = found
             mixtures = better
-    return [mixture, *mixtures][-1]  # after any further batches
+            first = with_levels
+    mixture = [mixture, *mixtures][-1]  # after any further batches
+    if mixture is None:
+        return None
+    ratios = ridge.spread_ratios(mixture, partial(_log_masses, inner, effort, first))
+    return mixture._replace(spread_ratios=ratios)
 
 
 def _are_levels_normal(mixture: Mixture) -> bool:

@@ -10,7 +10,6 @@ from dataclasses import replace
 from pymc_softplus.inference.density import Density
 from pymc_softplus.inference.modes import noise
 from pymc_softplus.inference.modes.ascent import climb_with_scales, guess
-from pymc_softplus.inference.modes.hyper import MOST_DENSE_LEVELS
 from pymc_softplus.inference.modes.quadratic import Quadratic
 
 # With more rows for each of a latent's values, enough are left over to fix the noise.
@@ -26,7 +25,7 @@ def holding_noise(density: Density) -> Density:
     sizes = [len(x.start) for x in density.latents if x.precision and x.parameter == main]
     others = [latent for latent in density.latents if latent.parameter != main]
     has_one_noise = sum(len(latent.start) for latent in others) == 1
-    can_stand_in = max(sizes, default=0) > max(density.rows / _ROWS_A_VALUE, MOST_DENSE_LEVELS)
+    can_stand_in = max(sizes, default=0) > density.rows / _ROWS_A_VALUE
     if len(noise.places(density)) or not (has_one_noise and can_stand_in):
         return density
     held = copy.copy(density)
