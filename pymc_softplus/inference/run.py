@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,31 +77,39 @@ def infer(target: T, options: Options, monitor: Monitor[T]) -> tuple[T, Outcome]
         return pilot.target, _outcome(pilot, options, [attempt.x], plateau_cautions, attempt)
 
 
-def _by_laplace(
-    pilot: Pilot, options: Options, rng: np.random.Generator
-) -> tuple[Iterable[np.ndarray], str | None]:
-    """Return batches of (chain, draw, coordinate) draws from Laplace's method, and any fault."""
+class _Approximated(NamedTuple):
+    """Batches of (chain, draw, coordinate) draws from Laplace's method, and any fault."""
+
+    batches: Iterable[np.ndarray]
+    fault: str | None
+    has_hidden_tail: bool = False  # which importance sampling may miss too, without any sign
+
+
+def _by_laplace(pilot: Pilot, options: Options, rng: np.random.Generator) -> _Approximated:
     density, mode = with_noise_held(pilot.density, pilot.modes[0])
     pilot = Pilot(pilot.target, density, [mode])
     shape = options.chains, options.draws
     if not density.has_scales:
-        return [at_mode.draw(density, mode, rng, *shape)], at_mode.fault(density, mode)
+        x = at_mode.draw(density, mode, rng, *shape)
+        return _Approximated([x], at_mode.fault(density, mode))
     mixture = nested.approximate(pilot)
+    fault = check.fault(density, mixture)
     if mixture is None:
-        return [at_mode.draw(density, mode, rng, *shape)], check.fault(density, mixture)
-    return drawing.batches(mixture, rng, *shape), check.fault(density, mixture)
+        return _Approximated([at_mode.draw(density, mode, rng, *shape)], fault)
+    batches = drawing.batches(mixture, rng, *shape)
+    return _Approximated(batches, fault, has_hidden_tail=bool(check.missed_tails(mixture)))
 
 
 def _approximate(
     pilot: Pilot, options: Options, rng: np.random.Generator, plateau_cautions: list[str]
 ) -> Outcome:
     """Draw by Laplace's method. If that has a fault, correct it by weights, or else say so."""
-    batches, fault = _by_laplace(pilot, options, rng)
+    batches, fault, has_hidden_tail = _by_laplace(pilot, options, rng)
     if plateau_cautions or fault is None:
         return _outcome(pilot, options, batches, plateau_cautions)
 
     density = pilot.density
-    if reweighting.may_serve(density):
+    if reweighting.may_serve(density) and not has_hidden_tail:
         count = options.chains * options.draws
         if found := reweighting.draws(_transported(pilot), density.cost, count, rng):
             x = found.x.reshape(options.chains, options.draws, -1)

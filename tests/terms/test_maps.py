@@ -122,22 +122,26 @@ def test_a_large_map_is_whitened_at_the_scale_that_the_data_give():
     np.testing.assert_allclose(found["mu_mrf_g_scale"], best, rtol=0.08)
 
 
-@pytest.mark.parametrize(
-    ("side", "sd", "link"),
-    [
-        (7, 0.6, "softplus"),
-        (5, 0.2, "exp"),  # where the noise may well be nil
-        (12, 0.6, "exp"),  # where a long, low tail leads there
-    ],
-)
-def test_laplace_follows_the_ridge_between_noise_and_map_with_one_row_a_region(side, sd, link):
+def single_rows(side, sd, link):
     i, j = np.indices((side, side)).reshape(2, -1)
     graph = {k: np.flatnonzero(abs(i - i[k]) + abs(j - j[k]) == 1) for k in range(len(i))}
     noise = np.random.default_rng(0).normal(0, sd, len(i))
     data = {"g": list(graph), "y": np.sin(i * 4 / side) + 0.8 * np.cos(j * 5 / side) + noise}
-    model = pms.LocationScaleRegression(
-        "y ~ mrf(g)", neighbours={"g": graph}, links={"sigma": link}
-    )
+    options = {"neighbours": {"g": graph}, "links": {"sigma": link}}
+    return pms.LocationScaleRegression("y ~ mrf(g)", **options), data
+
+
+def test_laplace_warns_where_a_long_low_tail_leads_to_no_noise():
+    model, data = single_rows(12, 0.6, "exp")
+    with pytest.warns(pms.ConvergenceWarning, match="misses the tail of 'Intercept' of sigma"):
+        found = model.fit(data, "laplace", **QUIET).summary()
+    exact = model.fit(data, **QUIET).summary()
+    assert (found["sd"] / exact["sd"]).loc["sigma", "Intercept"] < 0.75
+
+
+@pytest.mark.parametrize("case", [(7, 0.6, "softplus"), (5, 0.2, "exp"), (18, 0.6, "exp")])
+def test_laplace_follows_the_ridge_between_noise_and_map_with_one_row_a_region(case):
+    model, data = single_rows(*case)
     found, exact = (model.fit(data, method, **QUIET).summary() for method in ("laplace", "nuts"))
     np.testing.assert_allclose((found["mean"] - exact["mean"]) / exact["sd"], 0, atol=0.3)
     np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.25)

@@ -30,6 +30,11 @@ def _scales(density: Density) -> str:
     return ", ".join(dict.fromkeys(map(density.term_at, places)))
 
 
+def missed_tails(mixture: Mixture) -> list[int]:
+    """Return the places of the noises that reach much further along their ridge than it does."""
+    return [place for place, ratio in mixture.spread_ratios.items() if not ratio > _LEAST_SPREAD]
+
+
 def fault(density: Density, mixture: Mixture | None) -> str | None:
     """Describe the first fault, if there is one."""
     if mixture is None:
@@ -63,10 +68,9 @@ def fault(density: Density, mixture: Mixture | None) -> str | None:
             "has little information"
         )
 
-    for place, ratio in mixture.spread_ratios.items():
-        if not ratio > _LEAST_SPREAD:
-            term = density.term_at(place)
-            return f"it misses the tail of {term} in which the rows have hardly any noise left"
+    if places := missed_tails(mixture):
+        term = density.term_at(places[0])
+        return f"it misses the tail of {term} in which the rows have hardly any noise left"
 
     if mixture.weighting_error > _MOST_WEIGHTING_ERROR:
         terms = ", ".join(dict.fromkeys(map(density.term_at, inner.outer)))
