@@ -103,7 +103,11 @@ def c_function(function: Callable, signature: str) -> CFunc:
 
 
 # For functions that only compiled code calls. Without wrappers they compile in half the time.
-inner = partial(numba.njit, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+# They are always inlined. A call would reach their own machine code in the process that compiled
+# them, and the caller's copy in any later one. The two round differently, which changes the draws.
+inner = partial(
+    numba.njit, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS
+)
 
 
 # Intrinsics

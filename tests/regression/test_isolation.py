@@ -156,3 +156,18 @@ def test_the_ops_are_never_run_an_element_at_a_time(mode):
     assert not one_element.called
     np.testing.assert_allclose(folded, softplus(values, 2))
     np.testing.assert_allclose(slopes, 1 / (1 + np.exp(-2 * values)))
+
+
+def test_a_seed_gives_the_same_draws_from_fresh_code_as_from_the_cache(tmp_path):
+    program = """
+import numpy as np, pymc_softplus as pms
+i, j = np.indices((12, 12)).reshape(2, -1)
+graph = {k: np.flatnonzero(abs(i - i[k]) + abs(j - j[k]) == 1) for k in range(len(i))}
+data = {"g": list(graph), "y": np.random.default_rng(0).normal(np.sin(i / 3), 0.3)}
+model = pms.LocationScaleRegression("y ~ mrf(g)", neighbours={"g": graph}, links={"sigma": "exp"})
+print(model.fit(data, random_seed=1, progressbar=False).summary()["mean"].tolist())
+"""
+    settings = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    command = [sys.executable, "-c", program]
+    fresh, cached = (subprocess.check_output(command, env=settings, text=True) for _ in range(2))
+    assert fresh == cached
