@@ -47,7 +47,7 @@ def spread_ratios(mixture: Mixture, log_masses: LogMasses) -> dict[int, float]:
     sds = np.sqrt(np.diag(covariance))
     is_noise = np.isin(inner.outer, noise.places(inner.density))
     ratios = {}
-    for axis in np.flatnonzero(is_noise & (sds > marginal.NARROW)):
+    for axis in np.flatnonzero(is_noise & (sds > marginal.NARROW)).tolist():
         log_marginals = partial(_log_marginals, log_masses, mean, sds, axis)
         along = marginal.along_axes(log_marginals, mean[[axis]], sds[[axis], None])
         ratios[inner.outer[axis]] = sds[axis] / along.values(_SCORES[:, None]).std()
