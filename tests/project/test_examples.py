@@ -72,7 +72,6 @@ def test_the_docs_show_what_their_code_prints_and_draws(page):
 
 
 @pytest.mark.study
-@short_runs
 @pytest.mark.parametrize(
     "name, table, expected",
     [
@@ -84,7 +83,7 @@ def test_the_docs_show_what_their_code_prints_and_draws(page):
     ],
 )
 def test_examples_print_and_plot(paper_data_if_needed, example, name, table, expected):
-    assert re.search(expected, output_of(example(name).main, *paper_data_if_needed, draws=150))
+    assert re.search(expected, output_of(example(name).main, *paper_data_if_needed))
     assert Path("output", f"{name}.png").stat().st_size > 10_000
 
 
