@@ -86,8 +86,8 @@ class _Approximated(NamedTuple):
 
 
 def _by_laplace(pilot: Pilot, options: Options, rng: np.random.Generator) -> _Approximated:
-    density, mode = with_noise_held(pilot.density, pilot.modes[0])
-    pilot = Pilot(pilot.target, density, [mode])
+    density = pilot.density
+    mode = pilot.modes[0]
     shape = options.chains, options.draws
     if not density.has_scales:
         x = at_mode.draw(density, mode, rng, *shape)
@@ -104,14 +104,15 @@ def _approximate(
     pilot: Pilot, options: Options, rng: np.random.Generator, plateau_cautions: list[str]
 ) -> Outcome:
     """Draw by Laplace's method. If that has a fault, correct it by weights, or else say so."""
-    batches, fault, has_hidden_tail = _by_laplace(pilot, options, rng)
+    density, mode = with_noise_held(pilot.density, pilot.modes[0])
+    held = Pilot(pilot.target, density, [mode])
+    batches, fault, has_hidden_tail = _by_laplace(held, options, rng)
     if plateau_cautions or fault is None:
         return _outcome(pilot, options, batches, plateau_cautions)
 
-    density = pilot.density
     if reweighting.may_serve(density) and not has_hidden_tail:
         count = options.chains * options.draws
-        if found := reweighting.draws(_transported(pilot), density.cost, count, rng):
+        if found := reweighting.draws(_transported(held), density.cost, count, rng):
             x = found.x.reshape(options.chains, options.draws, -1)
             return replace(_outcome(pilot, options, [x], []), weighted=found.weighted)
     caution = f"its checks show the Laplace approximation to be poor: {fault}. Use method='nuts'"
