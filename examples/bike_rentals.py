@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import pymc_softplus as pms
 
 
-def main(folder: Path = Path("output"), draws: int = 1000) -> None:
+def main(folder: Path = Path("output")) -> None:
     """Fit, print and plot."""
     shift = "C(weekend) + s(day, cyclic=(1, 366)) + s(hour, cyclic=(0, 24))"
     curves = shift.replace("s(hour,", "s(hour, by=C(weekend),")
@@ -19,7 +19,7 @@ def main(folder: Path = Path("output"), draws: int = 1000) -> None:
     fits = {
         name: pms.LocationScaleRegression(
             f"np.sqrt(bikers) ~ {terms}", sigma=f"~ {terms}", links={"sigma": link}
-        ).fit(pms.datasets.bike_rentals(), draws=draws, random_seed=1, progressbar=False)
+        ).fit(pms.datasets.bike_rentals(), random_seed=1, progressbar=False)
         for name, (terms, link) in (models | {"exp, one curve": (shift, "exp")}).items()
     }
     print(pms.compare(fits).round(1))

@@ -12,7 +12,7 @@ import pandas as pd
 import pymc_softplus as pms
 
 
-def main(folder: Path = Path("output"), draws: int = 1000) -> None:
+def main(folder: Path = Path("output")) -> None:
     """Fit, print and plot."""
     terms = "I(year - 2012) + associate + hacking"
     links = {"exp": "exp", **{f"softplus {a}": pms.Softplus(a) for a in (1, 5, 10)}}
@@ -22,7 +22,7 @@ def main(folder: Path = Path("output"), draws: int = 1000) -> None:
     fits = {
         name: pms.GeneralizedParetoRegression(
             f"affected ~ {right}", xi=f"~ {right}", threshold_quantile=0.75, links={"xi": link}
-        ).fit(pms.datasets.data_breaches(), draws=draws, random_seed=1, progressbar=False)
+        ).fit(pms.datasets.data_breaches(), random_seed=1, progressbar=False)
         for name, (right, link) in choices.items()
     }
     extremes = {name: fit.predict_quantile(q=0.999) for name, fit in fits.items()}

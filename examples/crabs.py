@@ -16,7 +16,7 @@ import pandas as pd
 import pymc_softplus as pms
 
 
-def main(csv: Path, folder: Path = Path("output"), draws: int = 1000) -> None:
+def main(csv: Path, folder: Path = Path("output")) -> None:
     """Fit, print and plot."""
     crabs, formula, models = pd.read_csv(csv), "satellites ~ width + color", {}
     for name, link in {"softplus": pms.Softplus(5), "exp": "exp"}.items():
@@ -29,7 +29,7 @@ def main(csv: Path, folder: Path = Path("output"), draws: int = 1000) -> None:
         models[f"hurdle, {name}"] = pms.HurdleNegativeBinomialRegression(
             formula, psi="~ width + color", **options
         )
-    run = {"draws": draws, "random_seed": 1, "progressbar": False}
+    run = {"random_seed": 1, "progressbar": False}
     fits = {name: model.fit(crabs, **run) for name, model in models.items()}
     print(pms.compare(fits, ic="dic").round(1), fits["NB, softplus"], fits["NB, exp"], sep="\n\n")
     print(fits["NB, softplus"].linear_part().round(3), fits["NB, exp"].effects()["ratio"], sep="\n")

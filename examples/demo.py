@@ -8,12 +8,12 @@ import matplotlib.pyplot as plt
 import pymc_softplus as pms
 
 
-def main(folder: Path = Path("output"), draws: int = 1000) -> None:
+def main(folder: Path = Path("output")) -> None:
     """Fit, print and plot."""
     visits = pms.datasets.doctor_visits()
     formula = "visits ~ gender + age + income + illness + reduced + health"
     model = pms.NegativeBinomialRegression(formula)
-    choice = model.compare_links(visits, draws=draws, random_seed=1)
+    choice = model.compare_links(visits, random_seed=1)
     print(choice, choice.fits["softplus"], sep="\n\n")
 
     figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")

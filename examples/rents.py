@@ -18,7 +18,7 @@ import pymc_softplus as pms
 LEVELS = [0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99]
 
 
-def main(csv: Path, folder: Path = Path("output"), draws: int = 1000) -> None:
+def main(csv: Path, folder: Path = Path("output")) -> None:
     """Fit, print and plot."""
     rents, fits = pd.read_csv(csv), {}
     figure, ax = plt.subplots(figsize=(7, 5), layout="constrained")
@@ -26,7 +26,7 @@ def main(csv: Path, folder: Path = Path("output"), draws: int = 1000) -> None:
         model = pms.LocationScaleRegression(
             "rent ~ area", "~ area", links={"sigma": link}, priors="flat"
         )
-        fits[name] = model.fit(rents, draws=draws, random_seed=1, progressbar=False)
+        fits[name] = model.fit(rents, random_seed=1, progressbar=False)
         fits[name].plot_quantiles("area", q=LEVELS, ax=ax, label=name)
     print(pms.compare(fits, ic="dic").round(1), fits["softplus"], sep="\n\n")
 

@@ -122,9 +122,14 @@ def test_a_large_map_is_whitened_at_the_scale_that_the_data_give():
     np.testing.assert_allclose(found["mu_mrf_g_scale"], best, rtol=0.08)
 
 
-def single_rows(side, sd, link):
+def square(side):
+    """Give the row and column of each cell of a grid, and its neighbours."""
     i, j = np.indices((side, side)).reshape(2, -1)
-    graph = {k: np.flatnonzero(abs(i - i[k]) + abs(j - j[k]) == 1) for k in range(len(i))}
+    return i, j, {k: np.flatnonzero(abs(i - i[k]) + abs(j - j[k]) == 1) for k in range(len(i))}
+
+
+def single_rows(side, sd, link):
+    i, j, graph = square(side)
     noise = np.random.default_rng(0).normal(0, sd, len(i))
     data = {"g": list(graph), "y": np.sin(i * 4 / side) + 0.8 * np.cos(j * 5 / side) + noise}
     options = {"neighbours": {"g": graph}, "links": {"sigma": link}}
@@ -149,8 +154,7 @@ def test_laplace_follows_the_ridge_between_noise_and_map_with_one_row_a_region(c
 
 @pytest.mark.study
 def test_the_scale_of_thousands_of_regions_with_counts_is_that_of_nuts():
-    i, j = np.indices((100, 100)).reshape(2, -1)
-    graph = {k: np.flatnonzero(abs(i - i[k]) + abs(j - j[k]) == 1) for k in range(len(i))}
+    i, j, graph = square(100)
     y = np.random.default_rng(0).poisson(np.exp(1.5 + np.sin(i / 9) / 2 + np.cos(j / 7) / 2))
     model = pms.PoissonRegression("y ~ mrf(g)", neighbours={"g": graph})
     data = {"g": np.arange(len(y)), "y": y}
